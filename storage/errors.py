@@ -1,0 +1,71 @@
+"""How problems in the user's input are told."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+
+class InputError(Exception):
+    """One or more problems that the user can mend. The command line prints them and exits with status 2."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        return "\n\n".join(self.problems)
+
+
+class Note(NamedTuple):
+    """Something that was assumed or set aside on the way, which does not stop the run."""
+
+    source: str
+    text: str
+
+
+class Problems:
+    """Gathers problems, so that the user hears of all of them at once."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
+
+    def add(self, problem: str) -> None:
+        if problem not in self.found:
+            self.found.append(problem)
+
+    @contextmanager
+    def gather(self, prefix: str = "") -> Iterator[None]:
+        """Keep an ``InputError`` raised inside the block, and go on after the block."""
+        try:
+            yield
+        except InputError as error:
+            for problem in error.problems:
+                self.add(prefix + problem)
+
+    def raise_any(self) -> None:
+        if self.found:
+            raise InputError(*self.found)
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """Join items for a message, counting those past the first ``most``."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def nearest_hint(word: str, known: Sequence[str]) -> str:
+    """Suggest the known word nearest to a mistyped one, or else list them."""
+    from difflib import get_close_matches
+
+    by_case = {name.casefold(): name for name in known}
+    close = get_close_matches(word.casefold(), by_case, n=1)
+    return f"Did you mean `{by_case[close[0]]}`?" if close else f"Known: {listed(known, 20) or 'none'}."
+
+
+def merge_notes(notes: Iterable[Sequence[str]]) -> list[str]:
+    """Word each distinct note once, with all of its sources."""
+    sources: dict[str, dict[str, None]] = {}
+    for source, text in notes:
+        sources.setdefault(text, {})[source] = None
+    return [f"{listed(names, 5)}: {text}" for text, names in sources.items()]

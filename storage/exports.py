@@ -1,0 +1,59 @@
+"""Maps and tables for other programs. A file is replaced whole, or left as it was."""
+
+import csv
+import gzip
+import io
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurocohort.storage.gradients import fsl_frame
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def write_file(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{uuid.uuid4().hex}")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_nifti(path: Path, values: np.ndarray, affine: ArrayLike, *, dtype: str = "float32") -> None:
+    """Write a gzipped NIfTI with a fresh header."""
+    image = nib.Nifti1Image(values.astype(dtype), np.asarray(affine, dtype=float))
+    image.set_qform(image.affine, code="aligned")
+    image.header.set_xyzt_units("mm")
+    write_file(path, gzip.compress(image.to_bytes(), compresslevel=1, mtime=0))
+
+
+def write_gradients(stem: Path, bval: np.ndarray, bvec: np.ndarray, affine: np.ndarray) -> None:
+    """Write world-frame gradients as FSL's ``.bval`` and ``.bvec`` for an image with this affine."""
+    for ending, rows in ((".bval", [bval]), (".bvec", (bvec @ fsl_frame(affine)).T)):
+        text = "".join(" ".join(f"{value:.8g}" for value in row) + "\n" for row in rows)
+        write_file(stem.with_name(stem.name + ending), text.encode())
+
+
+def write_tsv(path: Path, columns: Mapping[str, ArrayLike]) -> None:
+    """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerow(map(_cell, columns))
+    for row in zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True):
+        writer.writerow(map(_cell, row))
+    write_file(path, text.getvalue().encode())
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, str):
+        return "'" + value if value.startswith(_FORMULA_STARTS) else value
+    if isinstance(value, float):
+        return "n/a" if np.isnan(value) else f"{value:.8g}"
+    return str(value)

@@ -1,0 +1,54 @@
+"""An image on disk whose header has been read, whatever its format."""
+
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neurocohort.storage.errors import InputError, Note
+from neurocohort.storage.grids import Grid
+
+_DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, OverflowError, zlib.error)
+
+
+@dataclass(frozen=True)
+class Image:
+    path: Path
+    grid: Grid
+    volumes: int
+    files: list[Path]
+    load: Callable[[], np.ndarray]  # true values, in any shape that reshapes to (x, y, z, volume)
+    is_whole: Callable[[], bool]
+    errors: tuple[type[Exception], ...]  # what the format's library raises on a damaged file
+    fields: dict[str, Any] = field(default_factory=dict)  # an NRRD header
+    notes: list[Note] = field(default_factory=list)
+
+    def read(self) -> np.ndarray:
+        """Give the voxels as float32 of shape (x, y, z, volume)."""
+        with readable(self.path, *self.errors), np.errstate(invalid="ignore", over="ignore"):
+            return self.load().astype(np.float32, copy=False).reshape(*self.grid.shape, self.volumes)
+
+    def check_length(self) -> None:
+        """Refuse a file that is cut short, as a rule without reading its voxels."""
+        with readable(self.path, *self.errors):
+            if not self.is_whole():
+                self.load()
+
+
+@contextmanager
+def readable(path: Path, *more: type[Exception]) -> Iterator[None]:
+    """Word a library's complaint about a file as a problem in the input."""
+    damage: tuple[type[Exception], ...] = (*_DAMAGE, *more)
+    try:
+        yield
+    except PermissionError:
+        raise InputError(f"{path} cannot be read: permission denied.") from None
+    except FileNotFoundError as error:
+        raise InputError(f"{path} needs {error.filename or 'another file'}, which does not exist.") from None
+    except damage as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"{path} is truncated, damaged or not an image ({cause}). Copy or export it again.") from None

@@ -1,0 +1,26 @@
+"""Keys that stand for the inputs and settings of a stage, so that a rerun can tell what changed."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+
+def key_of(*parts: object) -> str:
+    """Digest arrays and what JSON can hold."""
+    text = json.dumps(parts, sort_keys=True, default=_array_key)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def file_marks(files: Iterable[Path]) -> list[tuple[str, int, int]]:
+    """Stand for files by name, size and time of change, as reading thousands of scans would take hours."""
+    return [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+
+
+def _array_key(value: object) -> object:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        return array.astype(str).tolist()
+    return [array.shape, array.dtype.str, hashlib.sha256(np.ascontiguousarray(array).data).hexdigest()]

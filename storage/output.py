@@ -1,0 +1,95 @@
+"""Where things lie in a study's output folder, and opening them."""
+
+import hashlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+from urllib.parse import quote
+
+from neurocohort.storage.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_LONGEST_NAME = 200
+
+
+@dataclass(frozen=True)
+class Output:
+    root: Path
+
+    def subject(self, subject: str) -> Path:
+        return self.root / "subjects" / _store_name(subject)
+
+    def transform(self, subject: str) -> Path:
+        return self.root / "transforms" / _store_name(subject)
+
+    def result(self, name: str) -> Path:
+        return self.root / "results" / _store_name(name)
+
+    def model(self, name: str) -> Path:
+        return self.root / "models" / _store_name(name)
+
+    @property
+    def template(self) -> Path:
+        return self.root / "template.zarr"
+
+    @property
+    def cohort(self) -> Path:
+        return self.root / "cohort.zarr"
+
+    @property
+    def maps(self) -> Path:
+        return self.root / "maps"
+
+    @property
+    def tables(self) -> Path:
+        return self.root / "tables"
+
+    @property
+    def report(self) -> Path:
+        return self.root / "report.html"
+
+    @property
+    def notes(self) -> Path:
+        """What the last run assumed or set aside, a note to a line."""
+        return self.root / "notes.txt"
+
+    @property
+    def staging(self) -> Path:
+        """Where stores are written before they are moved into place."""
+        return self.root / ".staging"
+
+    @property
+    def lock(self) -> Path:
+        return self.root / ".lock"
+
+
+def _store_name(text: str) -> str:
+    """Percent-encode text into one visible file name."""
+    name = quote(text, safe="")
+    if name.startswith("."):
+        name = "%2E" + name[1:]
+    if len(name) > _LONGEST_NAME:
+        name = f"{name[: _LONGEST_NAME - 20]}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+    return f"{name}.zarr"
+
+
+def open_cohort(output: str | os.PathLike[str]) -> "xr.Dataset":
+    """Open a study's measures in the common space, lazily, given its output folder."""
+    from neurocohort.storage.stores import open_store
+
+    return open_store(Output(Path(output)).cohort, lazy=True)
+
+
+def open_results(output: str | os.PathLike[str]) -> "xr.DataTree":
+    """Open every result in a study's output folder, lazily, as one child per analysis."""
+    import xarray as xr
+
+    from neurocohort.storage.stores import open_store
+
+    if not Path(output).is_dir():
+        raise InputError(f"{output} is not a folder. Give the `output` of a study that has been run.")
+    stores = sorted(Path(output, "results").glob("*.zarr"))
+    return xr.DataTree.from_dict({store.stem: open_store(store) for store in stores})

@@ -1,0 +1,52 @@
+"""A subject's store. Its root holds the first input's grid; an input on another grid is a child group."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from neurocohort.storage.errors import InputError
+from neurocohort.storage.grids import Grid
+from neurocohort.storage.keys import key_of
+from neurocohort.storage.stores import read_attrs, staged, write_dataset
+
+
+def save_subject(inputs: Mapping[str, xr.Dataset], target: Path, staging: Path, attrs: Mapping[str, Any]) -> None:
+    """Store each input's dataset. ``attrs["maps"]`` gets each scalar map's group, affine and a digest of it."""
+    groups: dict[str | None, xr.Dataset] = {}
+    maps = {}
+    for name, dataset in inputs.items():
+        group = None if not groups or _grid(groups[None]).equals(_grid(dataset)) else name
+        groups[group] = groups[group].assign(dataset.data_vars) if group in groups else dataset
+        affine = dataset.attrs["affine"]
+        for measure, values in dataset.data_vars.items():
+            if values.dims == ("x", "y", "z") and values.dtype.kind == "f":
+                maps[measure] = {"group": group, "affine": affine, "digest": key_of(values.values, affine)}
+    groups[None] = groups[None].assign_attrs({**attrs, "maps": maps})
+    with staged(target, staging) as draft:
+        for group, dataset in groups.items():
+            write_dataset(dataset, draft, kind="subject", group=group)
+
+
+def read_map(store: Path, measure: str) -> tuple[np.ndarray, np.ndarray]:
+    """Give a scalar map and its affine."""
+    entry = read_attrs(store)["maps"][measure]
+    return read_array(store, f"{entry['group']}/{measure}" if entry["group"] else measure), np.array(entry["affine"])
+
+
+def read_array(store: Path, name: str) -> np.ndarray:
+    """Read one array of a store whose every chunk was written."""
+    try:
+        array = zarr.open_array(store / name, mode="r")
+        if array.nchunks_initialized < array.nchunks:
+            raise ValueError("chunks are missing")
+        return np.asarray(array[...])
+    except (ValueError, RuntimeError, FileNotFoundError) as error:
+        raise InputError(f"{store} is damaged ({name}: {error}). Delete it and run again.") from None
+
+
+def _grid(dataset: xr.Dataset) -> Grid:
+    return Grid(tuple(dataset.sizes[axis] for axis in "xyz"), np.array(dataset.attrs["affine"]))

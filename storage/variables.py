@@ -1,0 +1,151 @@
+"""The registry of stored variables: their names, dimensions and meanings, for each kind of store."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Variable(NamedTuple):
+    dims: str  # `features` stands for measure, x, y, z in an analysis of images, and for feature in one of tables
+    meaning: str
+
+
+MEASURES = {
+    "fa": "Fractional anisotropy",
+    "md": "Mean diffusivity, mm²/s",
+    "ad": "Axial diffusivity: the largest eigenvalue, mm²/s",
+    "rd": "Radial diffusivity: the mean of the two smaller eigenvalues, mm²/s",
+    "mode": "Tensor mode, from -1 (planar) to 1 (linear)",
+    "norm": "Frobenius norm of the tensor, mm²/s",
+}
+
+_GROUP = Variable("subject", "`patient` or `control`")
+_BACKGROUND = Variable("x, y, z", "Mean of the first measure, to draw maps on")
+_MASK = Variable("x, y, z", "The voxels that analyses use")
+
+VARIABLES: dict[str, dict[str, Variable]] = {
+    "subject": {
+        "dwi": Variable("x, y, z, gradient", "The signal that was fitted, after any resampling and smoothing"),
+        "bval": Variable("gradient", "b-value, s/mm²; exactly 0 on a b0"),
+        "bvec": Variable("gradient, axis", "Unit gradient direction in the world frame"),
+        "mask": Variable("x, y, z", "The brain; measures are 0 outside it"),
+        **{name: Variable("x, y, z", meaning) for name, meaning in MEASURES.items()},
+        "v1": Variable("x, y, z, axis", "Principal direction in the world frame; its sign means nothing"),
+    },
+    "template": {"template": Variable("x, y, z", "The target of registration")},
+    "transform": {
+        "matrix": Variable("row, column", "Affine part: a point p of the template lies at matrix @ (p + displacement)"),
+        "displacement": Variable("x, y, z, axis", "Non-rigid part on the template's grid, mm"),
+    },
+    "cohort": {
+        "mask": _MASK,
+        "group": _GROUP,
+        "site": Variable("subject", "Site, if the study names one"),
+        "person": Variable("subject", "Person, if the study names one"),
+        "template_correlation": Variable("subject", "Correlation with the template after registration"),
+        "row_key": Variable("subject", "Stands for the inputs and settings behind the subject's images"),
+    },
+    "pca": {
+        "explained_variance_ratio": Variable("component", "Share of the total variance"),
+        "loading": Variable("component, features", "Principal component of unit length; 0 outside the mask"),
+        "component_score": Variable("subject, component", "The centred subject projected on the loading"),
+        "group": _GROUP,
+        "mask": _MASK,
+        "background": _BACKGROUND,
+    },
+    "classify": {
+        "group": _GROUP,
+        "held_out": Variable("split, subject", "Whether the split holds the subject out"),
+        "score": Variable("split, subject", "Held-out score, positive like a patient; NaN in training"),
+        "score_scale": Variable("split", "Divide scores by this to compare them across splits"),
+        "repeat": Variable("split", "The repeat of cross-validation that a split belongs to"),
+        "components": Variable("split, measure", "Number of principal components used"),
+        "accuracy": Variable("split", "Share of held-out subjects classified correctly"),
+        "balanced_accuracy": Variable("split", "Mean of sensitivity and specificity"),
+        "sensitivity": Variable("split", "Share of held-out patients classified correctly"),
+        "specificity": Variable("split", "Share of held-out controls classified correctly"),
+        "auc": Variable("split", "Area under the ROC curve of the held-out scores"),
+        "error": Variable("", "One minus the mean balanced accuracy"),
+        "metric_mean": Variable("metric", "Mean over the splits"),
+        "metric_sd": Variable("metric", "Standard deviation over the splits"),
+        "interval": Variable("metric, bound", "95% interval for new people from the same sites; NaN for AUC"),
+        "binomial_interval": Variable("metric, bound", "Exact 95% binomial interval over persons, which is too narrow"),
+        "measure_metric": Variable("measure, metric", "Mean over the splits for each measure alone"),
+        "control_metric": Variable("control, metric", "The same for the `confounds` alone, and each control measure"),
+        "site_metric": Variable("site, metric", "Over the held-out scores of one site's subjects"),
+        "site_patients": Variable("site", "Number of patients' scans"),
+        "site_controls": Variable("site", "Number of controls' scans"),
+        "site_accuracy": Variable("stage", "Balanced accuracy of guessing the site, `before` and `after` adjustment"),
+        "forward_error": Variable("measure, component", "Held-out error with this many leading components"),
+        "backward_error": Variable("measure, component", "Held-out error with this many trailing components"),
+        "forward_error_sd": Variable("measure, component", "Its standard deviation over the repeats"),
+        "backward_error_sd": Variable("measure, component", "Its standard deviation over the repeats"),
+        "p_value": Variable("", "Permutation p of the balanced accuracy; NaN with `permutations: 0`"),
+        "test_balanced_accuracy": Variable("", "What the permutation test observed, on its own splits"),
+        "null_balanced_accuracy": Variable("permutation", "The same with permuted groups"),
+        "final_components": Variable("measure", "Number of components in the model of all subjects"),
+        "weight": Variable("features", "That model's weights; 0 outside the mask"),
+        "pattern": Variable("features", "Covariance of each feature with that model's score"),
+        "fisher_brain": Variable("features", "The weights that reach 30% of their measure's peak; 0 elsewhere"),
+        "apparent_score": Variable("subject", "That model's score of its own training subjects"),
+        "mask": _MASK,
+        "background": _BACKGROUND,
+    },
+    "model": {
+        "mask": _MASK,
+        "template": Variable("template_x, template_y, template_z", "The target of registration"),
+    },
+    "model measure": {
+        "fill": Variable("feature", "Training mean, for missing values"),
+        "combat_expected": Variable("combat_term, feature", "ComBat's grand mean, then its covariates' slopes"),
+        "combat_shift": Variable("site, feature", "What ComBat subtracts"),
+        "combat_stretch": Variable("site, feature", "What ComBat divides by"),
+        "coefficient": Variable("term, feature", "Regression on an intercept and the standardised confounds"),
+        "factor": Variable("feature", "One over the pooled SD, or 1"),
+        "weight": Variable("feature", "Weight of the adjusted feature times `factor`"),
+        "spread": Variable("feature", "Yardstick for the distance from the training data"),
+    },
+}
+
+# Names that a measure or covariate cannot take, as it is stored beside them.
+RESERVED = frozenset(
+    {
+        "subject",
+        "x",
+        "y",
+        "z",
+        "axis",
+        "gradient",
+        "measure",
+        "feature",
+        *VARIABLES["cohort"],
+        *VARIABLES["subject"],
+    }
+    - MEASURES.keys()
+)
+
+# These also hold variables that the study names: its maps, tables and covariates.
+_OPEN_KINDS = ("subject", "cohort")
+
+
+def measure_attrs(measure: str) -> dict[str, str]:
+    return {"long_name": MEASURES[measure]} if measure in MEASURES else {}
+
+
+def describe(dataset: "xr.Dataset", kind: str) -> "xr.Dataset":
+    """Hold a dataset to the registry, and label each variable with its meaning."""
+    dataset = dataset.copy()
+    for name, variable in dataset.variables.items():
+        entry = VARIABLES[kind].get(str(name))
+        if entry is None:
+            if name in dataset.data_vars and kind not in _OPEN_KINDS:
+                raise ValueError(f"`{name}` is not a registered variable of a {kind} store.")
+            continue
+        allowed = [entry.dims.replace("features", dims) for dims in ("measure, x, y, z", "feature")]
+        if ", ".join(map(str, variable.dims)) not in allowed:
+            raise ValueError(f"`{name}` has dimensions {variable.dims}; the registry says ({entry.dims}).")
+        variable.attrs = {"long_name": entry.meaning}
+    if "x" in dataset.dims and "affine" not in dataset.attrs:
+        raise ValueError(f"A spatial {kind} store needs attrs['affine'].")
+    return dataset
