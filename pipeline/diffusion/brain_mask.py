@@ -1,0 +1,44 @@
+"""A brain mask from a diffusion-weighted scan."""
+
+import numpy as np
+from dipy.segment.threshold import otsu
+from scipy import ndimage
+
+from neurocohort.pipeline.spatial.volume import Volume, smooth
+
+_SMOOTHING_MM = 5
+_BRIDGE_MM = 4
+
+
+def brain_mask(dwi: Volume, bval: np.ndarray) -> np.ndarray:
+    """Find the brain in ``dwi`` (x, y, z, gradient): Otsu's threshold, then the largest piece, filled.
+
+    The threshold is on the mean weighted volume, in which scalp and eyes are dark. On a b0, bright CSF
+    draws the threshold up into the white matter.
+    """
+    weighted = dwi.data @ ((bval > 0) / (bval > 0).sum()).astype(np.float32)
+    has_signal = dwi.data @ (bval == 0).astype(np.float32) > 0
+    # The square root keeps tissue far from the coils on the bright side of the threshold.
+    image = np.sqrt(np.maximum(smooth(Volume(weighted, dwi.affine), _SMOOTHING_MM).data, 0))
+    if np.ptp(image) <= 1e-6 * image.max():
+        return has_signal
+    bright = image > otsu(image)
+    if image[~bright].mean() > 0.75 * image[bright].mean():
+        # No background: a phantom, or a block cut from inside a brain.
+        return has_signal
+
+    depth = ndimage.distance_transform_edt(bright, sampling=dwi.voxel_sizes)
+    pieces, count = ndimage.label(depth > min(_BRIDGE_MM, depth.max() / 2))
+    core = pieces == 1 + np.argmax(np.bincount(pieces.ravel(), minlength=count + 1)[1:])
+    reach = _BRIDGE_MM + dwi.voxel_sizes.max()
+    brain = bright & (ndimage.distance_transform_edt(~core, sampling=dwi.voxel_sizes) <= reach)
+    return _fill(brain) & has_signal
+
+
+def _fill(mask: np.ndarray) -> np.ndarray:
+    """Fill what is enclosed in any plane: the ventricles are open to the outside in three dimensions."""
+    for axis in range(3):
+        plane = ndimage.generate_binary_structure(3, 1)
+        np.moveaxis(plane, axis, 0)[[0, 2]] = False
+        mask = ndimage.binary_fill_holes(mask, plane)
+    return mask

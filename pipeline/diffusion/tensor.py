@@ -1,0 +1,56 @@
+"""Tensor measures of a diffusion-weighted scan, voxel by voxel."""
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.pipeline.diffusion.design import design_matrix, tensor_volumes
+from neurocohort.pipeline.diffusion.tensor_fit import Method, TensorModel
+from neurocohort.pipeline.diffusion.tensor_shape import (
+    SCALARS,
+    eigenvalues,
+    principal_direction,
+    scalar_measures,
+)
+
+# Enough voxels to hide NumPy's call overhead, and few enough to stay in the processor's cache.
+_BLOCK_VOXELS = 2048
+
+
+def tensor_measures(scan: xr.Dataset, *, method: Method = "wls", max_b: float | None = None) -> xr.Dataset:
+    """Fit ``dwi(..., gradient)`` inside ``mask``, given ``bval`` and ``bvec``. Lazy if ``dwi`` is.
+
+    Gives fa, md, ad, rd, mode, norm and ``v1(..., axis)``, all 0 outside the mask. Eigenvalues that noise
+    made negative are raised to nearly zero, so FA stays within 0 and 1.
+    """
+    bval, bvec = scan["bval"].values, scan["bvec"].values
+    used = tensor_volumes(bval, bvec, max_b=max_b)
+    design = design_matrix(bval[used], bvec[used])
+    *scalars, direction = xr.apply_ufunc(
+        _fit_chunk,
+        scan["dwi"].variable,
+        scan["mask"].variable,
+        kwargs={"model": TensorModel(design, method), "used": used, "floor": 1e-6 / -design.min()},
+        input_core_dims=[["gradient"], []],
+        output_core_dims=[[]] * len(SCALARS) + [["axis"]],
+        dask="parallelized",
+        output_dtypes=[np.float32] * (len(SCALARS) + 1),
+        dask_gufunc_kwargs={"output_sizes": {"axis": 3}, "allow_rechunk": True},
+    )
+    return xr.Dataset({**dict(zip(SCALARS, scalars, strict=True)), "v1": direction}, attrs=scan.attrs)
+
+
+def _fit_chunk(
+    dwi: np.ndarray, mask: np.ndarray, *, model: TensorModel, used: np.ndarray, floor: float
+) -> tuple[np.ndarray, ...]:
+    signal = dwi[mask] if used.all() else dwi[mask][:, used]
+    fitted = np.empty((len(SCALARS) + 3, len(signal)), dtype=np.float32)
+    for start in range(0, len(signal), _BLOCK_VOXELS):
+        block = slice(start, start + _BLOCK_VOXELS)
+        tensor = model.fit(signal[block])
+        values = eigenvalues(tensor)
+        fitted[:-3, block] = scalar_measures(np.maximum(values, floor))
+        fitted[-3:, block] = principal_direction(tensor, values[0])
+    maps = np.zeros((len(fitted), *mask.shape), dtype=np.float32)
+    for target, row in zip(maps, fitted, strict=True):
+        target[mask] = row
+    return (*maps[:-3], np.moveaxis(maps[-3:], 0, -1))

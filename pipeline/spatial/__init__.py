@@ -1,0 +1,1 @@
+"""Grids, registration, templates and masks."""

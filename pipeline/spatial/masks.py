@@ -1,0 +1,67 @@
+"""Choosing the voxels that analyses use. No mask sees a label."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+
+
+class Mask(NamedTuple):
+    """Both are lazy."""
+
+    voxels: da.Array  # (x, y, z): those wanted, that every subject has a value for
+    gaps: da.Array  # (subject,): how many of those wanted the subject has no value for
+
+
+def mean_above(measure: da.Array, threshold: float) -> da.Array:
+    """Pick the voxels of (subject, x, y, z) whose mean is above a threshold. NaN counts as background, 0."""
+    return da.where(da.isfinite(measure), measure, 0).mean(axis=0, dtype=float) > threshold
+
+
+def varying(measures: Sequence[da.Array]) -> da.Array:
+    """Pick the voxels at which any measure differs between subjects; with one subject, those that are not 0."""
+    return da.stack([m.map_blocks(_varies, drop_axis=0, dtype=bool) for m in measures]).any(axis=0)
+
+
+def without_gaps(wanted: da.Array, measures: Sequence[da.Array]) -> Mask:
+    gaps = da.stack([~da.isfinite(measure) for measure in measures]).any(axis=0) & wanted
+    return Mask(wanted & ~gaps.any(axis=0), gaps.sum(axis=(1, 2, 3)))
+
+
+def masked(measure: da.Array, mask: np.ndarray) -> da.Array:
+    """Turn (subject, x, y, z), chunked along x alone, into (subject, voxel), in the order of ``values[mask]``."""
+    pieces = np.split(mask, np.cumsum(measure.chunks[1])[:-1])
+    blocks = [
+        da.map_blocks(
+            _pick,
+            measure.blocks[:, number],
+            np.packbits(piece),
+            drop_axis=(2, 3),
+            chunks=(measure.chunks[0], (int(piece.sum()),)),
+            meta=np.empty((0, 0), measure.dtype),
+        )
+        for number, piece in enumerate(pieces)
+        if piece.any()
+    ]
+    return da.concatenate(blocks, axis=1)
+
+
+def unmasked(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Turn (..., voxel) into (..., x, y, z), with 0 outside the mask."""
+    maps = np.zeros((*values.shape[:-1], *mask.shape), dtype=np.float32)
+    maps[..., mask] = values
+    return maps
+
+
+def _pick(slab: np.ndarray, packed: np.ndarray) -> np.ndarray:
+    flat = slab.reshape(len(slab), -1)
+    return flat.compress(np.unpackbits(packed, count=flat.shape[1]), axis=1)
+
+
+def _varies(slab: np.ndarray) -> np.ndarray:
+    # Where most subjects have no value is background, whatever the rest hold.
+    known = np.isfinite(slab)
+    high = np.where(known, slab, -np.inf).max(axis=0)
+    low = np.where(known, slab, np.inf).min(axis=0) if len(slab) > 1 else 0
+    return (high != low) & (2 * known.sum(axis=0) >= len(slab))

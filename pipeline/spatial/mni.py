@@ -1,0 +1,34 @@
+"""The MNI152 (2009a) brain that nilearn ships, on the field's standard box."""
+
+from functools import cache
+from typing import Literal
+
+import numpy as np
+
+from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic, sample, world_points
+
+_CORNER_MM = np.array([-90.0, -126.0, -72.0])
+_EXTENT_MM = np.array([180.0, 216.0, 180.0])
+
+
+@cache
+def mni_map(tissue: Literal["t1", "gm", "wm"], voxel_size: float) -> Volume:
+    """Give the T1 brain, or a tissue's probability, from 0 to 1. At 2 mm the grid is 91 x 109 x 91."""
+    from nilearn import datasets
+
+    loaders = {
+        "t1": datasets.load_mni152_template,
+        "gm": datasets.load_mni152_gm_template,
+        "wm": datasets.load_mni152_wm_template,
+    }
+    image = loaders[tissue](resolution=1)
+    source = resample_isotropic(Volume(np.asarray(image.dataobj, dtype=np.float32), image.affine), voxel_size)
+    affine = np.diag([voxel_size, voxel_size, voxel_size, 1.0])
+    affine[:3, 3] = _CORNER_MM
+    return Volume(sample(source, world_points((_EXTENT_MM // voxel_size).astype(int) + 1, affine)), affine)
+
+
+def mni_fa(voxel_size: float) -> Volume:
+    """Give a stand-in for FA from the tissue maps, near enough to align real FA to."""
+    white, grey = mni_map("wm", voxel_size), mni_map("gm", voxel_size)
+    return Volume(0.45 * white.data**2 + 0.12 * grey.data, white.affine)
