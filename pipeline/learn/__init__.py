@@ -1,0 +1,1 @@
+"""Splits, Gram matrices, PCA/LDA and resampling."""

@@ -1,0 +1,98 @@
+"""What a training set teaches about each feature before PCA: a fill value, ComBat, a regression and a scale."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from neurocohort.pipeline.learn.combat import ComBat, fit_combat, prior_sums
+from neurocohort.pipeline.learn.confounds import Confounds, orthonormalizer
+from neurocohort.pipeline.learn.procedure import Subjects
+
+
+def training_means(values: np.ndarray, train: np.ndarray) -> np.ndarray:
+    """Average each feature over the training subjects that have it; NaN where none has."""
+    known = ~np.isnan(values[train])
+    with np.errstate(invalid="ignore"):
+        return np.where(known, values[train], 0).sum(axis=0, dtype=float) / known.sum(axis=0)
+
+
+def fill(values: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Put training means where values are missing. A feature that training never saw becomes 0 for everyone."""
+    return np.where(np.isnan(means), 0, np.where(np.isnan(values), means, values))
+
+
+def _covariates(confounds: Confounds, train: np.ndarray) -> np.ndarray:
+    return confounds.covariates(confounds.design(confounds.moments(train)))
+
+
+def combat_sums(values: np.ndarray, subjects: Subjects, train: np.ndarray) -> np.ndarray:
+    return prior_sums(values[train], subjects.site[train], _covariates(subjects.confounds, train)[train])
+
+
+def harmonize(values: np.ndarray, subjects: Subjects, train: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, ComBat]:
+    """Fit ComBat to the training subjects, never to their groups, and apply it to all."""
+    covariates = _covariates(subjects.confounds, train)
+    combat = fit_combat(values[train], subjects.site[train], covariates[train], sums, sites=subjects.site.max() + 1)
+    return combat.apply(values, subjects.site, covariates), combat
+
+
+class Scatter(NamedTuple):
+    """Finds the pooled within-class variance of adjusted features, for many training sets by matrix products."""
+
+    trained: np.ndarray  # (set, subject), 1 or 0
+    explained: np.ndarray  # (set, direction, subject): what the regression and the class means take away
+
+    @classmethod
+    def of(cls, confounds: Confounds, sets: list[tuple[np.ndarray, np.ndarray]]) -> "Scatter":
+        """Prepare training sets, each given as its rows and everyone's labels."""
+        subjects, columns = confounds.values.shape
+        trained, explained = np.zeros((len(sets), subjects)), np.zeros((len(sets), columns + 2, subjects))
+        for number, (train, labels) in enumerate(sets):
+            basis, contrast = confounds.basis(train)[train], labels[train] - labels[train].mean()
+            contrast /= max(np.linalg.norm(contrast), 1e-300)
+            trained[number, train] = 1
+            explained[number][: 1 + basis.shape[1], train] = [contrast - basis @ (contrast @ basis), *basis.T]
+        return cls(trained, explained[:, explained.any(axis=(0, 2))])
+
+    def precision(self, centred: np.ndarray, squared: np.ndarray, sets: slice = slice(None)) -> np.ndarray:
+        """Give one over the variance (n - 2), as (set, feature); 0 for a feature that is constant in the classes."""
+        trained, explained = self.trained[sets], self.explained[sets]
+        total = trained @ squared
+        parts = (explained.reshape(-1, len(centred)) @ centred).reshape(*explained.shape[:2], -1)
+        within = total - np.einsum("sdf,sdf->sf", parts, parts)
+        within[within <= 1e-11 * total] = np.inf
+        return np.divide(np.maximum(trained.sum(axis=1, keepdims=True) - 2, 1), within, out=within)
+
+
+class Cleaning(NamedTuple):
+    """The steps as fitted to a whole cohort, to be applied to it or to new people. Features are the last axis."""
+
+    means: np.ndarray
+    combat: ComBat | None
+    coefficients: np.ndarray  # (1 + confound column, feature)
+    factor: np.ndarray  # one over the pooled SD, or 1
+
+    def adjust(self, values: np.ndarray, site: np.ndarray, confounds: Confounds, moments: np.ndarray) -> np.ndarray:
+        """Give residuals in the measure's own units. ``moments`` are those of the training cohort's confounds."""
+        values, design = fill(values, self.means), confounds.design(moments)
+        if self.combat:
+            values = self.combat.apply(values, site, confounds.covariates(design))
+        return values - design @ self.coefficients
+
+
+def fit_cleaning(values: np.ndarray, subjects: Subjects, sums: np.ndarray | None, *, pooled: bool) -> Cleaning:
+    """Fit a block of features on all subjects. ``sums`` are ComBat's, over all blocks, if it is wanted."""
+    everyone = np.arange(len(values))
+    means, combat = training_means(values, everyone), None
+    values = fill(values, means)
+    if sums is not None:
+        values, combat = harmonize(values, subjects, everyone, sums)
+    design = subjects.confounds.design(subjects.confounds.moments(everyone))
+    turn = orthonormalizer(design)
+    factor = np.ones(values.shape[1])
+    if pooled:
+        centred = values - values.mean(axis=0)
+        factor = np.sqrt(
+            Scatter.of(subjects.confounds, [(everyone, subjects.patient)]).precision(centred, centred**2)[0]
+        )
+    return Cleaning(means, combat, turn @ ((design @ turn).T @ values), factor)

@@ -1,0 +1,143 @@
+"""Subjects-by-subjects Gram matrices, summed over blocks of features in float64.
+
+Regression acts on a Gram matrix afterwards, so most procedures share one. Filling, ComBat and pooled standardisation
+change the features themselves, and need one for each training set.
+"""
+
+from collections.abc import Sequence
+from functools import cache, cached_property
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed, delayed
+
+from neurocohort.pipeline.learn.cleaning import Scatter, combat_sums, fill, harmonize, training_means
+from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
+
+# From this many training sets on, forming the products of all pairs of subjects costs less than it saves.
+FEWEST_FOR_PAIRS = 48
+_PAIR_VALUES = 2**23
+_CACHE_VALUES = 2**17
+
+
+class TrainingSets:
+    """A batch of training sets, each as its rows and everyone's labels."""
+
+    def __init__(self, sets: list[tuple[np.ndarray, np.ndarray]], subjects: Subjects) -> None:
+        self.sets, self.subjects = sets, subjects
+
+    @cached_property
+    def scatter(self) -> Scatter:
+        return Scatter.of(self.subjects.confounds, self.sets)
+
+
+def needs_own_grams(features: Features, procedure: Procedure) -> bool:
+    return features.has_missing or procedure.pooled or procedure.combat
+
+
+def blocks_of(features: Features) -> list[Delayed]:
+    return list(features.values.to_delayed(optimize_graph=False).ravel())
+
+
+def shared_gram(features: Features) -> Delayed:
+    """Give the Gram matrix of the centred features. Each split centres it again, on its training subjects."""
+    subjects, count = features.values.shape[0], features.values.numblocks[1]
+    chunks = ((1,) * count, (subjects,), (subjects,))
+    parts = da.map_blocks(_stacked_gram, features.values.T, new_axis=2, chunks=chunks, meta=np.empty((0, 0, 0)))
+    return parts.sum(axis=0, split_every=4).to_delayed(optimize_graph=False).item()
+
+
+def _stacked_gram(block: np.ndarray) -> np.ndarray:
+    centred = _centred(block.T)
+    return (centred @ centred.T)[None]
+
+
+def _centred(block: np.ndarray) -> np.ndarray:
+    return block - block.mean(axis=0, dtype=float)
+
+
+def own_grams(features: Features, batch: Delayed, procedure: Procedure) -> Delayed:
+    """Give (training set, pair of subjects) for a delayed ``TrainingSets``; ``unpack`` makes a row a matrix.
+
+    Blocks are added in a chain, which keeps one sum per batch in memory and fixes the order of rounding.
+    """
+    blocks, sums, total = blocks_of(features), None, 0.0
+    if procedure.combat:
+        for block in blocks:
+            sums = delayed(_add_combat_sums)(sums, block, batch, features.has_missing)
+    # Single precision doubles the speed, and its rounding averages out when features far outnumber subjects.
+    dtype = "float32" if features.values.shape[1] > 20 * features.values.shape[0] else "float64"
+    for block in blocks:
+        total = delayed(_add_grams)(total, block, batch, sums, features.has_missing, procedure.pooled, dtype)
+    return total  # type: ignore[return-value]
+
+
+def unpack(pairs: np.ndarray, subjects: int) -> np.ndarray:
+    return pairs[_pair_numbers(subjects)]
+
+
+@cache
+def _pair_numbers(subjects: int) -> np.ndarray:
+    row, column = np.indices((subjects, subjects))
+    high = np.maximum(row, column)
+    return high * (high + 1) // 2 + np.minimum(row, column)
+
+
+def _filled(block: np.ndarray, train: np.ndarray, has_missing: bool) -> np.ndarray:
+    return fill(block, training_means(block, train)) if has_missing else block
+
+
+def _add_combat_sums(
+    sums: Sequence[np.ndarray] | None, block: np.ndarray, batch: TrainingSets, has_missing: bool
+) -> list[np.ndarray]:
+    block = block.astype(float)
+    new = [combat_sums(_filled(block, train, has_missing), batch.subjects, train) for train, _ in batch.sets]
+    return new if sums is None else [old + more for old, more in zip(sums, new, strict=True)]
+
+
+def _add_grams(
+    total: np.ndarray | float,
+    block: np.ndarray,
+    batch: TrainingSets,
+    sums: Sequence[np.ndarray] | None,
+    has_missing: bool,
+    pooled: bool,
+    dtype: str,
+) -> np.ndarray:
+    if pooled and not has_missing and sums is None and len(batch.sets) >= FEWEST_FOR_PAIRS:
+        return total + _standardized_grams(block, batch.scatter, dtype)
+    block, lower = block.astype(float), np.tril_indices(len(block))
+    grams = np.empty((len(batch.sets), len(lower[0])))
+    for number, (train, _) in enumerate(batch.sets):
+        values = _filled(block, train, has_missing)
+        if sums is not None:
+            values, _ = harmonize(values, batch.subjects, train, sums[number])
+        values = values - values[train].mean(axis=0)
+        if pooled:
+            values *= np.sqrt(batch.scatter.precision(values, values**2, slice(number, number + 1)))
+        grams[number] = (values @ values.T)[lower]
+    return total + grams
+
+
+def _standardized_grams(block: np.ndarray, scatter: Scatter, dtype: str) -> np.ndarray:
+    """Do a whole batch as one matrix product: each set's feature weights, times the products of all subject pairs."""
+    subjects, sets = len(block), len(scatter.trained)
+    count = subjects * (subjects + 1) // 2
+    grams = np.zeros((sets, count), dtype=dtype)
+    product = np.empty_like(grams)
+    width = min(block.shape[1], max(256, _PAIR_VALUES // max(count, sets)))
+    pair_room, weight_room = np.empty((count, width), dtype=dtype), np.empty((sets, width), dtype=dtype)
+    step = max(8, _CACHE_VALUES // width)
+    for start in range(0, block.shape[1], width):
+        centred = _centred(block[:, start : start + width])
+        # Standardising undoes any scale, and this one keeps products of diffusivities within single precision.
+        centred /= np.maximum(np.abs(centred).max(axis=0), 1e-300)
+        squared, values = centred**2, centred.astype(dtype)
+        pairs, weights = pair_room[:, : values.shape[1]], weight_room[:, : values.shape[1]]
+        for row in range(subjects):
+            first = row * (row + 1) // 2
+            np.multiply(values[: row + 1], values[row], out=pairs[first : first + row + 1])
+        for first in range(0, sets, step):
+            weights[first : first + step] = scatter.precision(centred, squared, slice(first, first + step))
+        grams += np.matmul(weights, pairs.T, out=product)
+    return grams.astype(float)

@@ -1,0 +1,77 @@
+"""How good held-out scores are, and how sure that figure is."""
+
+import numpy as np
+from scipy.special import betaincinv
+
+METRICS = ("accuracy", "balanced_accuracy", "sensitivity", "specificity", "auc")
+
+# Each subject is scored by a model that the others trained, and trains theirs. That ties their errors in pairs,
+# which can add as much variance again as the binomial has.
+_VARIANCE_INFLATION = 2
+
+
+def split_metrics(score: np.ndarray, patient: np.ndarray) -> np.ndarray:
+    """Give (metric, split) from scores (split, subject) that are NaN in training; NaN where a group is absent."""
+    return _rates(_tallies(score, patient))
+
+
+def pooled_metrics(score: np.ndarray, patient: np.ndarray) -> np.ndarray:
+    """Give (metric,) over all splits together. AUC only compares scores that came from one model."""
+    return _rates(_tallies(score, patient).sum(axis=1))
+
+
+def _tallies(score: np.ndarray, patient: np.ndarray) -> np.ndarray:
+    from scipy.stats import rankdata
+
+    held_out = ~np.isnan(score)
+    patients, controls = (held_out & patient).sum(axis=1), (held_out & ~patient).sum(axis=1)
+    ranks = rankdata(np.where(held_out, score, np.inf), axis=1)
+    wins = (ranks * (held_out & patient)).sum(axis=1) - patients * (patients + 1) / 2
+    found, cleared = ((score > 0) & patient).sum(axis=1), ((score <= 0) & ~patient).sum(axis=1)
+    return np.array([found, patients, cleared, controls, wins, patients * controls])
+
+
+def _rates(tallies: np.ndarray) -> np.ndarray:
+    found, patients, cleared, controls, wins, pairs = tallies
+    with np.errstate(invalid="ignore"):
+        sensitivity, specificity = found / patients, cleared / controls
+        accuracy = (found + cleared) / (patients + controls)
+        return np.array([accuracy, (sensitivity + specificity) / 2, sensitivity, specificity, wins / pairs])
+
+
+def mean_and_sd(values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """Summarise the values that are not NaN; NaN where there are too few."""
+    count = (~np.isnan(values)).sum(axis=axis)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = np.nansum(values, axis=axis, dtype=float) / count
+        squares = np.nansum((values - np.expand_dims(mean, axis)) ** 2, axis=axis)
+        return mean, np.where(count > 1, np.sqrt(squares / np.maximum(count - 1, 1)), np.nan)
+
+
+def binomial_interval(rate: float, trials: float) -> tuple[float, float]:
+    """Give the exact (Clopper-Pearson) 95% interval. Neither the trials nor the hits need be whole."""
+    if np.isnan(rate) or not trials:
+        return np.nan, np.nan
+    hits = rate * trials
+    low = betaincinv(hits, trials - hits + 1, 0.025) if rate > 0 else 0.0
+    high = betaincinv(hits + 1, trials - hits, 0.975) if rate < 1 else 1.0
+    return float(low), float(high)
+
+
+def binomial_intervals(rates: np.ndarray, person: np.ndarray, patient: np.ndarray) -> np.ndarray:
+    """Give (metric, bound), taking each person as one trial. The subjects are those that were ever held out."""
+    return _intervals(rates, *(len(np.unique(person[side])) for side in (patient, ~patient)))
+
+
+def cross_validation_intervals(rates: np.ndarray, person: np.ndarray, patient: np.ndarray) -> np.ndarray:
+    """Give (metric, bound): 95% intervals for the rates on new people from the same sites."""
+    visits = [np.bincount(person[side]) for side in (patient, ~patient)]
+    # Kish's effective number: persons with many scans weigh more, which costs precision.
+    return _intervals(rates, *(count.sum() ** 2 / (count**2).sum() / _VARIANCE_INFLATION for count in visits))
+
+
+def _intervals(rates: np.ndarray, patients: float, controls: float) -> np.ndarray:
+    # The mean of two rates varies like one rate of this many trials. AUC is no rate, and gets no interval.
+    balanced = 4 * patients * controls / (patients + controls)
+    trials = (patients + controls, balanced, patients, controls, 0)
+    return np.array([binomial_interval(rate, count) for rate, count in zip(rates, trials, strict=True)])

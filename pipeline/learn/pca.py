@@ -1,0 +1,67 @@
+"""Principal components of a whole cohort, through dask-ml."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+
+from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.learn.cleaning import fill, training_means
+from neurocohort.pipeline.learn.discriminant import Spectrum, count_components
+from neurocohort.pipeline.learn.procedure import Features
+
+
+class Components(NamedTuple):
+    explained_variance_ratio: np.ndarray
+    scores: np.ndarray  # (subject, component)
+    loadings: da.Array  # (component, feature), of unit length
+
+
+def decompose(centred: da.Array, count: int | None = None) -> tuple[Spectrum, float]:
+    """Find the leading components of (subject, feature), exactly; also give the total sum of squares.
+
+    The SVD is of the transpose, which is tall, so only vectors over the subjects come back from the workers.
+    dask-ml's PCA class would fetch every loading, and its default solver is inexact on wide data.
+    """
+    from dask_ml.decomposition import TruncatedSVD
+
+    subjects, features = centred.shape
+    count = min(subjects - 1, features, count or subjects)
+    tall = centred.T.rechunk(-1) if features <= subjects else centred.T
+    svd = TruncatedSVD(count, algorithm="tsqr", compute=False).fit(tall)
+    singular, vectors, total = dask.compute(svd.singular_values_, svd.components_, (centred**2).sum())
+    rank = count_components(singular**2, total, subjects=subjects)
+    return Spectrum(singular[:rank] ** 2, vectors[:rank].T, np.empty((0, rank)), features), float(total)
+
+
+def cohort_pca(measures: Sequence[Features], count: int) -> Components:
+    """Decompose one measure, or several side by side, each then scaled to the same total variance.
+
+    Each component's sign makes its largest score positive.
+    """
+    parts = [features.values.map_blocks(_centred, dtype=float) for features in measures]
+    if len(parts) > 1:
+        totals = dask.compute(*((part**2).sum() for part in parts))
+        parts = [part * np.sqrt((len(part) - 1) / (total or 1)) for part, total in zip(parts, totals, strict=True)]
+    centred = da.concatenate(parts, axis=1)
+    spectrum, total = decompose(centred, count)
+    if not spectrum.eigenvalues.size:
+        raise DataError("has no feature that varies between the subjects.")
+    vectors, singular = spectrum.train, np.sqrt(spectrum.eigenvalues)
+    vectors = vectors * np.sign(np.take_along_axis(vectors, np.abs(vectors).argmax(axis=0)[None], axis=0))
+    loadings = project(centred, (vectors / singular).T)
+    return Components(spectrum.eigenvalues / total, vectors * singular, loadings)
+
+
+def project(values: da.Array, rows: np.ndarray) -> da.Array:
+    """Give ``rows @ values``: combinations of the subjects, a block of features at a time."""
+    return da.blockwise(
+        np.matmul, "rf", da.from_array(rows, chunks=-1), "rs", values, "sf", concatenate=True, dtype=float
+    )
+
+
+def _centred(block: np.ndarray) -> np.ndarray:
+    filled = fill(block, training_means(block, np.arange(len(block))))
+    return filled - filled.mean(axis=0)

@@ -1,0 +1,97 @@
+"""Dividing persons into training and held-out sets, and permuting their groups.
+
+Persons and sites are integer codes along the subjects. A draw depends on the seed and on the order of those codes,
+not on the order of the rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+INNER_FOLDS = 5
+
+_FOLDS, _RANDOM_SPLITS, _INNER, _PERMUTATIONS = range(4)
+
+
+class Splits(NamedTuple):
+    held_out: np.ndarray  # (split, subject)
+    repeat: np.ndarray  # (split,)
+
+
+class Fold(NamedTuple):
+    """Row numbers of the subjects that a model learns from, and of those that it scores."""
+
+    train: np.ndarray
+    test: np.ndarray
+
+
+class _Persons:
+    def __init__(self, person: np.ndarray, site: np.ndarray, patient: np.ndarray | None) -> None:
+        _, first, self.of_subject = np.unique(person, return_index=True, return_inverse=True)
+        self.count = len(first)
+        self.patient = np.zeros(self.count, dtype=bool) if patient is None else patient[first]
+        sites, site_index = np.unique(site, return_inverse=True)
+        self.seen_at = np.zeros((self.count, len(sites)), dtype=bool)
+        self.seen_at[self.of_subject, site_index] = True
+        self.site = self.seen_at.argmax(axis=1)
+
+    def lined_up(self, rng: np.random.Generator) -> np.ndarray:
+        """Order the persons by group, then by site, and otherwise at random."""
+        return np.lexsort((rng.random(self.count), rng.random(self.seen_at.shape[1])[self.site], self.patient))
+
+    def dealt(self, folds: int, rng: np.random.Generator) -> np.ndarray:
+        """Give (fold, subject). Dealing the line-up like cards spreads each group and site evenly, however small."""
+        fold = np.empty(self.count, dtype=int)
+        fold[self.lined_up(rng)] = np.arange(self.count) % folds
+        return fold[self.of_subject] == np.arange(folds)[:, None]
+
+
+def repeated_folds(
+    person: np.ndarray, site: np.ndarray, patient: np.ndarray | None, *, folds: int, repeats: int, seed: int
+) -> Splits:
+    """Draw repeated k-fold splits, stratified by site and, unless ``patient`` is None, by group."""
+    persons = _Persons(person, site, patient)
+    held_out = [persons.dealt(folds, np.random.default_rng([seed, _FOLDS, repeat])) for repeat in range(repeats)]
+    return Splits(np.concatenate(held_out), np.repeat(np.arange(repeats), folds))
+
+
+def random_splits(
+    person: np.ndarray, site: np.ndarray, patient: np.ndarray | None, *, train: float, count: int, seed: int
+) -> Splits:
+    """Draw independent splits that train on this share of the persons, stratified as in ``repeated_folds``."""
+    persons = _Persons(person, site, patient)
+    sizes = [size for size in np.bincount(persons.patient) if size]
+    rng = np.random.default_rng([seed, _RANDOM_SPLITS])
+    held_out = np.zeros((count, persons.count), dtype=bool)
+    for row in held_out:
+        for group in np.split(persons.lined_up(rng), sizes[:-1]):
+            wanted = held_out_count(len(group), train)
+            row[group[(np.arange(wanted) * len(group) + rng.integers(len(group))) // wanted]] = True
+    return Splits(held_out[:, persons.of_subject], np.arange(count))
+
+
+def held_out_count(persons: int, train: float) -> int:
+    return max(1, round(persons * (1 - train)))
+
+
+def site_splits(site: np.ndarray) -> Splits:
+    """Hold out one site at a time."""
+    held_out = site == np.unique(site)[:, None]
+    return Splits(held_out, np.zeros(len(held_out), dtype=int))
+
+
+def inner_folds(train: np.ndarray, person: np.ndarray, site: np.ndarray, *, seed: int) -> list[Fold]:
+    """Divide a training set for nested choices. No label is used, so that all permutations share the folds."""
+    persons = _Persons(person[train], site[train], None)
+    held_out = persons.dealt(min(INNER_FOLDS, persons.count), np.random.default_rng([seed, _INNER]))
+    return [Fold(train[~row], train[row]) for row in held_out]
+
+
+def permuted_groups(person: np.ndarray, site: np.ndarray, patient: np.ndarray, *, count: int, seed: int) -> np.ndarray:
+    """Give (permutation, subject): whole persons trade groups, with others scanned at the same site or sites."""
+    persons = _Persons(person, site, patient)
+    stratum = np.unique(persons.seen_at, axis=0, return_inverse=True)[1].ravel()
+    shuffled = np.argsort(stratum + np.random.default_rng([seed, _PERMUTATIONS]).random((count, persons.count)))
+    groups = np.empty((count, persons.count), dtype=bool)
+    groups[:, np.argsort(stratum, kind="stable")] = persons.patient[shuffled]
+    return groups[:, persons.of_subject]
