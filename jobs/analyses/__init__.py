@@ -1,0 +1,10 @@
+"""The kinds of analysis. Each is a subclass of ``Analysis``, listed here."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from neurocohort.jobs.analyses.classify import Classify
+from neurocohort.jobs.analyses.pca import Pca
+
+AnyAnalysis = Annotated[Classify | Pca, Field(discriminator="kind")]

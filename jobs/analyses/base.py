@@ -1,0 +1,65 @@
+"""What every kind of analysis provides. Checking a study imports this, so heavy imports wait for ``run``."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pydantic import Field
+
+from neurocohort.jobs.settings import MayBeEmpty, OneOrMore, Settings, Text
+from neurocohort.storage.errors import InputError, listed, nearest_hint
+from neurocohort.storage.output import Output
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from neurocohort.jobs.analyses.job import Job
+    from neurocohort.jobs.report.parts import Part
+    from neurocohort.jobs.roster import Roster
+    from neurocohort.jobs.study import Study
+
+
+class Analysis(Settings, ABC):
+    measures: OneOrMore[Text] = Field(default_factory=list)
+    where: MayBeEmpty[dict[Text, OneOrMore[Text]]] = Field(default_factory=dict)
+
+    def chosen_measures(self, study: "Study") -> list[str]:
+        return self.measures or ["fa" if "fa" in study.measures else next(iter(study.measures))]
+
+    def check(self, study: "Study", roster: "Roster") -> list[str]:
+        """Raise what cannot be estimated, and give warnings."""
+        measures = self.chosen_measures(study)
+        check_measures(measures, study)
+        if len({name in study.image_measures for name in measures}) > 1:
+            raise InputError(f"`measures` mixes tables and images ({listed(measures)}). Give each an analysis.")
+        if len(roster.rows_where(self.where)) < 2:
+            raise InputError("it has fewer than two subjects.")
+        return []
+
+    def stores(self, name: str, out: Output) -> list[Path]:
+        return [out.result(name)]
+
+    @abstractmethod
+    def run(self, job: "Job") -> "xr.Dataset":
+        """Give the result; the workers write whatever of it is lazy."""
+
+    @abstractmethod
+    def export(self, name: str, result: "xr.Dataset", out: Output) -> None:
+        """Write maps and tables."""
+
+    @abstractmethod
+    def summary(self, result: "xr.Dataset") -> list[str]:
+        """Say the result in a few plain sentences."""
+
+    @abstractmethod
+    def section(self, result: "xr.Dataset") -> list["Part"]:
+        """Give the tables and figures of the report."""
+
+
+def check_measures(measures: Sequence[str], study: "Study") -> None:
+    for number, name in enumerate(measures):
+        if name not in study.measures:
+            raise InputError(f"no input gives the measure `{name}`. {nearest_hint(name, list(study.measures))}")
+        if name in measures[:number]:
+            raise InputError(f"the measure `{name}` is listed twice.")

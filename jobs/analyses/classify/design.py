@@ -1,0 +1,81 @@
+"""From the settings and the roster to the subjects, confounds and splits of a classification."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from neurocohort.jobs.analyses.classify.settings import Classify, Folds, RandomSplits
+from neurocohort.jobs.roster import Roster
+from neurocohort.pipeline.learn.confounds import SITE
+from neurocohort.pipeline.learn.splits import Splits, random_splits, repeated_folds, site_splits
+from neurocohort.storage.errors import InputError, nearest_hint
+
+if TYPE_CHECKING:
+    from neurocohort.jobs.study import Study
+
+# Every permutation runs on every split of the test, and more splits than this hardly steady its statistic.
+_TEST_SPLITS = 50
+# With pooled standardisation, each pair of a permutation and a split needs a Gram matrix of its own.
+_POOLED_TEST_SPLITS = 5
+
+
+@dataclass(frozen=True)
+class Design:
+    settings: Classify
+    seed: int
+    patient: np.ndarray
+    person: np.ndarray  # codes
+    site: np.ndarray  # codes into ``sites``
+    sites: list[str]  # empty if the study names none
+    confounds: dict[str, np.ndarray]  # the site and all covariates
+    adjust: list[str]
+
+    @classmethod
+    def of(cls, settings: Classify, study: "Study", roster: Roster) -> "Design":
+        if roster.patient is None:
+            raise InputError("it compares groups, so the study needs the key `group`.")
+        rows = roster.rows_where(settings.where)
+        confounds = {name: values[rows] for name, values in roster.covariates.items()}
+        sites, site = np.empty(0, dtype=str), np.zeros(len(rows), dtype=int)
+        if roster.site is not None:
+            confounds = {SITE: roster.site[rows]} | confounds
+            sites, site = np.unique(roster.site[rows], return_inverse=True)
+        adjust = list(confounds) if settings.adjust is None else settings.adjust
+        adjust = list(dict.fromkeys(SITE if name == study.site else name for name in adjust))
+        for name in adjust:
+            if name not in confounds:
+                hint = nearest_hint(name, list(confounds))
+                raise InputError(f"`adjust` lists `{name}`, which is not the study's `site` or a covariate. {hint}")
+        persons = np.array(roster.ids) if roster.person is None else roster.person
+        person = np.unique(persons[rows], return_inverse=True)[1]
+        return cls(settings, study.seed, roster.patient[rows], person, site, sites.tolist(), confounds, adjust)
+
+    @property
+    def adjusted(self) -> dict[str, np.ndarray]:
+        return {name: self.confounds[name] for name in self.adjust}
+
+    @property
+    def by_site(self) -> bool:
+        return self.settings.splits == "leave-site-out"
+
+    @property
+    def removes_site(self) -> bool:
+        return SITE in self.adjust or self.settings.harmonize == "combat"
+
+    def splits(self) -> Splits:
+        return self._draw(self.patient, most=None)
+
+    def test_splits(self) -> Splits:
+        """Draw the permutation test's splits, without the groups, so that they suit every permutation alike."""
+        return self._draw(None, most=_POOLED_TEST_SPLITS if self.settings.standardize == "pooled" else _TEST_SPLITS)
+
+    def _draw(self, patient: np.ndarray | None, *, most: int | None) -> Splits:
+        rule = self.settings.splits
+        if isinstance(rule, Folds):
+            repeats = min(rule.repeats, max(1, most // rule.folds)) if most else rule.repeats
+            return repeated_folds(self.person, self.site, patient, folds=rule.folds, repeats=repeats, seed=self.seed)
+        if isinstance(rule, RandomSplits):
+            count = min(rule.count, most or rule.count)
+            return random_splits(self.person, self.site, patient, train=rule.train, count=count, seed=self.seed)
+        return site_splits(self.site)

@@ -1,0 +1,108 @@
+"""Refusing, before any work, a classification that cannot be estimated."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from neurocohort.jobs.analyses.base import check_measures
+from neurocohort.jobs.analyses.classify.design import Design
+from neurocohort.jobs.analyses.classify.settings import Classify, Folds
+from neurocohort.jobs.roster import Roster
+from neurocohort.pipeline.learn.confounds import SITE, Confounds
+from neurocohort.storage.errors import InputError, listed
+
+if TYPE_CHECKING:
+    from neurocohort.jobs.study import Study
+
+_SMALL_GROUP = 10
+
+
+def check_design(settings: Classify, study: "Study", roster: Roster) -> list[str]:
+    check_measures([*settings.chosen_measures(study), *settings.control_measures], study)
+    design = Design.of(settings, study, roster)
+    problems = list(_too_few(design)) or [*_site_problems(design), *_confounded(design)] or list(_training(design))
+    if problems:
+        raise InputError(*problems)
+    return list(_warnings(design))
+
+
+def _persons(design: Design, chosen: np.ndarray) -> int:
+    return len(np.unique(design.person[chosen]))
+
+
+def _too_few(design: Design) -> Iterator[str]:
+    rule = design.settings.splits
+    for side, chosen in (("patient", design.patient), ("control", ~design.patient)):
+        count = _persons(design, chosen)
+        if isinstance(rule, Folds) and 0 < count < rule.folds:
+            yield f"the {side} group has {count} persons, fewer than the {rule.folds} folds. Lower `splits.folds`."
+        elif count < 3:
+            yield f"the {side} group has {count or 'no'} persons; it takes two to train on and one to hold out."
+
+
+def _site_problems(design: Design) -> Iterator[str]:
+    needs = ["leave-site-out"] * design.by_site + ["ComBat"] * (design.settings.harmonize == "combat")
+    if needs and len(design.sites) < 2:
+        yield f"{' with '.join(needs)} needs two sites or more, from the key `site`, but there are {len(design.sites)}."
+    if design.removes_site or design.by_site:
+        for code, name in enumerate(design.sites):
+            if _persons(design, design.site == code) == 1:
+                yield (
+                    f"site {name} has one subject, whose own values cannot be told from the site's effect. "
+                    "Exclude the subject, or merge the site with another."
+                )
+
+
+def _explains_groups(design: Design, names: list[str]) -> bool:
+    everyone = np.arange(len(design.patient))
+    basis = Confounds.encode({name: design.confounds[name] for name in names}, len(everyone)).basis(everyone)
+    return bool(np.abs(design.patient - basis @ (design.patient @ basis)).max() < 1e-6)
+
+
+def _confounded(design: Design) -> Iterator[str]:
+    needs_site = design.sites and (design.removes_site or design.by_site or design.settings.permutations)
+    names = list(dict.fromkeys([SITE] * bool(needs_site) + design.adjust))
+    alone = [name for name in names if _explains_groups(design, [name])]
+    for name in alone:
+        yield (
+            "every site holds one group only, so a difference between the groups cannot be told from one of site."
+            if name == SITE
+            else f"the covariate `{name}` gives the diagnosis away, so adjusting for it would remove every difference "
+            "between the groups. Take it out of `covariates` or `adjust`."
+        )
+    if not alone and _explains_groups(design, design.adjust):
+        yield f"{listed(design.adjust)} together give the diagnosis away, so nothing would be left after `adjust`."
+
+
+def _training(design: Design) -> Iterator[str]:
+    training = ~design.splits().held_out
+    if design.by_site:
+        training = np.array([~np.isin(design.person, design.person[~row]) for row in training])
+    for side, chosen in (("patient", design.patient), ("control", ~design.patient)):
+        counts = (training & chosen).sum(axis=1)
+        if counts.min() < 2:
+            where = f"without site {design.sites[counts.argmin()]}" if design.by_site else "with these `splits`"
+            yield f"{where}, {counts.min()} of the {side} group are left to train on, and it takes two."
+    fewest, everyone = int(training.sum(axis=1).min()), np.arange(len(design.patient))
+    terms = Confounds.encode(design.adjusted, len(everyone)).basis(everyone).shape[1]
+    most, wanted = fewest - max(2, terms), design.settings.components
+    if most < 1:
+        yield f"a training set of {fewest} scans is too small to adjust for {terms - 1} terms and classify."
+    elif isinstance(wanted, int) and wanted > most:
+        yield f"`components` is {wanted}, but a training set of {fewest} scans supports at most {most}."
+
+
+def _warnings(design: Design) -> Iterator[str]:
+    smaller = min(_persons(design, design.patient), _persons(design, ~design.patient))
+    if smaller < _SMALL_GROUP:
+        yield f"one group has only {smaller} persons, so every figure is very uncertain."
+    for code, name in enumerate(design.sites):
+        groups = design.patient[design.site == code]
+        if groups.all() or not groups.any():
+            yield (
+                f"site {name} has only {'patients' if groups.all() else 'controls'}. The groups' difference cannot be "
+                "estimated there, nor told from the site's own effect."
+            )
+    if len(design.sites) > 1 and not design.removes_site:
+        yield "site is not adjusted for, so accuracy may come from site. Compare it with the control beside it."

@@ -1,0 +1,101 @@
+"""Running a classification: the splits, the test and the controls as one graph, then the final model."""
+
+from dataclasses import replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from neurocohort.jobs.analyses.classify import result as variables
+from neurocohort.jobs.analyses.classify.design import Design
+from neurocohort.jobs.analyses.classify.saved_model import save_model
+from neurocohort.jobs.analyses.classify.settings import ByTTest, Classify
+from neurocohort.jobs.analyses.job import Job
+from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.learn.calibration import calibrate
+from neurocohort.pipeline.learn.confounds import Confounds
+from neurocohort.pipeline.learn.controls import confounds_alone, predict_site, site_accuracy, unadjusted
+from neurocohort.pipeline.learn.discriminant import Leading, Shrinkage, TTest
+from neurocohort.pipeline.learn.model import final_choices, fit_final
+from neurocohort.pipeline.learn.procedure import Procedure, Subjects
+from neurocohort.pipeline.learn.resample import balanced_accuracies, count_hits, cross_validate, validation
+from neurocohort.pipeline.learn.splits import permuted_groups
+
+_SPLITS, _TEST, _CHOICES = "splits", "permutations", "choices"
+_CONFOUNDS = "confounds"
+
+
+def subjects_of(design: Design) -> Subjects:
+    return Subjects(design.patient, design.person, design.site, Confounds.encode(design.adjusted, len(design.site)))
+
+
+def procedure_of(design: Design) -> Procedure:
+    settings, components = design.settings, design.settings.components
+    rule: Any = Shrinkage() if settings.classifier == "shrinkage" else components
+    if isinstance(components, int | ByTTest):
+        rule = Leading(components) if isinstance(components, int) else TTest(components.t_test)
+    return Procedure(
+        rule,
+        pooled=settings.standardize == "pooled",
+        combat=settings.harmonize == "combat",
+        centre_new_sites=design.by_site,
+        seed=design.seed,
+    )
+
+
+def classify(settings: Classify, job: Job) -> xr.Dataset:
+    design = Design.of(settings, job.study, job.roster)
+    subjects, procedure, splits = subjects_of(design), procedure_of(design), design.splits()
+    features = job.features(job.measures)
+
+    stages: dict[str, list[Delayed]] = {
+        _SPLITS: cross_validate(features, subjects, procedure, splits.held_out),
+        _CHOICES: final_choices(features, subjects, procedure),
+    }
+    if settings.permutations:
+        null = permuted_groups(
+            design.person, design.site, design.patient, count=settings.permutations, seed=design.seed
+        )
+        labels = np.vstack([design.patient, null])
+        stages[_TEST] = count_hits(features, subjects, procedure, design.test_splits().held_out, labels)
+    controls = {}
+    if design.confounds:
+        confounds = Confounds.encode(design.confounds, len(design.site))
+        controls[_CONFOUNDS] = confounds_alone(confounds, subjects, procedure, splits.held_out)
+    for name, other in zip(settings.control_measures, job.features(settings.control_measures), strict=True):
+        controls[name] = cross_validate([other], subjects, procedure, splits.held_out)
+    stages |= {f"control {name}": tasks for name, tasks in controls.items()}
+    if len(design.sites) > 1:
+        stages["site before"] = predict_site(features, unadjusted(subjects), replace(procedure, combat=False))
+        stages["site after"] = predict_site(features, subjects, procedure)
+
+    futures = job.workers.submit(stages)
+    # The final model needs dask-ml, which takes seconds to import: let that pass while the workers are busy.
+    import_module("dask_ml.decomposition")
+    job.workers.wait(f"{job.name}: {len(splits.repeat):,} splits", futures[_SPLITS])
+    if settings.permutations:
+        job.workers.wait(f"{job.name}: {settings.permutations:,} permutations", futures[_TEST])
+    done = job.workers.client.gather(futures)
+
+    scores = validation(done[_SPLITS])
+    for measure, used in zip(job.measures, scores.components.max(axis=0), strict=True):
+        if not used:
+            raise DataError(f"has nothing to classify by: `{measure}` does not vary once it is adjusted.")
+    with job.workers.stage(f"{job.name}: final model"):
+        model = fit_final(features, subjects, procedure, validation(done[_CHOICES]))
+        save_model(job, design, model, calibrate(scores.score / scores.scale[:, None], design.patient, design.person))
+
+    result = job.new_result().assign_attrs(adjusted_for=design.adjust, persons=int(design.person.max() + 1))
+    result = result.merge(variables.of_splits(design, splits, scores), combine_attrs="override")
+    result = result.assign(variables.of_model(job, model))
+    accuracies = balanced_accuracies(done[_TEST], 1 + settings.permutations) if settings.permutations else None
+    result = result.assign(variables.of_test(accuracies))
+    if controls:
+        by_control = {name: validation(done[f"control {name}"]).score for name in controls}
+        result = result.assign(variables.of_controls(by_control, design.patient))
+    if len(design.sites) > 1:
+        guesses = [site_accuracy(done[f"site {stage}"], design.site) for stage in ("before", "after")]
+        result = result.assign(variables.of_sites(design, scores.score, guesses))
+    return result

@@ -1,0 +1,100 @@
+"""The variables of a classification's result, from what the graph computed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.jobs.analyses.classify.design import Design
+from neurocohort.jobs.analyses.job import Job
+from neurocohort.pipeline.learn import metrics
+from neurocohort.pipeline.learn.model import FinalModel
+from neurocohort.pipeline.learn.resample import Validation, permutation_p
+from neurocohort.pipeline.learn.splits import Splits
+
+FISHER_BRAIN_CUT = 0.3
+
+
+def of_splits(design: Design, splits: Splits, scores: Validation) -> xr.Dataset:
+    by_split = metrics.split_metrics(scores.score, design.patient)
+    mean, sd = metrics.mean_and_sd(by_split, axis=1)
+    scored = splits.held_out.any(axis=0)
+    people = design.person[scored], design.patient[scored]
+    alone = [_mean_metrics(score, design.patient) for score in scores.measure_score.swapaxes(0, 1)]
+    result = xr.Dataset(
+        {
+            "held_out": (("split", "subject"), splits.held_out),
+            "score": (("split", "subject"), scores.score),
+            "score_scale": ("split", scores.scale),
+            "repeat": ("split", splits.repeat),
+            "components": (("split", "measure"), scores.components),
+            **{name: ("split", values) for name, values in zip(metrics.METRICS, by_split, strict=True)},
+            "error": 1 - mean[metrics.METRICS.index("balanced_accuracy")],
+            "metric_mean": ("metric", mean),
+            "metric_sd": ("metric", sd),
+            "interval": (("metric", "bound"), metrics.cross_validation_intervals(mean, *people)),
+            "binomial_interval": (("metric", "bound"), metrics.binomial_intervals(mean, *people)),
+            "measure_metric": (("measure", "metric"), alone),
+        },
+        {"split": np.arange(len(splits.repeat)), "metric": list(metrics.METRICS), "bound": ["low", "high"]},
+    )
+    return result.assign(_sweeps(scores, splits.repeat))
+
+
+def _mean_metrics(score: np.ndarray, patient: np.ndarray) -> np.ndarray:
+    return metrics.mean_and_sd(metrics.split_metrics(score, patient), axis=1)[0]
+
+
+def _sweeps(scores: Validation, repeat: np.ndarray) -> dict[str, Any]:
+    """Average the curves within each repeat, as far as every split has components."""
+    has_both_groups = ~np.isnan(scores.forward_error).all(axis=(1, 2))
+    count = int((~np.isnan(scores.forward_error[has_both_groups]).any(axis=0)).sum(axis=1).max())
+    starts = np.flatnonzero(np.diff(repeat[has_both_groups], prepend=-1))
+    sizes = np.diff(starts, append=has_both_groups.sum())[:, None, None]
+    found: dict[str, Any] = {"component": np.arange(1, count + 1)}
+    for name, errors in (("forward_error", scores.forward_error), ("backward_error", scores.backward_error)):
+        by_repeat = np.add.reduceat(errors[has_both_groups, :, :count], starts, dtype=float) / sizes
+        mean, sd = metrics.mean_and_sd(by_repeat, axis=0)
+        found |= {name: (("measure", "component"), mean), f"{name}_sd": (("measure", "component"), sd)}
+    return found
+
+
+def of_model(job: Job, model: FinalModel) -> dict[str, Any]:
+    weights = [part.weight for part in model.measures]
+    strong = [np.where(np.abs(w) >= FISHER_BRAIN_CUT * np.abs(w).max(), w, 0) for w in weights]
+    return {
+        "weight": job.spread_out(np.concatenate(weights)),
+        "fisher_brain": job.spread_out(np.concatenate(strong)),
+        "pattern": job.spread_out(np.concatenate(model.patterns)),
+        "final_components": ("measure", model.components),
+        "apparent_score": ("subject", model.apparent_score),
+    }
+
+
+def of_test(accuracies: np.ndarray | None) -> dict[str, Any]:
+    """The first accuracy is that of the true groups."""
+    if accuracies is None:
+        return {"p_value": np.nan}
+    return {
+        "p_value": permutation_p(accuracies[0], accuracies[1:]),
+        "test_balanced_accuracy": accuracies[0],
+        "null_balanced_accuracy": ("permutation", accuracies[1:]),
+    }
+
+
+def of_controls(scores: Mapping[str, np.ndarray], patient: np.ndarray) -> dict[str, Any]:
+    means = [_mean_metrics(score, patient) for score in scores.values()]
+    return {"control": list(scores), "control_metric": (("control", "metric"), means)}
+
+
+def of_sites(design: Design, score: np.ndarray, guesses: Sequence[float]) -> dict[str, Any]:
+    members = design.site == np.arange(len(design.sites))[:, None]
+    return {
+        "site": design.sites,
+        "site_metric": (("site", "metric"), [metrics.pooled_metrics(score[:, m], design.patient[m]) for m in members]),
+        "site_patients": ("site", (members & design.patient).sum(axis=1)),
+        "site_controls": ("site", (members & ~design.patient).sum(axis=1)),
+        "stage": ["before", "after"],
+        "site_accuracy": ("stage", guesses),
+    }

@@ -1,0 +1,129 @@
+"""The model store: all that ``predict`` needs, and nothing about any one training subject."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.jobs.analyses.classify.design import Design
+from neurocohort.jobs.analyses.job import Job
+from neurocohort.pipeline.learn.calibration import Calibration
+from neurocohort.pipeline.learn.cleaning import Cleaning
+from neurocohort.pipeline.learn.combat import ComBat
+from neurocohort.pipeline.learn.confounds import SITE, Confounds, Terms, terms_of
+from neurocohort.pipeline.learn.model import FinalModel, MeasureModel
+from neurocohort.pipeline.spatial.volume import Volume
+from neurocohort.storage.errors import InputError
+from neurocohort.storage.stores import open_store, read_attrs, staged, write_dataset
+
+# A scan is far out when its distance is this many times the 99th percentile of the training scans'.
+_FAR_OUT = 1.5
+_COMBAT = {"combat_expected": "combat_term", "combat_shift": "site", "combat_stretch": "site"}
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    study: dict[str, Any]  # the study keys that say how new people are read
+    participants_folder: str  # of the training study, as its file gave it
+    measures: dict[str, MeasureModel]
+    feature_names: dict[str, list[str]]  # of the measures that are tables
+    far_out: list[float]
+    offset: float
+    scale: float
+    calibration: Calibration
+    terms: Terms
+    moments: np.ndarray
+    sites: list[str]  # empty unless site was removed
+    mask: Volume | None
+    template: Volume | None
+
+
+def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibration) -> None:
+    study, out = job.study, job.study.out
+    registered = bool(set(job.measures) & set(study.image_measures) - set(study.aligned_measures))
+    needed = [study.measures[name] for name in [*job.measures, *[study.registered_by] * registered] if name]
+    attrs = job.provenance() | {
+        "kind": "model",
+        "study": {
+            "id": study.id,
+            "site": study.site if design.removes_site else None,
+            "covariates": [name for name in design.adjust if name != SITE],
+            "inputs": {
+                name: entry.model_dump() for name, entry in study.inputs.items() if any(entry is e for e in needed)
+            },
+            "space": study.space.model_dump(exclude={"template"}),
+        },
+        "participants_folder": os.path.dirname(study.participants),  # noqa: PTH120 (kept as it was written)
+        "measures": job.measures,
+        "far_out": (_FAR_OUT * np.quantile(model.distances, 0.99, axis=1)).tolist(),
+        "offset": model.offset,
+        "scale": model.scale,
+        "calibration": calibration._asdict(),
+        "terms": list(terms_of(design.adjusted).items()),
+        "moments": Confounds.encode(design.adjusted, len(job.rows)).moments(np.arange(len(job.rows))).tolist(),
+        "sites": design.sites if design.removes_site else [],
+    }
+    root = xr.Dataset(attrs=attrs)
+    if job.of_images:
+        root["mask"], root.attrs["affine"] = (("x", "y", "z"), job.mask), job.cohort.attrs["affine"]
+    if registered:
+        template = open_store(out.template)
+        root["template"] = ("template_x", "template_y", "template_z"), template["template"].values
+        root.attrs["template_affine"] = template.attrs["affine"]
+    with staged(out.model(job.name), out.staging) as draft:
+        write_dataset(root, draft, kind="model")
+        for name, part in zip(job.measures, model.measures, strict=True):
+            dataset = _as_dataset(part)
+            if not job.of_images:
+                dataset["feature"] = job.cohort[f"{name}_feature"].values.tolist()
+            write_dataset(dataset, draft, kind="model measure", group=f"measures/{name}")
+
+
+def load_model(store: Path) -> SavedModel:
+    if read_attrs(store).get("kind") != "model":
+        raise InputError(f"{store} is not a model. A `classify` analysis saves one as models/NAME.zarr in its output.")
+    try:
+        root = open_store(store).load()
+        parts = {name: open_store(store, group=f"measures/{name}").load() for name in root.attrs["measures"]}
+        attrs = root.attrs
+        return SavedModel(
+            study=attrs["study"],
+            participants_folder=attrs["participants_folder"],
+            measures={name: _as_model(part) for name, part in parts.items()},
+            feature_names={name: part["feature"].values.tolist() for name, part in parts.items() if "feature" in part},
+            far_out=attrs["far_out"],
+            offset=attrs["offset"],
+            scale=attrs["scale"],
+            calibration=Calibration(**attrs["calibration"]),
+            terms=dict(attrs["terms"]),
+            moments=np.array(attrs["moments"]),
+            sites=attrs["sites"],
+            mask=Volume(root["mask"].values, np.array(attrs["affine"])) if "mask" in root else None,
+            template=Volume(root["template"].values, np.array(attrs["template_affine"]))
+            if "template" in root
+            else None,
+        )
+    except (KeyError, ValueError, RuntimeError, OSError) as error:
+        raise InputError(f"{store} is incomplete or damaged ({error}). Copy the whole folder again.") from None
+
+
+def _as_dataset(part: MeasureModel) -> xr.Dataset:
+    cleaning = part.cleaning
+    vectors = {"fill": cleaning.means, "factor": cleaning.factor, "weight": part.weight, "spread": part.spread}
+    dataset = xr.Dataset({name: ("feature", values) for name, values in vectors.items()})
+    dataset["coefficient"] = ("term", "feature"), cleaning.coefficients
+    if cleaning.combat:
+        for (name, dim), values in zip(_COMBAT.items(), cleaning.combat, strict=True):
+            dataset[name] = (dim, "feature"), values
+    return dataset
+
+
+def _as_model(part: xr.Dataset) -> MeasureModel:
+    if np.isnan(part["weight"]).any() or np.isnan(part["coefficient"]).any():
+        raise ValueError("chunks are missing")
+    combat = ComBat(*(part[name].values for name in _COMBAT)) if "combat_shift" in part else None
+    cleaning = Cleaning(part["fill"].values, combat, part["coefficient"].values, part["factor"].values)
+    return MeasureModel(cleaning, part["weight"].values, part["spread"].values)

@@ -1,0 +1,107 @@
+"""The settings of a ``classify`` analysis."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+
+from neurocohort.jobs.analyses.base import Analysis
+from neurocohort.jobs.settings import OneOrMore, Settings, Text
+from neurocohort.storage.output import Output
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from neurocohort.jobs.analyses.job import Job
+    from neurocohort.jobs.report.parts import Part
+    from neurocohort.jobs.roster import Roster
+    from neurocohort.jobs.study import Study
+
+MOST_SPLITS = 1_000_000
+
+
+class Folds(Settings):
+    folds: int = Field(5, ge=2, le=1000)
+    repeats: int = Field(10, ge=1, le=MOST_SPLITS // 100)
+
+
+class RandomSplits(Settings):
+    train: float = Field(0.8, gt=0, lt=1)
+    count: int = Field(100, ge=1, le=MOST_SPLITS)
+
+
+class ByTTest(Settings):
+    t_test: float = Field(gt=0, lt=1)
+
+
+def _splits_form(value: Any) -> str:
+    if isinstance(value, RandomSplits) or (isinstance(value, dict) and value.keys() & {"train", "count"}):
+        return "random"
+    return "sites" if isinstance(value, str) else "k-fold"
+
+
+def _components_form(value: Any) -> str:
+    return "test" if isinstance(value, dict | ByTTest) else "choice" if value == "auto" else "number"
+
+
+class Classify(Analysis):
+    kind: Literal["classify"]
+    classifier: Literal["pca_lda", "shrinkage"] = "pca_lda"
+    components: Annotated[
+        Annotated[Literal["auto"], Tag("choice")]
+        | Annotated[int, Field(ge=1), Tag("number")]
+        | Annotated[ByTTest, Tag("test")],
+        Discriminator(_components_form),
+    ] = "auto"
+    standardize: Literal["none", "pooled"] = "none"
+    adjust: OneOrMore[Text] | None = None
+    harmonize: Literal["none", "combat"] = "none"
+    splits: Annotated[
+        Annotated[Folds, Tag("k-fold")]
+        | Annotated[RandomSplits, Tag("random")]
+        | Annotated[Literal["leave-site-out"], Tag("sites")],
+        Discriminator(_splits_form),
+    ] = Folds()
+    permutations: int = Field(1000, ge=0, le=100_000)
+    control_measures: OneOrMore[Text] = Field(default_factory=list)
+
+    @field_validator("components", mode="before")
+    @classmethod
+    def _known_form(cls, value: Any) -> Any:
+        if not isinstance(value, dict | int) and value != "auto" and not str(value).isdigit():
+            raise ValueError(f"should be auto, a whole number, or {{t_test: p}}, not {value!r}")
+        return value
+
+    @model_validator(mode="after")
+    def _components_apply(self) -> Self:
+        if self.classifier == "shrinkage" and self.components != "auto":
+            raise ValueError("`classifier: shrinkage` uses all components. Take `components` out")
+        return self
+
+    def check(self, study: "Study", roster: "Roster") -> list[str]:
+        from neurocohort.jobs.analyses.classify.feasibility import check_design
+
+        return super().check(study, roster) + check_design(self, study, roster)
+
+    def stores(self, name: str, out: Output) -> list[Path]:
+        return [out.result(name), out.model(name)]
+
+    def run(self, job: "Job") -> "xr.Dataset":
+        from neurocohort.jobs.analyses.classify.graph import classify
+
+        return classify(self, job)
+
+    def export(self, name: str, result: "xr.Dataset", out: Output) -> None:
+        from neurocohort.jobs.analyses.classify.exports import export
+
+        export(name, result, out)
+
+    def summary(self, result: "xr.Dataset") -> list[str]:
+        from neurocohort.jobs.analyses.classify.summary import summary
+
+        return summary(result)
+
+    def section(self, result: "xr.Dataset") -> list["Part"]:
+        from neurocohort.jobs.analyses.classify.section import section
+
+        return section(result)

@@ -1,0 +1,88 @@
+"""A classification's result in plain words. Only what was stored is used, never the study file as it is now."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+ALPHA = 0.05
+
+
+def summary(result: xr.Dataset) -> list[str]:
+    settings, mean = result.attrs["settings"], result["metric_mean"].to_series()
+    low, high = result["interval"].sel(metric="balanced_accuracy").values
+    lines = [
+        _verdict(result),
+        f"Held-out balanced accuracy {mean['balanced_accuracy']:.2f} (95% interval {low:.2f} to {high:.2f}; chance "
+        f"is 0.50), sensitivity {mean['sensitivity']:.2f}, specificity {mean['specificity']:.2f}, "
+        f"AUC {mean['auc']:.2f}.",
+        f"{_who(result)}; {_how(result)}.",
+    ]
+    if settings["splits"] == "leave-site-out" and (
+        "site" in result.attrs["adjusted_for"] or settings["harmonize"] != "none"
+    ):
+        lines.append("Each left-out site was centred on its own scans, without their labels.")
+    if isinstance(settings["components"], int) and (fewest := int(result["components"].min())) < settings["components"]:
+        lines.append(f"The data holds only {fewest} components of the {settings['components']} asked for.")
+    for name in result["control"].values.tolist() if "control" in result.dims else ():
+        control = result["control_metric"].sel(control=name).to_series()
+        what = "Site and covariates alone, with no scan" if name == "confounds" else f"The control measure {name}"
+        lines.append(f"{what}: balanced accuracy {control['balanced_accuracy']:.2f}, AUC {control['auc']:.2f}.")
+    if "site" in result.dims:
+        before, after = result["site_accuracy"].values
+        lines.append(
+            f"Site can be guessed from the scans with balanced accuracy {before:.2f} before adjustment and "
+            f"{after:.2f} after (chance is {1 / result.sizes['site']:.2f})."
+        )
+    return lines
+
+
+def _verdict(result: xr.Dataset) -> str:
+    p = float(result["p_value"])
+    if np.isnan(p):
+        return "Whether the groups differ was not tested (permutations: 0)."
+    count = result.sizes["permutation"]
+    evidence = f"p = {p:.2g}, from {count:,} permutations"
+    if 1 / (1 + count) >= ALPHA:
+        return f"Too few permutations to tell whether the groups differ ({evidence})."
+    return f"The groups differ ({evidence})." if p < ALPHA else f"No difference was found beyond chance ({evidence})."
+
+
+def _who(result: xr.Dataset) -> str:
+    patients, scans = int((result["group"] == "patient").sum()), result.sizes["subject"]
+    text = f"{patients} patients and {scans - patients} controls"
+    if result.attrs["persons"] < scans:
+        text = f"{patients} patients' and {scans - patients} controls' scans, of {result.attrs['persons']} persons"
+    where = " and ".join(f"{key} is {' or '.join(values)}" for key, values in result.attrs["settings"]["where"].items())
+    return f"{text} whose {where}" if where else text
+
+
+def _how(result: xr.Dataset) -> str:
+    settings, adjusted = result.attrs["settings"], result.attrs["adjusted_for"]
+    steps = [
+        f"{_classifier(settings)} on {' joined with '.join(settings['measures'])}",
+        *["pooled standardisation"] * (settings["standardize"] == "pooled"),
+        *["ComBat"] * (settings["harmonize"] == "combat"),
+        f"adjusted for {', '.join(adjusted)}" if adjusted else "no adjustment by regression",
+        _splits(settings["splits"]),
+    ]
+    return "; ".join(steps)
+
+
+def _classifier(settings: dict[str, Any]) -> str:
+    components = settings["components"]
+    if settings["classifier"] == "shrinkage":
+        return "shrinkage LDA"
+    if isinstance(components, dict):
+        return f"PCA/LDA (components with p at most {components['t_test']:g})"
+    return (
+        f"PCA/LDA ({'components chosen in each training set' if components == 'auto' else f'{components} components'})"
+    )
+
+
+def _splits(splits: Any) -> str:
+    if isinstance(splits, str):
+        return splits
+    if "folds" in splits:
+        return f"{splits['repeats']} x {splits['folds']}-fold cross-validation"
+    return f"{splits['count']:,} random splits that train on {splits['train']:.0%}"

@@ -1,0 +1,101 @@
+"""Looking over the people that a saved model is to score: their files, sites and covariates."""
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from neurocohort.jobs.analyses.classify.saved_model import SavedModel
+from neurocohort.jobs.paths import fill_pattern
+from neurocohort.jobs.roster import Roster, read_roster, same_label
+from neurocohort.jobs.study import Study
+from neurocohort.jobs.survey import Survey, survey_inputs
+from neurocohort.pipeline.learn.confounds import SITE, Confounds
+from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
+from neurocohort.storage.grids import Grid
+from neurocohort.storage.images import find_image
+
+# Centring fewer scans than this takes away much of what sets each of them apart.
+_FEW_TO_CENTRE = 10
+
+
+class Newcomers(NamedTuple):
+    survey: Survey
+    site: np.ndarray  # codes into the model's sites, then into new ones
+    confounds: Confounds
+    tables: dict[str, np.ndarray]  # in the order of the model's features
+
+
+def survey_newcomers(model: SavedModel, participants: Path, inputs: Mapping[str, str], *, centre: bool) -> Newcomers:
+    problems = Problems()
+    settings: dict[str, Any] = copy.deepcopy(model.study) | {"participants": str(participants)}
+    study = Study.from_settings(settings, participants)
+    roster = read_roster(study, problems, numeric={name: levels is None for name, levels in model.terms.items()})
+    problems.raise_any()
+    _point_inputs(settings["inputs"], inputs, model.participants_folder, study, roster)
+    grid = Grid(model.mask.shape, model.mask.affine) if model.mask else None
+    survey = survey_inputs(Study.from_settings(settings, participants), roster, problems, grid)
+
+    columns = dict(roster.covariates)
+    site = np.zeros(len(roster.ids), dtype=int)
+    if roster.site is not None:
+        columns[SITE], new = _respelled(roster.site, model.sites)
+        site = np.array([[*model.sites, *new].index(name) for name in columns[SITE]])
+        with problems.gather():
+            survey.notes += [_centring(name, columns[SITE], model.sites, centre=centre) for name in new]
+    for name, levels in model.terms.items():
+        if levels is not None and name != SITE:
+            columns[name], new = _respelled(columns[name], levels)
+            if new:
+                problems.add(
+                    f"{participants}: `{name}` is {listed(new)}, but the model has only seen {listed(levels)}."
+                )
+    tables = {}
+    for name, table in survey.tables.items():
+        position = {feature: column for column, feature in enumerate(table.names)}
+        if absent := [feature for feature in model.feature_names[name] if feature not in position]:
+            problems.add(f"The table of input `{name}` lacks columns that the model needs: {listed(absent)}.")
+        else:
+            tables[name] = table.values[:, [position[feature] for feature in model.feature_names[name]]]
+    if problems.found or survey.failures:
+        hint = "Paths start from the participants table's folder; --input NAME=PATTERN gives others."
+        raise InputError(*problems.found, *survey.failures, *[hint] * bool(survey.failures))
+    return Newcomers(survey, site, Confounds.encode(columns, len(site), model.terms), tables)
+
+
+def _point_inputs(saved: dict[str, Any], given: Mapping[str, str], folder: str, study: Study, roster: Roster) -> None:
+    """Put in the user's patterns, and move the others from the training table's folder to that of the new one."""
+    for entry in saved.values():
+        for key in ("path", "bval", "bvec", "mask"):
+            if folder and (entry.get(key) or "").startswith(folder + "/"):
+                moved = entry[key].removeprefix(folder + "/")
+                if find_image(fill_pattern(moved, study, roster, 0)):
+                    entry[key] = moved
+    for setting, pattern in given.items():
+        name, key = (setting, "path") if setting in saved else setting.rpartition(".")[::2]
+        if name not in saved or key not in saved[name].keys() & {"path", "bval", "bvec", "mask"}:
+            raise InputError(f"The model has no input `{setting}`. {nearest_hint(setting, list(saved))}")
+        saved[name][key] = str(Path.cwd() / os.path.expanduser(pattern))  # noqa: PTH111
+
+
+def _respelled(values: np.ndarray, known: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Spell labels as the model does; also give those that it does not know."""
+    spelling = {same_label(name): name for name in known}
+    labels = [spelling.get(same_label(value), value) for value in values.tolist()]
+    return np.array(labels), sorted(set(labels) - set(known))
+
+
+def _centring(name: str, site: np.ndarray, known: Sequence[str], *, centre: bool) -> Note:
+    count = int((site == name).sum())
+    if not centre:
+        raise InputError(
+            f"The model has not seen site {listed(sorted(set(site) - set(known)))}; it knows {listed(known, 20)}. "
+            "--center-new-sites centres a new site on its own scans, if its mix of groups is like that in training."
+        )
+    if count < 2:
+        raise InputError(f"Site {name} is new and has one scan, so centring would leave nothing of it.")
+    text = f"centred on its own {count} scans, so each score depends on the others and on their mix of groups."
+    return Note(f"site {name}", text + " That is too few to centre well." * (count < _FEW_TO_CENTRE))

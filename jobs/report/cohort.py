@@ -1,0 +1,39 @@
+"""The table of who is in the cohort."""
+
+from collections import Counter
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.jobs.report.parts import Table
+from neurocohort.storage.errors import listed
+
+
+def cohort_table(cohort: xr.Dataset) -> Table:
+    everyone = np.ones(cohort.sizes["subject"], dtype=bool)
+    groups = {"All": everyone}
+    if "group" in cohort:
+        patient = cohort["group"].values == "patient"
+        groups = {"Patients": patient, "Controls": ~patient, **groups}
+    rows = [["Scans", *(str(chosen.sum()) for chosen in groups.values())]]
+    if "person" in cohort:
+        rows.append(["Persons", *(str(len(set(cohort["person"].values[chosen]))) for chosen in groups.values())])
+    if "site" in cohort:
+        site = cohort["site"].values
+        rows += [
+            [f"Site {name}", *(str((site[c] == name).sum()) for c in groups.values())] for name in sorted(set(site))
+        ]
+    for name in [*cohort.attrs["settings"]["covariates"], "template_correlation"]:
+        if name in cohort:
+            label = "Correlation with the template" if name == "template_correlation" else name
+            rows.append([label, *(_described(cohort[name].values[chosen]) for chosen in groups.values())])
+    caption = "Numbers are counts, or means with their SD."
+    if "mask" in cohort:
+        caption += f" The mask holds {int(cohort['mask'].sum()):,} voxels."
+    return Table(caption, ["", *groups], rows)
+
+
+def _described(values: np.ndarray) -> str:
+    if values.dtype.kind != "f":
+        return listed(f"{level}: {count}" for level, count in sorted(Counter(values.tolist()).items()))
+    return f"{values.mean():.3g}" + (f" ({values.std(ddof=1):.2g})" if len(values) > 1 else "")

@@ -1,0 +1,50 @@
+"""What a section of the report is made of."""
+
+import base64
+import io
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = {"patient": "#D55E00", "control": "#0072B2", "neutral": "#555555"}
+WIDTH_INCHES = 8.5
+
+
+class Table(NamedTuple):
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+class Picture(NamedTuple):
+    caption: str
+    png: str  # base64
+
+    @classmethod
+    def of(cls, figure: Figure, caption: str) -> "Picture":
+        content = io.BytesIO()
+        figure.savefig(content, format="png", dpi=120, metadata={"Software": None})
+        return cls(caption, base64.b64encode(content.getvalue()).decode())
+
+
+Part = Table | Picture
+
+
+def new_figure(*, columns: int = 1, height: float = 3) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(WIDTH_INCHES, height), layout="constrained")
+    axes = list(figure.subplots(1, columns, squeeze=False)[0])
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def number(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.2f}"
+
+
+def plain(text: str) -> str:
+    """Fit a user's text to a figure, where dollar signs would start a formula."""
+    return (text if len(text) <= 30 else text[:29] + "…").replace("$", r"\$")

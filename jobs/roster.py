@@ -1,0 +1,136 @@
+"""Who is in a study: the participants table, read with the study file in hand."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from neurocohort.storage.errors import InputError, Note, Problems, listed
+from neurocohort.storage.feature_tables import other_spelling
+from neurocohort.storage.tables import Table, fold, is_missing, is_number, read_table
+
+if TYPE_CHECKING:
+    from neurocohort.jobs.study import Study
+
+
+@dataclass(frozen=True)
+class Roster:
+    """Everything runs along the subjects, in the table's order."""
+
+    table: Table
+    ids: list[str]
+    patient: np.ndarray | None
+    site: np.ndarray | None
+    person: np.ndarray | None
+    covariates: dict[str, np.ndarray]  # floats or text
+    left_out: list[str]
+    notes: list[Note]
+
+    def rows_where(self, where: Mapping[str, Sequence[str]]) -> np.ndarray:
+        chosen = np.ones(len(self.ids), dtype=bool)
+        for column, values in where.items():
+            cells = self.table.column(column)
+            found = _among(cells, values)
+            if not found.any():
+                raise InputError(f"no subject has {listed(values)} in column `{column}`. It holds {_counted(cells)}.")
+            chosen &= found
+        return np.flatnonzero(chosen)
+
+    @property
+    def labels(self) -> dict[str, np.ndarray]:
+        """What is stored along the subjects."""
+        group = None if self.patient is None else np.where(self.patient, "patient", "control")
+        named = {"group": group, "site": self.site, "person": self.person}
+        return {name: values for name, values in named.items() if values is not None} | self.covariates
+
+
+def read_roster(study: "Study", problems: Problems, *, numeric: Mapping[str, bool] | None = None) -> Roster:
+    """Raise what leaves no roster, and add the rest to ``problems``. ``numeric`` settles covariates' types."""
+    whole = read_table(study.locate(study.participants), id_column=study.id)
+    notes, everyone = list(whole.notes), whole.column(study.id)
+    excluded = set()
+    for name in study.exclude:
+        excluded.add(name if name in everyone else other_spelling(name))
+        if not excluded & {name, other_spelling(name)} & set(everyone):
+            problems.add(f"{study.file}: `exclude` lists {name}, but {whole.path} has no such id.")
+    table = whole.select([row for row, name in enumerate(everyone) if name not in excluded])
+    if not table.rows:
+        raise InputError(f"{study.file}: `exclude` leaves no subject.")
+    patient = None
+    if study.group:
+        table, patient = _in_groups(table, study, notes, problems)
+    ids = table.column(study.id)
+
+    def read(column: str | None, as_number: bool | None) -> np.ndarray | None:
+        with problems.gather():
+            return _column(table, column, ids, as_number) if column else None
+        return None
+
+    site, person = read(study.site, False), read(study.person, False)
+    found = {name: read(name, (numeric or {}).get(name)) for name in study.covariates}
+    if person is not None and patient is not None and (both := sorted(set(person[patient]) & set(person[~patient]))):
+        problems.add(f"{table.path}: person {listed(both)} has scans in both groups. Keep those of one group.")
+    covariates = {name: values for name, values in found.items() if values is not None}
+    return Roster(table, ids, patient, site, person, covariates, sorted(set(everyone) - set(ids)), notes)
+
+
+def _in_groups(table: Table, study: "Study", notes: list[Note], problems: Problems) -> tuple[Table, np.ndarray]:
+    assert study.group
+    column, cells = study.group.column, table.column(study.group.column)
+    patient, control = _among(cells, study.group.patient), _among(cells, study.group.control)
+    if (patient & control).any():
+        raise InputError(f"{study.file}: `group` counts {cells[(patient & control).argmax()]!r} in both groups.")
+    for side, values, found in (("patient", study.group.patient, patient), ("control", study.group.control, control)):
+        if not found.any():
+            problems.add(
+                f"{table.path}: the {side} group is empty, as no row has {listed(values)} in column `{column}`. "
+                f"It holds {_counted(cells)}."
+            )
+    kept = patient | control
+    if not kept.any():
+        problems.raise_any()
+    if not kept.all():
+        others = _counted([cell for cell, is_in in zip(cells, kept, strict=True) if not is_in])
+        notes.append(Note(str(table.path), f"{(~kept).sum()} rows are in neither group, and left out: {others}."))
+    return table.select(np.flatnonzero(kept).tolist()), patient[kept]
+
+
+def _column(table: Table, name: str, ids: Sequence[str], as_number: bool | None) -> np.ndarray:
+    cells = table.column(name)
+    if gaps := [f"{ids[row]} (line {table.lines[row]})" for row, cell in enumerate(cells) if is_missing(cell)]:
+        raise InputError(
+            f"{table.path}: `{name}` is missing for {listed(gaps)}. Fill it in, or list them under `exclude`."
+        )
+    if _meant_as_numbers(cells) if as_number is None else as_number:
+        values = table.numbers(name)
+        if not np.isfinite(values).all():
+            raise InputError(f"{table.path}: `{name}` is too large for {ids[np.isfinite(values).argmin()]}.")
+        return values
+    spelling: dict[str, str] = {}
+    for cell, _ in Counter(cells).most_common():
+        spelling.setdefault(same_label(cell), cell)
+    return np.array([spelling[same_label(cell)] for cell in cells])
+
+
+def _meant_as_numbers(cells: Sequence[str]) -> bool:
+    """Tell a column of numbers with mistakes, such as 89+, from one of labels, such as 1.5T and 3T."""
+    return any(map(is_number, cells)) and 2 * sum(cell.lstrip("+-.,")[:1].isdigit() for cell in cells) > len(cells)
+
+
+def same_label(cell: str) -> str:
+    """Reduce a site, person or level to what tells it from another: not its case or spacing."""
+    return " ".join(cell.casefold().split())
+
+
+def _among(cells: Sequence[str], values: Sequence[str]) -> np.ndarray:
+    def reduced(cell: str) -> str | float:
+        return float(cell.replace(",", ".")) if is_number(cell) else fold(cell)
+
+    wanted = set(map(reduced, values))
+    return np.array([reduced(cell) in wanted for cell in cells])
+
+
+def _counted(cells: Sequence[str]) -> str:
+    return listed(f"{cell or 'empty'} ({count})" for cell, count in Counter(cells).most_common())

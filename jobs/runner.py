@@ -1,0 +1,120 @@
+"""Running a study from its file to its report."""
+
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Literal, NamedTuple
+
+import xarray as xr
+from distributed import Client
+from filelock import FileLock, Timeout
+
+from neurocohort.jobs.analyses.job import Job
+from neurocohort.jobs.cluster import ClusterChoice
+from neurocohort.jobs.stages.cohort import assemble
+from neurocohort.jobs.stages.native import ingest
+from neurocohort.jobs.study import Study, load_study
+from neurocohort.jobs.survey import survey_study
+from neurocohort.jobs.workers import Workers
+from neurocohort.pipeline.errors import DataError
+from neurocohort.storage.errors import InputError, merge_notes, nearest_hint
+from neurocohort.storage.exports import write_file
+from neurocohort.storage.output import Output
+from neurocohort.storage.stores import open_store, read_attrs, save_dataset
+
+Until = Literal["native", "cohort"]
+
+
+class Outcome(NamedTuple):
+    subjects: int
+    results: dict[str, xr.Dataset]
+    notes: list[str]
+
+
+def run(
+    study: str | os.PathLike[str],
+    client: Client | None = None,
+    *,
+    until: Until | None = None,
+    only: str | Sequence[str] = (),
+    new_template: bool = False,
+) -> xr.DataTree:
+    """Run a study file, doing only what is missing or changed, and give its results, a child per analysis.
+
+    Without a ``client``, a local cluster is started and closed again. ``until`` stops after the subjects' stores
+    or the cohort's; ``only`` names the analyses to run. A problem in the input raises ``InputError``.
+    """
+    if until not in (None, "native", "cohort"):
+        raise InputError(f"`until` is 'native' or 'cohort', not {until!r}.")
+    with Workers(ClusterChoice(client)) as workers:
+        names = [only] if isinstance(only, str) else only
+        outcome = run_study(load_study(study), workers, until=until, only=names, new_template=new_template)
+    return xr.DataTree.from_dict(outcome.results)
+
+
+def run_study(
+    study: Study, workers: Workers, *, until: Until | None = None, only: Sequence[str] = (), new_template: bool = False
+) -> Outcome:
+    for name in only:
+        if name not in study.analyses:
+            raise InputError(f"{study.file} has no analysis `{name}`. {nearest_hint(name, list(study.analyses))}")
+    survey = survey_study(study)
+    known = len(survey.notes)
+    for note in merge_notes(survey.notes):
+        workers.say(f"Note: {note}")
+
+    results = {}
+    with _holding(study.out):
+        digests = ingest(survey, workers)
+        if until != "native":
+            if study.registered_by:
+                from neurocohort.jobs.stages.template import prepare_template
+                from neurocohort.jobs.stages.transforms import register_subjects
+
+                prepare_template(study, survey.roster.ids, workers, anew=new_template)
+                register_subjects(survey, digests, workers)
+            cohort = assemble(survey, digests, workers)
+        for note in merge_notes(survey.notes[known:]):
+            workers.say(f"Note: {note}")
+        write_file(study.out.notes, "".join(f"{note}\n" for note in merge_notes(survey.notes)).encode())
+        if until is None:
+            from neurocohort.jobs.report.page import write_report
+
+            for name in only or study.analyses:
+                results[name] = _analyse(Job(name, study, survey.roster, cohort, workers))
+            write_report(study)
+    return Outcome(len(survey.roster.ids), results, merge_notes(survey.notes))
+
+
+def _analyse(job: Job) -> xr.Dataset:
+    analysis, out = job.study.analyses[job.name], job.study.out
+    if any(read_attrs(store).get("key") != job.key for store in analysis.stores(job.name, out)):
+        try:
+            result = analysis.run(job)
+        except DataError as error:
+            raise InputError(f"{job.study.file}: analysis `{job.name}` {error}") from None
+        result.attrs |= job.provenance() | {"kind": analysis.kind, "cohort_key": job.cohort.attrs["key"]}
+        save_dataset(result, out.result(job.name), out.staging, kind=analysis.kind)
+    result = open_store(out.result(job.name))
+    analysis.export(job.name, result, out)
+    return result
+
+
+@contextmanager
+def _holding(out: Output) -> Iterator[None]:
+    """Be the only run in an output folder. The system lets go of the lock if the process dies."""
+    lock = FileLock(out.lock, timeout=0)
+    try:
+        out.root.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"Another run is writing to {out.root}. Wait for it, or set another `output`.") from None
+    except OSError as error:
+        raise InputError(f"The output folder {out.root} cannot be written: {error.strerror}.") from None
+    try:
+        shutil.rmtree(out.staging, ignore_errors=True)
+        yield
+    finally:
+        shutil.rmtree(out.staging, ignore_errors=True)
+        lock.release()

@@ -1,0 +1,116 @@
+"""The first stage: each subject's files become a store of measures in its own space."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.jobs.inputs import DwiInput
+from neurocohort.jobs.sources import Headers, Source
+from neurocohort.jobs.survey import Survey
+from neurocohort.jobs.workers import Workers
+from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic, smooth
+from neurocohort.storage.errors import InputError, Note, listed
+from neurocohort.storage.grids import reorder
+from neurocohort.storage.keys import key_of
+from neurocohort.storage.stores import provenance, read_attrs
+from neurocohort.storage.subject_stores import save_subject
+
+# By subject, then measure: a digest of the map.
+Digests = dict[str, dict[str, str]]
+
+
+def ingest(survey: Survey, workers: Workers) -> Digests:
+    """Store the subjects that are new or changed. Any subject's failure is raised once the others are stored."""
+    study, out = survey.study, survey.study.out
+    settings = {name: entry.model_dump() for name, entry in study.images.items()}
+    wanted = {}
+    for subject, sources in survey.sources.items():
+        key = key_of(survey.keys[subject])
+        if read_attrs(out.subject(subject)).get("key") != key:
+            attrs = provenance(key=key, settings=settings, seed=study.seed) | {"subject": subject}
+            wanted[subject] = (sources, out.subject(subject), out.staging, attrs)
+    _, failures = workers.for_subjects(f"Reading {len(wanted)} of {len(survey.roster.ids)} subjects", _store, wanted)
+    survey.raise_failures(*failures)
+
+    digests = {}
+    for subject in survey.sources:
+        attrs = read_attrs(out.subject(subject))
+        digests[subject] = {measure: entry["digest"] for measure, entry in attrs["maps"].items()}
+        survey.notes += [Note(subject, text) for text in attrs["notes"]]
+    _flag_copies(survey, digests)
+    return digests
+
+
+def read_native(sources: dict[str, Source], notes: list[str]) -> dict[str, xr.Dataset]:
+    """Read each input of a subject, and fit the tensor to a DWI."""
+    inputs = {}
+    for name, source in sources.items():
+        headers = source.open()
+        if isinstance(source.settings, DwiInput):
+            inputs[name] = _fit_scan(headers, source.settings, notes)
+        else:
+            values = headers.image.read()[..., 0]
+            if not (np.isfinite(values) & (values != 0)).any():
+                raise InputError(f"{headers.image.path} holds nothing but zeros or NaN.")
+            attrs = {"affine": headers.image.grid.affine.tolist()}
+            inputs[name] = xr.Dataset({name: (("x", "y", "z"), values)}, attrs=attrs)
+    return inputs
+
+
+def _store(sources: dict[str, Source], target: Path, staging: Path, attrs: dict[str, Any]) -> None:
+    notes: list[str] = []
+    inputs = read_native(sources, notes)
+    save_subject(inputs, target, staging, attrs | {"notes": notes})
+
+
+def _fit_scan(headers: Headers, settings: DwiInput, notes: list[str]) -> xr.Dataset:
+    from neurocohort.pipeline.diffusion.brain_mask import brain_mask
+    from neurocohort.pipeline.diffusion.tensor import tensor_measures
+
+    assert headers.gradients
+    image, bval, bvec = headers.image, headers.gradients.bval, headers.gradients.bvec
+    dwi = Volume(image.read(), image.grid.affine)
+    sound = np.isfinite(dwi.data).all(axis=-1)
+    if not sound.all():
+        dwi = Volume(np.where(sound[..., None], dwi.data, 0), dwi.affine)
+    if headers.mask:
+        mask = reorder(headers.mask.read()[..., 0], headers.mask.grid, image.grid) > 0
+    else:
+        mask = brain_mask(dwi, bval)
+    if lost := _gaps(mask, sound):
+        notes.append(f"{lost} voxels in the brain have a signal that is not a number, and are left out.")
+    mask &= sound
+    if not (mask & dwi.data.any(axis=-1)).any():
+        raise InputError(f"{image.path} has no signal" + (f" inside {headers.mask.path}." if headers.mask else "."))
+    if settings.voxel_size:
+        mask = resample_isotropic(Volume(mask, dwi.affine), settings.voxel_size).data >= 0.5
+        dwi = resample_isotropic(dwi, settings.voxel_size)
+    dwi = smooth(dwi, settings.smooth)
+    scan = xr.Dataset(
+        {
+            "dwi": (("x", "y", "z", "gradient"), dwi.data),
+            "mask": (("x", "y", "z"), mask),
+            "bval": ("gradient", bval),
+            "bvec": (("gradient", "axis"), bvec),
+        },
+        attrs={"affine": dwi.affine.tolist()},
+    )
+    return scan.assign(tensor_measures(scan, method=settings.fit, max_b=settings.max_b).data_vars)
+
+
+def _gaps(mask: np.ndarray, sound: np.ndarray) -> int:
+    from scipy.ndimage import binary_fill_holes
+
+    return 0 if sound.all() else int((binary_fill_holes(mask) & ~sound).sum())
+
+
+def _flag_copies(survey: Survey, digests: Digests) -> None:
+    owners: dict[str, list[str]] = {}
+    for subject, by_measure in digests.items():
+        owners.setdefault(key_of(by_measure), []).append(subject)
+    for same in owners.values():
+        if len(same) > 1:
+            text = "these have identical images. A copy on both sides of a split inflates accuracy; exclude it."
+            survey.notes.append(Note(listed(same), text))

@@ -1,0 +1,54 @@
+"""Registering each subject to the template, and storing the transform."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.jobs.stages.native import Digests
+from neurocohort.jobs.stages.template import read_template
+from neurocohort.jobs.survey import Survey
+from neurocohort.jobs.workers import Workers
+from neurocohort.pipeline.spatial.registration import Method, register, template_correlation
+from neurocohort.pipeline.spatial.volume import Volume
+from neurocohort.storage.errors import Note
+from neurocohort.storage.keys import key_of
+from neurocohort.storage.output import Output
+from neurocohort.storage.stores import provenance, read_attrs, save_dataset
+from neurocohort.storage.subject_stores import read_map
+
+POOR_CORRELATION = 0.4
+
+
+def register_subjects(survey: Survey, digests: Digests, workers: Workers) -> None:
+    study, out = survey.study, survey.study.out
+    measure, method = study.registered_by, study.space.registration
+    assert measure
+    template = read_attrs(out.template)["digest"]
+    wanted = {}
+    for subject in survey.roster.ids:
+        key = key_of(template, digests[subject][measure], method)
+        if read_attrs(out.transform(subject)).get("key") != key:
+            attrs = provenance(key=key, settings={"registration": method, "measure": measure}, seed=study.seed)
+            wanted[subject] = (out, subject, measure, method, attrs)
+    _, failures = workers.for_subjects(f"Registering {len(wanted)} of {len(digests)} subjects", _register, wanted)
+    survey.raise_failures(*failures)
+
+    fits = np.array([read_attrs(out.transform(subject))["template_correlation"] for subject in survey.roster.ids])
+    for row in np.flatnonzero(fits < max(POOR_CORRELATION, np.median(fits) - 0.2)):
+        text = f"correlates only {fits[row]:.2f} with the template (median {np.median(fits):.2f}). Look at the scan."
+        survey.notes.append(Note(survey.roster.ids[row], text))
+
+
+def _register(out: Output, subject: str, measure: str, method: Method, attrs: dict[str, Any]) -> None:
+    template, moving = read_template(out.template), Volume(*read_map(out.subject(subject), measure))
+    transform = register(template, moving, method=method)
+    fit = template_correlation(template, transform.warp(moving))
+    dataset = xr.Dataset(
+        {
+            "matrix": (("row", "column"), transform.matrix),
+            "displacement": (("x", "y", "z", "axis"), transform.displacement.data.astype(np.float32)),
+        },
+        attrs=attrs | {"subject": subject, "affine": template.affine.tolist(), "template_correlation": fit},
+    )
+    save_dataset(dataset, out.transform(subject), out.staging, kind="transform")

@@ -1,0 +1,135 @@
+"""The study file."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, PrivateAttr, ValidationError, field_validator, model_validator
+
+from neurocohort.jobs.analyses import AnyAnalysis
+from neurocohort.jobs.inputs import DwiInput, Input, MapInput, MaskRule, Space, TableInput
+from neurocohort.jobs.settings import MayBeEmpty, Name, OneOrMore, Settings, Text, explain
+from neurocohort.storage.errors import InputError, Note, nearest_hint
+from neurocohort.storage.output import Output
+from neurocohort.storage.variables import MEASURES, RESERVED
+from neurocohort.storage.yaml_files import read_yaml
+
+
+class Group(Settings):
+    column: Text
+    patient: Annotated[OneOrMore[Text], Field(min_length=1)]
+    control: Annotated[OneOrMore[Text], Field(min_length=1)]
+
+
+class Study(Settings):
+    title: Text | None = None
+    participants: Text
+    id: Text = "participant_id"
+    person: Text | None = None
+    group: Group | None = None
+    site: Text | None = None
+    covariates: OneOrMore[Text] = Field(default_factory=list)
+    exclude: OneOrMore[Text] = Field(default_factory=list)
+    inputs: dict[Name, Input] = Field(min_length=1)
+    space: MayBeEmpty[Space] = Space()
+    mask: MaskRule | None = None
+    analyses: MayBeEmpty[dict[Name, AnyAnalysis]] = Field(default_factory=dict)
+    output: Text = "out"
+    seed: int = Field(0, ge=0, lt=2**63)
+
+    _file: Path = PrivateAttr()
+    _notes: list[Note] = PrivateAttr(default_factory=list)
+
+    @classmethod
+    def from_settings(cls, data: Any, file: Path) -> "Study":
+        """Validate settings whose paths are relative to ``file``."""
+        try:
+            study = cls.model_validate(data)
+        except ValidationError as error:
+            raise InputError(*(f"{file}: {text}" for text in explain(error, data))) from None
+        study._file = file
+        return study
+
+    @property
+    def file(self) -> Path:
+        return self._file
+
+    @property
+    def notes(self) -> list[Note]:
+        return self._notes
+
+    def locate(self, path: str) -> Path:
+        return self.file.parent / os.path.expanduser(path)  # noqa: PTH111 (pathlib's raises on an unknown user)
+
+    @property
+    def out(self) -> Output:
+        return Output(self.locate(self.output))
+
+    @property
+    def images(self) -> dict[str, DwiInput | MapInput]:
+        """The inputs that are images, a DWI first."""
+        found = {name: entry for name, entry in self.inputs.items() if not isinstance(entry, TableInput)}
+        return dict(sorted(found.items(), key=lambda item: item[1].kind != "dwi"))
+
+    @property
+    def measures(self) -> dict[str, Input]:
+        """Each measure, and the input that gives it."""
+        return {
+            measure: entry
+            for name, entry in self.inputs.items()
+            for measure in (MEASURES if entry.kind == "dwi" else [name])
+        }
+
+    @property
+    def image_measures(self) -> list[str]:
+        return [name for name, entry in self.measures.items() if entry.kind != "table"]
+
+    @property
+    def aligned_measures(self) -> list[str]:
+        return [name for name, entry in self.measures.items() if isinstance(entry, MapInput) and entry.aligned]
+
+    @property
+    def registered_by(self) -> str | None:
+        """The measure that drives registration, if anything needs registering."""
+        native = [name for name in self.image_measures if name not in self.aligned_measures]
+        return "fa" if "fa" in native else next(iter(native), None)
+
+    @property
+    def mask_rule(self) -> MaskRule | None:
+        """The mask as set, or by default that of FA. None means every voxel that varies."""
+        return self.mask or (MaskRule() if "fa" in self.image_measures else None)
+
+    @field_validator("output")
+    @classmethod
+    def _is_folder(cls, output: str) -> str:
+        if "://" in output:
+            raise ValueError("must be a folder; URLs are not supported")
+        return output
+
+    @model_validator(mode="after")
+    def _names_fit_together(self) -> Self:
+        scans = [name for name, entry in self.inputs.items() if entry.kind == "dwi"]
+        if len(scans) > 1:
+            raise ValueError(f"`inputs` has several of kind dwi ({', '.join(scans)}), whose measures would clash")
+        taken = {*RESERVED, *(MEASURES if scans else ()), *(f"{name}_feature" for name in self.inputs)}
+        for name in [*(name for name in self.inputs if name not in scans), *self.covariates]:
+            if name in taken or "/" in name or name.startswith((".", "__")) or name == "zarr.json":
+                hint = f" Name the {name}'s column with the key `{name}`." if name in ("site", "person") else ""
+                raise ValueError(
+                    f"`{name}` cannot name an input or a covariate: it comes twice, or the stores need it.{hint}"
+                )
+            taken.add(name)
+        if self.mask and not self.mask.path and self.mask.measure not in self.image_measures:
+            hint = nearest_hint(self.mask.measure, self.image_measures)
+            raise ValueError(f"`mask.measure`: no image input gives `{self.mask.measure}`. {hint}")
+        return self
+
+
+def load_study(path: str | os.PathLike[str]) -> Study:
+    file = Path(path).absolute()
+    if file.is_dir():
+        raise InputError(f"{file} is a folder. Give the study file, such as {file / 'study.yaml'}.")
+    notes: list[Note] = []
+    study = Study.from_settings(read_yaml(file, notes), file)
+    study.notes.extend(notes)
+    return study

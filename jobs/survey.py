@@ -1,0 +1,166 @@
+"""Looking a study over before any work: every problem at once, from tables and headers alone."""
+
+import os
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from neurocohort.jobs.inputs import TableInput
+from neurocohort.jobs.paths import check_pattern, fill_pattern, unclaimed_files
+from neurocohort.jobs.roster import Roster, read_roster
+from neurocohort.jobs.sources import Headers, Source
+from neurocohort.jobs.study import Study
+from neurocohort.storage.errors import InputError, Note, Problems, listed
+from neurocohort.storage.feature_tables import FeatureTable, read_features
+from neurocohort.storage.grids import Grid
+from neurocohort.storage.images import find_image, open_map
+from neurocohort.storage.keys import file_marks, key_of
+
+_PATH_KEYS = ("path", "bval", "bvec", "mask")
+MEND_OR_EXCLUDE = "Mend these subjects' files, or list the subjects under `exclude`."
+
+
+@dataclass
+class Survey:
+    study: Study
+    roster: Roster
+    sources: dict[str, dict[str, Source]] = field(default_factory=dict)  # by subject, then input
+    keys: dict[str, list[str]] = field(default_factory=dict)  # by subject: one for each of its sources
+    tables: dict[str, FeatureTable] = field(default_factory=dict)
+    aligned_grid: Grid | None = None
+    notes: list[Note] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)  # of single subjects, who are not in ``sources``
+
+    def raise_failures(self, *more: str) -> None:
+        if self.failures or more:
+            raise InputError(*self.failures, *more, MEND_OR_EXCLUDE)
+
+
+def survey_study(study: Study) -> Survey:
+    """Raise the problems of the study as a whole. Those of single subjects need not stop the others' work."""
+    problems = Problems()
+    roster = read_roster(study, problems)
+    roster_is_sound = not problems.found
+    survey = survey_inputs(study, roster, problems)
+    for key, path in (("space.template", study.space.template), ("mask.path", study.mask and study.mask.path)):
+        if path and path != "study":
+            with problems.gather(f"{study.file}: `{key}`: "):
+                image = open_map(study.locate(path))
+                image.check_length()
+                survey.notes += image.notes
+    for name, analysis in study.analyses.items() if roster_is_sound else ():
+        with problems.gather(f"{study.file}: analysis `{name}`: "):
+            survey.notes += [Note(f"analysis `{name}`", text) for text in analysis.check(study, survey.roster)]
+    if study.aligned_measures and study.registered_by:
+        text = "registered measures are put on the aligned maps' grid, which has to be in the template's space."
+        survey.notes.append(Note(str(study.file), text))
+    if problems.found:
+        raise InputError(*problems.found, *survey.failures)
+    return survey
+
+
+def survey_inputs(study: Study, roster: Roster, problems: Problems, aligned_grid: Grid | None = None) -> Survey:
+    survey = Survey(study, roster, aligned_grid=aligned_grid, notes=[*study.notes, *roster.notes])
+    survey.sources = {subject: {} for subject in roster.ids} if study.images else {}
+    survey.keys = {subject: [] for subject in survey.sources}
+    failed: set[str] = set()
+    for name in study.images:
+        with problems.gather(f"{study.file}: input `{name}`: "):
+            headers = _open_input(survey, name)
+            _flag_short_scans(survey, headers)
+            if name in study.aligned_measures:
+                headers = _on_one_grid(survey, headers)
+            failed |= set(roster.ids) - headers.keys()
+    survey.sources = {subject: sources for subject, sources in survey.sources.items() if subject not in failed}
+    for name, entry in study.inputs.items():
+        if isinstance(entry, TableInput):
+            with problems.gather():
+                path = study.locate(entry.path)
+                table = read_features(path, id_column=study.id, subjects=roster.ids, others=roster.left_out)
+                _refuse_labels_as_features(study, path, table)
+                survey.tables[name] = table
+                survey.notes += table.notes
+    return survey
+
+
+def _open_input(survey: Survey, name: str) -> dict[str, Headers]:
+    study, roster = survey.study, survey.roster
+    settings = study.images[name]
+    patterns = {key: pattern for key in _PATH_KEYS if (pattern := getattr(settings, key, None))}
+    for pattern in patterns.values():
+        check_pattern(pattern, roster)
+    method = settings.model_dump(exclude={*_PATH_KEYS, "aligned"})
+    headers, absent, problems = {}, {}, Problems()
+    owners: dict[Path, list[int]] = {}
+    for row, subject in enumerate(roster.ids):
+        with problems.gather(f"{subject}: "):
+            source = Source(settings, {key: fill_pattern(text, study, roster, row) for key, text in patterns.items()})
+            if (found := find_image(source.paths["path"])) is None:
+                absent[subject] = source.paths["path"]
+                continue
+            owners.setdefault(Path(os.path.normpath(found)), []).append(row)
+            headers[subject] = opened = source.open()
+            survey.sources[subject][name] = source
+            place = os.path.relpath(found, study.file.parent)
+            survey.keys[subject].append(key_of(name, method, place, file_marks(opened.files)))
+            survey.notes += [Note(subject, f"input `{name}`: {note.text}") for note in opened.notes]
+    if absent:
+        spare = unclaimed_files(settings.path, study, set(owners))
+        problems.add(
+            f"Input `{name}` has no file for {len(absent)} of {len(roster.ids)} subjects: "
+            f"{listed(f'{subject} ({path})' for subject, path in absent.items())}."
+            + (f" Files that fit the pattern but no subject of the study: {listed(spare, 5)}." if spare else "")
+        )
+    survey.failures += problems.found
+    _refuse_shared_files(owners, roster)
+    return headers
+
+
+def _refuse_shared_files(owners: dict[Path, list[int]], roster: Roster) -> None:
+    problems = Problems()
+    for path, rows in owners.items():
+        if len(rows) > 1:
+            who = listed(f"{roster.ids[row]} (line {roster.table.lines[row]})" for row in rows)
+            problems.add(f"{path} is listed for {who}. One scan can only count once.")
+    problems.raise_any()
+
+
+def _flag_short_scans(survey: Survey, headers: dict[str, Headers]) -> None:
+    """Name the scans with fewer volumes than is usual at their site."""
+    sites = survey.roster.site
+    site_of = {subject: None if sites is None else sites[row] for row, subject in enumerate(survey.roster.ids)}
+    lengths: dict[str | None, Counter[int]] = {}
+    for subject, opened in headers.items():
+        lengths.setdefault(site_of[subject], Counter())[opened.image.volumes] += 1
+    for subject, opened in headers.items():
+        usual = max(lengths[site_of[subject]].items(), key=lambda item: item[::-1])[0]
+        if opened.image.volumes < usual:
+            text = f"{opened.image.volumes} volumes where others have {usual}. The scan may have been cut short."
+            survey.notes.append(Note(subject, text))
+
+
+def _on_one_grid(survey: Survey, headers: dict[str, Headers]) -> dict[str, Headers]:
+    """Keep the maps that hold the voxels of the most common grid."""
+    if survey.aligned_grid is None and headers:
+        grids = [opened.image.grid for opened in headers.values()]
+        names = [(grid.shape, (grid.affine.round(2) + 0.0).tobytes()) for grid in grids]
+        survey.aligned_grid = grids[names.index(Counter(names).most_common(1)[0][0])]
+    kept = {}
+    for subject, opened in headers.items():
+        grid, common = opened.image.grid, survey.aligned_grid
+        assert common is not None
+        if not grid.equals(common):
+            if not grid.holds_same_voxels(common):
+                survey.failures.append(
+                    f"{subject}: {opened.image.path} has {grid.describe()}, but the aligned maps' grid has "
+                    f"{common.describe()}. Resample it, or take `aligned` off to have the maps registered."
+                )
+                continue
+            survey.notes.append(Note(subject, "an aligned map has its axes in another order, and is reordered."))
+        kept[subject] = opened
+    return kept
+
+
+def _refuse_labels_as_features(study: Study, path: Path, table: FeatureTable) -> None:
+    if study.group and study.group.column.casefold() in (name.casefold() for name in table.names):
+        raise InputError(f"{path} has the group column `{study.group.column}` among its features. Take it out.")
