@@ -49,18 +49,21 @@ class Workers:
         futures = iter(self.client.compute([task for tasks in stages.values() for task in tasks], optimize_graph=False))
         return {label: [next(futures) for _ in tasks] for label, tasks in stages.items()}
 
-    def wait(self, label: str, futures: Sequence[Future], *, watch: Sequence[Future] | None = None) -> list[Any]:
-        """Give the results of ``futures``. The bar counts them, or those of ``watch``."""
-        watch = futures if watch is None else watch
-        with self.stage(label, len(watch)) as advance:
-            for future in as_completed(watch, loop=self.client.loop):
+    def wait(self, label: str, futures: Sequence[Future], *, meanwhile: Callable[[], object] = tuple) -> None:
+        """Count futures on a bar as they finish, and raise the first error."""
+        with self.stage(label, len(futures)) as advance:
+            meanwhile()
+            for future in as_completed(futures, loop=self.client.loop):
                 if future.status != "finished":
                     future.result()
                 advance()
-            return list(self.client.gather(list(futures)))
 
     def compute(self, label: str, tasks: Sequence[Delayed]) -> list[Any]:
-        return self.wait(label, self.submit({label: tasks})[label]) if tasks else []
+        if not tasks:
+            return []
+        futures = self.submit({label: tasks})[label]
+        self.wait(label, futures)
+        return list(self.client.gather(futures))
 
     def for_subjects(
         self, label: str, work: Callable[..., T], arguments: Mapping[str, tuple[Any, ...]]

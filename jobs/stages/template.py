@@ -72,10 +72,10 @@ def _build(study: Study, subjects: Sequence[str], workers: Workers) -> Volume:
             # Counting stand-ins, as a future of each contribution would hold them all in memory.
             marks = [delayed(type)(part) for part in parts]
             futures = workers.submit({"marks": marks, "template": [template]})
-            label = f"Template {number + 1}/{rounds}: registering to the mean"
-            (result,) = workers.wait(label, futures["template"], watch=futures["marks"])
-            template = delayed(futures["template"][0])
-    return Volume(*result)
+            (mean,) = futures["template"]
+            workers.wait(f"Template {number + 1}/{rounds}: registering to the mean", [*futures["marks"], mean])
+            template = delayed(mean)
+    return Volume(*mean.result())
 
 
 def _align(target: Volume, store: Path, measure: str, is_fa: bool) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from importlib import import_module
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -71,12 +72,10 @@ def classify(settings: Classify, job: Job) -> xr.Dataset:
         stages["site before"] = predict_site(features, unadjusted(subjects), replace(procedure, combat=False))
         stages["site after"] = predict_site(features, subjects, procedure)
 
+    label = f"{job.name}: {len(splits.repeat):,} splits, {settings.permutations:,} permutations"
     futures = job.workers.submit(stages)
     # The final model needs dask-ml, which takes seconds to import: let that pass while the workers are busy.
-    import_module("dask_ml.decomposition")
-    job.workers.wait(f"{job.name}: {len(splits.repeat):,} splits", futures[_SPLITS])
-    if settings.permutations:
-        job.workers.wait(f"{job.name}: {settings.permutations:,} permutations", futures[_TEST])
+    job.workers.wait(label, list(chain(*futures.values())), meanwhile=lambda: import_module("dask_ml.decomposition"))
     done = job.workers.client.gather(futures)
 
     scores = validation(done[_SPLITS])
