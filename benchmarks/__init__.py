@@ -1,0 +1,1 @@
+"""Speed, memory and calibration, each beside its peer. Run one as ``python -m benchmarks.NAME``."""

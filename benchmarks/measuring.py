@@ -1,0 +1,66 @@
+"""Timing, memory and tables for the benchmarks."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+
+class Usage(NamedTuple):
+    seconds: float
+    worker_mib: float  # the peak of the largest worker
+    client_mib: float
+
+
+def data_folder() -> Path:
+    if not (folder := os.environ.get("NEUROCOHORT_TEST_DATA")):
+        sys.exit("This benchmark reads public data: set NEUROCOHORT_TEST_DATA to its folder.")
+    return Path(folder).resolve()
+
+
+def seconds(work: Callable[[], object], *, runs: int = 3) -> float:
+    """Give the median wall time."""
+    times = []
+    for _ in range(runs):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def command(*arguments: object) -> Usage:
+    """Run the command line in a new process, start-up included, and sample its processes' resident memory."""
+    start, worker, client = time.perf_counter(), 0, 0
+    with tempfile.TemporaryFile("w+") as log:
+        process = psutil.Popen([sys.executable, "-m", "neurocohort.jobs", *map(str, arguments)], stdout=log, stderr=log)
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                client = max(client, _peak(process))
+                worker = max([worker, *map(_peak, process.children())])
+            time.sleep(0.1)
+        if process.returncode:
+            log.seek(0)
+            raise subprocess.SubprocessError(log.read())
+    return Usage(time.perf_counter() - start, worker / 2**20, client / 2**20)
+
+
+def _peak(process: psutil.Process) -> int:
+    """Give Linux's own high-water mark, which misses no spike; elsewhere, the memory of this moment."""
+    with suppress(OSError, IndexError):
+        return 1024 * int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0])
+    return process.memory_info().rss
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print("| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()

@@ -1,0 +1,45 @@
+"""Peak memory of ingest as the cohort grows, beside what holding the cohort's images would take."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.measuring import command, print_table
+from neurocohort.pipeline.simulate import diffusion
+from neurocohort.storage.exports import write_gradients, write_nifti, write_tsv
+
+# Each with its study keys, the stage that ends its ingest, and the cohort sizes.
+KINDS = {
+    "Aligned maps": ("{kind: map, path: '{id}.nii.gz', aligned: true}", "cohort", (100, 400, 1600)),
+    "DWIs": ("{kind: dwi, path: '{id}.nii.gz', bval: one.bval, bvec: one.bvec}", "native", (10, 40, 160)),
+}
+
+
+def measure(kind: str, count: int) -> list[str]:
+    """Every subject is a link to one image: memory does not depend on the values."""
+    entry, stage, _ = KINDS[kind]
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        if kind == "DWIs":
+            (person,) = diffusion.draw_people(1, seed=0)
+            scan = diffusion.simulate_scan(diffusion.anatomy(), person, effect=0, voxel_size=2.5, seed=0)
+            values, affine = scan.dwi
+            write_gradients(folder / "one", scan.bval, scan.bvec, affine)
+        else:
+            values, affine = np.random.default_rng(0).random((50, 80, 50)), np.eye(4)
+        write_nifti(folder / "one.nii.gz", values, affine)
+        for number in range(count):
+            (folder / f"{number}.nii.gz").hardlink_to(folder / "one.nii.gz")
+        write_tsv(folder / "people.tsv", {"participant_id": np.arange(count)})
+        (folder / "study.yaml").write_text(f"participants: people.tsv\ninputs: {{fa: {entry}}}")
+        usage = command("run", folder / "study.yaml", "--until", stage, "--memory-limit", "2GiB")
+    figures = (count * values.size * 4 / 2**20, usage.worker_mib, usage.client_mib, usage.seconds)
+    return [kind, f"{count:,}", *(f"{figure:,.0f}" for figure in figures)]
+
+
+if __name__ == "__main__":
+    print_table(
+        ["Input", "Subjects", "Images in memory, MiB", "Largest worker, MiB", "Client, MiB", "Seconds"],
+        (measure(kind, count) for kind, (*_, counts) in KINDS.items() for count in counts),
+    )

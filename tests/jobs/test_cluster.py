@@ -1,0 +1,50 @@
+import os
+import subprocess
+import sys
+
+import psutil
+import pytest
+import xarray as xr
+from threadpoolctl import threadpool_info
+
+from neurocohort.jobs.cluster import ClusterChoice, connect
+from neurocohort.storage import InputError, open_results
+from studies import map_study
+
+
+def test_a_local_cluster_listens_on_loopback_only_and_caps_threads():
+    environment = dict(os.environ)
+    with connect(ClusterChoice(workers=1, memory_limit="2GiB")) as client:
+        (pid,) = client.run(os.getpid).values()
+        sockets = [*psutil.Process().net_connections(), *psutil.Process(pid).net_connections()]
+        assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+        assert {pool["num_threads"] for pool in client.submit(threadpool_info).result()} == {1}
+        assert [worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()] == [2**31]
+    assert not psutil.pid_exists(pid)
+    assert dict(os.environ) == environment
+
+
+def test_one_worker_and_two_give_the_same_results(tmp_path, cli):
+    study = map_study(tmp_path).analyse(components="auto", splits={"train": 0.7, "count": 600}, permutations=50)
+    study.settings["analyses"] |= {
+        "pca": {"kind": "pca"},
+        "pooled": {"kind": "classify", "standardize": "pooled", "permutations": 9},
+    }
+    study.settings |= {"site": "scanner", "covariates": ["age"]}
+    cli("run", study.file)
+    study.settings["output"] = "one"
+    subprocess.run([sys.executable, "-m", "neurocohort.jobs", "run", study.file, "--workers", "1"], check=True)
+    xr.testing.assert_equal(open_results(tmp_path / "one"), open_results(tmp_path / "out"))
+
+
+def test_a_script_needs_no_main_guard(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text("import neurocohort.jobs\nprint('once')\nneurocohort.jobs.run('study.yaml', until='native')\n")
+    done = subprocess.run([sys.executable, script], cwd=map_study(tmp_path).file.parent, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, "once\n"), done.stderr
+
+
+@pytest.mark.parametrize("choice", [{"scheduler": "tcp://127.0.0.1:1", "workers": 2}, {"memory_limit": "much"}])
+def test_options_that_cannot_work_are_refused(choice):
+    with pytest.raises(InputError, match="--memory-limit"):
+        ClusterChoice(**choice)

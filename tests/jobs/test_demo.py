@@ -1,0 +1,123 @@
+"""The whole way from raw scans, on a small demo; the slow tests run the real one."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import ndimage
+from typer.testing import CliRunner
+
+from neurocohort.jobs import predict, run
+from neurocohort.jobs.cli import app
+from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
+from neurocohort.storage import open_cohort, open_results
+from studies import stamps
+
+CHECKOUT = Path(__file__).parents[2]
+SMALL = ["--subjects", "12", "--voxel-size", "5", "--effect", "1.5"]
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory, client):
+    folder = tmp_path_factory.mktemp("demo")
+    result = CliRunner().invoke(app, ["demo", str(folder), *SMALL, "--scheduler", client.scheduler.address])
+    assert "The data is simulated" in result.stdout, result.output
+    return folder
+
+
+def share_near_the_planted_region(folder, name):
+    """Of the voxels where a map is below half its lowest value: how many are within 6 mm of the truth."""
+    truth, found = nib.load(folder / "planted.nii.gz"), nib.load(folder / f"out/maps/main_fa_{name}.nii.gz")
+    distance = Volume(ndimage.distance_transform_edt(truth.get_fdata() == 0, sampling=2), truth.affine)
+    strong = found.get_fdata() < found.get_fdata().min() / 2
+    return (sample(distance, world_points(found.shape, found.affine)[strong], extend=True) < 6).mean()
+
+
+def test_the_small_demo_finds_its_region(demo):
+    # Twelve coarse scans give a noisy map; a tenth of the mask is that near.
+    assert share_near_the_planted_region(demo, "pattern") > 0.5
+    assert (open_cohort(demo / "out")["template_correlation"].values > 0.9).all()
+    assert "simulated" in (demo / "out/report.html").read_text()
+
+
+def test_a_raw_scan_gets_the_final_models_score(demo, client):
+    (demo / "new.tsv").write_text("".join((demo / "participants.tsv").read_text().splitlines(keepends=True)[:3]))
+    scores = predict(demo / "out/models/main.zarr", demo / "new.tsv", client)
+    np.testing.assert_allclose(scores["score"], open_results(demo / "out")["main"]["apparent_score"][:2], rtol=1e-5)
+
+
+def test_an_added_subject_is_processed_alone_and_a_new_template_is_asked_for(demo, client, tmp_path):
+    shutil.copytree(demo, tmp_path, dirs_exist_ok=True)
+    for store in ("cohort", "subjects/sub-003", "transforms/sub-003"):
+        shutil.rmtree(tmp_path / f"out/{store}.zarr")
+    settings = (tmp_path / "study.yaml").read_text().partition("analyses:")[0]
+
+    def rerun(exclude, **options):
+        (tmp_path / "study.yaml").write_text(f"{settings}exclude: {[f'sub-{n:03}' for n in exclude]}")
+        run(tmp_path / "study.yaml", client, until="cohort", **options)
+        return [stamps(tmp_path / "out" / name) for name in ("subjects", "transforms")], stamps(tmp_path / "out")[
+            "template"
+        ]
+
+    before, template = rerun([3])
+    after, same_template = rerun([])
+    assert same_template == template == stamps(demo / "out")["template"]
+    for old, new in zip(before, after, strict=True):
+        assert {name for name in new if new[name] != old.get(name)} == {"sub-003"}
+    cohorts = [xr.open_zarr(folder / "out/cohort.zarr", chunks=None) for folder in (tmp_path, demo)]
+    xr.testing.assert_equal(*cohorts)
+    last, new_template = rerun(range(3, 13), new_template=True)
+    assert new_template != template
+    assert last[1]["sub-001"] != after[1]["sub-001"]
+
+
+def test_maps_are_registered_by_fa_to_a_users_template(demo, client, tmp_path):
+    for subject in ("sub-001", "sub-003"):
+        store = xr.open_zarr(demo / f"out/subjects/{subject}.zarr", chunks=None)
+        for name in ("md", "fa"):
+            nib.save(nib.MGHImage(store[name].values, store.attrs["affine"]), tmp_path / f"{subject}_{name}.mgz")
+    (tmp_path / "people.csv").write_text("participant_id\nsub-001\nsub-003\n")
+    (tmp_path / "study.yaml").write_text(
+        "participants: people.csv\n"
+        "inputs: {md: {kind: map, path: '{id}_md.mgz'}, fa: {kind: map, path: '{id}_fa.mgz'}}\n"
+        f"space: {{template: '{demo}/out/maps/template.nii.gz', voxel_size: 5, smooth: 6, registration: demons}}"
+    )
+    run(tmp_path / "study.yaml", client)
+    ours, theirs = (xr.open_zarr(folder / "out/cohort.zarr", chunks=None) for folder in (tmp_path, demo))
+    for name in ("fa", "md"):
+        assert 0.97 < xr.corr(ours[name], theirs[name]) < 1
+
+
+def test_the_demo_overwrites_nothing(demo, cli, tmp_path):
+    (tmp_path / "study.yaml").write_text("mine")
+    assert "is not empty" in cli("demo", tmp_path, status=2)
+    assert "other options" in cli("demo", demo, status=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("source", "effect"), [("wheel", 1), ("git", 0)])
+def test_the_installed_demo_finds_its_effect_or_reports_chance(tmp_path, source, effect):
+    def call(*command):
+        return subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+    package = f"git+{CHECKOUT.as_uri()}"
+    if source == "wheel":
+        call("uv", "build", "--quiet", "--out-dir", tmp_path, CHECKOUT)
+        (package,) = tmp_path.glob("*.whl")
+    call("uv", "venv", "--quiet", "--python", sys.executable, "environment")
+    call("uv", "pip", "install", "--quiet", "--compile-bytecode", "--python", "environment", package)
+    output = call(tmp_path / "environment/bin/neurocohort", "demo", "demo", "--effect", str(effect))
+    result = open_results(tmp_path / "demo/out")["main"]
+    low, high = result["interval"].sel(metric="balanced_accuracy").values
+    if effect:
+        assert "The groups differ" in output
+        assert low > 0.6
+        assert share_near_the_planted_region(tmp_path / "demo", "weight") > 0.9
+    else:
+        assert "No difference was found" in output
+        assert low < 0.5 < high

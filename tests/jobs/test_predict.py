@@ -1,0 +1,105 @@
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import logit
+
+from neurocohort.jobs import predict, run
+from neurocohort.storage import InputError
+from studies import SHAPE, map_study, save, save_features, table_study
+
+
+def table_of(study, rows, name="new.tsv"):
+    study.table[rows].drop(columns="diagnosis").to_csv(study.root / name, sep="\t", index=False)
+    return study.root / name
+
+
+def test_three_sites_model_gives_the_leave_site_out_scores_in_a_new_process(tmp_path, client):
+    study = map_study(tmp_path / "study", 32, sites=4).analyse(splits="leave-site-out", components="auto")
+    study.settings |= {"site": "scanner", "covariates": ["age", "sex"]}
+    fourth = (study.table["scanner"] == "D").to_numpy()
+    expected = run(study.file, client)["main"]["score"].values[3, fourth]
+    study.settings["exclude"] = study.table["participant_id"][fourth].tolist()
+    run(study.file, client)
+
+    (tmp_path / "maps").mkdir()
+    for subject in study.settings["exclude"]:
+        shutil.move(study.map(subject), tmp_path / "maps")
+    shutil.move(table_of(study, fourth), tmp_path)
+    shutil.move(study.out / "models/main.zarr", tmp_path)
+    shutil.rmtree(study.root)
+    with pytest.raises(InputError, match="has not seen site D; it knows A, B, C"):
+        predict(tmp_path / "main.zarr", tmp_path / "new.tsv", client)
+    command = [sys.executable, "-m", "neurocohort.jobs", "predict", "main.zarr", "new.tsv", "-o", "scores.tsv"]
+    done = subprocess.run(
+        [*command, "--center-new-sites", "--workers", "1"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert "For research, not diagnosis" in done.stdout, done.stderr
+    scores = pd.read_csv(tmp_path / "scores.tsv", sep="\t")
+    np.testing.assert_allclose(scores["score"], expected, rtol=1e-6)
+    assert set(scores["notice"]) == {"For research, not diagnosis."}
+    assert set(scores["prevalence"]) == {0.5}
+
+
+@pytest.mark.parametrize("options", [{}, {"harmonize": "combat", "standardize": "pooled"}])
+def test_one_person_gets_the_score_that_the_final_model_gives(tmp_path, client, options):
+    study = table_study(tmp_path).analyse(**options)
+    study.settings |= {"site": "scanner", "covariates": ["age", "sex"]}
+    study.values[6, 1] = np.nan
+    save_features(study, study.values)
+    expected = run(study.file, client)["main"]["apparent_score"].values[6]
+    features = pd.read_csv(tmp_path / "profile.csv")
+    features[features.columns[::-1]].to_csv(tmp_path / "other.csv", index=False)
+    study.table["scanner"] = study.table["scanner"].str.lower()
+    inputs = {"profile": str(tmp_path / "other.csv")}
+    scores = predict(study.out / "models/main.zarr", table_of(study, study.table.index == 6), client, inputs=inputs)
+    np.testing.assert_allclose(scores["score"], [expected], rtol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory, client):
+    """A model of the first 24 subjects; the other 12 are new."""
+    study = map_study(tmp_path_factory.mktemp("trained"), 36)
+    study.settings |= {"exclude": study.table["participant_id"][24:].tolist(), "covariates": ["sex"]}
+    run(study.file, client)
+    return study, study.out / "models/main.zarr", table_of(study, study.table.index >= 24)
+
+
+def test_new_people_are_told_apart_and_prevalence_shifts_the_odds(trained, client):
+    study, model, table = trained
+    even, rare = (predict(model, table, client, prevalence=share) for share in (0.5, 0.01))
+    np.testing.assert_array_equal(even["probability"] > 0.5, study.patient[24:])
+    np.testing.assert_allclose(logit(rare["probability"]) - logit(even["probability"]), logit(0.01))
+    assert not even["far_out"].any()
+
+
+def test_a_scan_far_from_the_training_data_is_flagged(trained, cli, tmp_path):
+    study, model, table = trained
+    for row in range(24, 36):
+        save(tmp_path / f"sub-{row}.nii", study.values[row] * (1.3 if row == 30 else 1))
+    output = cli("predict", model, table, "-o", tmp_path / "s.tsv", "--input", f"gm={tmp_path}/{{id}}.nii")
+    assert "Warning: sub-30: far outside the training data" in output
+    assert pd.read_csv(tmp_path / "s.tsv", sep="\t")["far_out"].sum() == 1
+
+
+def test_bad_input_to_predict_is_refused(trained, cli, tmp_path):
+    study, model, table = trained
+
+    def refusal(*arguments, model=model, table=table, output=tmp_path / "s.tsv"):
+        return cli("predict", model, table, "-o", output, *arguments, status=2)
+
+    assert "is not a model" in refusal(model=study.out / "results/main.zarr")
+    assert "not a table of scores" in refusal(output=table)
+    assert "between 0 and 1" in refusal("--prevalence", 5)
+    assert "Did you mean `gm`" in refusal("--input", "gmm=x")
+    (tmp_path / "new.tsv").write_text("participant_id\tsex\na\tX\nb\tF\n")
+    save(tmp_path / "maps/a.nii.gz", np.ones((3, 3, 3)))
+    output = refusal(table=tmp_path / "new.tsv")
+    assert all(text in output for text in ("`sex` is X", "a.nii.gz has 3 x 3 x 3 voxels", "no file for 1 of 2"))
+    (tmp_path / "new.tsv").write_text("participant_id\tsex\na\tF\n")
+    save(tmp_path / "maps/a.nii.gz", np.where(np.indices(SHAPE)[0] == 3, np.nan, 1))
+    assert "a: 35 voxels of `gm` inside the model's mask are NaN" in refusal(table=tmp_path / "new.tsv")
+    assert not (tmp_path / "s.tsv").exists()

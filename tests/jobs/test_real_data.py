@@ -1,0 +1,146 @@
+"""Public data sets, from the folder that NEUROCOHORT_TEST_DATA names."""
+
+import shutil
+from itertools import combinations
+
+import nibabel as nib
+import numpy as np
+import pytest
+import xarray as xr
+import yaml
+from dipy.core.gradients import gradient_table
+from dipy.reconst.dti import TensorModel
+
+import reference
+from neurocohort.jobs import predict, run
+from neurocohort.pipeline.learn.discriminant import Leading
+from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
+
+GROUP = {"column": "group", "patient": "patient", "control": "control"}
+TOSHIBA = {"straight": "7006_DTI_ortho", "oblique": "10006_DTI_ALL_20d", "sagittal": "6006_DTI_SAG_30d"}
+
+
+def write(folder, **settings):
+    (folder / "study.yaml").write_text(yaml.safe_dump(settings))
+    return folder / "study.yaml"
+
+
+@pytest.fixture(scope="module")
+def four_sites(data, client, tmp_path_factory):
+    source, folder = data / "schizophrenia-4site", tmp_path_factory.mktemp("four_sites")
+    study = write(
+        folder,
+        participants=f"{source}/participants.csv",
+        group=GROUP,
+        site="site",
+        covariates=["age", "sex"],
+        inputs={"gm": {"kind": "map", "path": f"{source}/{{path}}", "aligned": True}},
+        mask={"path": f"{source}/mask_6mm.nii.gz"},
+        analyses={
+            "plain": {"kind": "classify", "components": 13, "adjust": [], "splits": {"repeats": 2}, "permutations": 0},
+            "folds": {"kind": "classify"},
+            "sites": {"kind": "classify", "splits": "leave-site-out"},
+            "three": {
+                "kind": "classify",
+                "splits": {"repeats": 1},
+                "permutations": 0,
+                "where": {"site": ["site1", "site2", "site3"]},
+            },
+        },
+    )
+    return source, folder, run(study, client)
+
+
+def test_four_sites_unadjusted_equal_scikit_learn_split_by_split(four_sites):
+    source, _, results = four_sites
+    result, rows = results["plain"], [line.split(",") for line in (source / "participants.csv").read_text().split()[1:]]
+    mask = nib.load(source / "mask_6mm.nii.gz").get_fdata() > 0
+    x, y = (
+        np.array([nib.load(source / row[1]).get_fdata()[mask] for row in rows]),
+        np.array([row[-1] == "patient" for row in rows]),
+    )
+    for held_out, score in zip(result["held_out"].values, result["score"].values, strict=True):
+        expected = reference.classify(x, y, ~held_out, Leading(13))[0][held_out]
+        np.testing.assert_array_equal(score[held_out] > 0, expected > 0)
+        np.testing.assert_allclose(score[held_out], expected, atol=1e-5)
+    assert result["auc"].mean() == pytest.approx(0.73, abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["folds", "sites"])
+def test_four_sites_differ_with_default_settings(four_sites, name):
+    result = four_sites[2][name]
+    assert result["auc"].mean() >= 0.70
+    assert result["p_value"] < 0.01
+
+
+def test_a_model_of_three_real_sites_gives_the_fourth_its_left_out_scores(four_sites, client):
+    source, folder, results = four_sites
+    header, *rows = (source / "participants.csv").read_text().split()
+    (folder / "new.csv").write_text("\n".join([header, *(row for row in rows if ",site4," in row)]))
+    scores = predict(folder / "out/models/three.zarr", folder / "new.csv", client, center_new_sites=True)
+    np.testing.assert_allclose(scores["score"], results["sites"]["score"][3].dropna("subject"), atol=1e-6)
+
+
+def test_tract_profiles_split_by_person(data, client, tmp_path):
+    source = data / "ms-tract-profiles"
+    study = write(
+        tmp_path,
+        participants=f"{source}/participants.csv",
+        person="person",
+        group=GROUP | {"patient": "MS"},
+        inputs={"cca": {"kind": "table", "path": f"{source}/cca.csv"}},
+        analyses={"main": {"kind": "classify"}},
+    )
+    assert run(study, client)["main"]["auc"].mean() >= 0.80
+
+
+@pytest.fixture(scope="module")
+def real_scans(data, client, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("scans")
+    scans = {name: data / f"dwi/toshiba/{stem}.nii.gz" for name, stem in TOSHIBA.items()}
+    scans |= {"siemens": data / "dwi/siemens/4_DWI_SagAPmosaic.nii.gz", "tractor": data / "dwi/tractor/data.nii.gz"}
+    # By FSL's rule, reversing the first voxel axis leaves the gradient files as they are.
+    scans["mirrored"] = folder / "mirrored.nii.gz"
+    nib.save(nib.load(scans["oblique"]).as_reoriented(np.array([[0, -1], [1, 1], [2, 1]])), scans["mirrored"])
+    for ending in ("bval", "bvec"):
+        shutil.copy(data / f"dwi/toshiba/{TOSHIBA['oblique']}.{ending}", folder / f"mirrored.{ending}")
+    (folder / "people.csv").write_text(
+        "participant_id,path\n" + "".join(f"{name},{path}\n" for name, path in scans.items())
+    )
+    inputs = {"dwi": {"kind": "dwi", "path": "{path}"}}
+    run(write(folder, participants="people.csv", inputs=inputs, space={"voxel_size": 3}), client)
+    return folder / "out", scans
+
+
+def test_real_scans_reach_the_cohort_store_in_mni_space(real_scans, data):
+    cohort = xr.open_zarr(real_scans[0] / "cohort.zarr", chunks=None)
+    enigma = nib.load(data / "templates/ENIGMA_DTI_FA.nii.gz")
+    target = sample(
+        Volume(enigma.get_fdata(), enigma.affine), world_points(cohort["mask"].shape, np.array(cohort.attrs["affine"]))
+    )
+    assert cohort.sizes["subject"] == 6
+    for fa in cohort["fa"].values:
+        assert np.corrcoef(fa[target > 500], target[target > 500])[0, 1] > 0.5
+
+
+def test_real_fa_is_dipys(real_scans):
+    out, scans = real_scans
+    for name, path in scans.items():
+        store = xr.open_zarr(out / f"subjects/{name}.zarr", chunks=None)
+        stem = str(path).removesuffix(".nii.gz") + "."
+        bval, bvec = (np.loadtxt(path.with_name(f"{e}s") if name == "tractor" else stem + e) for e in ("bval", "bvec"))
+        mask = store["mask"].values
+        expected = TensorModel(gradient_table(bval, bvecs=bvec)).fit(nib.load(path).get_fdata()[mask]).fa
+        np.testing.assert_allclose(store["fa"].values[mask], expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("pair", list(combinations([*TOSHIBA, "mirrored"], 2)), ids="-".join)
+def test_one_head_has_the_same_directions_however_it_was_scanned(real_scans, pair):
+    first, second = (xr.open_zarr(real_scans[0] / f"subjects/{name}.zarr", chunks=None) for name in pair)
+    points = world_points(first["fa"].shape, np.array(first.attrs["affine"]))
+    fa, v1 = (sample(Volume(second[n].values, np.array(second.attrs["affine"])), points, order=0) for n in ("fa", "v1"))
+    white = (first["fa"].values > 0.4) & (fa > 0.4)
+    angles = np.degrees(np.arccos(np.minimum(np.abs((first["v1"].values * v1).sum(axis=-1))[white], 1)))
+    print(f"{white.sum()} voxels, median {np.median(angles):.1f} degrees")
+    assert white.sum() > 1000
+    assert np.median(angles) < 12
