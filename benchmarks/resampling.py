@@ -2,24 +2,29 @@
 
 import os
 import shutil
+import statistics
 import tempfile
+from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 
-import dask
 import dask.array as da
 import numpy as np
 import yaml
+from dask.delayed import delayed
+from distributed import Client
 from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import command, print_table, seconds
+from neurocohort.jobs.cluster import ClusterChoice, connect
 from neurocohort.pipeline.learn.confounds import Confounds
 from neurocohort.pipeline.learn.discriminant import Leading
 from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
-from neurocohort.pipeline.learn.resample import cross_validate
-from neurocohort.pipeline.learn.splits import random_splits
+from neurocohort.pipeline.learn.resample import count_hits, cross_validate
+from neurocohort.pipeline.learn.splits import permuted_groups, random_splits, repeated_folds
 from neurocohort.storage.exports import write_nifti, write_tsv
 
 SUBJECTS, SHAPE, COMPONENTS, SPLITS = 100, (50, 80, 50), 13, 10_000
@@ -39,20 +44,37 @@ def simulate() -> np.ndarray:
     strengths = rng.standard_normal((SUBJECTS, 20), dtype=np.float32) / np.arange(1, 21, dtype=np.float32)
     values = rng.standard_normal((SUBJECTS, voxels), dtype=np.float32)
     values += strengths @ rng.standard_normal((20, voxels), dtype=np.float32)
-    values[PATIENT, :4000] += 0.5
+    values[PATIENT, :20_000] += 0.5
     return values
 
 
 def peer_fit(values: np.ndarray, held_out: np.ndarray, solver: str, pooled: bool) -> None:
+    """Fit and score one split, in place where scikit-learn allows it."""
     train, test, y = values[~held_out], values[held_out], PATIENT[~held_out]
     if pooled:
-        sd = np.sqrt(
-            sum(train[y == side].var(axis=0) * np.float32((y == side).sum()) for side in (0, 1)) / (len(y) - 2)
-        )
+        sd = np.sqrt(sum(train[y == side].var(axis=0) * int((y == side).sum()) for side in (0, 1)) / (len(y) - 2))
         train /= sd
         test /= sd
     pca = PCA(COMPONENTS, svd_solver=solver, copy=False, random_state=0)
     LinearDiscriminantAnalysis(priors=[0.5, 0.5]).fit(pca.fit_transform(train), y).predict(pca.transform(test))
+
+
+def peer_times(values: np.ndarray, held_out: np.ndarray) -> dict[bool, list[float]]:
+    """Give, without and with pooled standardisation, the fastest solver's time in single and in double precision."""
+    best: dict[bool, list[float]] = {False: [], True: []}
+    rows = []
+    for data in (values, values.astype(float)):
+        times = {}
+        for solver, threads in product(("arpack", "randomized", "full"), (1, os.cpu_count())):
+            with threadpool_limits(threads):
+                times[solver, threads] = seconds(partial(peer_fit, data, held_out, solver, False))
+        solver, threads = min(times, key=lambda key: times[key])
+        with threadpool_limits(threads):
+            for pooled, found in best.items():
+                found.append(seconds(partial(peer_fit, data, held_out, solver, pooled), runs=9))
+        rows += [[data.dtype, *key, f"{1000 * time:.0f}"] for key, time in times.items()]
+    print_table(["scikit-learn's precision", "Solver", "Threads", "Per fit, ms"], rows)
+    return best
 
 
 def product_rate() -> float:
@@ -72,51 +94,55 @@ def write_study(folder: Path, options: dict[str, object]) -> Path:
     return folder / "study.yaml"
 
 
+def on_workers(client: Client, values: np.ndarray, plan: Callable[..., list]) -> float:
+    """Time a resampling from features in the workers' memory to its results, Gram matrix included."""
+    codes = np.arange(SUBJECTS)
+    blocks = client.scatter(np.array_split(values, 10, axis=1), hash=False)
+    parts = [da.from_delayed(delayed(block), (SUBJECTS, values.shape[1] // 10), values.dtype) for block in blocks]
+    subjects = Subjects(PATIENT, codes, 0 * codes, Confounds.encode({}, SUBJECTS))
+    tasks = plan([Features(da.concatenate(parts, axis=1))], subjects)
+    return seconds(lambda: client.gather(client.compute(tasks, optimize_graph=False)), runs=1)
+
+
 def main(folder: Path) -> None:
-    values, codes, cores = simulate(), np.arange(SUBJECTS), os.cpu_count() or 1
+    values, codes = simulate(), np.arange(SUBJECTS)
     held_out = random_splits(codes, 0 * codes, PATIENT, train=0.8, count=SPLITS, seed=0).held_out
-    peer = {}
-    for solver, threads in [(solver, n) for solver in ("arpack", "randomized", "full") for n in (1, cores)]:
-        with threadpool_limits(threads):
-            peer[solver, threads] = seconds(partial(peer_fit, values, held_out[0], solver, False), runs=5)
-    print_table(
-        ["scikit-learn's solver", "Threads", "Per fit, ms"], ([*key, f"{1000 * t:.0f}"] for key, t in peer.items())
+    folds = repeated_folds(codes, 0 * codes, None, folds=5, repeats=10, seed=0).held_out
+    labels = np.vstack([PATIENT, permuted_groups(codes, 0 * codes, PATIENT, count=1000, seed=0)])
+    plain, pooled = Procedure(Leading(COMPONENTS)), Procedure(Leading(COMPONENTS), pooled=True)
+    plans = (
+        lambda *cohort: cross_validate(*cohort, plain, held_out),
+        lambda *cohort: count_hits(*cohort, plain, folds, labels),
+        lambda *cohort: cross_validate(*cohort, pooled, held_out),
     )
-    solver, threads = min(peer, key=lambda key: peer[key])
-    with threadpool_limits(threads):
-        per_fit = {
-            False: peer[solver, threads],
-            True: seconds(partial(peer_fit, values, held_out[0], solver, True), runs=5),
-        }
-
-    def resample() -> None:
-        features = Features(da.from_array(values, chunks=(-1, 20_000), name=False))
-        subjects = Subjects(PATIENT, codes, 0 * codes, Confounds.encode({}, SUBJECTS))
-        dask.compute(cross_validate([features], subjects, Procedure(Leading(COMPONENTS)), held_out), scheduler="sync")
-
-    with threadpool_limits(1):
-        engine = seconds(resample)
-    rows = [["10,000 splits, in memory, one thread", f"{engine:.1f}", f"{1000 * engine / SPLITS:.2f}"]]
-    rows[0] += [f"{1000 * per_fit[False]:.0f}", f"{per_fit[False] * SPLITS / engine:,.0f}x", ""]
+    peer, rates = peer_times(values, held_out[0]), [product_rate()]
+    with connect(ClusterChoice(memory_limit="2GiB")) as client:
+        on_workers(client, values, plans[1])
+        alone = [
+            statistics.median(on_workers(client, values, plan) for _ in range(runs))
+            for plan, runs in zip(plans, (3, 3, 1), strict=True)
+        ]
+    rates.append(product_rate())
 
     write_tsv(folder / "people.tsv", {"participant_id": codes, "patient": PATIENT})
     for code, row in enumerate(values):
         write_nifti(folder / f"{code}.nii.gz", row.reshape(SHAPE), np.diag([2, 2, 2, 1]))
     command("run", write_study(folder, {}), "--until", "cohort")
-    for name, (options, fits) in STUDIES.items():
-        runs = []
+    rows = []
+    for (name, (options, fits)), resampling in zip(STUDIES.items(), alone, strict=True):
+        runs, theirs = [], peer["standardize" in options]
         for _ in range(1 if "standardize" in options else 3):
             shutil.rmtree(folder / "out/results", ignore_errors=True)
             runs.append(command("run", write_study(folder, options), "--memory-limit", "2GiB"))
-        usage, theirs = sorted(runs)[len(runs) // 2], per_fit["standardize" in options]
-        times = [f"{usage.seconds:.1f}", f"{1000 * usage.seconds / fits:.2f}", f"{1000 * theirs:.0f}"]
-        ratio, peak = theirs * fits / usage.seconds, max(run.worker_mib for run in runs)
-        rows.append([f"{name}, whole command", *times, f"{ratio:,.0f}x", f"{peak:.0f}"])
-    print_table(["Work", "Seconds", "Per fit, ms", "scikit-learn's fastest, ms", "Ratio", "Largest worker, MiB"], rows)
+        whole, peak = statistics.median(run.seconds for run in runs), max(run.worker_mib for run in runs)
+        for label, time, memory in ((name, resampling, ""), ("as a whole command", whole, f"{peak:.0f}")):
+            ratios = [f"{each * fits / time:,.0f}x ({1000 * each:.0f} ms)" for each in theirs]
+            rows.append([label, f"{time:.1f}", f"{1000 * time / fits:.3g}", *ratios, memory])
+    print_table(["Work", "Seconds", "Per fit, ms", "Against float32", "Against float64", "Largest worker, MiB"], rows)
 
     # One multiplication and one addition for each split, voxel and distinct pair of subjects.
-    achieved, rate = SPLITS * values.shape[1] * SUBJECTS * (SUBJECTS + 1) / usage.seconds, product_rate()
-    print(f"Pooled, whole command: {achieved / 1e9:.0f} of {rate / 1e9:.0f} GFLOP/s ({achieved / rate:.0%}).")
+    achieved, rate = SPLITS * values.shape[1] * SUBJECTS * (SUBJECTS + 1) / alone[-1], max(rates)
+    print(f"Pooled splits run at {achieved / 1e9:.0f} of {rate / 1e9:.0f} GFLOP/s ({achieved / rate:.0%}).")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Figures of a value per feature: slices through a map, or a profile along a table's columns."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -56,18 +58,20 @@ def _slices(volume: np.ndarray, background: np.ndarray, mask: np.ndarray, affine
 
     columns = min(len(chosen), _SLICES // 2)
     rows = -(-len(chosen) // columns)
-    figure = Figure(figsize=(WIDTH_INCHES, 2 * rows + 1.5 * (columns == 1)), layout="constrained")
-    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    # Placed by hand: a layout engine takes longer over ten panels than a small study takes to run.
+    figure = Figure(figsize=(WIDTH_INCHES, 2 * rows + 1.5 * (columns == 1)))
     peak = float(np.abs(volume).max()) or 1
     darkest, brightest = np.quantile(background, [0.005, 0.999])
-    for panel in panels:
+    shared: dict[str, Any] = {"origin": "lower", "aspect": height / width, "interpolation": "nearest"}
+    for number, index in enumerate(chosen):
+        row, column = divmod(number, columns)
+        panel = figure.add_axes((0.9 * column / columns, 1 - (row + 1) / rows, 0.88 / columns, 0.88 / rows))
         panel.set_axis_off()
-    for panel, index in zip(panels, chosen, strict=False):
-        shared = {"origin": "lower", "aspect": height / width}
         panel.imshow(background[index].T, cmap="gray", vmin=darkest, vmax=brightest, **shared)
         strong = np.ma.masked_inside(volume[index].T, -_SHOWN_FROM * peak, _SHOWN_FROM * peak)
-        drawn = panel.imshow(strong, cmap="RdBu_r", vmin=-peak, vmax=peak, interpolation="nearest", **shared)
+        drawn = panel.imshow(strong, cmap="RdBu_r", vmin=-peak, vmax=peak, **shared)
         centre = np.insert((np.array(volume.shape[1:]) - 1) / 2, across, index)
-        panel.set_title(f"{'xyz'[across]} = {round((affine @ [*centre, 1])[across])} mm", fontsize=9)
-    figure.colorbar(drawn, ax=list(panels), shrink=0.7)
+        label = f"{'xyz'[across]} = {round((affine @ [*centre, 1])[across])} mm"
+        panel.text(0.5, 1.02, label, transform=panel.transAxes, ha="center", va="bottom", fontsize=9)
+    figure.colorbar(drawn, cax=figure.add_axes((0.905, 0.15, 0.015, 0.7))).ax.tick_params(labelsize=8)
     return figure

@@ -26,7 +26,7 @@ class Picture(NamedTuple):
     @classmethod
     def of(cls, figure: Figure, caption: str) -> "Picture":
         content = io.BytesIO()
-        figure.savefig(content, format="png", dpi=120, metadata={"Software": None})
+        figure.savefig(content, format="png", dpi=120, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
         return cls(caption, base64.b64encode(content.getvalue()).decode())
 
 

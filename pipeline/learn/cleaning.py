@@ -41,27 +41,42 @@ class Scatter(NamedTuple):
 
     trained: np.ndarray  # (set, subject), 1 or 0
     explained: np.ndarray  # (set, direction, subject): what the regression and the class means take away
+    shared: np.ndarray  # (subject, direction), orthonormal: what every set's regression takes away, from everyone
 
     @classmethod
     def of(cls, confounds: Confounds, sets: list[tuple[np.ndarray, np.ndarray]]) -> "Scatter":
         """Prepare training sets, each given as its rows and everyone's labels."""
         subjects, columns = confounds.values.shape
         trained, explained = np.zeros((len(sets), subjects)), np.zeros((len(sets), columns + 2, subjects))
+        shared = confounds.basis(np.arange(subjects))
         for number, (train, labels) in enumerate(sets):
             basis, contrast = confounds.basis(train)[train], labels[train] - labels[train].mean()
             contrast /= max(np.linalg.norm(contrast), 1e-300)
             trained[number, train] = 1
+            if basis.shape[1] < shared.shape[1]:
+                shared = np.full((subjects, 1), subjects**-0.5)
             explained[number][: 1 + basis.shape[1], train] = [contrast - basis @ (contrast @ basis), *basis.T]
-        return cls(trained, explained[:, explained.any(axis=(0, 2))])
+        return cls(trained, explained[:, explained.any(axis=(0, 2))], shared)
 
-    def precision(self, centred: np.ndarray, squared: np.ndarray, sets: slice = slice(None)) -> np.ndarray:
+    def precision(self, centred: np.ndarray, sets: slice = slice(None)) -> np.ndarray:
         """Give one over the variance (n - 2), as (set, feature); 0 for a feature that is constant in the classes."""
-        trained, explained = self.trained[sets], self.explained[sets]
+        total, within = self.sums(centred, centred**2, sets)
+        within[within <= 1e-11 * total] = np.inf
+        return np.divide(self.freedom[sets], within, out=within)
+
+    def sums(self, centred: np.ndarray, squared: np.ndarray, sets: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Give the training sets' sums of squares, in all and within the classes, in the precision of ``centred``."""
+        trained, explained = (array[sets].astype(centred.dtype, copy=False) for array in (self.trained, self.explained))
         total = trained @ squared
         parts = (explained.reshape(-1, len(centred)) @ centred).reshape(*explained.shape[:2], -1)
-        within = total - np.einsum("sdf,sdf->sf", parts, parts)
-        within[within <= 1e-11 * total] = np.inf
-        return np.divide(np.maximum(trained.sum(axis=1, keepdims=True) - 2, 1), within, out=within)
+        within = total.copy()
+        for part in np.square(parts, out=parts).swapaxes(0, 1):
+            within -= part
+        return total, within
+
+    @property
+    def freedom(self) -> np.ndarray:
+        return np.maximum(self.trained.sum(axis=1, keepdims=True) - 2, 1)
 
 
 class Cleaning(NamedTuple):
@@ -91,8 +106,6 @@ def fit_cleaning(values: np.ndarray, subjects: Subjects, sums: np.ndarray | None
     turn = orthonormalizer(design)
     factor = np.ones(values.shape[1])
     if pooled:
-        centred = values - values.mean(axis=0)
-        factor = np.sqrt(
-            Scatter.of(subjects.confounds, [(everyone, subjects.patient)]).precision(centred, centred**2)[0]
-        )
+        scatter = Scatter.of(subjects.confounds, [(everyone, subjects.patient)])
+        factor = np.sqrt(scatter.precision(values - values.mean(axis=0))[0])
     return Cleaning(means, combat, turn @ ((design @ turn).T @ values), factor)

@@ -74,10 +74,16 @@ def orthonormalizer(design: np.ndarray) -> np.ndarray:
 
 
 def adjust_gram(gram: np.ndarray, basis: np.ndarray, train: np.ndarray) -> np.ndarray:
-    """Turn the Gram matrix of the features into that of their residuals from a regression fitted on ``train``."""
-    fitted = basis[train].T
-    half = gram - basis @ (fitted @ gram[train])
-    return half - (half[:, train] @ fitted.T) @ basis.T
+    """Turn the Gram matrix of the features into that of their residuals from a regression fitted on ``train``.
+
+    With F the basis zeroed off the training rows, that is (I - B Fᵀ) K (I - F Bᵀ) = K - B Hᵀ - H Bᵀ,
+    where H = K F - B Fᵀ K F / 2.
+    """
+    fitted = np.zeros(basis.shape)
+    fitted[train] = basis[train]
+    half = gram @ fitted
+    half -= basis @ (fitted.T @ half / 2)
+    return gram - np.concatenate([basis, half], axis=1) @ np.concatenate([half, basis], axis=1).T
 
 
 def centre_sites(rows: np.ndarray, site: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -12,9 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from neurocohort.pipeline.learn.eigen import leading_eigenpairs
+
 # What is left within the classes when a model separates its training set perfectly.
 _LEAST_SCATTER = 1e-12
 _SWEEP_VALUES = 2**16
+_EPSILON = float(np.finfo(float).eps)
 
 
 class Spectrum(NamedTuple):
@@ -26,11 +29,16 @@ class Spectrum(NamedTuple):
     features: int
 
     @classmethod
-    def of_gram(cls, train: np.ndarray, test: np.ndarray, *, features: int, total: float) -> "Spectrum":
-        """Decompose centred products with the training subjects. ``total`` is the trace that rounding scales with."""
-        values, vectors = np.linalg.eigh(train)
+    def of_gram(
+        cls, train: np.ndarray, test: np.ndarray, *, features: int, total: float, count: int | None = None
+    ) -> "Spectrum":
+        """Decompose centred products with the training subjects, into all components or at least ``count``.
+
+        ``total`` is the trace that rounding error scales with.
+        """
+        values, vectors = leading_eigenpairs(train, count)
         rank = count_components(values, total, subjects=len(train))
-        values, vectors = values[::-1][:rank], np.ascontiguousarray(vectors[:, ::-1][:, :rank])
+        values, vectors = values[:rank], vectors[:, :rank]
         return cls(values, vectors, test @ vectors / values, features)
 
     @property
@@ -41,7 +49,7 @@ class Spectrum(NamedTuple):
 
 def count_components(eigenvalues: np.ndarray, total: float, *, subjects: int) -> int:
     """Count the eigenvalues that are more than rounding error."""
-    return min(subjects - 1, int((eigenvalues > max(subjects, 100) * np.finfo(float).eps * total).sum()))
+    return min(subjects - 1, int(np.count_nonzero(eigenvalues > max(subjects, 100) * _EPSILON * total)))
 
 
 class Contrast(NamedTuple):

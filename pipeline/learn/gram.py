@@ -4,12 +4,14 @@ Regression acts on a Gram matrix afterwards, so most procedures share one. Filli
 change the features themselves, and need one for each training set.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cache, cached_property
 
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed, delayed
+from scipy.linalg import get_blas_funcs
 
 from neurocohort.pipeline.learn.cleaning import Scatter, combat_sums, fill, harmonize, training_means
 from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
@@ -17,7 +19,7 @@ from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
 # From this many training sets on, forming the products of all pairs of subjects costs less than it saves.
 FEWEST_FOR_PAIRS = 48
 _PAIR_VALUES = 2**23
-_CACHE_VALUES = 2**17
+_CACHE_VALUES = 2**16
 
 
 class TrainingSets:
@@ -105,7 +107,7 @@ def _add_grams(
     dtype: str,
 ) -> np.ndarray:
     if pooled and not has_missing and sums is None and len(batch.sets) >= FEWEST_FOR_PAIRS:
-        return total + _standardized_grams(block, batch.scatter, dtype)
+        return np.add(total, _standardized_grams(block, batch.scatter, dtype), dtype=float)
     block, lower = block.astype(float), np.tril_indices(len(block))
     grams = np.empty((len(batch.sets), len(lower[0])))
     for number, (train, _) in enumerate(batch.sets):
@@ -114,7 +116,7 @@ def _add_grams(
             values, _ = harmonize(values, batch.subjects, train, sums[number])
         values = values - values[train].mean(axis=0)
         if pooled:
-            values *= np.sqrt(batch.scatter.precision(values, values**2, slice(number, number + 1)))
+            values *= np.sqrt(batch.scatter.precision(values, slice(number, number + 1)))
         grams[number] = (values @ values.T)[lower]
     return total + grams
 
@@ -123,21 +125,43 @@ def _standardized_grams(block: np.ndarray, scatter: Scatter, dtype: str) -> np.n
     """Do a whole batch as one matrix product: each set's feature weights, times the products of all subject pairs."""
     subjects, sets = len(block), len(scatter.trained)
     count = subjects * (subjects + 1) // 2
-    grams = np.zeros((sets, count), dtype=dtype)
-    product = np.empty_like(grams)
-    width = min(block.shape[1], max(256, _PAIR_VALUES // max(count, sets)))
-    pair_room, weight_room = np.empty((count, width), dtype=dtype), np.empty((sets, width), dtype=dtype)
-    step = max(8, _CACHE_VALUES // width)
-    for start in range(0, block.shape[1], width):
-        centred = _centred(block[:, start : start + width])
-        # Standardising undoes any scale, and this one keeps products of diffusivities within single precision.
-        centred /= np.maximum(np.abs(centred).max(axis=0), 1e-300)
-        squared, values = centred**2, centred.astype(dtype)
-        pairs, weights = pair_room[:, : values.shape[1]], weight_room[:, : values.shape[1]]
+    grams = np.zeros((sets, count), dtype=dtype, order="F")
+    add_product = get_blas_funcs("gemm", dtype=dtype)
+    pieces = math.ceil(block.shape[1] / max(256, _PAIR_VALUES // max(count, sets)))
+    room = np.empty(count * math.ceil(block.shape[1] / pieces), dtype=dtype)
+    for piece in np.array_split(block, pieces, axis=1):
+        centred = _within_single_precision(piece, scatter.shared)
+        values, pairs = centred.astype(dtype), room[: count * piece.shape[1]].reshape(count, -1)
         for row in range(subjects):
             first = row * (row + 1) // 2
             np.multiply(values[: row + 1], values[row], out=pairs[first : first + row + 1])
-        for first in range(0, sets, step):
-            weights[first : first + step] = scatter.precision(centred, squared, slice(first, first + step))
-        grams += np.matmul(weights, pairs.T, out=product)
-    return grams.astype(float)
+        weights = _feature_weights(scatter, centred, values)
+        grams = add_product(1, weights.T, pairs.T, beta=1, c=grams, trans_a=True, overwrite_c=True)
+    return grams
+
+
+def _within_single_precision(piece: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    """Spend no digits on what each training set will undo anyway: the confounds' effects, and each feature's scale."""
+    centred = _centred(piece)
+    before = np.abs(centred).max(axis=0)
+    centred -= shared @ (shared.T @ centred)
+    after = np.abs(centred).max(axis=0)
+    centred *= np.divide(1, after, out=np.zeros_like(after), where=after > 1e-9 * before)
+    return centred
+
+
+def _feature_weights(scatter: Scatter, centred: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Give ``scatter.precision(centred)`` from its rounded ``values``, except where the subtraction loses digits."""
+    weights = np.empty((len(scatter.trained), values.shape[1]), dtype=values.dtype)
+    squared, freedom = values**2, scatter.freedom.astype(values.dtype)
+    least = np.full(values.shape[1], np.inf)
+    step = max(8, _CACHE_VALUES // values.shape[1])
+    for first in range(0, len(weights), step):
+        sets = slice(first, first + step)
+        _, within = scatter.sums(values, squared, sets)
+        least = np.minimum(least, within.min(axis=0))
+        with np.errstate(divide="ignore", over="ignore"):
+            np.divide(freedom[sets], within, out=weights[sets])
+    if (unsure := least <= 0.02 * squared.sum(axis=0)).any():
+        weights[:, unsure] = scatter.precision(centred[:, unsure])
+    return weights

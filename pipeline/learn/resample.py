@@ -7,11 +7,28 @@ import numpy as np
 from dask.delayed import Delayed
 
 from neurocohort.pipeline.learn.confounds import adjust_gram, centre_sites
-from neurocohort.pipeline.learn.discriminant import Contrast, Spectrum, class_weights, fit_discriminant, sweep_terms
-from neurocohort.pipeline.learn.nested import Join, choose_components, fit_join, held_out_labels, out_of_fold_margins
+from neurocohort.pipeline.learn.discriminant import (
+    Contrast,
+    Leading,
+    Spectrum,
+    class_weights,
+    fit_discriminant,
+    sweep_terms,
+)
+from neurocohort.pipeline.learn.nested import (
+    MOST_AUTO_COMPONENTS,
+    Join,
+    choose_components,
+    fit_join,
+    held_out_labels,
+    out_of_fold_margins,
+)
 from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
 from neurocohort.pipeline.learn.splits import Fold
 from neurocohort.pipeline.learn.trials import Plan, Trial, gather, over_trials
+
+# A sweep needs every component, which doubles the cost of a split, and this many splits give smooth curves.
+SWEPT_SPLITS = 500
 
 
 class Validation(NamedTuple):
@@ -23,7 +40,7 @@ class Validation(NamedTuple):
     components: np.ndarray  # (measure,)
     join_weights: np.ndarray  # (measure,)
     join_offset: np.ndarray
-    forward_error: np.ndarray  # (measure, component), NaN past the split's last
+    forward_error: np.ndarray  # (measure, component), NaN past the split's last, and after ``SWEPT_SPLITS``
     backward_error: np.ndarray
 
 
@@ -71,45 +88,55 @@ class _Fit(NamedTuple):
     spaces: list[tuple[Spectrum, Contrast]]
 
 
-def _fit(plan: Plan, trial: Trial, grams: list[list[np.ndarray]]) -> _Fit:
-    (outer, *inner), labels = trial
+def _fit(plan: Plan, trial: Trial, grams: list[list[np.ndarray]], *, whole: bool = False) -> _Fit:
+    """Fit one split. ``whole`` finds all of its components, whether or not the rule needs them."""
+    _, (outer, *inner), labels = trial
+    rule = plan.procedure.rule
+    needed = MOST_AUTO_COMPONENTS if rule == "auto" else int(rule.count) if isinstance(rule, Leading) else None
     bases = [plan.subjects.confounds.basis(fold.train) for fold in trial.folds]
     spaces, models, inner_margins = [], [], []
     for by_fold, width in zip(grams, plan.widths, strict=True):
-        spectrum, *spectra = (
-            _spectrum(plan, fold, gram, basis, width, is_outer=fold is outer)
-            for fold, gram, basis in zip(trial.folds, by_fold, bases, strict=True)
-        )
-        rule = choose_components(inner, spectra, labels) if plan.procedure.rule == "auto" else plan.procedure.rule
+        spectra = [_spectrum(plan, *each, width, needed) for each in zip(inner, by_fold[1:], bases[1:], strict=True)]
+        rule = plan.procedure.rule
+        if rule == "auto":
+            rule = choose_components(inner, spectra, labels)
+        count = int(np.max(rule.count)) if isinstance(rule, Leading) and not whole else None
+        spectrum = _spectrum(plan, outer, by_fold[0], bases[0], width, count, centre=plan.procedure.centre_new_sites)
         if len(grams) > 1:
             inner_margins.append(out_of_fold_margins(inner, spectra, labels, rule))
         spaces.append((spectrum, Contrast.of(spectrum, labels[:, outer.train])))
         models.append(fit_discriminant(*spaces[-1], rule))
-    margins = np.stack([model.margins(space[0].test) for model, space in zip(models, spaces, strict=True)], axis=1)
-    scales = np.hstack([model.scale for model in models])
+    margins = np.array([model.margins(space[0].test) for model, space in zip(models, spaces, strict=True)]).swapaxes(
+        0, 1
+    )
+    scales = np.array([model.scale[:, 0] for model in models]).T
     if inner_margins:
         join = fit_join(np.stack(inner_margins, axis=1), held_out_labels(inner, labels))
     else:
-        join = Join(scales, np.zeros_like(scales))
-    components = np.stack([model.components for model in models], axis=1)
+        join = Join(scales, np.zeros(scales.shape))
+    components = np.array([model.components for model in models]).T
     return _Fit(join.scores(margins), margins, scales, components, join, spaces)
 
 
-def _spectrum(plan: Plan, fold: Fold, gram: np.ndarray, basis: np.ndarray, width: int, *, is_outer: bool) -> Spectrum:
-    adjusted = adjust_gram(gram, basis, fold.train)[:, fold.train]
+def _spectrum(
+    plan: Plan, fold: Fold, gram: np.ndarray, basis: np.ndarray, width: int, count: int | None, *, centre: bool = False
+) -> Spectrum:
+    adjusted = adjust_gram(gram, basis, fold.train).take(fold.train, axis=1)
     test, site = adjusted[fold.test], plan.subjects.site
-    if is_outer and plan.procedure.centre_new_sites and plan.procedure.removes_site(plan.subjects):
+    if centre and plan.procedure.removes_site(plan.subjects):
         test = centre_sites(test, site[fold.test], np.setdiff1d(site[fold.test], site[fold.train]))
-    return Spectrum.of_gram(adjusted[fold.train], test, features=width, total=gram.diagonal()[fold.train].sum())
+    total = gram.diagonal()[fold.train].sum()
+    return Spectrum.of_gram(adjusted[fold.train], test, features=width, total=total, count=count)
 
 
 def _validate(plan: Plan, trial: Trial, grams: list[list[np.ndarray]]) -> tuple[np.ndarray, ...]:
-    fit, test = _fit(plan, trial, grams), trial.folds[0].test
+    swept = trial.split < SWEPT_SPLITS
+    fit, test = _fit(plan, trial, grams, whole=swept), trial.folds[0].test
     subjects, labels = trial.labels.shape[1], trial.labels[0, test]
     score, measure_score = np.full(subjects, np.nan), np.full((len(grams), subjects), np.nan, dtype=np.float32)
     score[test], measure_score[:, test] = fit.score[0], fit.margins[0] * fit.scales[0, :, None]
     sweeps = np.full((2, len(grams), min(subjects, max(plan.widths))), np.nan, dtype=np.float32)
-    if 0 < labels.sum() < len(labels):
+    if swept and 0 < labels.sum() < len(labels):
         weights = class_weights(labels)
         for measure, (spectrum, contrast) in enumerate(fit.spaces):
             count = len(spectrum.eigenvalues)

@@ -10,6 +10,7 @@ import numpy as np
 
 INNER_FOLDS = 5
 
+_DRAWN_AT_ONCE = 1000
 _FOLDS, _RANDOM_SPLITS, _INNER, _PERMUTATIONS = range(4)
 
 
@@ -35,14 +36,16 @@ class _Persons:
         self.seen_at[self.of_subject, site_index] = True
         self.site = self.seen_at.argmax(axis=1)
 
-    def lined_up(self, rng: np.random.Generator) -> np.ndarray:
-        """Order the persons by group, then by site, and otherwise at random."""
-        return np.lexsort((rng.random(self.count), rng.random(self.seen_at.shape[1])[self.site], self.patient))
+    def lined_up(self, rng: np.random.Generator, count: int = 1) -> np.ndarray:
+        """Give ``count`` orders of the persons: by group, then by site, and otherwise at random."""
+        draws = rng.random((count, self.count + self.seen_at.shape[1]))
+        site_rank = draws[:, self.count :].argsort(axis=1)
+        return np.argsort(self.patient * site_rank.shape[1] + site_rank[:, self.site] + draws[:, : self.count])
 
     def dealt(self, folds: int, rng: np.random.Generator) -> np.ndarray:
         """Give (fold, subject). Dealing the line-up like cards spreads each group and site evenly, however small."""
         fold = np.empty(self.count, dtype=int)
-        fold[self.lined_up(rng)] = np.arange(self.count) % folds
+        fold[self.lined_up(rng)[0]] = np.arange(self.count) % folds
         return fold[self.of_subject] == np.arange(folds)[:, None]
 
 
@@ -61,17 +64,17 @@ def random_splits(
     """Draw independent splits that train on this share of the persons, stratified as in ``repeated_folds``."""
     persons = _Persons(person, site, patient)
     sizes = [size for size in np.bincount(persons.patient) if size]
-    rng = np.random.default_rng([seed, _RANDOM_SPLITS])
+    order_rng, start_rng = np.random.default_rng([seed, _RANDOM_SPLITS]).spawn(2)
     held_out = np.zeros((count, persons.count), dtype=bool)
-    for row in held_out:
-        for group in np.split(persons.lined_up(rng), sizes[:-1]):
-            wanted = held_out_count(len(group), train)
-            row[group[(np.arange(wanted) * len(group) + rng.integers(len(group))) // wanted]] = True
+    for rows in np.split(held_out, range(_DRAWN_AT_ONCE, count, _DRAWN_AT_ONCE)):
+        groups = np.split(persons.lined_up(order_rng, len(rows)), sizes[:-1], axis=1)
+        for group, start in zip(groups, start_rng.random((len(rows), len(sizes))).T, strict=True):
+            # Evenly spaced along the line-up, from a random start.
+            size = group.shape[1]
+            wanted = max(1, round(size * (1 - train)))
+            places = (np.arange(wanted) * size + (start[:, None] * size).astype(int)) // wanted
+            np.put_along_axis(rows, np.take_along_axis(group, places, axis=1), True, axis=1)
     return Splits(held_out[:, persons.of_subject], np.arange(count))
-
-
-def held_out_count(persons: int, train: float) -> int:
-    return max(1, round(persons * (1 - train)))
 
 
 def site_splits(site: np.ndarray) -> Splits:

@@ -15,13 +15,16 @@ from neurocohort.pipeline.learn.splits import INNER_FOLDS, Fold, inner_folds
 # Batch sizes follow from the study alone, never from the cluster.
 _MOST_SPLITS = 250
 _TASK_OPERATIONS = 2**28
-_BATCH_PAIRS = 2**22
+_BATCH_PAIRS = 2**23
+_MOST_SETS = 2000
 _SLOW_SETS = 36
+_SLOW_VALUES = 2**22
 
 
 class Trial(NamedTuple):
     """One split, with the labellings that can share its Gram matrices."""
 
+    split: int
     folds: list[Fold]  # the split itself, then any inner folds
     labels: np.ndarray  # (labelling, subject)
 
@@ -47,7 +50,9 @@ class Plan:
             split, row = divmod(number, self.trials_per_split)
             if split not in folds:
                 folds[split] = self._folds(self.held_out[split])
-            trials.append(Trial(folds[split], self.labels[row : row + 1] if self.procedure.pooled else self.labels))
+            trials.append(
+                Trial(split, folds[split], self.labels[row : row + 1] if self.procedure.pooled else self.labels)
+            )
         return trials
 
     def _folds(self, held_out: np.ndarray) -> list[Fold]:
@@ -56,9 +61,9 @@ class Plan:
         if self.procedure.centre_new_sites:
             # Someone who was also scanned at the held-out site must not be trained on.
             training &= ~np.isin(person, person[held_out])
-        train = np.flatnonzero(training)
+        train = training.nonzero()[0]
         inner = inner_folds(train, person, site, seed=self.procedure.seed) if self.nested else []
-        return [Fold(train, np.flatnonzero(held_out)), *inner]
+        return [Fold(train, held_out.nonzero()[0]), *inner]
 
 
 # Takes a trial and its Gram matrices by measure and fold; gives arrays whose shapes are the same in every trial.
@@ -70,7 +75,9 @@ def over_trials(work: Work, plan: Plan, measures: Sequence[Features]) -> list[De
     own = [needs_own_grams(features, plan.procedure) for features in measures]
     shared = [None if mine else shared_gram(features) for features, mine in zip(measures, own, strict=True)]
     count = len(plan.held_out) * plan.trials_per_split
-    size = math.ceil(count / math.ceil(count / _batch_size(plan, measures)))
+    batches = math.ceil(count / _batch_size(plan, measures))
+    # Equal batches, in an even number: workers tend to come in even numbers too.
+    size = math.ceil(count / (batches + batches % 2))
     lazy_plan = delayed(_Opaque(plan), traverse=False)
     tasks = []
     for start in range(0, count, size):
@@ -103,9 +110,9 @@ def _batch_size(plan: Plan, measures: Sequence[Features]) -> int:
     if not any(needs_own_grams(features, plan.procedure) for features in measures):
         return max(1, min(_MOST_SPLITS, _TASK_OPERATIONS // operations))
     sets = _BATCH_PAIRS // (subjects * (subjects + 1) // 2)
-    if plan.procedure.combat and subjects * sum(plan.widths) > _BATCH_PAIRS:
+    if plan.procedure.combat and subjects * sum(plan.widths) > _SLOW_VALUES:
         sets = min(sets, _SLOW_SETS)
-    return max(1, min(sets, 4 * _MOST_SPLITS) // folds)
+    return max(1, min(sets, _MOST_SETS) // folds)
 
 
 def _training_sets(held: _Opaque, numbers: tuple[int, int]) -> TrainingSets:
@@ -126,4 +133,4 @@ def _run_batch(
             for gram, mine in zip(grams, own, strict=True)
         ]
         results.append(work(plan, trial, by_measure))
-    return tuple(np.stack(parts) for parts in zip(*results, strict=True))
+    return tuple(np.array(parts) for parts in zip(*results, strict=True))

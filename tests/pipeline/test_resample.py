@@ -7,7 +7,7 @@ from sklearn.decomposition import PCA
 from sklearn.metrics import balanced_accuracy_score
 
 import reference
-from neurocohort.pipeline.learn import gram, trials
+from neurocohort.pipeline.learn import gram, resample, trials
 from neurocohort.pipeline.learn.controls import confounds_alone, predict_site, site_accuracy, unadjusted
 from neurocohort.pipeline.learn.discriminant import Leading, Shrinkage, TTest
 from neurocohort.pipeline.learn.metrics import pooled_metrics
@@ -70,7 +70,7 @@ def test_held_out_subjects_shape_nothing(procedure, kind, whole_site):
     data = sample(**kind)
     row = data.site == 1 if whole_site else folds(data)[0]
     # Enough copies of the split to take pooled standardisation down its batched path.
-    held_out = np.tile(row, (gram.FEWEST_FOR_PAIRS if procedure.pooled and not procedure.combat else 1, 1))
+    held_out = np.tile(row, (2 * gram.FEWEST_FOR_PAIRS if procedure.pooled and not procedure.combat else 1, 1))
     kept, *others = np.flatnonzero(row)
     before = data.validate(procedure, held_out).score[0]
 
@@ -133,9 +133,21 @@ def test_the_dask_ml_model_agrees_with_the_gram_path(procedure, kind):
     np.testing.assert_allclose(model.distances, distances[:, ~row])
 
 
+@every_option
+def test_splits_past_the_sweeps_score_the_same(procedure, kind, monkeypatch):
+    data = sample(**kind)
+    swept = data.validate(procedure, folds(data))
+    monkeypatch.setattr(resample, "SWEPT_SPLITS", 1)
+    later = data.validate(procedure, folds(data))
+    np.testing.assert_allclose(later.score, swept.score, rtol=1e-8)
+    assert np.isnan(later.forward_error[1:]).all()
+
+
 def test_batched_standardisation_in_single_precision_matches_a_plain_loop():
     data, procedure = sample(subjects=24, features=3000), Procedure(FIVE, pooled=True)
-    held_out = folds(data, repeats=12)
+    # Where site accounts for nearly all of a feature's variance, single precision cannot find the rest.
+    data.measures[0][:, :300] += 30 * data.site[:, None]
+    held_out = folds(data, repeats=20)
     score = data.validate(procedure, held_out, width=1100).score
     for split in (0, 59):
         row = held_out[split]
@@ -151,11 +163,14 @@ def test_chunks_and_batches_do_not_change_a_result(procedure, monkeypatch):
     np.testing.assert_allclose(data.validate(procedure, held_out, width=7).score, whole.score, rtol=1e-6)
 
 
+@pytest.mark.parametrize("repeats", [1, 20])
 @pytest.mark.parametrize("procedure", [Procedure(FIVE), Procedure(FIVE, pooled=True), Procedure(FIVE, combat=True)])
-def test_constant_features_change_nothing(procedure):
+def test_features_constant_in_the_cohort_or_in_each_site_change_nothing(procedure, repeats):
     data = sample()
-    held_out = folds(data)
-    padded = replace(data, measures=[np.hstack([data.measures[0], np.full((42, 3), [0, 0.1, 7])])])
+    held_out = folds(data, repeats=repeats)
+    padded = replace(
+        data, measures=[np.hstack([data.measures[0], np.full((42, 3), [0, 0.1, 7]), 0.3 * data.site[:, None]])]
+    )
     np.testing.assert_allclose(
         padded.validate(procedure, held_out).score, data.validate(procedure, held_out).score, rtol=1e-6
     )

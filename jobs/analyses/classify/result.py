@@ -47,14 +47,14 @@ def _mean_metrics(score: np.ndarray, patient: np.ndarray) -> np.ndarray:
 
 
 def _sweeps(scores: Validation, repeat: np.ndarray) -> dict[str, Any]:
-    """Average the curves within each repeat, as far as every split has components."""
-    has_both_groups = ~np.isnan(scores.forward_error).all(axis=(1, 2))
-    count = int((~np.isnan(scores.forward_error[has_both_groups]).any(axis=0)).sum(axis=1).max())
-    starts = np.flatnonzero(np.diff(repeat[has_both_groups], prepend=-1))
-    sizes = np.diff(starts, append=has_both_groups.sum())[:, None, None]
+    """Average the curves within each repeat, over the splits that have one, and as far as all of those go."""
+    swept = ~np.isnan(scores.forward_error).all(axis=(1, 2))
+    count = int((~np.isnan(scores.forward_error[swept]).any(axis=0)).sum(axis=1).max())
+    starts = np.flatnonzero(np.diff(repeat[swept], prepend=-1))
+    sizes = np.diff(starts, append=swept.sum())[:, None, None]
     found: dict[str, Any] = {"component": np.arange(1, count + 1)}
     for name, errors in (("forward_error", scores.forward_error), ("backward_error", scores.backward_error)):
-        by_repeat = np.add.reduceat(errors[has_both_groups, :, :count], starts, dtype=float) / sizes
+        by_repeat = np.add.reduceat(errors[swept, :, :count], starts, dtype=float) / sizes
         mean, sd = metrics.mean_and_sd(by_repeat, axis=0)
         found |= {name: (("measure", "component"), mean), f"{name}_sd": (("measure", "component"), sd)}
     return found
