@@ -1,5 +1,5 @@
 """``python -m neurocohort.jobs`` is the command line."""
 
-from neurocohort.jobs.cli import app
+from neurocohort.jobs.cli import main
 
-app(prog_name="neurocohort")
+main()

@@ -1,6 +1,7 @@
 """The command line. Commands import what they need, so that help comes at once."""
 
 import errno
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
@@ -141,6 +142,16 @@ def report(file: StudyFile) -> None:
         study = load_study(file)
         write_report(study)
         typer.echo(f"Report: {study.out.report}")
+
+
+def main() -> None:
+    # Importing the scientific stack makes a million objects that live to the end. Searching them for garbage, over
+    # and over and once more at exit, takes seconds.
+    gc.set_threshold(100_000)
+    try:
+        app(prog_name="neurocohort")
+    finally:
+        gc.freeze()
 
 
 def _workers(count: int | None, scheduler: str | None, memory_limit: str | None) -> "Workers":

@@ -18,10 +18,11 @@ from neurocohort.jobs.study import Study, load_study
 from neurocohort.jobs.survey import survey_study
 from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.errors import DataError
+from neurocohort.storage.datasets import open_store, save_dataset
 from neurocohort.storage.errors import InputError, merge_notes, nearest_hint
 from neurocohort.storage.exports import write_file
 from neurocohort.storage.output import Output
-from neurocohort.storage.stores import open_store, read_attrs, save_dataset
+from neurocohort.storage.stores import read_attrs
 
 Until = Literal["native", "cohort"]
 

@@ -78,7 +78,7 @@ def _store_name(text: str) -> str:
 
 def open_cohort(output: str | os.PathLike[str]) -> "xr.Dataset":
     """Open a study's measures in the common space, lazily, given its output folder."""
-    from neurocohort.storage.stores import open_store
+    from neurocohort.storage.datasets import open_store
 
     return open_store(Output(Path(output)).cohort, lazy=True)
 
@@ -87,7 +87,7 @@ def open_results(output: str | os.PathLike[str]) -> "xr.DataTree":
     """Open every result in a study's output folder, lazily, as one child per analysis."""
     import xarray as xr
 
-    from neurocohort.storage.stores import open_store
+    from neurocohort.storage.datasets import open_store
 
     if not Path(output).is_dir():
         raise InputError(f"{output} is not a folder. Give the `output` of a study that has been run.")

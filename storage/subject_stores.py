@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from neurocohort.storage.datasets import write_dataset
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.keys import key_of
-from neurocohort.storage.stores import read_attrs, staged, write_dataset
+from neurocohort.storage.stores import read_attrs, staged
 
 
 def save_subject(inputs: Mapping[str, xr.Dataset], target: Path, staging: Path, attrs: Mapping[str, Any]) -> None:

@@ -14,8 +14,9 @@ from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.spatial.masks import masked, unmasked
 from neurocohort.storage.cohort_rows import open_slabs
+from neurocohort.storage.datasets import open_store
 from neurocohort.storage.keys import key_of
-from neurocohort.storage.stores import open_store, provenance
+from neurocohort.storage.stores import provenance
 
 if TYPE_CHECKING:
     from neurocohort.jobs.study import Study

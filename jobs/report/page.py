@@ -8,8 +8,9 @@ from jinja2 import Environment, StrictUndefined
 from neurocohort.jobs.report.cohort import cohort_table
 from neurocohort.jobs.report.parts import Part
 from neurocohort.jobs.study import Study
+from neurocohort.storage.datasets import open_store
 from neurocohort.storage.exports import write_file
-from neurocohort.storage.stores import open_store, read_attrs
+from neurocohort.storage.stores import read_attrs
 
 
 def write_report(study: Study) -> None:

@@ -14,12 +14,13 @@ from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.spatial.transform import Transform
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.cohort_rows import carry_row, create_rows, write_row
+from neurocohort.storage.datasets import open_store, write_dataset
 from neurocohort.storage.errors import Note
 from neurocohort.storage.exports import write_nifti
 from neurocohort.storage.images import open_map
 from neurocohort.storage.keys import file_marks, key_of
 from neurocohort.storage.output import Output
-from neurocohort.storage.stores import open_store, provenance, read_attrs, staged, write_dataset
+from neurocohort.storage.stores import provenance, read_attrs, staged
 from neurocohort.storage.subject_stores import read_array, read_map
 
 

@@ -13,10 +13,11 @@ from neurocohort.jobs.survey import MEND_OR_EXCLUDE
 from neurocohort.jobs.workers import Workers, attempt
 from neurocohort.pipeline.spatial import template as building
 from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic
+from neurocohort.storage.datasets import save_dataset
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.images import open_map
 from neurocohort.storage.keys import file_marks, key_of
-from neurocohort.storage.stores import provenance, read_attrs, save_dataset
+from neurocohort.storage.stores import provenance, read_attrs
 from neurocohort.storage.subject_stores import read_array, read_map
 
 # An average of more subjects looks no different, and each costs three registrations.

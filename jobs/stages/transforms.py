@@ -11,10 +11,11 @@ from neurocohort.jobs.survey import Survey
 from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.spatial.registration import Method, register, template_correlation
 from neurocohort.pipeline.spatial.volume import Volume
+from neurocohort.storage.datasets import save_dataset
 from neurocohort.storage.errors import Note
 from neurocohort.storage.keys import key_of
 from neurocohort.storage.output import Output
-from neurocohort.storage.stores import provenance, read_attrs, save_dataset
+from neurocohort.storage.stores import provenance, read_attrs
 from neurocohort.storage.subject_stores import read_map
 
 POOR_CORRELATION = 0.4

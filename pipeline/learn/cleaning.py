@@ -11,6 +11,9 @@ from neurocohort.pipeline.learn.procedure import Subjects
 
 def training_means(values: np.ndarray, train: np.ndarray) -> np.ndarray:
     """Average each feature over the training subjects that have it; NaN where none has."""
+    means = values[train].mean(axis=0, dtype=float)
+    if not np.isnan(means).any():
+        return means
     known = ~np.isnan(values[train])
     with np.errstate(invalid="ignore"):
         return np.where(known, values[train], 0).sum(axis=0, dtype=float) / known.sum(axis=0)
@@ -18,6 +21,8 @@ def training_means(values: np.ndarray, train: np.ndarray) -> np.ndarray:
 
 def fill(values: np.ndarray, means: np.ndarray) -> np.ndarray:
     """Put training means where values are missing. A feature that training never saw becomes 0 for everyone."""
+    if not (np.isnan(means).any() or np.isnan(values).any()):
+        return values.astype(float, copy=False)
     return np.where(np.isnan(means), 0, np.where(np.isnan(values), means, values))
 
 

@@ -113,7 +113,9 @@ def _prepare(features: Features, subjects: Subjects, procedure: Procedure) -> tu
     sums = delayed(sum)([delayed(_combat_sums)(block, known) for block in blocks]) if procedure.combat else None
     cleanings = [delayed(fit_cleaning)(block, known, sums, pooled=procedure.pooled) for block in blocks]
     adjusted = [delayed(_adjust)(cleaning, block, known) for cleaning, block in zip(cleanings, blocks, strict=True)]
-    scaled = [delayed(_scale)(cleaning, block) for cleaning, block in zip(cleanings, adjusted, strict=True)]
+    scaled = adjusted
+    if procedure.pooled:
+        scaled = [delayed(_scale)(cleaning, block) for cleaning, block in zip(cleanings, adjusted, strict=True)]
     return cleanings, _as_array(adjusted, features.values), _as_array(scaled, features.values)
 
 

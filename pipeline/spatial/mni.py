@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic, sample, world_points
+from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic, sample, smooth, world_points
 
 _CORNER_MM = np.array([-90.0, -126.0, -72.0])
 _EXTENT_MM = np.array([180.0, 216.0, 180.0])
@@ -29,6 +29,9 @@ def mni_map(tissue: Literal["t1", "gm", "wm"], voxel_size: float) -> Volume:
 
 
 def mni_fa(voxel_size: float) -> Volume:
-    """Give a stand-in for FA from the tissue maps, near enough to align real FA to."""
-    white, grey = mni_map("wm", voxel_size), mni_map("gm", voxel_size)
-    return Volume(0.45 * white.data**2 + 0.12 * grey.data, white.affine)
+    """Give a stand-in for FA, near enough to align real FA to: white matter, brighter where it is deep.
+
+    With grey matter in it, real FA is stretched by 6% to reach the outer edge of the cortex.
+    """
+    white = mni_map("wm", voxel_size)
+    return Volume(0.6 * white.data * smooth(white, 8).data ** 2, white.affine)

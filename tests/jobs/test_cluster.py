@@ -28,7 +28,7 @@ def test_one_worker_and_two_give_the_same_results(tmp_path, cli):
     study = map_study(tmp_path).analyse(components="auto", splits={"train": 0.7, "count": 600}, permutations=50)
     study.settings["analyses"] |= {
         "pca": {"kind": "pca"},
-        "pooled": {"kind": "classify", "standardize": "pooled", "permutations": 9},
+        "pooled": {"kind": "classify", "standardize": "pooled", "components": 3, "permutations": 20},
     }
     study.settings |= {"site": "scanner", "covariates": ["age"]}
     cli("run", study.file)

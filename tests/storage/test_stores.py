@@ -3,8 +3,9 @@ import pytest
 import xarray as xr
 
 from neurocohort.storage import InputError, open_cohort
+from neurocohort.storage.datasets import open_store, save_dataset
 from neurocohort.storage.output import Output
-from neurocohort.storage.stores import open_store, provenance, save_dataset, staged
+from neurocohort.storage.stores import provenance, staged
 from neurocohort.storage.subject_stores import read_map, save_subject
 
 ATTRS = provenance(key="k", settings={}, seed=0)

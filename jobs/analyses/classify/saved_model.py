@@ -16,8 +16,9 @@ from neurocohort.pipeline.learn.combat import ComBat
 from neurocohort.pipeline.learn.confounds import SITE, Confounds, Terms, terms_of
 from neurocohort.pipeline.learn.model import FinalModel, MeasureModel
 from neurocohort.pipeline.spatial.volume import Volume
+from neurocohort.storage.datasets import open_store, write_dataset
 from neurocohort.storage.errors import InputError
-from neurocohort.storage.stores import open_store, read_attrs, staged, write_dataset
+from neurocohort.storage.stores import read_attrs, staged
 
 # A scan is far out when its distance is this many times the 99th percentile of the training scans'.
 _FAR_OUT = 1.5
