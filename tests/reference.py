@@ -31,7 +31,9 @@ class Sample:
     @property
     def subjects(self):
         columns = {"site": self.site.astype(str), "age": self.age} if self.adjusted else {}
-        return Subjects(self.patient, self.person, self.site, Confounds.encode(columns, len(self.site)))
+        return Subjects(
+            self.patient, self.person, self.site, Confounds.encode(columns, len(self.site)).by_person(self.person)
+        )
 
     def features(self, width=25):
         return [Features(da.from_array(x, chunks=(-1, width)), bool(np.isnan(x).any())) for x in self.measures]
@@ -44,7 +46,7 @@ def compute(tasks):
     return dask.compute(*tasks, scheduler="sync")
 
 
-def sample(seed=0, *, subjects=42, features=60, effect=1.0, measures=1, missing=False, adjusted=True):
+def sample(seed=0, *, subjects=42, features=60, effect=1.0, measures=1, missing=False, adjusted=True, visits=False):
     """Three sites that differ in mean and spread, an age trend, and an effect in the first tenth of the features."""
     rng = np.random.default_rng(seed)
     patient, site, age = np.arange(subjects) % 2 == 1, np.arange(subjects) % 3, rng.uniform(20, 60, subjects)
@@ -57,7 +59,9 @@ def sample(seed=0, *, subjects=42, features=60, effect=1.0, measures=1, missing=
         if missing:
             x[rng.random(x.shape) < 0.05] = np.nan
         values.append(x)
-    return Sample(values, patient, np.arange(subjects), site, age, adjusted)
+    # Rows six apart share group and site; with visits, some of them are one person.
+    row = np.arange(subjects)
+    return Sample(values, patient, np.where(visits & (row < 18) & (row % 6 < 4), row % 6, row), site, age, adjusted)
 
 
 def combat(x, site, covariates, train):
@@ -87,7 +91,8 @@ def prepare(x, data, procedure, train, *, centre=False):
         x = combat(x, data.site, data.age[:, None][:, : int(data.adjusted)], train)
     if data.adjusted:
         design = np.column_stack([data.site[:, None] == seen[1:], data.age])
-        x = x - LinearRegression().fit(design[train], x[train]).predict(design)
+        weights = [1 / (data.person == person).sum() for person in data.person[train]]
+        x = x - LinearRegression().fit(design[train], x[train], weights).predict(design)
     x = x - x[train].mean(axis=0)
     if centre and (data.adjusted or procedure.combat):
         new = ~np.isin(data.site, seen)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.pipeline.learn.combat import ComBat, fit_combat, prior_sums
-from neurocohort.pipeline.learn.confounds import Confounds, orthonormalizer
+from neurocohort.pipeline.learn.confounds import Confounds
 from neurocohort.pipeline.learn.procedure import Subjects
 
 
@@ -45,23 +45,28 @@ class Scatter(NamedTuple):
     """Finds the pooled within-class variance of adjusted features, for many training sets by matrix products."""
 
     trained: np.ndarray  # (set, subject), 1 or 0
-    explained: np.ndarray  # (set, direction, subject): what the regression and the class means take away
+    directions: np.ndarray  # (set, direction, subject): the squares of projections on these change the sum of squares
+    signs: np.ndarray  # (direction,): -1 for what regression and class means take away, 1 for what weights leave
     shared: np.ndarray  # (subject, direction), orthonormal: what every set's regression takes away, from everyone
 
     @classmethod
     def of(cls, confounds: Confounds, sets: list[tuple[np.ndarray, np.ndarray]]) -> "Scatter":
         """Prepare training sets, each given as its rows and everyone's labels."""
-        subjects, columns = confounds.values.shape
-        trained, explained = np.zeros((len(sets), subjects)), np.zeros((len(sets), columns + 2, subjects))
-        shared = confounds.basis(np.arange(subjects))
+        subjects, room = len(confounds.values), confounds.values.shape[1] + 2
+        trained, directions = np.zeros((len(sets), subjects)), np.zeros((len(sets), 2 * room, subjects))
+        shared = confounds.regression(np.arange(subjects)).basis
         for number, (train, labels) in enumerate(sets):
-            basis, contrast = confounds.basis(train)[train], labels[train] - labels[train].mean()
+            basis, fitted = (array[train] for array in confounds.regression(train))
+            contrast = labels[train] - labels[train].mean()
             contrast /= max(np.linalg.norm(contrast), 1e-300)
+            rank = basis.shape[1]
             trained[number, train] = 1
-            if basis.shape[1] < shared.shape[1]:
+            directions[number][: 1 + rank, train] = [contrast - fitted @ (contrast @ basis), *basis.T]
+            directions[number][room : room + rank, train] = (fitted - basis).T
+            if rank < shared.shape[1]:
                 shared = np.full((subjects, 1), subjects**-0.5)
-            explained[number][: 1 + basis.shape[1], train] = [contrast - basis @ (contrast @ basis), *basis.T]
-        return cls(trained, explained[:, explained.any(axis=(0, 2))], shared)
+        used = directions.any(axis=(0, 2))
+        return cls(trained, directions[:, used], np.repeat([-1, 1], room)[used], shared)
 
     def precision(self, centred: np.ndarray, sets: slice = slice(None)) -> np.ndarray:
         """Give one over the variance (n - 2), as (set, feature); 0 for a feature that is constant in the classes."""
@@ -71,12 +76,12 @@ class Scatter(NamedTuple):
 
     def sums(self, centred: np.ndarray, squared: np.ndarray, sets: slice) -> tuple[np.ndarray, np.ndarray]:
         """Give the training sets' sums of squares, in all and within the classes, in the precision of ``centred``."""
-        trained, explained = (array[sets].astype(centred.dtype, copy=False) for array in (self.trained, self.explained))
+        trained, directions = (a[sets].astype(centred.dtype, copy=False) for a in (self.trained, self.directions))
         total = trained @ squared
-        parts = (explained.reshape(-1, len(centred)) @ centred).reshape(*explained.shape[:2], -1)
+        parts = (directions.reshape(-1, len(centred)) @ centred).reshape(*directions.shape[:2], -1)
         within = total.copy()
-        for part in np.square(parts, out=parts).swapaxes(0, 1):
-            within -= part
+        for sign, part in zip(self.signs, np.square(parts, out=parts).swapaxes(0, 1), strict=True):
+            (np.add if sign > 0 else np.subtract)(within, part, out=within)
         return total, within
 
     @property
@@ -107,10 +112,8 @@ def fit_cleaning(values: np.ndarray, subjects: Subjects, sums: np.ndarray | None
     values = fill(values, means)
     if sums is not None:
         values, combat = harmonize(values, subjects, everyone, sums)
-    design = subjects.confounds.design(subjects.confounds.moments(everyone))
-    turn = orthonormalizer(design)
     factor = np.ones(values.shape[1])
     if pooled:
         scatter = Scatter.of(subjects.confounds, [(everyone, subjects.patient)])
         factor = np.sqrt(scatter.precision(values - values.mean(axis=0))[0])
-    return Cleaning(means, combat, turn @ ((design @ turn).T @ values), factor)
+    return Cleaning(means, combat, subjects.confounds.coefficients(values), factor)

@@ -1,14 +1,35 @@
 """Site and covariates as a design matrix, and regressing them out of a Gram matrix."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 SITE = "site"
 
+# A direction of a design that is this much weaker than the strongest is a dependence between its columns.
+_DEPENDENT = 1e-9
+
 # Each term's levels, or None for a number.
 Terms = Mapping[str, Sequence[str] | None]
+
+
+class Regression(NamedTuple):
+    """A regression fitted on a training set, as a map on the subjects: its fit of y is ``basis @ fitted.T @ y``."""
+
+    basis: np.ndarray  # (subject, rank), orthonormal on the training rows
+    fitted: np.ndarray  # (subject, rank), zero on the other rows
+
+    def adjust_gram(self, gram: np.ndarray) -> np.ndarray:
+        """Turn the Gram matrix of the features into that of their residuals.
+
+        That is (I - B Fᵀ) K (I - F Bᵀ) = K - B Hᵀ - H Bᵀ, with H = K F - B Fᵀ K F / 2.
+        """
+        basis, fitted = self
+        half = gram @ fitted
+        half -= basis @ (fitted.T @ half / 2)
+        return gram - np.concatenate([basis, half], axis=1) @ np.concatenate([half, basis], axis=1).T
 
 
 @dataclass(frozen=True)
@@ -18,6 +39,7 @@ class Confounds:
     values: np.ndarray  # (subject, column)
     term: np.ndarray  # (column,), the term's name
     is_level: np.ndarray  # (column,)
+    weights: np.ndarray | None = None  # (subject,), in the regression
 
     @classmethod
     def encode(cls, columns: Mapping[str, np.ndarray], subjects: int, terms: Terms | None = None) -> "Confounds":
@@ -30,6 +52,15 @@ class Confounds:
         term = np.array([name for name, part in parts.items() for _ in range(part.shape[1])], dtype=str)
         is_level = np.array([terms[name] is not None for name in term], dtype=bool)
         return cls(np.hstack([np.empty((subjects, 0)), *parts.values()]), term, is_level)
+
+    def by_person(self, person: np.ndarray) -> "Confounds":
+        """Let each person count once in the regression, however many scans they have.
+
+        Otherwise those with many scans pull the fit towards themselves. Where mostly patients come back, that leaves
+        held-out scans an offset by site that points towards the patients: 55% accuracy on pure noise.
+        """
+        visits = np.bincount(person)[person]
+        return replace(self, weights=1 / visits if np.ptp(visits) else None)
 
     def moments(self, train: np.ndarray) -> np.ndarray:
         """Give (2, column): the training mean and SD, the latter 0 for a constant."""
@@ -52,12 +83,27 @@ class Confounds:
         """Take the intercept and the site out of a design."""
         return design[:, 1:][:, self.term != SITE]
 
-    def basis(self, train: np.ndarray) -> np.ndarray:
-        """Give B, (subject, rank), orthonormal on the training rows: the regression's fit is B @ B[train].T @ y."""
+    def regression(self, train: np.ndarray) -> Regression:
+        """Fit on the training rows, whose residuals get a mean of 0."""
         if not self.term.size:
-            return np.full((len(self.values), 1), len(train) ** -0.5)
-        design = self.design(self.moments(train))
-        return design @ orthonormalizer(design[train])
+            basis = np.full((len(self.values), 1), len(train) ** -0.5)
+        else:
+            design = self.design(self.moments(train))
+            basis = design @ _orthonormalizer(design[train])
+        own, fitted = basis[train], np.zeros(basis.shape)
+        if self.weights is None or not self.term.size:
+            fitted[train] = own
+        else:
+            weighted = self.weights[train, None] * own
+            solver = np.linalg.solve(own.T @ weighted, weighted.T).T
+            fitted[train] = solver + np.outer(1 - solver @ own.sum(axis=0), own.mean(axis=0))
+        return Regression(basis, fitted)
+
+    def coefficients(self, values: np.ndarray) -> np.ndarray:
+        """Fit (subject, feature) on everyone; ``design @ coefficients`` is the fit."""
+        everyone = np.arange(len(values))
+        basis, fitted = self.regression(everyone)
+        return np.linalg.lstsq(self.design(self.moments(everyone)), basis, rcond=_DEPENDENT)[0] @ (fitted.T @ values)
 
 
 def terms_of(columns: Mapping[str, np.ndarray]) -> Terms:
@@ -66,24 +112,11 @@ def terms_of(columns: Mapping[str, np.ndarray]) -> Terms:
     }
 
 
-def orthonormalizer(design: np.ndarray) -> np.ndarray:
+def _orthonormalizer(design: np.ndarray) -> np.ndarray:
     """Give T such that design @ T is an orthonormal basis of a design whose columns may be dependent."""
     _, singular, right = np.linalg.svd(design, full_matrices=False)
-    kept = singular > 1e-9 * singular[0]
+    kept = singular > _DEPENDENT * singular[0]
     return right[kept].T / singular[kept]
-
-
-def adjust_gram(gram: np.ndarray, basis: np.ndarray, train: np.ndarray) -> np.ndarray:
-    """Turn the Gram matrix of the features into that of their residuals from a regression fitted on ``train``.
-
-    With F the basis zeroed off the training rows, that is (I - B Fᵀ) K (I - F Bᵀ) = K - B Hᵀ - H Bᵀ,
-    where H = K F - B Fᵀ K F / 2.
-    """
-    fitted = np.zeros(basis.shape)
-    fitted[train] = basis[train]
-    half = gram @ fitted
-    half -= basis @ (fitted.T @ half / 2)
-    return gram - np.concatenate([basis, half], axis=1) @ np.concatenate([half, basis], axis=1).T
 
 
 def centre_sites(rows: np.ndarray, site: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
-from neurocohort.pipeline.learn.confounds import Confounds, adjust_gram
+from neurocohort.pipeline.learn.confounds import Confounds
 from neurocohort.pipeline.learn.discriminant import Leading
 from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
 from neurocohort.pipeline.learn.resample import cross_validate
@@ -52,10 +52,10 @@ def _guess_site(plan: Plan, trial: Trial, grams: list[list[np.ndarray]]) -> tupl
     from sklearn.svm import SVC
 
     (train, test), site = trial.folds[0], plan.subjects.site
-    basis = plan.subjects.confounds.basis(train)
+    regression = plan.subjects.confounds.regression(train)
     distances = np.zeros((len(site), len(site)))
     for (gram,) in grams:
-        adjusted = adjust_gram(gram, basis, train)
+        adjusted = regression.adjust_gram(gram)
         squared = adjusted.diagonal()[:, None] + adjusted.diagonal() - 2 * adjusted
         distances += squared / (max(np.median(squared[np.ix_(train, train)]), 1e-300) * len(grams))
     kernel = np.exp(-np.maximum(distances[:, train], 0))

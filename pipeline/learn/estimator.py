@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from neurocohort.pipeline.learn.confounds import Confounds, adjust_gram
+from neurocohort.pipeline.learn.confounds import Confounds
 from neurocohort.pipeline.learn.discriminant import Contrast, Leading, Spectrum, count_components, fit_discriminant
 from neurocohort.pipeline.learn.nested import choose_components
 from neurocohort.pipeline.learn.splits import Fold, inner_folds
@@ -93,7 +93,7 @@ def _spectrum(values: np.ndarray, gram: np.ndarray | None, fold: Fold) -> Spectr
     train, test = fold
     total, features = float(np.einsum("sf,sf->s", values, values)[train].sum()), values.shape[1]
     if gram is not None:
-        adjusted = adjust_gram(gram, Confounds.encode({}, len(gram)).basis(train), train)[:, train]
+        adjusted = Confounds.encode({}, len(gram)).regression(train).adjust_gram(gram)[:, train]
         return Spectrum.of_gram(adjusted[train], adjusted[test], features=features, total=total)
     centred = values - values[train].mean(axis=0)
     left, singular, right = np.linalg.svd(centred[train], full_matrices=False)

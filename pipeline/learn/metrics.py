@@ -5,9 +5,9 @@ from scipy.special import betaincinv
 
 METRICS = ("accuracy", "balanced_accuracy", "sensitivity", "specificity", "auc")
 
-# Each subject is scored by a model that the others trained, and trains theirs. That ties their errors in pairs,
-# which can add as much variance again as the binomial has.
-_VARIANCE_INFLATION = 2
+# Each subject is scored by a model that the others trained, and trains theirs, which ties their errors together.
+# benchmarks/calibration.py measures the coverage that this allowance gives.
+_VARIANCE_INFLATION = 1.5
 
 
 def split_metrics(score: np.ndarray, patient: np.ndarray) -> np.ndarray:

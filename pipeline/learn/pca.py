@@ -64,4 +64,6 @@ def project(values: da.Array, rows: np.ndarray) -> da.Array:
 
 def _centred(block: np.ndarray) -> np.ndarray:
     filled = fill(block, training_means(block, np.arange(len(block))))
-    return filled - filled.mean(axis=0)
+    # Taking a subject away first leaves a constant feature at exactly 0.
+    shifted = filled - filled[0]
+    return shifted - shifted.mean(axis=0)

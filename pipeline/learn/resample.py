@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from dask.delayed import Delayed
 
-from neurocohort.pipeline.learn.confounds import adjust_gram, centre_sites
+from neurocohort.pipeline.learn.confounds import Regression, centre_sites
 from neurocohort.pipeline.learn.discriminant import (
     Contrast,
     Leading,
@@ -93,15 +93,19 @@ def _fit(plan: Plan, trial: Trial, grams: list[list[np.ndarray]], *, whole: bool
     _, (outer, *inner), labels = trial
     rule = plan.procedure.rule
     needed = MOST_AUTO_COMPONENTS if rule == "auto" else int(rule.count) if isinstance(rule, Leading) else None
-    bases = [plan.subjects.confounds.basis(fold.train) for fold in trial.folds]
+    regressions = [plan.subjects.confounds.regression(fold.train) for fold in trial.folds]
     spaces, models, inner_margins = [], [], []
     for by_fold, width in zip(grams, plan.widths, strict=True):
-        spectra = [_spectrum(plan, *each, width, needed) for each in zip(inner, by_fold[1:], bases[1:], strict=True)]
+        spectra = [
+            _spectrum(plan, *each, width, needed) for each in zip(inner, by_fold[1:], regressions[1:], strict=True)
+        ]
         rule = plan.procedure.rule
         if rule == "auto":
             rule = choose_components(inner, spectra, labels)
         count = int(np.max(rule.count)) if isinstance(rule, Leading) and not whole else None
-        spectrum = _spectrum(plan, outer, by_fold[0], bases[0], width, count, centre=plan.procedure.centre_new_sites)
+        spectrum = _spectrum(
+            plan, outer, by_fold[0], regressions[0], width, count, centre=plan.procedure.centre_new_sites
+        )
         if len(grams) > 1:
             inner_margins.append(out_of_fold_margins(inner, spectra, labels, rule))
         spaces.append((spectrum, Contrast.of(spectrum, labels[:, outer.train])))
@@ -119,9 +123,16 @@ def _fit(plan: Plan, trial: Trial, grams: list[list[np.ndarray]], *, whole: bool
 
 
 def _spectrum(
-    plan: Plan, fold: Fold, gram: np.ndarray, basis: np.ndarray, width: int, count: int | None, *, centre: bool = False
+    plan: Plan,
+    fold: Fold,
+    gram: np.ndarray,
+    regression: Regression,
+    width: int,
+    count: int | None,
+    *,
+    centre: bool = False,
 ) -> Spectrum:
-    adjusted = adjust_gram(gram, basis, fold.train).take(fold.train, axis=1)
+    adjusted = regression.adjust_gram(gram).take(fold.train, axis=1)
     test, site = adjusted[fold.test], plan.subjects.site
     if centre and plan.procedure.removes_site(plan.subjects):
         test = centre_sites(test, site[fold.test], np.setdiff1d(site[fold.test], site[fold.train]))

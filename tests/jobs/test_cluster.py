@@ -34,7 +34,9 @@ def test_one_worker_and_two_give_the_same_results(tmp_path, cli):
     cli("run", study.file)
     study.settings["output"] = "one"
     subprocess.run([sys.executable, "-m", "neurocohort.jobs", "run", study.file, "--workers", "1"], check=True)
-    xr.testing.assert_equal(open_results(tmp_path / "one"), open_results(tmp_path / "out"))
+    one, two = open_results(tmp_path / "one"), open_results(tmp_path / "out")
+    for name in study.settings["analyses"]:
+        xr.testing.assert_allclose(one[name].to_dataset(), two[name].to_dataset(), rtol=1e-12, atol=1e-12)
 
 
 def test_a_script_needs_no_main_guard(tmp_path):

@@ -30,17 +30,17 @@ def demo(tmp_path_factory, client):
     return folder
 
 
-def share_near_the_planted_region(folder, name):
+def share_near_the_planted_region(folder, values):
     """Of the voxels where a map is below half its lowest value: how many are within 6 mm of the truth."""
-    truth, found = nib.load(folder / "planted.nii.gz"), nib.load(folder / f"out/maps/main_fa_{name}.nii.gz")
+    truth = nib.load(folder / "planted.nii.gz")
     distance = Volume(ndimage.distance_transform_edt(truth.get_fdata() == 0, sampling=2), truth.affine)
-    strong = found.get_fdata() < found.get_fdata().min() / 2
-    return (sample(distance, world_points(found.shape, found.affine)[strong], extend=True) < 6).mean()
+    points = world_points(values.shape, np.array(open_cohort(folder / "out").attrs["affine"]))
+    return (sample(distance, points[values < values.min() / 2], extend=True) < 6).mean()
 
 
-def test_the_small_demo_finds_its_region(demo):
-    # Twelve coarse scans give a noisy map; a tenth of the mask is that near.
-    assert share_near_the_planted_region(demo, "pattern") > 0.5
+def test_the_planted_region_comes_to_lie_where_it_was_planted(demo):
+    fa = xr.open_zarr(demo / "out/cohort.zarr", chunks=None)["fa"].values
+    assert share_near_the_planted_region(demo, fa[1::2].mean(axis=0) - fa[::2].mean(axis=0)) > 0.9
     assert (open_cohort(demo / "out")["template_correlation"].values > 0.9).all()
     assert "simulated" in (demo / "out/report.html").read_text()
 
@@ -117,7 +117,7 @@ def test_the_installed_demo_finds_its_effect_or_reports_chance(tmp_path, source,
     if effect:
         assert "The groups differ" in output
         assert low > 0.6
-        assert share_near_the_planted_region(tmp_path / "demo", "weight") > 0.9
+        assert share_near_the_planted_region(tmp_path / "demo", result["weight"].values[0]) > 0.9
     else:
         assert "No difference was found" in output
         assert low < 0.5 < high

@@ -33,6 +33,8 @@ OPTIONS = {
     "shrinkage": (Procedure(Shrinkage()), {}),
     "pooled": (Procedure(FIVE, pooled=True), {"adjusted": False}),
     "pooled, adjusted": (Procedure(TTest(0.5), pooled=True), {}),
+    "visits": (Procedure(FIVE), {"visits": True}),
+    "pooled, visits": (Procedure(FIVE, pooled=True), {"visits": True}),
     "missing": (Procedure(FIVE), {"missing": True}),
     "combat alone": (Procedure(FIVE, combat=True), {"adjusted": False}),
     "combat": (Procedure(FIVE, combat=True), {}),
@@ -143,8 +145,9 @@ def test_splits_past_the_sweeps_score_the_same(procedure, kind, monkeypatch):
     assert np.isnan(later.forward_error[1:]).all()
 
 
-def test_batched_standardisation_in_single_precision_matches_a_plain_loop():
-    data, procedure = sample(subjects=24, features=3000), Procedure(FIVE, pooled=True)
+@pytest.mark.parametrize("visits", [False, True])
+def test_batched_standardisation_in_single_precision_matches_a_plain_loop(visits):
+    data, procedure = sample(subjects=30, features=3000, visits=visits), Procedure(FIVE, pooled=True)
     # Where site accounts for nearly all of a feature's variance, single precision cannot find the rest.
     data.measures[0][:, :300] += 30 * data.site[:, None]
     held_out = folds(data, repeats=20)
@@ -219,6 +222,17 @@ def test_adjustment_removes_accuracy_that_is_only_site():
 
     assert accuracy(False) > 0.72
     assert accuracy(True) == pytest.approx(0.5, abs=0.05)
+
+
+def test_adjustment_holds_when_only_patients_come_back():
+    def accuracy(seed):
+        data, rng = lopsided(seed), np.random.default_rng(seed)
+        rows = np.repeat(np.arange(60), 1 + data.patient * rng.integers(0, 6, 60))
+        scans = rng.normal(size=(60, 300))[rows] + rng.normal(0, 0.3, (len(rows), 300))
+        data = reference.Sample([scans], data.patient[rows], rows, data.site[rows], data.age[rows])
+        return pooled_metrics(data.validate(Procedure(Leading(20)), folds(data), -1).score, data.patient)[1]
+
+    assert np.mean([accuracy(seed) for seed in range(80)]) == pytest.approx(0.5, abs=0.03)
 
 
 def test_p_values_are_uniform_without_an_effect_even_if_site_is_left_in():

@@ -56,7 +56,7 @@ def _site_problems(design: Design) -> Iterator[str]:
 
 def _explains_groups(design: Design, names: list[str]) -> bool:
     everyone = np.arange(len(design.patient))
-    basis = Confounds.encode({name: design.confounds[name] for name in names}, len(everyone)).basis(everyone)
+    basis = Confounds.encode({name: design.confounds[name] for name in names}, len(everyone)).regression(everyone).basis
     return bool(np.abs(design.patient - basis @ (design.patient @ basis)).max() < 1e-6)
 
 
@@ -85,7 +85,7 @@ def _training(design: Design) -> Iterator[str]:
             where = f"without site {design.sites[counts.argmin()]}" if design.by_site else "with these `splits`"
             yield f"{where}, {counts.min()} of the {side} group are left to train on, and it takes two."
     fewest, everyone = int(training.sum(axis=1).min()), np.arange(len(design.patient))
-    terms = Confounds.encode(design.adjusted, len(everyone)).basis(everyone).shape[1]
+    terms = Confounds.encode(design.adjusted, len(everyone)).regression(everyone).basis.shape[1]
     most, wanted = fewest - max(2, terms), design.settings.components
     if most < 1:
         yield f"a training set of {fewest} scans is too small to adjust for {terms - 1} terms and classify."

@@ -29,7 +29,8 @@ _CONFOUNDS = "confounds"
 
 
 def subjects_of(design: Design) -> Subjects:
-    return Subjects(design.patient, design.person, design.site, Confounds.encode(design.adjusted, len(design.site)))
+    confounds = Confounds.encode(design.adjusted, len(design.site)).by_person(design.person)
+    return Subjects(design.patient, design.person, design.site, confounds)
 
 
 def procedure_of(design: Design) -> Procedure:
