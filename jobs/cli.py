@@ -2,6 +2,8 @@
 
 import errno
 import gc
+import io
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
@@ -148,6 +150,8 @@ def main() -> None:
     # Importing the scientific stack makes a million objects that live to the end. Searching them for garbage, over
     # and over and once more at exit, takes seconds.
     gc.set_threshold(100_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="neurocohort")
     finally:

@@ -48,7 +48,8 @@ def read_features(path: Path, *, id_column: str, subjects: Sequence[str], others
     for position, name in enumerate(names):
         with problems.gather():
             values[:, position] = chosen.numbers(name)
-    problems.raise_any()
+    if problems.found:
+        raise InputError(*problems.found, f"Every column of {path.name} but `{id_column}` counts as a feature.")
 
     missing = np.isnan(values)
     if np.isinf(values).any():
