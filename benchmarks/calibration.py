@@ -11,14 +11,15 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import print_table
 from neurocohort.jobs.analyses.classify.design import Design
-from neurocohort.jobs.analyses.classify.graph import procedure_of, subjects_of
-from neurocohort.jobs.analyses.classify.settings import Classify
+from neurocohort.jobs.analyses.classify.graph import accuracies_tested, permutation_test, procedure_of, subjects_of
+from neurocohort.jobs.analyses.classify.result import mean_metrics
+from neurocohort.jobs.analyses.classify.settings import Classify, Folds
 from neurocohort.pipeline.learn import metrics, resample
 from neurocohort.pipeline.learn.calibration import calibrate
 from neurocohort.pipeline.learn.controls import unadjusted
 from neurocohort.pipeline.learn.model import final_choices, fit_final
-from neurocohort.pipeline.learn.procedure import Features
-from neurocohort.pipeline.learn.splits import permuted_groups
+from neurocohort.pipeline.learn.procedure import Features, Procedure
+from neurocohort.pipeline.learn.splits import repeated_folds
 
 COHORTS, PERMUTATIONS, FEATURES, NEW_PERSONS = 200, 199, 300, 4000
 BALANCED = metrics.METRICS.index("balanced_accuracy")
@@ -30,6 +31,8 @@ class Scenario:
     shares: tuple[float, ...]  # of patients, at each site
     persons: int = 60
     most_visits: tuple[int, int] = (1, 1)  # of a control, and of a patient
+    by_site: bool = False
+    age_gap: float = 0  # years by which patients are older
 
 
 SCENARIOS = (
@@ -38,6 +41,12 @@ SCENARIOS = (
     Scenario("Up to three visits", (0.5,), most_visits=(3, 3)),
     Scenario("80% and 20%, only patients return", (0.8, 0.2), most_visits=(1, 4)),
 )
+WITHOUT_EFFECT = (
+    *SCENARIOS,
+    Scenario("The same, leave-site-out", (0.8, 0.2), most_visits=(1, 4), by_site=True),
+    Scenario("80% and 20%, patients 20 years older", (0.8, 0.2), age_gap=20),
+    Scenario("The same, leave-site-out", (0.8, 0.2), age_gap=20, by_site=True),
+)
 
 
 class Population:
@@ -45,7 +54,7 @@ class Population:
 
     def __init__(self, scenario: Scenario, number: int, *, has_effect: bool) -> None:
         self.scenario, self.seed = scenario, number
-        self.rng = rng = np.random.default_rng([SCENARIOS.index(scenario), number, has_effect])
+        self.rng = rng = np.random.default_rng([WITHOUT_EFFECT.index(scenario), number, has_effect])
         self.factors = rng.normal(size=(10, FEATURES)) / np.arange(1, 11)[:, None]
         self.offsets = rng.normal(0, 0.7, (len(scenario.shares), FEATURES))
         self.trend = rng.normal(0, 0.02, FEATURES)
@@ -55,7 +64,7 @@ class Population:
         rng, shares = self.rng, np.array(self.scenario.shares)
         site, place = np.divmod(np.arange(persons), persons // len(shares))
         patient = place < np.round(shares[site] * (persons // len(shares)))
-        age = rng.uniform(20, 60, persons)
+        age = rng.uniform(20, 60, persons) + self.scenario.age_gap * patient
         values = rng.normal(size=(persons, FEATURES)) + rng.normal(size=(persons, 10)) @ self.factors
         values += self.offsets[site] + np.outer(age, self.trend) + np.outer(patient, self.effect)
         visits = 1 + rng.integers(np.array(self.scenario.most_visits)[patient.astype(int)])
@@ -63,9 +72,10 @@ class Population:
         values = values[person] + rng.normal(0, 0.4, (len(person), FEATURES))
         confounds = {"site": site[person].astype(str), "age": age[person]}
         sites = [str(code) for code in range(len(shares))]
-        settings = Classify(kind="classify")
+        splits = "leave-site-out" if self.scenario.by_site else Folds()
+        settings, ids = Classify(kind="classify", splits=splits, permutations=PERMUTATIONS), np.arange(len(person))
         return values, Design(
-            settings, self.seed, patient[person], person, site[person], sites, confounds, [*confounds]
+            settings, self.seed, ids, patient[person], person, site[person], sites, confounds, [*confounds]
         )
 
 
@@ -76,17 +86,20 @@ def computed(tasks: list) -> tuple:
 def without_effect(scenario: Scenario, number: int) -> list[float]:
     values, design = Population(scenario, number, has_effect=False).draw(scenario.persons)
     features, subjects, procedure = [Features(da.from_array(values))], subjects_of(design), procedure_of(design)
-    accuracies = []
-    for people in (subjects, replace(unadjusted(subjects), person=np.arange(len(values)))):
-        # The second is the common practice: no adjustment, and splits by scan.
-        splits = replace(design, person=people.person).splits()
-        found = resample.validation(computed(resample.cross_validate(features, people, procedure, splits.held_out)))
-        accuracies.append(metrics.split_metrics(found.score, design.patient)[BALANCED].mean())
-    null = permuted_groups(design.person, design.site, design.patient, count=PERMUTATIONS, seed=number)
-    labels = np.vstack([design.patient, null])
-    hits = computed(resample.count_hits(features, subjects, procedure, design.test_splits().held_out, labels))
-    tested = resample.balanced_accuracies(hits, len(labels))
-    return [resample.permutation_p(tested[0], tested[1:]) < 0.05, *accuracies]
+    found = resample.validation(
+        computed(resample.cross_validate(features, subjects, procedure, design.splits().held_out))
+    )
+    tested = accuracies_tested(computed(permutation_test(features, design)), design)
+
+    # The common practice: no adjustment, and folds of scans.
+    careless = replace(unadjusted(subjects), person=design.ids)
+    folds = repeated_folds(design.ids, 0 * design.ids, design.patient, folds=5, repeats=1, seed=number).held_out
+    leaky = resample.validation(computed(resample.cross_validate(features, careless, Procedure(), folds)))
+    return [
+        resample.permutation_p(tested[0], tested[1:]) < 0.05,
+        mean_metrics(found.score, design)[BALANCED],
+        metrics.pooled_metrics(leaky.score, design.patient)[BALANCED],
+    ]
 
 
 def with_effect(scenario: Scenario, number: int) -> list[float]:
@@ -130,7 +143,7 @@ def main(pool: ProcessPoolExecutor) -> None:
     def means(experiment: object, scenario: Scenario) -> np.ndarray:
         return np.mean(list(pool.map(partial(experiment, scenario), range(COHORTS))), axis=0)
 
-    found = ((scenario.name, *means(without_effect, scenario)) for scenario in SCENARIOS)
+    found = ((scenario.name, *means(without_effect, scenario)) for scenario in WITHOUT_EFFECT)
     print_table(
         [f"No effect, {COHORTS} cohorts each", "p < 0.05", "Mean balanced accuracy", "Unadjusted and split by scan"],
         ([name, f"{rate:.1%}", f"{ours:.3f}", f"{naive:.3f}"] for name, rate, ours, naive in found),

@@ -13,6 +13,7 @@ from dask.delayed import delayed
 from distributed import Client
 
 from neurocohort.jobs.analyses.classify.saved_model import SavedModel, load_model
+from neurocohort.jobs.analyses.classify.summary import ALPHA
 from neurocohort.jobs.cluster import ClusterChoice
 from neurocohort.jobs.newcomers import Newcomers, survey_newcomers
 from neurocohort.jobs.sources import Source
@@ -65,15 +66,20 @@ def predict_on(
         own_score, own_distance = dask.compute(*lazy, scheduler=scheduler)
         score, distance = score + own_score, np.maximum(distance, own_distance / limit)
     notes = merge_notes(people.survey.notes)
-    if (far := distance > 1).any():
+    far = distance > 1
+    for values in people.tables.values():
+        far |= np.isnan(values).mean(axis=1) > 0.5
+    if far.any():
         notes.append(
             f"{listed(np.array(ids)[far], 20)}: far outside the training data, so the score cannot be trusted. "
-            "Check the scan, its units and its covariates."
+            "Check the scan, its units and its covariates, and that most features are there."
         )
     if not model.calibration.slope:
         notes.append(
             "This model did no better than chance on held-out subjects, so every probability is the prevalence."
         )
+    elif model.p_value is not None and model.p_value >= ALPHA:
+        notes.append(f"The study behind this model found no difference between its groups (p = {model.p_value:.2g}).")
     for note in notes:
         workers.say(f"Warning: {note}")
     probability = model.calibration.probability(score / model.scale, prevalence)

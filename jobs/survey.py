@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from neurocohort.jobs.feature_leaks import refuse_labels_as_features, suspect_features
 from neurocohort.jobs.inputs import TableInput
 from neurocohort.jobs.paths import check_pattern, fill_pattern, unclaimed_files
 from neurocohort.jobs.roster import Roster, read_roster
@@ -77,9 +78,9 @@ def survey_inputs(study: Study, roster: Roster, problems: Problems, aligned_grid
             with problems.gather():
                 path = study.locate(entry.path)
                 table = read_features(path, id_column=study.id, subjects=roster.ids, others=roster.left_out)
-                _refuse_labels_as_features(study, path, table)
+                refuse_labels_as_features(study, path, table)
                 survey.tables[name] = table
-                survey.notes += table.notes
+                survey.notes += [*table.notes, *suspect_features(roster, path, table)]
     return survey
 
 
@@ -159,8 +160,3 @@ def _on_one_grid(survey: Survey, headers: dict[str, Headers]) -> dict[str, Heade
             survey.notes.append(Note(subject, "an aligned map has its axes in another order, and is reordered."))
         kept[subject] = opened
     return kept
-
-
-def _refuse_labels_as_features(study: Study, path: Path, table: FeatureTable) -> None:
-    if study.group and study.group.column.casefold() in (name.casefold() for name in table.names):
-        raise InputError(f"{path} has the group column `{study.group.column}` among its features. Take it out.")

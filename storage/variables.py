@@ -67,7 +67,7 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "specificity": Variable("split", "Share of held-out controls classified correctly"),
         "auc": Variable("split", "Area under the ROC curve of the held-out scores"),
         "error": Variable("", "One minus the mean balanced accuracy"),
-        "metric_mean": Variable("metric", "Mean over the splits"),
+        "metric_mean": Variable("metric", "Mean over the splits; left-out sites are weighted by n₀n₁/(n₀+n₁)"),
         "metric_sd": Variable("metric", "Standard deviation over the splits"),
         "interval": Variable("metric, bound", "95% interval for new people from the same sites; NaN for AUC"),
         "binomial_interval": Variable("metric, bound", "Exact 95% binomial interval over persons, which is too narrow"),

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import dask.array as da
@@ -38,7 +39,11 @@ class Job:
         self.measures = analysis.chosen_measures(self.study)
         self.of_images = self.measures[0] in self.study.image_measures
         self.settings = analysis.model_dump(mode="json") | {"measures": self.measures}
-        self.key = key_of(self.settings, self.study.seed, self.cohort.attrs["key"], self.rows)
+        # A saved model also records how its study's files are found, and a new version may correct a result.
+        reading = self.study.model_dump(include={"participants", "id", "site", "inputs", "space"})
+        self.key = key_of(
+            self.settings, self.study.seed, self.cohort.attrs["key"], self.rows, reading, version("neurocohort")
+        )
         self._background: da.Array | None = None
 
     def provenance(self) -> dict[str, Any]:

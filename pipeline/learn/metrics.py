@@ -1,5 +1,7 @@
 """How good held-out scores are, and how sure that figure is."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import betaincinv
 
@@ -39,6 +41,11 @@ def _rates(tallies: np.ndarray) -> np.ndarray:
         return np.array([accuracy, (sensitivity + specificity) / 2, sensitivity, specificity, wins / pairs])
 
 
+def split_weights(patients: Any, controls: Any) -> Any:
+    """Give the number of trials of one rate that varies like the mean of these groups' rates; 0 if one is absent."""
+    return 4 * patients * controls / np.maximum(patients + controls, 1e-9)
+
+
 def mean_and_sd(values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
     """Summarise the values that are not NaN; NaN where there are too few."""
     count = (~np.isnan(values)).sum(axis=axis)
@@ -71,7 +78,6 @@ def cross_validation_intervals(rates: np.ndarray, person: np.ndarray, patient: n
 
 
 def _intervals(rates: np.ndarray, patients: float, controls: float) -> np.ndarray:
-    # The mean of two rates varies like one rate of this many trials. AUC is no rate, and gets no interval.
-    balanced = 4 * patients * controls / (patients + controls)
-    trials = (patients + controls, balanced, patients, controls, 0)
+    # AUC is no rate, and gets no interval.
+    trials = (patients + controls, split_weights(patients, controls), patients, controls, 0)
     return np.array([binomial_interval(rate, count) for rate, count in zip(rates, trials, strict=True)])

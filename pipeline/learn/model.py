@@ -39,7 +39,7 @@ class MeasureModel(NamedTuple):
             for block, start, stop in zip(blocks_of(Features(values)), edges[:-1], edges[1:], strict=True)
         ]
         total = delayed(sum)(parts)
-        return total[0], (total[1] / len(self.spread)) ** 0.5
+        return total[0], (total[1] / total[2]) ** 0.5
 
     def _of(self, features: slice) -> "MeasureModel":
         means, combat, coefficients, factor = self.cleaning
@@ -54,7 +54,9 @@ def _assess(
     adjusted = model.cleaning.adjust(values, np.where(site < known, site, -1), confounds, moments)
     if known:
         adjusted = centre_sites(adjusted, site, np.unique(site[site >= known]))
-    return np.array([adjusted @ (model.weight * model.cleaning.factor), adjusted**2 @ model.spread**-2])
+    known_values = ~np.isnan(values)
+    score = adjusted @ (model.weight * model.cleaning.factor)
+    return np.array([score, (adjusted**2 * known_values) @ model.spread**-2, known_values.sum(axis=1)])
 
 
 class FinalModel(NamedTuple):
@@ -90,9 +92,11 @@ def fit_final(
     apparent = score - choices.join_offset[0]
 
     models, patterns, distances = [], [], []
-    for cleanings, adjusted, dual in fitted:
+    for features, (cleanings, adjusted, dual) in zip(measures, fitted, strict=True):
         maps = project(adjusted, np.array([dual, (apparent - apparent.mean()) / (people - 1)]))
-        parts, (weight, pattern), variance = dask.compute(cleanings, maps, (adjusted**2).mean(axis=0))
+        parts, (weight, pattern), variance = dask.compute(
+            cleanings, maps, (adjusted**2).mean(axis=0), optimize_graph=False
+        )
         cleaning = _joined(parts)
         # The added term keeps features that hardly vary in training from deciding who is far out.
         scaled = variance * cleaning.factor**2
@@ -100,10 +104,18 @@ def fit_final(
             spread = np.sqrt(variance + max(scaled.mean(), 1e-300) / cleaning.factor**2)
         models.append(MeasureModel(cleaning, weight * cleaning.factor, spread))
         patterns.append(pattern)
-        distances.append(da.sqrt(((adjusted / da.from_array(spread, chunks=(adjusted.chunks[1],))) ** 2).mean(axis=1)))
+        known = ~da.isnan(features.values)
+        squares = (adjusted / da.from_array(spread, chunks=(adjusted.chunks[1],))) ** 2
+        distances.append(da.sqrt((squares * known).sum(axis=1) / known.sum(axis=1)))
     scale = float(choices.scale[0])
     return FinalModel(
-        models, offset, scale, choices.components[0], patterns, apparent, np.array(dask.compute(*distances))
+        models,
+        offset,
+        scale,
+        choices.components[0],
+        patterns,
+        apparent,
+        np.array(dask.compute(*distances, optimize_graph=False)),
     )
 
 

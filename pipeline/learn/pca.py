@@ -31,7 +31,10 @@ def decompose(centred: da.Array, count: int | None = None) -> tuple[Spectrum, fl
     count = min(subjects - 1, features, count or subjects)
     tall = centred.T.rechunk(-1) if features <= subjects else centred.T
     svd = TruncatedSVD(count, algorithm="tsqr", compute=False).fit(tall)
-    singular, vectors, total = dask.compute(svd.singular_values_, svd.components_, (centred**2).sum())
+    # Unfused, the blocks keep one meaning under their keys for the later passes over them.
+    singular, vectors, total = dask.compute(
+        svd.singular_values_, svd.components_, (centred**2).sum(), optimize_graph=False
+    )
     rank = count_components(singular**2, total, subjects=subjects)
     return Spectrum(singular[:rank] ** 2, vectors[:rank].T, np.empty((0, rank)), features), float(total)
 

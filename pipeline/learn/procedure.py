@@ -16,6 +16,12 @@ class Features(NamedTuple):
     values: da.Array  # (subject, feature)
     has_missing: bool = False
 
+    def of(self, rows: np.ndarray) -> "Features":
+        """Keep some subjects, given by ascending row numbers."""
+        if len(rows) == len(self.values):
+            return self
+        return Features(self.values[rows].rechunk({0: -1}, method="tasks"), self.has_missing)
+
 
 @dataclass(frozen=True)
 class Subjects:

@@ -15,6 +15,7 @@ from neurocohort.pipeline.learn.discriminant import (
     fit_discriminant,
     sweep_terms,
 )
+from neurocohort.pipeline.learn.metrics import split_weights
 from neurocohort.pipeline.learn.nested import (
     MOST_AUTO_COMPONENTS,
     Join,
@@ -62,10 +63,19 @@ def count_hits(
     return over_trials(_hits, _plan(measures, subjects, procedure, held_out, labels), measures)
 
 
-def balanced_accuracies(batches: Sequence[tuple[np.ndarray, ...]], labellings: int) -> np.ndarray:
-    """Give each labelling's balanced accuracy, pooled over the splits."""
-    hits, counts = (part.reshape(-1, labellings, 2).sum(axis=0) for part in gather(batches))
-    return np.divide(hits, counts, out=np.full(hits.shape, 0.5), where=counts > 0).mean(axis=1)
+def balanced_accuracies(
+    batches: Sequence[tuple[np.ndarray, ...]], labellings: int, *, within_splits: bool = False
+) -> np.ndarray:
+    """Give each labelling's balanced accuracy, pooled over the splits or averaged over them by ``split_weights``.
+
+    Left-out sites need the second: pooled, it would measure how their shares of patients differ.
+    """
+    hits, counts = (part.reshape(-1, labellings, 2) for part in gather(batches))
+    if not within_splits:
+        hits, counts = hits.sum(axis=0, keepdims=True), counts.sum(axis=0, keepdims=True)
+    excess = (hits / np.maximum(counts, 1)).mean(axis=-1) - 0.5
+    weights = split_weights(counts[..., 0], counts[..., 1])
+    return 0.5 + (weights * excess).sum(axis=0) / np.maximum(weights.sum(axis=0), 1)
 
 
 def permutation_p(observed: float, null: np.ndarray) -> float:

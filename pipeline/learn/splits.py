@@ -4,6 +4,7 @@ Persons and sites are integer codes along the subjects. A draw depends on the se
 not on the order of the rows.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,11 @@ class _Persons:
         self.seen_at = np.zeros((self.count, len(sites)), dtype=bool)
         self.seen_at[self.of_subject, site_index] = True
         self.site = self.seen_at.argmax(axis=1)
+
+    @property
+    def stratum(self) -> np.ndarray:
+        """Number the sets of sites that persons were scanned at."""
+        return np.unique(self.seen_at, axis=0, return_inverse=True)[1].ravel()
 
     def lined_up(self, rng: np.random.Generator, count: int = 1) -> np.ndarray:
         """Give ``count`` orders of the persons: by group, then by site, and otherwise at random."""
@@ -93,8 +99,15 @@ def inner_folds(train: np.ndarray, person: np.ndarray, site: np.ndarray, *, seed
 def permuted_groups(person: np.ndarray, site: np.ndarray, patient: np.ndarray, *, count: int, seed: int) -> np.ndarray:
     """Give (permutation, subject): whole persons trade groups, with others scanned at the same site or sites."""
     persons = _Persons(person, site, patient)
-    stratum = np.unique(persons.seen_at, axis=0, return_inverse=True)[1].ravel()
+    stratum = persons.stratum
     shuffled = np.argsort(stratum + np.random.default_rng([seed, _PERMUTATIONS]).random((count, persons.count)))
     groups = np.empty((count, persons.count), dtype=bool)
     groups[:, np.argsort(stratum, kind="stable")] = persons.patient[shuffled]
     return groups[:, persons.of_subject]
+
+
+def count_labellings(person: np.ndarray, site: np.ndarray, patient: np.ndarray) -> int:
+    """Count the labellings that ``permuted_groups`` draws from, the true one included."""
+    persons = _Persons(person, site, patient)
+    sizes, patients = np.bincount(persons.stratum), np.bincount(persons.stratum, persons.patient)
+    return math.prod(math.comb(int(size), int(count)) for size, count in zip(sizes, patients, strict=True))

@@ -8,6 +8,7 @@ from sklearn.decomposition import PCA
 import reference
 from neurocohort.jobs import run
 from neurocohort.pipeline.learn.discriminant import Leading, Shrinkage, TTest
+from neurocohort.pipeline.learn.metrics import binomial_interval
 from neurocohort.pipeline.learn.procedure import Procedure
 from neurocohort.storage import open_results
 from studies import AFFINE, PLANTED, SHAPE, map_study, save, save_features, stamps, table_study
@@ -151,3 +152,28 @@ def test_users_text_stays_text(tmp_path, cli):
     assert all(text in page for text in ("Cohort", "Sweeps", "densities", "Weight map", "ROC", "Null", "by site"))
     exported = pd.read_csv(study.out / "tables/main_subjects.tsv", sep="\t")
     assert exported["subject"][:3].tolist() == ["../../up", "<b>x</b>", "'=1+1"]
+
+
+def test_unequal_visits_are_tested_by_each_persons_first_scan(tmp_path, client):
+    study = table_study(tmp_path, 40, effect=0.7).analyse(permutations=60, harmonize="combat", adjust=[])
+    study.table["who"] = np.where(study.patient & (np.arange(40) >= 24), np.arange(40) - 24, np.arange(40))
+    study.settings |= {"person": "who", "site": "scanner"}
+    everyone = run(study.file, client)["main"].load()
+    assert everyone.attrs["adjusted_for"] == ["site"]
+    study.settings["exclude"] = study.table["participant_id"][study.table["who"].duplicated()].tolist()
+    first = run(study.analyse(permutations=60, harmonize="combat").file, client)["main"]
+    assert (everyone.sizes["subject"], first.sizes["subject"]) == (40, 32)
+    np.testing.assert_allclose(everyone["null_balanced_accuracy"], first["null_balanced_accuracy"])
+
+
+def test_left_out_sites_count_by_what_they_can_tell(tmp_path, client):
+    study = table_study(tmp_path, 48, effect=0.5).analyse(splits="leave-site-out", permutations=20)
+    row = np.arange(48)
+    study.table["scanner"] = np.select([row < 4, row < 24, study.patient], ["A", "B", "C"], "D")
+    study.settings["site"] = "scanner"
+    result = run(study.file, client)["main"]
+    expected = np.average(result["balanced_accuracy"][:2], weights=[4, 20])
+    assert [1 - result["error"], result["test_balanced_accuracy"]] == pytest.approx([expected] * 2)
+    np.testing.assert_allclose(
+        result["binomial_interval"].sel(metric="balanced_accuracy"), binomial_interval(expected, 24)
+    )

@@ -6,7 +6,17 @@ import pytest
 
 from neurocohort.jobs.study import load_study
 from neurocohort.jobs.survey import survey_study
-from studies import AFFINE, SHAPE, dwi_study, map_study, save, table_study, tensor_signal, write_gradients
+from studies import (
+    AFFINE,
+    SHAPE,
+    dwi_study,
+    map_study,
+    save,
+    save_features,
+    table_study,
+    tensor_signal,
+    write_gradients,
+)
 
 
 @pytest.fixture
@@ -164,3 +174,30 @@ def test_gradient_problems_name_file_and_subject(cli, tmp_path):
     assert f"sub-00: {tmp_path}/sub-00/dwi.bval has 21 b-values, but dwi.nii.gz has 22 volumes" in output
     assert f"sub-01: {tmp_path}/sub-01/dwi.nii.gz has 4 distinct gradient directions" in output
     assert "sub-02: 15 volumes where others have 22" in output
+
+
+def test_copied_rows_and_a_renamed_diagnosis_are_flagged(cli, tmp_path):
+    study = table_study(tmp_path)
+    study.values[:, 5], study.values[2] = study.patient, study.values[0]
+    study.values[2, 5] = 0
+    save_features(study, study.values)
+    output = cli("check", study.file)
+    assert "identical rows (sub-00 = sub-02)" in output
+    assert "node5: one value in patients and another in controls" in output
+
+
+def test_groups_that_cannot_be_permuted_are_refused(cli, tmp_path):
+    study = table_study(tmp_path).analyse(permutations=100)
+    study.table["who"] = np.arange(24) % 12
+    study.table["scanner"] = np.where(study.patient & (np.arange(24) >= 12), "B", "A")
+    study.settings |= {"person": "who", "site": "scanner"}
+    assert "no groups can be permuted" in cli("check", study.file, status=2)
+
+
+def test_leave_site_out_warns_of_a_covariate_that_goes_with_the_group(cli, tmp_path):
+    study = table_study(tmp_path).analyse(permutations=100, splits="leave-site-out")
+    study.settings |= {"site": "scanner", "covariates": ["age"]}
+    study.table["age"] = np.arange(24) // 2
+    assert "go strongly" not in cli("check", study.file)
+    study.table["age"] += 8 * study.patient
+    assert "go strongly" in cli("check", study.file)

@@ -103,3 +103,16 @@ def test_bad_input_to_predict_is_refused(trained, cli, tmp_path):
     save(tmp_path / "maps/a.nii.gz", np.where(np.indices(SHAPE)[0] == 3, np.nan, 1))
     assert "a: 35 voxels of `gm` inside the model's mask are NaN" in refusal(table=tmp_path / "new.tsv")
     assert not (tmp_path / "s.tsv").exists()
+
+
+def test_a_model_follows_its_study_and_warns_of_chance_and_of_empty_rows(tmp_path, client):
+    study = table_study(tmp_path, effect=0).analyse(permutations=50)
+    run(study.file, client)
+    (tmp_path / "profile.csv").rename(tmp_path / "moved.csv")
+    study.settings["inputs"]["profile"]["path"] = "moved.csv"
+    run(study.file, client)
+    study.values[1, 2:] = np.nan
+    save_features(study, study.values, "moved.csv")
+    scores = predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client)
+    assert np.flatnonzero(scores["far_out"]).tolist() == [1]
+    assert any(text in scores.attrs["warnings"][-1] for text in ("no better than chance", "found no difference"))

@@ -1,6 +1,6 @@
 """From the settings and the roster to the subjects, confounds and splits of a classification."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,6 +24,7 @@ _POOLED_TEST_SPLITS = 5
 class Design:
     settings: Classify
     seed: int
+    ids: np.ndarray
     patient: np.ndarray
     person: np.ndarray  # codes
     site: np.ndarray  # codes into ``sites``
@@ -47,9 +48,30 @@ class Design:
             if name not in confounds:
                 hint = nearest_hint(name, list(confounds))
                 raise InputError(f"`adjust` lists `{name}`, which is not the study's `site` or a covariate. {hint}")
-        persons = np.array(roster.ids) if roster.person is None else roster.person
-        person = np.unique(persons[rows], return_inverse=True)[1]
-        return cls(settings, study.seed, roster.patient[rows], person, site, sites.tolist(), confounds, adjust)
+        ids = np.array(roster.ids)[rows]
+        person = np.unique(ids if roster.person is None else roster.person[rows], return_inverse=True)[1]
+        design = cls(settings, study.seed, ids, roster.patient[rows], person, site, sites.tolist(), confounds, adjust)
+        # ComBat counts scans, and so leaves the offsets by site that ``Confounds.by_person`` describes.
+        if settings.harmonize == "combat" and design.has_unequal_visits and SITE in confounds.keys() - set(adjust):
+            return replace(design, adjust=[SITE, *adjust])
+        return design
+
+    @property
+    def has_unequal_visits(self) -> bool:
+        return bool(np.ptp(np.bincount(self.person)))
+
+    def tested(self) -> tuple[np.ndarray, "Design"]:
+        """Give the rows that the permutation test uses, and their design.
+
+        Persons can only trade groups if they are alike, and the number of visits often goes with the group. So
+        unless all have the same number, each is represented by the scan with their first id.
+        """
+        if not self.has_unequal_visits:
+            return np.arange(len(self.ids)), self
+        by_id = np.argsort(self.ids)
+        rows = np.sort(by_id[np.unique(self.person[by_id], return_index=True)[1]])
+        columns = {name: getattr(self, name)[rows] for name in ("ids", "patient", "person", "site")}
+        return rows, replace(self, **columns, confounds={name: values[rows] for name, values in self.confounds.items()})
 
     @property
     def adjusted(self) -> dict[str, np.ndarray]:

@@ -10,18 +10,22 @@ from neurocohort.jobs.analyses.classify.design import Design
 from neurocohort.jobs.analyses.classify.settings import Classify, Folds
 from neurocohort.jobs.roster import Roster
 from neurocohort.pipeline.learn.confounds import SITE, Confounds
+from neurocohort.pipeline.learn.splits import count_labellings
 from neurocohort.storage.errors import InputError, listed
 
 if TYPE_CHECKING:
     from neurocohort.jobs.study import Study
 
 _SMALL_GROUP = 10
+_STRONG_TIE = 0.1
 
 
 def check_design(settings: Classify, study: "Study", roster: Roster) -> list[str]:
     check_measures([*settings.chosen_measures(study), *settings.control_measures], study)
     design = Design.of(settings, study, roster)
     problems = list(_too_few(design)) or [*_site_problems(design), *_confounded(design)] or list(_training(design))
+    if not problems and settings.permutations:
+        problems = list(_untestable(design.tested()[1]))
     if problems:
         raise InputError(*problems)
     return list(_warnings(design))
@@ -93,6 +97,24 @@ def _training(design: Design) -> Iterator[str]:
         yield f"`components` is {wanted}, but a training set of {fewest} scans supports at most {most}."
 
 
+def _untestable(tested: Design) -> Iterator[str]:
+    if count_labellings(tested.person, tested.site, tested.patient) == 1:
+        yield (
+            "no patient and control were scanned at the same site or sites (at their first scan, if their visits "
+            "differ in number), so no groups can be permuted. `permutations: 0` skips the test."
+        )
+
+
+def _tie_to_groups(design: Design) -> float:
+    """Give the share of the groups' variance within sites that the adjusted covariates explain, less chance."""
+    columns, count = design.confounds, len(design.patient)
+    left = []
+    for names in ([SITE], [SITE, *design.adjust]):
+        basis = Confounds.encode({name: columns[name] for name in names}, count).regression(np.arange(count)).basis
+        left.append(((design.patient - basis @ (design.patient @ basis)) ** 2).sum() / max(count - basis.shape[1], 1))
+    return float(1 - left[1] / left[0])
+
+
 def _warnings(design: Design) -> Iterator[str]:
     smaller = min(_persons(design, design.patient), _persons(design, ~design.patient))
     if smaller < _SMALL_GROUP:
@@ -103,6 +125,16 @@ def _warnings(design: Design) -> Iterator[str]:
             yield (
                 f"site {name} has only {'patients' if groups.all() else 'controls'}. The groups' difference cannot be "
                 "estimated there, nor told from the site's own effect."
+                + " It is not in the mean over the left-out sites."
+                * design.by_site
             )
+    tested = design.tested()[1]
+    if design.settings.permutations and (count := count_labellings(tested.person, tested.site, tested.patient)) < 100:
+        yield f"the groups can be permuted within site in only {count} ways, so p cannot get much below {1 / count:.2g}."
+    if design.by_site and design.settings.permutations and _tie_to_groups(design) > _STRONG_TIE:
+        yield (
+            "the covariates go strongly with the group, which makes the p of leave-site-out too small. "
+            "Take p from an analysis with folds."
+        )
     if len(design.sites) > 1 and not design.removes_site:
         yield "site is not adjusted for, so accuracy may come from site. Compare it with the control beside it."

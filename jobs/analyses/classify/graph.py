@@ -1,5 +1,6 @@
 """Running a classification: the splits, the test and the controls as one graph, then the final model."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
 from itertools import chain
@@ -20,7 +21,7 @@ from neurocohort.pipeline.learn.confounds import Confounds
 from neurocohort.pipeline.learn.controls import confounds_alone, predict_site, site_accuracy, unadjusted
 from neurocohort.pipeline.learn.discriminant import Leading, Shrinkage, TTest
 from neurocohort.pipeline.learn.model import final_choices, fit_final
-from neurocohort.pipeline.learn.procedure import Procedure, Subjects
+from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
 from neurocohort.pipeline.learn.resample import balanced_accuracies, count_hits, cross_validate, validation
 from neurocohort.pipeline.learn.splits import permuted_groups
 
@@ -47,6 +48,19 @@ def procedure_of(design: Design) -> Procedure:
     )
 
 
+def permutation_test(features: Sequence[Features], design: Design) -> list[Delayed]:
+    """Run the procedure on the true groups, then on each permutation. ``accuracies_tested`` sums up the batches."""
+    rows, design = design.tested()
+    count = design.settings.permutations
+    null = permuted_groups(design.person, design.site, design.patient, count=count, seed=design.seed)
+    held_out, labels = design.test_splits().held_out, np.vstack([design.patient, null])
+    return count_hits([each.of(rows) for each in features], subjects_of(design), procedure_of(design), held_out, labels)
+
+
+def accuracies_tested(batches: Sequence[tuple[np.ndarray, ...]], design: Design) -> np.ndarray:
+    return balanced_accuracies(batches, 1 + design.settings.permutations, within_splits=design.by_site)
+
+
 def classify(settings: Classify, job: Job) -> xr.Dataset:
     design = Design.of(settings, job.study, job.roster)
     subjects, procedure, splits = subjects_of(design), procedure_of(design), design.splits()
@@ -57,11 +71,7 @@ def classify(settings: Classify, job: Job) -> xr.Dataset:
         _CHOICES: final_choices(features, subjects, procedure),
     }
     if settings.permutations:
-        null = permuted_groups(
-            design.person, design.site, design.patient, count=settings.permutations, seed=design.seed
-        )
-        labels = np.vstack([design.patient, null])
-        stages[_TEST] = count_hits(features, subjects, procedure, design.test_splits().held_out, labels)
+        stages[_TEST] = permutation_test(features, design)
     controls = {}
     if design.confounds:
         confounds = Confounds.encode(design.confounds, len(design.site))
@@ -83,18 +93,20 @@ def classify(settings: Classify, job: Job) -> xr.Dataset:
     for measure, used in zip(job.measures, scores.components.max(axis=0), strict=True):
         if not used:
             raise DataError(f"has nothing to classify by: `{measure}` does not vary once it is adjusted.")
+    test = variables.of_test(accuracies_tested(done[_TEST], design) if settings.permutations else None)
     with job.workers.stage(f"{job.name}: final model"):
         model = fit_final(features, subjects, procedure, validation(done[_CHOICES]))
-        save_model(job, design, model, calibrate(scores.score / scores.scale[:, None], design.patient, design.person))
+        calibration = calibrate(scores.score / scores.scale[:, None], design.patient, design.person)
+        save_model(job, design, model, calibration, p_value=test["p_value"] if settings.permutations else None)
 
-    result = job.new_result().assign_attrs(adjusted_for=design.adjust, persons=int(design.person.max() + 1))
+    result = job.new_result().assign_attrs(
+        adjusted_for=design.adjust, persons=int(design.person.max() + 1), tested_scans=len(design.tested()[0])
+    )
     result = result.merge(variables.of_splits(design, splits, scores), combine_attrs="override")
-    result = result.assign(variables.of_model(job, model))
-    accuracies = balanced_accuracies(done[_TEST], 1 + settings.permutations) if settings.permutations else None
-    result = result.assign(variables.of_test(accuracies))
+    result = result.assign(variables.of_model(job, model) | test)
     if controls:
         by_control = {name: validation(done[f"control {name}"]).score for name in controls}
-        result = result.assign(variables.of_controls(by_control, design.patient))
+        result = result.assign(variables.of_controls(by_control, design))
     if len(design.sites) > 1:
         guesses = [site_accuracy(done[f"site {stage}"], design.site) for stage in ("before", "after")]
         result = result.assign(variables.of_sites(design, scores.score, guesses))

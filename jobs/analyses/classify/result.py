@@ -18,10 +18,10 @@ FISHER_BRAIN_CUT = 0.3
 
 def of_splits(design: Design, splits: Splits, scores: Validation) -> xr.Dataset:
     by_split = metrics.split_metrics(scores.score, design.patient)
-    mean, sd = metrics.mean_and_sd(by_split, axis=1)
-    scored = splits.held_out.any(axis=0)
+    mean, sd = mean_metrics(scores.score, design), metrics.mean_and_sd(by_split, axis=1)[1]
+    scored = splits.held_out[~np.isnan(by_split).any(axis=0)].any(axis=0)
     people = design.person[scored], design.patient[scored]
-    alone = [_mean_metrics(score, design.patient) for score in scores.measure_score.swapaxes(0, 1)]
+    alone = [mean_metrics(score, design) for score in scores.measure_score.swapaxes(0, 1)]
     result = xr.Dataset(
         {
             "held_out": (("split", "subject"), splits.held_out),
@@ -42,8 +42,15 @@ def of_splits(design: Design, splits: Splits, scores: Validation) -> xr.Dataset:
     return result.assign(_sweeps(scores, splits.repeat))
 
 
-def _mean_metrics(score: np.ndarray, patient: np.ndarray) -> np.ndarray:
-    return metrics.mean_and_sd(metrics.split_metrics(score, patient), axis=1)[0]
+def mean_metrics(score: np.ndarray, design: Design) -> np.ndarray:
+    """Average over the splits. Left-out sites differ in size, and each counts by how much it can tell."""
+    by_split = metrics.split_metrics(score, design.patient)
+    if not design.by_site:
+        return by_split.mean(axis=1)
+    weights = metrics.split_weights(
+        *((~np.isnan(score) & side).sum(axis=1) for side in (design.patient, ~design.patient))
+    )
+    return np.nan_to_num(by_split) @ weights / weights.sum()
 
 
 def _sweeps(scores: Validation, repeat: np.ndarray) -> dict[str, Any]:
@@ -83,8 +90,8 @@ def of_test(accuracies: np.ndarray | None) -> dict[str, Any]:
     }
 
 
-def of_controls(scores: Mapping[str, np.ndarray], patient: np.ndarray) -> dict[str, Any]:
-    means = [_mean_metrics(score, patient) for score in scores.values()]
+def of_controls(scores: Mapping[str, np.ndarray], design: Design) -> dict[str, Any]:
+    means = [mean_metrics(score, design) for score in scores.values()]
     return {"control": list(scores), "control_metric": (("control", "metric"), means)}
 
 

@@ -35,6 +35,7 @@ class SavedModel:
     offset: float
     scale: float
     calibration: Calibration
+    p_value: float | None
     terms: Terms
     moments: np.ndarray
     sites: list[str]  # empty unless site was removed
@@ -42,7 +43,7 @@ class SavedModel:
     template: Volume | None
 
 
-def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibration) -> None:
+def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibration, *, p_value: float | None) -> None:
     study, out = job.study, job.study.out
     registered = bool(set(job.measures) & set(study.image_measures) - set(study.aligned_measures))
     needed = [study.measures[name] for name in [*job.measures, *[study.registered_by] * registered] if name]
@@ -63,6 +64,7 @@ def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibra
         "offset": model.offset,
         "scale": model.scale,
         "calibration": calibration._asdict(),
+        "p_value": p_value,
         "terms": list(terms_of(design.adjusted).items()),
         "moments": Confounds.encode(design.adjusted, len(job.rows)).moments(np.arange(len(job.rows))).tolist(),
         "sites": design.sites if design.removes_site else [],
@@ -99,6 +101,7 @@ def load_model(store: Path) -> SavedModel:
             offset=attrs["offset"],
             scale=attrs["scale"],
             calibration=Calibration(**attrs["calibration"]),
+            p_value=attrs["p_value"],
             terms=dict(attrs["terms"]),
             moments=np.array(attrs["moments"]),
             sites=attrs["sites"],

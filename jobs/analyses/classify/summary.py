@@ -43,6 +43,10 @@ def _verdict(result: xr.Dataset) -> str:
         return "Whether the groups differ was not tested (permutations: 0)."
     count = result.sizes["permutation"]
     evidence = f"p = {p:.2g}, from {count:,} permutations"
+    if result.attrs["tested_scans"] < result.sizes["subject"]:
+        evidence += " of each person's first scan"
+    if p < ALPHA and min(float(result["test_balanced_accuracy"]), 1 - float(result["error"])) <= 0.5:
+        return f"Inconclusive: the true groups beat permuted ones ({evidence}), but are not classified above chance."
     if 1 / (1 + count) >= ALPHA:
         return f"Too few permutations to tell whether the groups differ ({evidence})."
     return f"The groups differ ({evidence})." if p < ALPHA else f"No difference was found beyond chance ({evidence})."

@@ -1,0 +1,32 @@
+"""What in a feature table would hand a classifier its answer."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from neurocohort.jobs.roster import Roster
+from neurocohort.jobs.study import Study
+from neurocohort.storage.errors import InputError, Note, listed
+from neurocohort.storage.feature_tables import FeatureTable
+
+
+def refuse_labels_as_features(study: Study, path: Path, table: FeatureTable) -> None:
+    if study.group and study.group.column.casefold() in (name.casefold() for name in table.names):
+        raise InputError(f"{path} has the group column `{study.group.column}` among its features. Take it out.")
+
+
+def suspect_features(roster: Roster, path: Path, table: FeatureTable) -> Iterator[Note]:
+    """Name what would leak: rows that were entered twice, and columns that are the diagnosis by another name."""
+    owners: dict[bytes, list[str]] = {}
+    for subject, row in zip(roster.ids, table.values, strict=True):
+        # A few coarse values can be the same by chance.
+        if len(np.unique(row)) > 3:
+            owners.setdefault(row.tobytes(), []).append(subject)
+    if copies := [" = ".join(same) for same in owners.values() if len(same) > 1]:
+        yield Note(str(path), f"identical rows ({listed(copies)}). A copy on both sides of a split inflates accuracy.")
+    if roster.patient is not None and 1 < roster.patient.sum() < len(roster.ids) - 1:
+        flat = [np.ptp(table.values[side], axis=0) == 0 for side in (roster.patient, ~roster.patient)]
+        if (given_away := flat[0] & flat[1] & (np.ptp(table.values, axis=0) > 0)).any():
+            names = listed(np.array(table.names)[given_away])
+            yield Note(str(path), f"{names}: one value in patients and another in controls. Is it the diagnosis?")
