@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.measuring import command, print_table
 from neurocohort.pipeline.simulate import diffusion
-from neurocohort.storage.exports import write_gradients, write_nifti, write_tsv
+from neurocohort.storage.exports import write_gradients, write_nifti, write_table
 
 # Each with its study keys, the stage that ends its ingest, and the cohort sizes.
 KINDS = {
@@ -31,7 +31,7 @@ def measure(kind: str, count: int) -> list[str]:
         write_nifti(folder / "one.nii.gz", values, affine)
         for number in range(count):
             (folder / f"{number}.nii.gz").hardlink_to(folder / "one.nii.gz")
-        write_tsv(folder / "people.tsv", {"participant_id": np.arange(count)})
+        write_table(folder / "people.tsv", {"participant_id": np.arange(count)})
         (folder / "study.yaml").write_text(f"participants: people.tsv\ninputs: {{fa: {entry}}}")
         usage = command("run", folder / "study.yaml", "--until", stage, "--memory-limit", "2GiB")
     figures = (count * values.size * 4 / 2**20, usage.worker_mib, usage.client_mib, usage.seconds)

@@ -25,7 +25,7 @@ from neurocohort.pipeline.learn.discriminant import Leading
 from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
 from neurocohort.pipeline.learn.resample import count_hits, cross_validate
 from neurocohort.pipeline.learn.splits import permuted_groups, random_splits, repeated_folds
-from neurocohort.storage.exports import write_nifti, write_tsv
+from neurocohort.storage.exports import write_nifti, write_table
 
 SUBJECTS, SHAPE, COMPONENTS, SPLITS = 100, (50, 80, 50), 13, 10_000
 PATIENT = np.arange(SUBJECTS) % 2 == 1
@@ -124,7 +124,7 @@ def main(folder: Path) -> None:
         ]
     rates.append(product_rate())
 
-    write_tsv(folder / "people.tsv", {"participant_id": codes, "patient": PATIENT})
+    write_table(folder / "people.tsv", {"participant_id": codes, "patient": PATIENT})
     for code, row in enumerate(values):
         write_nifti(folder / f"{code}.nii.gz", row.reshape(SHAPE), np.diag([2, 2, 2, 1]))
     command("run", write_study(folder, {}), "--until", "cohort")

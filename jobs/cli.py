@@ -130,19 +130,22 @@ def predict(
         patterns = dict(text.split("=", 1) for text in inputs or ())
         scores = predict_on(pool, model, participants, patterns, prevalence=prevalence, centre=center_new_sites)
         write_scores(output, scores)
-        typer.echo(f"Scored {scores.sizes['subject']} scans: {output}")
+        typer.echo(f"Scores: {output}")
         typer.echo(f"Probabilities assume a prevalence of {prevalence:g}. {NOTICE}")
 
 
 @app.command()
 def report(file: StudyFile) -> None:
     """Write the report again from the stored results."""
-    from neurocohort.jobs.report.page import write_report
+    from neurocohort.jobs.report.page import edits_since_run, write_report
     from neurocohort.jobs.study import load_study
 
     with _exit_status():
         study = load_study(file)
-        write_report(study)
+        edits = edits_since_run(study)
+        write_report(study, *edits)
+        for note in edits:
+            typer.echo(f"Note: {note}", err=True)
         typer.echo(f"Report: {study.out.report}")
 
 
@@ -193,6 +196,9 @@ def _exit_status() -> Iterator[None]:
     except InputError as error:
         typer.echo(str(error), err=True)
         raise typer.Exit(2) from None
+    except KeyboardInterrupt:
+        typer.echo("\nInterrupted. Finished work is kept, and the same command goes on from there.", err=True)
+        raise typer.Exit(130) from None
     except MemoryError as error:
         typer.echo(f"Out of memory: {error} Finished work is kept.", err=True)
         raise typer.Exit(1) from None

@@ -2,8 +2,10 @@
 
 import logging
 import os
+import signal
 import sys
 import tempfile
+import threading
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -87,18 +89,19 @@ def _start(choice: ClusterChoice, stack: ExitStack) -> Client:
     stack.enter_context(dask.config.set({_WORKER_ENVIRONMENT: dask.config.get(_WORKER_ENVIRONMENT) | _ALLOCATOR}))
     stack.callback(_restore_environment, dict(os.environ))
     workers = choice.workers or max(1, min(CPU_COUNT, MEMORY_LIMIT // _LEAST_WORKER_BYTES))
-    cluster = LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        memory_limit=choice.memory_limit or MEMORY_LIMIT // workers,
-        host=_LOOPBACK,
-        # Scheduler and workers serve HTTP even without a dashboard, by default on every interface.
-        dashboard_address=f"{_LOOPBACK}:0",
-        worker_dashboard_address=f"{_LOOPBACK}:0",
-        scheduler_kwargs={"dashboard": False},
-        local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="neurocohort-")),
-        silence_logs=logging.CRITICAL,
-    )
+    with _interrupts_ignored():
+        cluster = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=choice.memory_limit or MEMORY_LIMIT // workers,
+            host=_LOOPBACK,
+            # Scheduler and workers serve HTTP even without a dashboard, by default on every interface.
+            dashboard_address=f"{_LOOPBACK}:0",
+            worker_dashboard_address=f"{_LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="neurocohort-")),
+            silence_logs=logging.CRITICAL,
+        )
     stack.callback(cluster.close)
     return Client(cluster, set_as_default=False)
 
@@ -109,6 +112,19 @@ def _restore_environment(saved: dict[str, str]) -> None:
         os.environ.pop(name, None)
         if name in saved:
             os.environ[name] = saved[name]
+
+
+@contextmanager
+def _interrupts_ignored() -> Iterator[None]:
+    """Workers started in here leave Ctrl-C to this process, which closes them without a traceback from each."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 @contextmanager

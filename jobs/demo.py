@@ -10,7 +10,7 @@ from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.simulate import diffusion as simulation
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.errors import InputError
-from neurocohort.storage.exports import write_file, write_gradients, write_nifti, write_tsv
+from neurocohort.storage.exports import write_file, write_gradients, write_nifti, write_table
 
 STUDY = """\
 title: "Demo: simulated scans, of no real person"
@@ -65,7 +65,7 @@ def write_demo(folder: Path, workers: Workers, *, subjects: int, effect: float, 
             "age": [person.age for person in people.values()],
             "sex": [person.sex for person in people.values()],
         }
-        write_tsv(folder / "participants.tsv", columns)
+        write_table(folder / "participants.tsv", columns)
     if not (folder / "study.yaml").exists():
         write_file(folder / "study.yaml", STUDY.format(voxel_size=voxel_size).encode())
     return folder / "study.yaml"

@@ -12,8 +12,10 @@ from neurocohort.storage.feature_tables import FeatureTable
 
 
 def refuse_labels_as_features(study: Study, path: Path, table: FeatureTable) -> None:
-    if study.group and study.group.column.casefold() in (name.casefold() for name in table.names):
-        raise InputError(f"{path} has the group column `{study.group.column}` among its features. Take it out.")
+    names = {name.casefold() for name in table.names}
+    for key, column in (("group", study.group and study.group.column), ("person", study.person)):
+        if column and column.casefold() in names:
+            raise InputError(f"{path} has the {key} column `{column}` among its features. Take it out.")
 
 
 def suspect_features(roster: Roster, path: Path, table: FeatureTable) -> Iterator[Note]:

@@ -22,7 +22,7 @@ from neurocohort.jobs.stages.native import read_native
 from neurocohort.jobs.workers import Workers, attempt
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.errors import InputError, listed, merge_notes
-from neurocohort.storage.exports import write_tsv
+from neurocohort.storage.exports import write_table
 
 NOTICE = "For research, not diagnosis."
 
@@ -90,6 +90,10 @@ def predict_on(
 
 def check_target(path: Path) -> None:
     """Refuse to write scores over anything but earlier scores."""
+    if path.suffix.lower() in (".xls", ".xlsx", ".ods"):
+        raise InputError(f"{path}: scores are written as text. Give a name that ends in .tsv or .csv.")
+    if not (folder := next(parent for parent in path.absolute().parents if parent.exists())).is_dir():
+        raise InputError(f"{path} cannot be written, as {folder} is a file.")
     if path.exists() and (path.is_dir() or (path.stat().st_size and not _holds_scores(path))):
         raise InputError(f"{path} exists and is not a table of scores. Give another name.")
 
@@ -97,14 +101,14 @@ def check_target(path: Path) -> None:
 def write_scores(path: Path, scores: xr.Dataset) -> None:
     count = scores.sizes["subject"]
     columns = {"participant_id": scores["subject"].values, **{str(name): scores[name].values for name in scores}}
-    write_tsv(
+    write_table(
         path, columns | {"prevalence": np.full(count, scores.attrs["prevalence"]), "notice": np.full(count, NOTICE)}
     )
 
 
 def _holds_scores(path: Path) -> bool:
     with path.open("rb") as file:
-        return file.readline(200).startswith(b"participant_id\tscore\tprobability\t")
+        return file.readline(200).replace(b"\t", b",").startswith(b"participant_id,score,probability,")
 
 
 def _image_features(workers: Workers, store: Path, model: SavedModel, people: Newcomers) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Who is in a study: the participants table, read with the study file in hand."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,6 +13,8 @@ from neurocohort.storage.tables import Table, fold, is_missing, is_number, read_
 
 if TYPE_CHECKING:
     from neurocohort.jobs.study import Study
+
+_FEW_SUBJECTS = 12
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,12 @@ def read_roster(study: "Study", problems: Problems, *, numeric: Mapping[str, boo
     site, person = read(study.site, False), read(study.person, False)
     found = {name: read(name, (numeric or {}).get(name)) for name in study.covariates}
     if person is not None and patient is not None and (both := sorted(set(person[patient]) & set(person[~patient]))):
-        problems.add(f"{table.path}: person {listed(both)} has scans in both groups. Keep those of one group.")
+        problems.add(f"{table.path}: these persons have scans in both groups: {listed(both)}.")
     covariates = {name: values for name, values in found.items() if values is not None}
+    if numeric is None:
+        for name, values in covariates.items():
+            with problems.gather(f"{table.path}: "):
+                notes += [Note(str(table.path), text) for text in _oddities(name, values, ids)]
     return Roster(table, ids, patient, site, person, covariates, sorted(set(everyone) - set(ids)), notes)
 
 
@@ -93,7 +99,7 @@ def _in_groups(table: Table, study: "Study", notes: list[Note], problems: Proble
         problems.raise_any()
     if not kept.all():
         others = _counted([cell for cell, is_in in zip(cells, kept, strict=True) if not is_in])
-        notes.append(Note(str(table.path), f"{(~kept).sum()} rows are in neither group, and left out: {others}."))
+        notes.append(Note(str(table.path), f"rows in neither group are left out: {others}."))
     return table.select(np.flatnonzero(kept).tolist()), patient[kept]
 
 
@@ -101,7 +107,7 @@ def _column(table: Table, name: str, ids: Sequence[str], as_number: bool | None)
     cells = table.column(name)
     if gaps := [f"{ids[row]} (line {table.lines[row]})" for row, cell in enumerate(cells) if is_missing(cell)]:
         raise InputError(
-            f"{table.path}: `{name}` is missing for {listed(gaps)}. Fill it in, or list them under `exclude`."
+            f"{table.path}: `{name}` is missing for {listed(gaps)}. Fill it in, or `exclude` them from the study."
         )
     if _meant_as_numbers(cells) if as_number is None else as_number:
         values = table.numbers(name)
@@ -112,6 +118,25 @@ def _column(table: Table, name: str, ids: Sequence[str], as_number: bool | None)
     for cell, _ in Counter(cells).most_common():
         spelling.setdefault(same_label(cell), cell)
     return np.array([spelling[same_label(cell)] for cell in cells])
+
+
+def _oddities(name: str, values: np.ndarray, ids: Sequence[str]) -> Iterator[str]:
+    """Point out what looks like a typing error or a code for a missing value, such as -999."""
+    if len(ids) < _FEW_SUBJECTS:
+        return
+    if values.dtype.kind == "f":
+        low, high = np.quantile(values, [0.1, 0.9])
+        odd = (high > low) & (np.abs(values - np.median(values)) > 5 * (high - low))
+    else:
+        levels, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+        if len(levels) > len(ids) / 2:
+            raise InputError(
+                f"`{name}` holds {len(levels)} different labels ({listed(levels, 3)}). Should it be numbers?"
+            )
+        odd = counts[which] == 1
+    if odd.any():
+        who = listed(f"{ids[row]} ({values[row]})" for row in np.flatnonzero(odd).tolist())
+        yield f"`{name}` is unlike the rest for {who}."
 
 
 def _meant_as_numbers(cells: Sequence[str]) -> bool:

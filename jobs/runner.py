@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.cluster import ClusterChoice
+from neurocohort.jobs.roster import Roster
 from neurocohort.jobs.stages.cohort import assemble
 from neurocohort.jobs.stages.native import ingest
 from neurocohort.jobs.study import Study, load_study
@@ -19,7 +20,7 @@ from neurocohort.jobs.survey import survey_study
 from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.errors import DataError
 from neurocohort.storage.datasets import open_store, save_dataset
-from neurocohort.storage.errors import InputError, merge_notes, nearest_hint
+from neurocohort.storage.errors import InputError, Note, merge_notes, nearest_hint
 from neurocohort.storage.exports import write_file
 from neurocohort.storage.output import Output
 from neurocohort.storage.stores import read_attrs
@@ -61,13 +62,19 @@ def run_study(
         if name not in study.analyses:
             raise InputError(f"{study.file} has no analysis `{name}`. {nearest_hint(name, list(study.analyses))}")
     survey = survey_study(study)
-    known = len(survey.notes)
-    for note in merge_notes(survey.notes):
-        workers.say(f"Note: {note}")
+    told = 0
 
+    def tell_notes() -> None:
+        nonlocal told
+        for note in merge_notes(survey.notes[told:]):
+            workers.say(f"Note: {note}")
+        told = len(survey.notes)
+
+    tell_notes()
     results = {}
     with _holding(study.out):
         digests = ingest(survey, workers)
+        tell_notes()
         if until != "native":
             if study.registered_by:
                 from neurocohort.jobs.stages.template import prepare_template
@@ -76,14 +83,17 @@ def run_study(
                 prepare_template(study, survey.roster.ids, workers, anew=new_template)
                 register_subjects(survey, digests, workers)
             cohort = assemble(survey, digests, workers)
-        for note in merge_notes(survey.notes[known:]):
-            workers.say(f"Note: {note}")
-        write_file(study.out.notes, "".join(f"{note}\n" for note in merge_notes(survey.notes)).encode())
+            tell_notes()
+        if until is None:
+            for name in only or study.analyses:
+                results[name] = _analyse(Job(name, study, survey.roster, cohort, workers))
+        if until != "native":
+            survey.notes += _leftovers(study, survey.roster, cohort, workers)
+            tell_notes()
+            write_file(study.out.notes, "".join(f"{note}\n" for note in merge_notes(survey.notes)).encode())
         if until is None:
             from neurocohort.jobs.report.page import write_report
 
-            for name in only or study.analyses:
-                results[name] = _analyse(Job(name, study, survey.roster, cohort, workers))
             write_report(study)
     return Outcome(len(survey.roster.ids), results, merge_notes(survey.notes))
 
@@ -100,6 +110,15 @@ def _analyse(job: Job) -> xr.Dataset:
     result = open_store(out.result(job.name))
     analysis.export(job.name, result, out)
     return result
+
+
+def _leftovers(study: Study, roster: Roster, cohort: xr.Dataset, workers: Workers) -> Iterator[Note]:
+    """Name the stored results that this study file would not give."""
+    for store in sorted(study.out.root.glob("results/*.zarr")):
+        if store.stem not in study.analyses:
+            yield Note(f"result `{store.stem}`", "no longer in the study file. Its files are left as they were.")
+        elif read_attrs(store).get("key") != Job(store.stem, study, roster, cohort, workers).key:
+            yield Note(f"result `{store.stem}`", "out of date, with its model, maps and tables. Run it again.")
 
 
 @contextmanager

@@ -119,6 +119,9 @@ class Study(Settings):
                     f"`{name}` cannot name an input or a covariate: it comes twice, or the stores need it.{hint}"
                 )
             taken.add(name)
+        for names in (self.inputs, self.analyses):
+            if len({name.casefold() for name in names}) < len(names):
+                raise ValueError(f"two of {', '.join(names)} differ only in case, which some file systems ignore")
         if self.mask and not self.mask.path and self.mask.measure not in self.image_measures:
             hint = nearest_hint(self.mask.measure, self.image_measures)
             raise ValueError(f"`mask.measure`: no image input gives `{self.mask.measure}`. {hint}")

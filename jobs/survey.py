@@ -43,6 +43,8 @@ def survey_study(study: Study) -> Survey:
     roster = read_roster(study, problems)
     roster_is_sound = not problems.found
     survey = survey_inputs(study, roster, problems)
+    with problems.gather(f"{study.file}: "):
+        study.out.check_is_ours()
     for key, path in (("space.template", study.space.template), ("mask.path", study.mask and study.mask.path)):
         if path and path != "study":
             with problems.gather(f"{study.file}: `{key}`: "):
@@ -111,6 +113,7 @@ def _open_input(survey: Survey, name: str) -> dict[str, Headers]:
             f"Input `{name}` has no file for {len(absent)} of {len(roster.ids)} subjects: "
             f"{listed(f'{subject} ({path})' for subject, path in absent.items())}."
             + (f" Files that fit the pattern but no subject of the study: {listed(spare, 5)}." if spare else "")
+            + " A path takes {id} or {column}, not wildcards." * ("*" in settings.path)
         )
     survey.failures += problems.found
     _refuse_shared_files(owners, roster)

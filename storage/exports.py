@@ -41,10 +41,10 @@ def write_gradients(stem: Path, bval: np.ndarray, bvec: np.ndarray, affine: np.n
         write_file(stem.with_name(stem.name + ending), text.encode())
 
 
-def write_tsv(path: Path, columns: Mapping[str, ArrayLike]) -> None:
-    """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+def write_table(path: Path, columns: Mapping[str, ArrayLike]) -> None:
+    """Write with tabs, or to a .csv with commas. Text that a spreadsheet would run gets a leading apostrophe."""
     text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer = csv.writer(text, delimiter="," if path.suffix.lower() == ".csv" else "\t", lineterminator="\n")
     writer.writerow(map(_cell, columns))
     for row in zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True):
         writer.writerow(map(_cell, row))

@@ -32,7 +32,7 @@ def read_features(path: Path, *, id_column: str, subjects: Sequence[str], others
     if absent := [name for name in subjects if name not in rows]:
         raise InputError(
             f"{path} has no row for {listed(absent)}. Its ids that match no participant: {listed(spare) or 'none'}. "
-            "Ids are compared as text, leading zeros included. Mend them, or list the subjects under `exclude`."
+            "Ids are compared as text, leading zeros included. Mend them, or leave those subjects out."
         )
     notes = list(table.notes)
     if spare:
@@ -42,6 +42,12 @@ def read_features(path: Path, *, id_column: str, subjects: Sequence[str], others
     names = [name for position, name in enumerate(table.header) if position != id_position]
     if not names:
         raise InputError(f"{path} has no feature column beside `{id_column}`.")
+    counts = [[str(start + row) for row in range(len(ids))] for start in (0, 1)]
+    if len(ids) > 5 and (counters := [name for name in names if table.column(name) in counts]):
+        raise InputError(
+            f"{path}: column `{counters[0]}` counts the rows, and would give the groups away if they are sorted. "
+            "Take it out."
+        )
     chosen = table.select([rows[name] for name in subjects])
     values = np.empty((len(subjects), len(names)))
     problems = Problems()
@@ -56,7 +62,7 @@ def read_features(path: Path, *, id_column: str, subjects: Sequence[str], others
         raise InputError(f"{path} has values too large to be numbers, for {_where(subjects, np.isinf(values))}.")
     if missing.all(axis=1).any():
         empty = listed(np.asarray(subjects)[missing.all(axis=1)])
-        raise InputError(f"{path} has no value at all for {empty}. Fill them in, or list them under `exclude`.")
+        raise InputError(f"{path} has no value at all for {empty}. Fill them in, or leave those subjects out.")
     if missing.any():
         text = f"{missing.sum()} values are missing ({_where(subjects, missing)}); training means fill them."
         notes.append(Note(str(path), text))

@@ -14,6 +14,7 @@ from neurocohort.storage.text import read_text
 MAX_GRADIENT_BYTES = 2**22
 # Rounding to two decimals leaves a direction's length within this of 1.
 _LENGTH_TOLERANCE = 0.02
+_HIGHEST_B = 100_000
 
 Lengths = Literal["normalize", "scale_b"]
 
@@ -44,6 +45,11 @@ def read_gradients(
         values = _read_values(bval, image, notes)
         vectors = _read_vectors(source, image, notes) @ fsl_frame(image.grid.affine).T
 
+    if not b0_threshold < values.max() <= _HIGHEST_B:
+        raise InputError(
+            f"{bval or source} has b-values up to {values.max():g}. They have to be in s/mm², such as 1000, and some "
+            f"above `b0_threshold` ({b0_threshold:g})."
+        )
     norms = np.linalg.norm(vectors, axis=1)
     weighted = values > b0_threshold
     if (blank := np.flatnonzero(weighted & ~(np.isfinite(norms) & (norms > 0)))).size:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import quote
 
-from neurocohort.storage.errors import InputError
+from neurocohort.storage.errors import InputError, listed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -64,6 +64,18 @@ class Output:
     @property
     def lock(self) -> Path:
         return self.root / ".lock"
+
+    def check_is_ours(self) -> None:
+        """Refuse a folder in which a run would overwrite, or write among, someone else's files."""
+        existing = next(path for path in (self.root, *self.root.parents) if path.exists())
+        if not existing.is_dir():
+            raise InputError(f"`output` has to be a folder, but {existing} is a file.")
+        if any(self.root.glob("subjects/*.zarr")) or self.cohort.exists():
+            return
+        if taken := [path.name for path in (self.report, self.notes, self.maps, self.tables) if path.exists()]:
+            raise InputError(
+                f"The output folder {self.root} holds {listed(taken)}, but no study that was run. Set another `output`."
+            )
 
 
 def _store_name(text: str) -> str:

@@ -16,7 +16,7 @@ from neurocohort.storage.stores import read_attrs, staged
 
 
 def save_subject(inputs: Mapping[str, xr.Dataset], target: Path, staging: Path, attrs: Mapping[str, Any]) -> None:
-    """Store each input's dataset. ``attrs["maps"]`` gets each scalar map's group, affine and a digest of it."""
+    """Store each input's dataset. ``attrs["maps"]`` gets each scalar map's group, affine, digest and level."""
     groups: dict[str | None, xr.Dataset] = {}
     maps = {}
     for name, dataset in inputs.items():
@@ -25,7 +25,12 @@ def save_subject(inputs: Mapping[str, xr.Dataset], target: Path, staging: Path, 
         affine = dataset.attrs["affine"]
         for measure, values in dataset.data_vars.items():
             if values.dims == ("x", "y", "z") and values.dtype.kind == "f":
-                maps[measure] = {"group": group, "affine": affine, "digest": key_of(values.values, affine)}
+                maps[measure] = {
+                    "group": group,
+                    "affine": affine,
+                    "digest": key_of(values.values, affine),
+                    "level": _level(values.values),
+                }
     groups[None] = groups[None].assign_attrs({**attrs, "maps": maps})
     with staged(target, staging) as draft:
         for group, dataset in groups.items():
@@ -47,6 +52,12 @@ def read_array(store: Path, name: str) -> np.ndarray:
         return np.asarray(array[...])
     except (ValueError, RuntimeError, FileNotFoundError) as error:
         raise InputError(f"{store} is damaged ({name}: {error}). Delete it and run again.") from None
+
+
+def _level(values: np.ndarray) -> float:
+    """Give the size of a map's larger values, which tells its units."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return float(np.quantile(sizes[:: 1 + sizes.size // 50_000], 0.95)) if sizes.size else 0.0
 
 
 def _grid(dataset: xr.Dataset) -> Grid:

@@ -29,7 +29,9 @@ def read_yaml(path: Path, notes: list[Note]) -> Any:
         line = mark.line if mark else 0
         source = [*text.split("\n"), ""][line]
         hint = " Indent with spaces, not tabs." if "\t" in source else ""
-        if "{" in source.partition(":")[2]:
+        if "\\" in source:
+            hint += " Write paths with forward slashes."
+        elif "{" in source.partition(":")[2]:
             hint += ' A path that holds braces needs quotes: "{id}/fa.nii.gz".'
         raise InputError(f"{path}, line {line + 1}: not valid YAML ({error.problem}).{hint}") from None
     except yaml.YAMLError as error:

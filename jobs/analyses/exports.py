@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from neurocohort.storage.exports import write_nifti, write_tsv
+from neurocohort.storage.exports import write_nifti, write_table
 from neurocohort.storage.output import Output
 
 
@@ -22,4 +22,4 @@ def export_features(name: str, result: xr.Dataset, variables: Sequence[str], out
             columns |= {f"{variable}_{number}": row for number, row in enumerate(result[variable].values, start=1)}
         else:
             columns[variable] = result[variable].values
-    write_tsv(out.tables / f"{name}_features.tsv", columns)
+    write_table(out.tables / f"{name}_features.tsv", columns)

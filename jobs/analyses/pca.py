@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from neurocohort.jobs.analyses.base import Analysis
-from neurocohort.storage.exports import write_tsv
+from neurocohort.storage.exports import write_table
 from neurocohort.storage.output import Output
 
 if TYPE_CHECKING:
@@ -39,14 +39,14 @@ class Pca(Analysis):
         export_features(name, result, ["loading"], out)
         scores = {f"component_{n}": column for n, column in enumerate(result["component_score"].values.T, start=1)}
         labels = {key: result[key].values for key in ("subject", "group") if key in result}
-        write_tsv(out.tables / f"{name}_subjects.tsv", labels | scores)
+        write_table(out.tables / f"{name}_subjects.tsv", labels | scores)
 
     def summary(self, result: "xr.Dataset") -> list[str]:
         shares = result["explained_variance_ratio"].values
         return [
             f"Principal components of {', '.join(result['measure'].values)} in {result.sizes['subject']} scans, "
             "not adjusted for anything.",
-            f"The first holds {shares[0]:.0%} of the variance; the first {len(shares)} hold {shares.sum():.0%}.",
+            f"The first holds {shares[0]:.0%} of the variance; all that were kept ({len(shares)}), {shares.sum():.0%}.",
         ]
 
     def section(self, result: "xr.Dataset") -> list["Part"]:

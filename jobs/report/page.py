@@ -13,7 +13,16 @@ from neurocohort.storage.exports import write_file
 from neurocohort.storage.stores import read_attrs
 
 
-def write_report(study: Study) -> None:
+def edits_since_run(study: Study) -> list[str]:
+    last_run = study.out.notes.stat().st_mtime if study.out.notes.exists() else 0
+    return [
+        f"{path.name} has been saved since the last run. These are the results of that run."
+        for path in (study.file, study.locate(study.participants))
+        if last_run and path.exists() and path.stat().st_mtime > last_run
+    ]
+
+
+def write_report(study: Study, *more_notes: str) -> None:
     """Write the report from what is stored. A result of an earlier cohort is named, and not shown."""
     out, sections = study.out, []
     cohort = open_store(out.cohort)
@@ -31,11 +40,12 @@ def write_report(study: Study) -> None:
                 warnings.filterwarnings("ignore", message="Glyph .* missing from")
                 lines, parts = analysis.summary(result), analysis.section(result)
         sections.append({"name": name, "lines": lines, "parts": parts})
+    notes = [*more_notes, *(out.notes.read_text(encoding="utf-8").splitlines() if out.notes.exists() else ())]
     source = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
     page = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(source)
     html = page.render(
         title=study.title or study.file.stem,
-        notes=out.notes.read_text(encoding="utf-8").splitlines() if out.notes.exists() else [],
+        notes=notes,
         cohort=cohort_table(cohort),
         sections=sections,
         versions=cohort.attrs["versions"],

@@ -20,6 +20,9 @@ from neurocohort.storage.subject_stores import save_subject
 # By subject, then measure: a digest of the map.
 Digests = dict[str, dict[str, str]]
 
+# Values this many times the cohort's, or this many times smaller, are hardly biology.
+_OTHER_UNITS = 3
+
 
 def ingest(survey: Survey, workers: Workers) -> Digests:
     """Store the subjects that are new or changed. Any subject's failure is raised once the others are stored."""
@@ -34,12 +37,14 @@ def ingest(survey: Survey, workers: Workers) -> Digests:
     _, failures = workers.for_subjects(f"Reading {len(wanted)} of {len(survey.roster.ids)} subjects", _store, wanted)
     survey.raise_failures(*failures)
 
-    digests = {}
+    digests, levels = {}, {}
     for subject in survey.sources:
         attrs = read_attrs(out.subject(subject))
         digests[subject] = {measure: entry["digest"] for measure, entry in attrs["maps"].items()}
+        levels[subject] = {measure: entry["level"] for measure, entry in attrs["maps"].items()}
         survey.notes += [Note(subject, text) for text in attrs["notes"]]
     _flag_copies(survey, digests)
+    _flag_other_units(survey, levels)
     return digests
 
 
@@ -114,3 +119,14 @@ def _flag_copies(survey: Survey, digests: Digests) -> None:
         if len(same) > 1:
             text = "these have identical images. A copy on both sides of a split inflates accuracy; exclude it."
             survey.notes.append(Note(listed(same), text))
+
+
+def _flag_other_units(survey: Survey, levels: dict[str, dict[str, float]]) -> None:
+    for measure in survey.study.image_measures:
+        found = np.array([by_measure[measure] for by_measure in levels.values()])
+        usual = np.quantile(found, 0.5, method="lower")
+        odd = (found > _OTHER_UNITS * usual) | (found < usual / _OTHER_UNITS)
+        if odd.any():
+            who = listed(f"{name} ({level:.3g})" for name, level, flag in zip(levels, found, odd, strict=True) if flag)
+            text = f"its larger values are near {usual:.3g} in most subjects, but not in {who}. Are the units the same?"
+            survey.notes.append(Note(f"measure `{measure}`", text))

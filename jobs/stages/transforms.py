@@ -12,13 +12,14 @@ from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.spatial.registration import Method, register, template_correlation
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.datasets import save_dataset
-from neurocohort.storage.errors import Note
+from neurocohort.storage.errors import Note, listed
 from neurocohort.storage.keys import key_of
 from neurocohort.storage.output import Output
 from neurocohort.storage.stores import provenance, read_attrs
 from neurocohort.storage.subject_stores import read_map
 
 POOR_CORRELATION = 0.4
+_BELOW_MEDIAN = 0.2
 
 
 def register_subjects(survey: Survey, digests: Digests, workers: Workers) -> None:
@@ -36,9 +37,16 @@ def register_subjects(survey: Survey, digests: Digests, workers: Workers) -> Non
     survey.raise_failures(*failures)
 
     fits = np.array([read_attrs(out.transform(subject))["template_correlation"] for subject in survey.roster.ids])
-    for row in np.flatnonzero(fits < max(POOR_CORRELATION, np.median(fits) - 0.2)):
-        text = f"correlates only {fits[row]:.2f} with the template (median {np.median(fits):.2f}). Look at the scan."
+    typical = np.median(fits)
+    if typical < POOR_CORRELATION:
+        text = f"the scans' median correlation with it is only {typical:.2f}. Look at maps/template.nii.gz."
+        survey.notes.append(Note("template", text))
+    for row in np.flatnonzero(fits < typical - _BELOW_MEDIAN):
+        text = f"correlates only {fits[row]:.2f} with the template (median {typical:.2f}). Look at the scan."
         survey.notes.append(Note(survey.roster.ids[row], text))
+    if gone := set(read_attrs(out.template).get("subjects", ())) - set(survey.roster.ids):
+        text = f"built with {listed(sorted(gone))}, now left out. If their scans were bad, use --new-template."
+        survey.notes.append(Note("template", text))
 
 
 def _register(out: Output, subject: str, measure: str, method: Method, attrs: dict[str, Any]) -> None:

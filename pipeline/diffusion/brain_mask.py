@@ -8,6 +8,7 @@ from neurocohort.pipeline.spatial.volume import Volume, smooth
 
 _SMOOTHING_MM = 5
 _BRIDGE_MM = 4
+_DARK = 0.2
 
 
 def brain_mask(dwi: Volume, bval: np.ndarray) -> np.ndarray:
@@ -17,7 +18,8 @@ def brain_mask(dwi: Volume, bval: np.ndarray) -> np.ndarray:
     draws the threshold up into the white matter.
     """
     weighted = dwi.data @ ((bval > 0) / (bval > 0).sum()).astype(np.float32)
-    has_signal = dwi.data @ (bval == 0).astype(np.float32) > 0
+    b0 = dwi.data @ (bval == 0).astype(np.float32)
+    has_signal = b0 > 0
     # The square root keeps tissue far from the coils on the bright side of the threshold.
     image = np.sqrt(np.maximum(smooth(Volume(weighted, dwi.affine), _SMOOTHING_MM).data, 0))
     if np.ptp(image) <= 1e-6 * image.max():
@@ -32,7 +34,8 @@ def brain_mask(dwi: Volume, bval: np.ndarray) -> np.ndarray:
     core = pieces == 1 + np.argmax(np.bincount(pieces.ravel(), minlength=count + 1)[1:])
     reach = _BRIDGE_MM + dwi.voxel_sizes.max()
     brain = bright & (ndimage.distance_transform_edt(~core, sampling=dwi.voxel_sizes) <= reach)
-    return _fill(brain) & has_signal
+    # An enclosed gap that is dark on the b0 too holds air or bone, whose noise would get a high FA.
+    return (brain | (_fill(brain) & (b0 > _DARK * np.median(b0[brain])))) & has_signal
 
 
 def _fill(mask: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ _BRAIN_LEVEL = 0.05
 def align(template: Volume, moving: Volume, *, same_contrast: bool = True) -> np.ndarray:
     """Find the affine map from the template's world to the subject's, wherever the scanner put its origin."""
     fixed, _ = _fixed_image(template)
-    moving = _scaled(moving)
+    moving = scaled_to_peak(moving)
     start = np.eye(4)
     start[:3, 3] = _centre(moving) - _centre(fixed)
     # On the template's grid both pyramids have the same voxel sizes, and a sheared header does no harm.
@@ -51,7 +51,7 @@ def register(
     """Find the whole transform, which folds nowhere. ``matrix`` is a known affine part; ``draft`` stops early."""
     matrix = align(template, moving) if matrix is None else matrix
     fixed, box = _fixed_image(template)
-    aligned = _onto(_scaled(moving), matrix, fixed.shape, fixed.affine)
+    aligned = _onto(scaled_to_peak(moving), matrix, fixed.shape, fixed.affine)
     find = greedy_displacement if method == "greedy" else demons_displacement
     field = find(fixed, aligned, levels=_DRAFT_LEVELS if draft else _LEVELS[method])
     if not np.isfinite(field).all():
@@ -63,14 +63,14 @@ def register(
 
 def template_correlation(template: Volume, warped: np.ndarray) -> float:
     """Correlate a registered map with the template, inside the template's brain."""
-    brain = _scaled(template).data > _BRAIN_LEVEL
+    brain = scaled_to_peak(template).data > _BRAIN_LEVEL
     values = np.nan_to_num(warped[brain])
     if not (np.ptp(values) and np.ptp(template.data[brain])):
         return 0.0
     return float(np.corrcoef(template.data[brain], values)[0, 1])
 
 
-def _scaled(volume: Volume) -> Volume:
+def scaled_to_peak(volume: Volume) -> Volume:
     """Clear the NaN background and scale to a robust peak of 1, so that units do not matter."""
     data = np.nan_to_num(volume.data.astype(np.float32), posinf=0, neginf=0)
     if not (data > 0).any():
@@ -79,7 +79,7 @@ def _scaled(volume: Volume) -> Volume:
 
 
 def _fixed_image(template: Volume) -> tuple[Volume, tuple[slice, ...]]:
-    scaled = _scaled(template)
+    scaled = scaled_to_peak(template)
     fixed, box = crop(scaled, scaled.data > _BRAIN_LEVEL, margin=_MARGIN_MM)
     if min(fixed.shape) < _FEWEST_VOXELS:
         raise DataError(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.pipeline.spatial.mni import mni_fa, mni_map
-from neurocohort.pipeline.spatial.registration import Method, align, register
+from neurocohort.pipeline.spatial.registration import Method, align, register, scaled_to_peak
 from neurocohort.pipeline.spatial.transform import Transform, invert, pull
 from neurocohort.pipeline.spatial.volume import Volume, world_points
 
@@ -17,7 +17,7 @@ ROUNDS = 2
 
 
 class Contribution(NamedTuple):
-    """The sum of some subjects' registered maps and displacements."""
+    """The sum of some subjects' registered maps, each scaled to a peak of 1, and of their displacements."""
 
     image: np.ndarray
     displacement: np.ndarray | float
@@ -29,7 +29,7 @@ def starting_target(voxel_size: float, *, is_fa: bool) -> Volume:
 
 
 def affine_contribution(target: Volume, moving: Volume, matrix: np.ndarray) -> Contribution:
-    return Contribution(np.nan_to_num(pull(moving, world_points(target.shape, matrix @ target.affine))), 0.0)
+    return Contribution(pull(scaled_to_peak(moving), world_points(target.shape, matrix @ target.affine)), 0.0)
 
 
 def align_to_mni(target: Volume, moving: Volume, *, is_fa: bool) -> np.ndarray:
@@ -38,7 +38,7 @@ def align_to_mni(target: Volume, moving: Volume, *, is_fa: bool) -> np.ndarray:
 
 def warped_contribution(template: Volume, moving: Volume, matrix: np.ndarray, *, method: Method) -> Contribution:
     transform = register(template, moving, method=method, matrix=matrix, draft=True)
-    return Contribution(np.nan_to_num(transform.warp(moving)), transform.displacement.data)
+    return Contribution(transform.warp(scaled_to_peak(moving)), transform.displacement.data)
 
 
 def add(first: Contribution, second: Contribution) -> Contribution:

@@ -124,8 +124,12 @@ def test_a_changed_setting_redoes_its_analysis_alone(tmp_path, cli):
     assert (after["shape"] == before["shape"], after["main"] == before["main"]) == (True, False)
 
     study.settings["exclude"] = ["sub-00"]
-    cli("run", study.file, "--until", "cohort")
-    cli("report", study.file)
+    assert "study.yaml has been saved since" in cli("report", study.file)
+    del study.settings["analyses"]["shape"]
+    output = cli("run", study.file, "--until", "cohort")
+    assert "result `main`: out of date" in output
+    assert "result `shape`: no longer in the study file" in output
+    assert "saved since" not in cli("report", tmp_path / "study.yaml")
     assert "cohort has changed" in (study.out / "report.html").read_text()
     assert "Did you mean `main`?" in cli("run", study.file, "--only", "mian", status=2)
 

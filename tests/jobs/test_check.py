@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from neurocohort.jobs.study import load_study
@@ -71,7 +72,7 @@ def test_every_mistake_in_the_file_is_told_at_once(cli, study):
         ({"group": {"column": "diagnosis", "patient": "SZ", "control": "CONTROL"}}, "patient group is empty"),
         ({"group": {"column": "diagnosis", "patient": "SCHZ", "control": "schz"}}, "in both groups"),
         ({"exclude": ["sub-99"]}, "`exclude` lists sub-99"),
-        ({"person": "sex"}, "has scans in both groups"),
+        ({"person": "sex"}, "have scans in both groups"),
         ({"covariates": ["mask"]}, "`mask` cannot name"),
         ({"mask": {"measure": "fa"}}, "no image input gives `fa`"),
         ({"mask": {"path": "none.nii"}}, "none.nii does not exist"),
@@ -81,6 +82,10 @@ def test_every_mistake_in_the_file_is_told_at_once(cli, study):
             {"inputs": {"gm": {"kind": "map", "path": "maps/sub-00.nii.gz"}}},
             "listed for sub-00 (line 2), sub-01 (line 3)",
         ),
+        ({"output": "participants.tsv/out"}, "participants.tsv is a file"),
+        ({"output": "."}, "holds maps, but no study that was run"),
+        ({"analyses": {"a": {"kind": "pca"}, "A": {"kind": "pca"}}}, "differ only in case"),
+        ({"covariates": ["participant_id"]}, "18 different labels"),
         ({"covariates": ["diagnosis"]}, "`diagnosis` gives the diagnosis away"),
         ({"site": "diagnosis"}, "every site holds one group only"),
     ],
@@ -88,7 +93,7 @@ def test_every_mistake_in_the_file_is_told_at_once(cli, study):
 def test_a_bad_study_is_refused_before_any_work(cli, study, settings, message):
     study.settings |= settings
     assert message in cli("run", study.file, status=2)
-    assert not study.out.exists()
+    assert not (study.out / "subjects").exists()
 
 
 @pytest.mark.parametrize(
@@ -201,3 +206,18 @@ def test_leave_site_out_warns_of_a_covariate_that_goes_with_the_group(cli, tmp_p
     assert "go strongly" not in cli("check", study.file)
     study.table["age"] += 8 * study.patient
     assert "go strongly" in cli("check", study.file)
+
+
+def test_odd_covariates_are_pointed_out(cli, study):
+    study.settings["covariates"] = ["age", "sex"]
+    assert "Note: " + str(study.root) not in cli("check", study.file)
+    study.table.loc[3, "age"], study.table.loc[4, "sex"] = "-999", "Male"
+    output = cli("check", study.file)
+    assert "`age` is unlike the rest for sub-03 (-999.0)" in output
+    assert "`sex` is unlike the rest for sub-04 (Male)" in output
+
+
+def test_row_numbers_are_no_feature(cli, tmp_path):
+    study = table_study(tmp_path)
+    pd.read_csv(tmp_path / "profile.csv").rename_axis("X").to_csv(tmp_path / "profile.csv")
+    assert "column `X` counts the rows" in cli("check", study.file, status=2)

@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 
@@ -50,3 +51,16 @@ def test_a_script_needs_no_main_guard(tmp_path):
 def test_options_that_cannot_work_are_refused(choice):
     with pytest.raises(InputError, match="--memory-limit"):
         ClusterChoice(**choice)
+
+
+def test_an_interrupted_run_says_so_and_leaves_no_worker(tmp_path):
+    study = map_study(tmp_path, 20).analyse(splits={"count": 30_000})
+    command = [sys.executable, "-m", "neurocohort.jobs", "run", study.file, "--workers", "1"]
+    with psutil.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+        assert process.stderr.readline().startswith("Reading")
+        children = process.children()
+        os.killpg(process.pid, signal.SIGINT)
+        errors = process.stderr.read()
+    assert (process.returncode, "Traceback" in errors) == (130, False), errors
+    assert "Finished work is kept" in errors
+    assert not [child for child in children if child.is_running() and child.status() != psutil.STATUS_ZOMBIE]

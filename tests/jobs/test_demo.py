@@ -30,17 +30,17 @@ def demo(tmp_path_factory, client):
     return folder
 
 
-def share_near_the_planted_region(folder, values):
-    """Of the voxels where a map is below half its lowest value: how many are within 6 mm of the truth."""
+def share_near_the_planted_region(folder, values, *, cut=0.5):
+    """Of the voxels where a map is below this share of its lowest value: how many are within 6 mm of the truth."""
     truth = nib.load(folder / "planted.nii.gz")
     distance = Volume(ndimage.distance_transform_edt(truth.get_fdata() == 0, sampling=2), truth.affine)
     points = world_points(values.shape, np.array(open_cohort(folder / "out").attrs["affine"]))
-    return (sample(distance, points[values < values.min() / 2], extend=True) < 6).mean()
+    return (sample(distance, points[values < cut * values.min()], extend=True) < 6).mean()
 
 
 def test_the_planted_region_comes_to_lie_where_it_was_planted(demo):
     fa = xr.open_zarr(demo / "out/cohort.zarr", chunks=None)["fa"].values
-    assert share_near_the_planted_region(demo, fa[1::2].mean(axis=0) - fa[::2].mean(axis=0)) > 0.9
+    assert share_near_the_planted_region(demo, fa[1::2].mean(axis=0) - fa[::2].mean(axis=0), cut=0.75) == 1
     assert (open_cohort(demo / "out")["template_correlation"].values > 0.9).all()
     assert "simulated" in (demo / "out/report.html").read_text()
 

@@ -80,9 +80,9 @@ def test_a_scan_far_from_the_training_data_is_flagged(trained, cli, tmp_path):
     study, model, table = trained
     for row in range(24, 36):
         save(tmp_path / f"sub-{row}.nii", study.values[row] * (1.3 if row == 30 else 1))
-    output = cli("predict", model, table, "-o", tmp_path / "s.tsv", "--input", f"gm={tmp_path}/{{id}}.nii")
+    output = cli("predict", model, table, "-o", tmp_path / "s.csv", "--input", f"gm={tmp_path}/{{id}}.nii")
     assert "Warning: sub-30: far outside the training data" in output
-    assert pd.read_csv(tmp_path / "s.tsv", sep="\t")["far_out"].sum() == 1
+    assert pd.read_csv(tmp_path / "s.csv")["far_out"].sum() == 1
 
 
 def test_bad_input_to_predict_is_refused(trained, cli, tmp_path):
@@ -93,6 +93,7 @@ def test_bad_input_to_predict_is_refused(trained, cli, tmp_path):
 
     assert "is not a model" in refusal(model=study.out / "results/main.zarr")
     assert "not a table of scores" in refusal(output=table)
+    assert "is a file" in refusal(output=table / "s.tsv")
     assert "between 0 and 1" in refusal("--prevalence", 5)
     assert "Did you mean `gm`" in refusal("--input", "gmm=x")
     (tmp_path / "new.tsv").write_text("participant_id\tsex\na\tX\nb\tF\n")
@@ -106,7 +107,7 @@ def test_bad_input_to_predict_is_refused(trained, cli, tmp_path):
 
 
 def test_a_model_follows_its_study_and_warns_of_chance_and_of_empty_rows(tmp_path, client):
-    study = table_study(tmp_path, effect=0).analyse(permutations=50)
+    study = table_study(tmp_path, 40, effect=0).analyse(permutations=50)
     run(study.file, client)
     (tmp_path / "profile.csv").rename(tmp_path / "moved.csv")
     study.settings["inputs"]["profile"]["path"] = "moved.csv"

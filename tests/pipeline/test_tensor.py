@@ -81,12 +81,15 @@ def test_too_few_gradients_are_refused(kept, message):
         tensor_volumes(BVAL[kept], BVEC[kept])
 
 
-def test_the_brain_mask_takes_the_ventricles_and_leaves_the_scalp():
+def test_the_brain_mask_takes_the_ventricles_and_leaves_scalp_and_air():
     radius = np.linalg.norm(np.indices((40, 40, 40)) - 19.5, axis=0)
     signal = np.random.default_rng(0).rayleigh(10, (40, 40, 40, 22))
     signal[radius < 13] = 600 * np.exp(-BVAL * 0.8e-3)
     signal[radius < 4] = 1500 * np.exp(-BVAL * 3e-3)
     signal[(radius > 17) & (radius < 18)] = 400 * np.exp(-BVAL * 1e-3)
+    air = np.linalg.norm(np.indices((40, 40, 40)) - np.reshape([19.5, 19.5, 11], (3, 1, 1, 1)), axis=0)
+    signal[air < 3] = 10
     mask = brain_mask(Volume(signal.astype(np.float32), np.diag([3.0, 3, 3, 1])), BVAL)
-    assert mask[radius < 12].all()
+    assert mask[(radius < 12) & (air > 3)].all()
+    assert not mask[air < 2].any()
     assert not mask[radius > 15].any()

@@ -48,6 +48,8 @@ def test_lengths_that_may_encode_b_need_a_choice(tmp_path):
     [
         ({"bvec": np.ones((3, 5))}, "5 directions, but dwi.nii has 4 volumes"),
         ({"bval": BVAL[:3]}, "3 b-values, but dwi.nii has 4 volumes"),
+        ({"bval": BVAL * 1e6}, r"dwi.bval has b-values up to 1e\+09"),
+        ({"bval": BVAL / 1000}, "have to be in s/mm²"),
         ({"b0_threshold": 1}, "no direction .* volume 0"),
         ({"bvec": np.ones((4, 4))}, "3 rows or 3 columns"),
     ],

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from neurocohort.storage import InputError
-from neurocohort.storage.exports import write_tsv
+from neurocohort.storage.exports import write_table
 from neurocohort.storage.feature_tables import read_features
 from neurocohort.storage.tables import read_table
 
@@ -97,6 +97,6 @@ def test_features_are_joined_by_id(tmp_path):
 
 
 def test_exported_text_is_never_a_formula(tmp_path):
-    write_tsv(tmp_path / "t.tsv", {"=id": ["=1+1", "@x", "a\tb"], "value": [-1.5, np.nan, 2]})
+    write_table(tmp_path / "t.tsv", {"=id": ["=1+1", "@x", "a\tb"], "value": [-1.5, np.nan, 2]})
     rows = list(csv.reader((tmp_path / "t.tsv").read_text().splitlines(), delimiter="\t"))
     assert rows == [["'=id", "value"], ["'=1+1", "-1.5"], ["'@x", "n/a"], ["a\tb", "2"]]

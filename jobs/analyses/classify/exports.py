@@ -5,7 +5,7 @@ import xarray as xr
 
 from neurocohort.jobs.analyses.exports import export_features
 from neurocohort.pipeline.learn.metrics import METRICS, mean_and_sd
-from neurocohort.storage.exports import write_tsv
+from neurocohort.storage.exports import write_table
 from neurocohort.storage.output import Output
 
 
@@ -18,7 +18,7 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
     export_features(name, result, ["weight", "pattern", "fisher_brain"], out)
     score, held_out = comparable_scores(result), result["held_out"].values
     wrong = np.where(held_out, (score > 0) != (result["group"].values == "patient"), np.nan)
-    write_tsv(
+    write_table(
         out.tables / f"{name}_subjects.tsv",
         {
             "subject": result["subject"].values,
@@ -28,7 +28,7 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
             "share_misclassified": mean_and_sd(wrong, axis=0)[0],
         },
     )
-    write_tsv(out.tables / f"{name}_splits.tsv", {key: result[key].values for key in ("split", "repeat", *METRICS)})
+    write_table(out.tables / f"{name}_splits.tsv", {key: result[key].values for key in ("split", "repeat", *METRICS)})
     bounds = {
         f"{key}_{bound}": result[key].sel(bound=bound).values
         for key in ("interval", "binomial_interval")
@@ -39,9 +39,9 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
         "mean": result["metric_mean"].values,
         "sd": result["metric_sd"].values,
     }
-    write_tsv(out.tables / f"{name}_metrics.tsv", overall | bounds)
+    write_table(out.tables / f"{name}_metrics.tsv", overall | bounds)
     if "site" in result.dims:
         counts = {key: result[key].values for key in ("site", "site_patients", "site_controls")}
-        write_tsv(
+        write_table(
             out.tables / f"{name}_sites.tsv", counts | dict(zip(METRICS, result["site_metric"].values.T, strict=True))
         )

@@ -130,7 +130,7 @@ def _warnings(design: Design) -> Iterator[str]:
             )
     tested = design.tested()[1]
     if design.settings.permutations and (count := count_labellings(tested.person, tested.site, tested.patient)) < 100:
-        yield f"the groups can be permuted within site in only {count} ways, so p cannot get much below {1 / count:.2g}."
+        yield f"the groups can be permuted in only {count} ways, so p stays near or above {1 / count:.2g}."
     if design.by_site and design.settings.permutations and _tie_to_groups(design) > _STRONG_TIE:
         yield (
             "the covariates go strongly with the group, which makes the p of leave-site-out too small. "
