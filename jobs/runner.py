@@ -107,7 +107,7 @@ def _analyse(job: Job) -> xr.Dataset:
             raise InputError(f"{job.study.file}: analysis `{job.name}` {error}") from None
         result.attrs |= job.provenance() | {"kind": analysis.kind, "cohort_key": job.cohort.attrs["key"]}
         save_dataset(result, out.result(job.name), out.staging, kind=analysis.kind)
-    result = open_store(out.result(job.name))
+    result = open_store(out.result(job.name)).load()
     analysis.export(job.name, result, out)
     return result
 

@@ -96,7 +96,7 @@ def open_cohort(output: str | os.PathLike[str]) -> "xr.Dataset":
 
 
 def open_results(output: str | os.PathLike[str]) -> "xr.DataTree":
-    """Open every result in a study's output folder, lazily, as one child per analysis."""
+    """Read every result in a study's output folder, a child per analysis, so that a later run cannot change them."""
     import xarray as xr
 
     from neurocohort.storage.datasets import open_store
@@ -104,4 +104,4 @@ def open_results(output: str | os.PathLike[str]) -> "xr.DataTree":
     if not Path(output).is_dir():
         raise InputError(f"{output} is not a folder. Give the `output` of a study that has been run.")
     stores = sorted(Path(output, "results").glob("*.zarr"))
-    return xr.DataTree.from_dict({store.stem: open_store(store) for store in stores})
+    return xr.DataTree.from_dict({store.stem: open_store(store).load() for store in stores})

@@ -80,43 +80,38 @@ def fit_final(
     measures: Sequence[Features], subjects: Subjects, procedure: Procedure, choices: Validation
 ) -> FinalModel:
     """Fit the model whose nested choices ``final_choices`` made. Computes, in a few passes over the features."""
-    people, score, offset, fitted = len(subjects.patient), 0.0, float(choices.join_offset[0]), []
+    offset, fitted = float(choices.join_offset[0]), []
+    score = np.full(len(subjects.patient), -offset)
     for features, count, gain in zip(measures, choices.components[0], choices.join_weights[0], strict=True):
         rule = Leading(int(count)) if procedure.rule == "auto" else procedure.rule
         cleanings, adjusted, prepared = _prepare(features, subjects, procedure)
         spectrum, _ = decompose(prepared, int(rule.count) if isinstance(rule, Leading) else None)
         model = fit_discriminant(spectrum, Contrast.of(spectrum, subjects.patient[None]), rule)
-        score = score + gain * model.margins(spectrum.train)[0]
+        score += gain * model.margins(spectrum.train)[0]
         offset += gain * model.offset.item()
-        fitted.append((cleanings, adjusted, spectrum.train @ (gain * model.coefficients[0] / spectrum.eigenvalues)))
-    apparent = score - choices.join_offset[0]
-
-    models, patterns, distances = [], [], []
-    for features, (cleanings, adjusted, dual) in zip(measures, fitted, strict=True):
-        maps = project(adjusted, np.array([dual, (apparent - apparent.mean()) / (people - 1)]))
-        parts, (weight, pattern), variance = dask.compute(
-            cleanings, maps, (adjusted**2).mean(axis=0), optimize_graph=False
-        )
-        cleaning = _joined(parts)
-        # The added term keeps features that hardly vary in training from deciding who is far out.
-        scaled = variance * cleaning.factor**2
-        with np.errstate(divide="ignore"):
-            spread = np.sqrt(variance + max(scaled.mean(), 1e-300) / cleaning.factor**2)
-        models.append(MeasureModel(cleaning, weight * cleaning.factor, spread))
-        patterns.append(pattern)
-        known = ~da.isnan(features.values)
-        squares = (adjusted / da.from_array(spread, chunks=(adjusted.chunks[1],))) ** 2
-        distances.append(da.sqrt((squares * known).sum(axis=1) / known.sum(axis=1)))
+        dual = spectrum.train @ (gain * model.coefficients[0] / spectrum.eigenvalues)
+        fitted.append((features, cleanings, adjusted, dual))
+    models, patterns, distances = zip(*(_back_to_features(*each, score) for each in fitted), strict=True)
     scale = float(choices.scale[0])
-    return FinalModel(
-        models,
-        offset,
-        scale,
-        choices.components[0],
-        patterns,
-        apparent,
-        np.array(dask.compute(*distances, optimize_graph=False)),
-    )
+    return FinalModel([*models], offset, scale, choices.components[0], [*patterns], score, np.array(distances))
+
+
+def _back_to_features(
+    features: Features, cleanings: list[Delayed], adjusted: da.Array, dual: np.ndarray, score: np.ndarray
+) -> tuple[MeasureModel, np.ndarray, np.ndarray]:
+    """Give a measure's model, whose weights are ``dual`` times its subjects; its pattern; and their distances."""
+    maps = project(adjusted, np.array([dual, (score - score.mean()) / (len(score) - 1)]))
+    lazy = cleanings, maps, (adjusted**2).mean(axis=0)
+    parts, (weight, pattern), variance = dask.compute(*lazy, optimize_graph=False)
+    cleaning = _joined(parts)
+    # The added term keeps features that hardly vary in training from deciding who is far out.
+    typical = max((variance * cleaning.factor**2).mean(), 1e-300)
+    with np.errstate(divide="ignore"):
+        spread = np.sqrt(variance + typical / cleaning.factor**2)
+    known = ~da.isnan(features.values)
+    squares = (adjusted / da.from_array(spread, chunks=(adjusted.chunks[1],))) ** 2
+    distance = da.sqrt((squares * known).sum(axis=1) / known.sum(axis=1)).compute(optimize_graph=False)
+    return MeasureModel(cleaning, weight * cleaning.factor, spread), pattern, distance
 
 
 def _prepare(features: Features, subjects: Subjects, procedure: Procedure) -> tuple[list[Delayed], da.Array, da.Array]:

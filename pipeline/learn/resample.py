@@ -120,9 +120,8 @@ def _fit(plan: Plan, trial: Trial, grams: list[list[np.ndarray]], *, whole: bool
             inner_margins.append(out_of_fold_margins(inner, spectra, labels, rule))
         spaces.append((spectrum, Contrast.of(spectrum, labels[:, outer.train])))
         models.append(fit_discriminant(*spaces[-1], rule))
-    margins = np.array([model.margins(space[0].test) for model, space in zip(models, spaces, strict=True)]).swapaxes(
-        0, 1
-    )
+    by_measure = [model.margins(spectrum.test) for model, (spectrum, _) in zip(models, spaces, strict=True)]
+    margins = np.array(by_measure).swapaxes(0, 1)
     scales = np.array([model.scale[:, 0] for model in models]).T
     if inner_margins:
         join = fit_join(np.stack(inner_margins, axis=1), held_out_labels(inner, labels))

@@ -162,7 +162,7 @@ def test_unequal_visits_are_tested_by_each_persons_first_scan(tmp_path, client):
     study = table_study(tmp_path, 40, effect=0.7).analyse(permutations=60, harmonize="combat", adjust=[])
     study.table["who"] = np.where(study.patient & (np.arange(40) >= 24), np.arange(40) - 24, np.arange(40))
     study.settings |= {"person": "who", "site": "scanner"}
-    everyone = run(study.file, client)["main"].load()
+    everyone = run(study.file, client)["main"]
     assert everyone.attrs["adjusted_for"] == ["site"]
     study.settings["exclude"] = study.table["participant_id"][study.table["who"].duplicated()].tolist()
     first = run(study.analyse(permutations=60, harmonize="combat").file, client)["main"]
