@@ -1,5 +1,6 @@
 """Registration of real FA maps to the ENIGMA template at 2 mm, beside dipy's affine and SyN, on one thread."""
 
+import logging
 import os
 import time
 from pathlib import Path
@@ -59,6 +60,7 @@ def compare(template: Volume, path: Path) -> list[str]:
 
 
 if __name__ == "__main__":
+    logging.disable(logging.INFO)
     enigma = read(data_folder() / "templates/ENIGMA_DTI_FA.nii.gz")
     target = resample_isotropic(Volume(enigma.data / 10_000, enigma.affine), 2)
     print_table(

@@ -50,25 +50,28 @@ def _link(source: str, target: str) -> None:
         shutil.copyfile(source, target)
 
 
-def open_slabs(store: Path, measure: str, *, rows: np.ndarray | None = None) -> da.Array:
-    """Give a measure as (subject, x, y, z), in blocks that hold one stored slab of every subject, or of ``rows``."""
+def open_slabs(store: Path, measure: str, *, rows: np.ndarray | None = None, batch: int = -1) -> da.Array:
+    """Give a measure as (subject, x, y, z), perhaps only of ``rows``.
+
+    A block holds one stored slab, of every subject or of a ``batch`` of them.
+    """
     array = zarr.open_array(store / measure, mode="r")
     rows = np.arange(array.shape[0]) if rows is None else rows
-    chunks = da.core.normalize_chunks((-1, *array.chunks[1:]), (len(rows), *array.shape[1:]))
-    name = f"read-{tokenize(str(store), measure, rows, read_attrs(store).get('key'))}"
+    chunks = da.core.normalize_chunks((batch, *array.chunks[1:]), (len(rows), *array.shape[1:]))
+    name = f"read-{tokenize(str(store), measure, rows, batch, read_attrs(store).get('key'))}"
     meta = np.empty((0,) * 4, "f4")
     return da.map_blocks(_read_slab, store=store, measure=measure, rows=rows, name=name, chunks=chunks, meta=meta)
 
 
 def _read_slab(store: Path, measure: str, rows: np.ndarray, block_info: dict) -> np.ndarray:
-    along_x = slice(*block_info[None]["array-location"][1])
+    subjects, along_x, *_ = (slice(*bounds) for bounds in block_info[None]["array-location"])
+    rows, slab = rows[subjects], block_info[None]["chunk-location"][1]
     try:
         array = zarr.open_array(store / measure, mode="r")
-        if not all(
-            (store / measure / "c" / f"{row}/{block_info[None]['chunk-location'][1]}/0/0").exists() for row in rows
-        ):
+        if not all((store / measure / f"c/{row}/{slab}/0/0").exists() for row in rows):
             raise ValueError("chunks are missing")
-        return np.asarray(array[:, along_x] if len(rows) == array.shape[0] else array.oindex[rows, along_x])
+        is_run = rows[-1] - rows[0] + 1 == len(rows)
+        return np.asarray(array[rows[0] : rows[-1] + 1, along_x] if is_run else array.oindex[rows, along_x])
     except (ValueError, RuntimeError) as error:
         raise InputError(
             f"{store / measure} is damaged ({error}). Delete {store} and run again: it is rebuilt from the "

@@ -65,7 +65,7 @@ class Pca(Analysis):
             )
         scatter.set(xlabel="Component 1", ylabel="Component 2")
         if "group" in result:
-            scatter.legend(frameon=False)
+            scatter.legend()
         first = result["loading"].isel(component=0)
         return [
             Picture.of(figure, "Variance by component, and each scan's first two scores."),

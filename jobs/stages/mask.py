@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 
 from neurocohort.jobs.survey import MEND_OR_EXCLUDE, Survey
-from neurocohort.pipeline.spatial.masks import mean_above, varying, without_gaps
+from neurocohort.pipeline.spatial.masks import gaps, mean_above, varying
 from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
 from neurocohort.storage.cohort_rows import open_slabs
 from neurocohort.storage.errors import InputError, Note, listed
@@ -16,11 +16,13 @@ from neurocohort.storage.images import open_map
 
 # The share of a derived mask that one subject's missing values may cost everyone.
 _MOST_LOST = 0.1
+# Subjects read at a time, so that memory does not grow with the cohort.
+_BATCH_SUBJECTS = 64
 
 
 def cohort_mask(survey: Survey, store: Path, grid: Grid, notes: list[Note]) -> np.ndarray:
     study, rule = survey.study, survey.study.mask_rule
-    measures = {name: open_slabs(store, name) for name in study.image_measures}
+    measures = {name: open_slabs(store, name, batch=_BATCH_SUBJECTS) for name in study.image_measures}
     if rule is None:
         wanted, empty = varying(list(measures.values())), "no voxel varies between the subjects"
     elif rule.path:
@@ -30,16 +32,20 @@ def cohort_mask(survey: Survey, store: Path, grid: Grid, notes: list[Note]) -> n
     else:
         wanted = mean_above(measures[rule.measure], rule.above)
         empty = f"the mean of `{rule.measure}` is nowhere above {rule.above:g}"
-    mask, gaps, size = dask.compute(*without_gaps(wanted, list(measures.values())), wanted.sum())
+    missing = gaps(list(measures.values()))
+    voxels, spoiled = dask.compute(wanted, missing.any(axis=0))
+    mask, size, lost = voxels & ~spoiled, voxels.sum(), np.zeros(len(missing), dtype=int)
+    if mask.sum() < size:
+        lost = (missing & da.from_array(voxels, chunks=missing.chunks[1:])).sum(axis=(1, 2, 3)).compute()
 
     ids, allowed = survey.roster.ids, 0 if rule and rule.path else _MOST_LOST * size
-    if (gaps > allowed).any():
+    if (lost > allowed).any():
         problems = [
-            f"{ids[row]}: {gaps[row]} voxels inside the mask are NaN." for row in np.flatnonzero(gaps > allowed)
+            f"{ids[row]}: {lost[row]} voxels inside the mask are NaN." for row in np.flatnonzero(lost > allowed)
         ]
         raise InputError(*problems, MEND_OR_EXCLUDE + " Or narrow the `mask`.")
-    if gaps.any():
-        whose = listed(f"{ids[row]} ({gaps[row]})" for row in np.argsort(-gaps, kind="stable") if gaps[row])
+    if lost.any():
+        whose = listed(f"{ids[row]} ({lost[row]})" for row in np.argsort(-lost, kind="stable") if lost[row])
         notes.append(Note("mask", f"{size - mask.sum()} of {size} voxels are left out, for being NaN in {whose}."))
     if not mask.any():
         raise InputError(f"{study.file}: the mask is empty: {'every voxel is NaN in someone' if size else empty}.")

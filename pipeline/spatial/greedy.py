@@ -17,6 +17,8 @@ from neurocohort.pipeline.spatial.itk import displacement_from_itk, to_itk
 from neurocohort.pipeline.spatial.volume import Volume
 
 _CORRELATION = "NCC 2x2x2"
+# Of each update, and of the whole field. The defaults are too stiff to follow thin tracts as SyN does.
+_SMOOTHING = "1.5vox 0.4vox"
 # greedy keeps its random generator and its output streams in globals.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -31,7 +33,7 @@ def greedy_affine(fixed: Volume, moving: Volume, *, levels: Sequence[int], same_
 
 def greedy_displacement(fixed: Volume, moving: Volume, *, levels: Sequence[int]) -> np.ndarray:
     """Find the displacement between two images on one grid, with these iterations from coarse to fine."""
-    command = f"-i fixed moving -m {_CORRELATION} -n {_levels(levels)} -wp 0 -o result"
+    command = f"-i fixed moving -m {_CORRELATION} -s {_SMOOTHING} -n {_levels(levels)} -wp 0 -o result"
     return displacement_from_itk(_run(fixed, moving, result=command))
 
 

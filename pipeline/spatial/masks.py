@@ -1,17 +1,9 @@
 """Choosing the voxels that analyses use. No mask sees a label."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
-
-
-class Mask(NamedTuple):
-    """Both are lazy."""
-
-    voxels: da.Array  # (x, y, z): those wanted, that every subject has a value for
-    gaps: da.Array  # (subject,): how many of those wanted the subject has no value for
 
 
 def mean_above(measure: da.Array, threshold: float) -> da.Array:
@@ -21,12 +13,19 @@ def mean_above(measure: da.Array, threshold: float) -> da.Array:
 
 def varying(measures: Sequence[da.Array]) -> da.Array:
     """Pick the voxels at which any measure differs between subjects; with one subject, those that are not 0."""
-    return da.stack([m.map_blocks(_varies, drop_axis=0, dtype=bool) for m in measures]).any(axis=0)
+    picked = []
+    for measure in measures:
+        known = da.isfinite(measure)
+        high = da.where(known, measure, -np.inf).max(axis=0)
+        low = da.where(known, measure, np.inf).min(axis=0) if len(measure) > 1 else 0
+        # Where most subjects have no value is background, whatever the rest hold.
+        picked.append((high != low) & (2 * known.sum(axis=0) >= len(measure)))
+    return da.stack(picked).any(axis=0)
 
 
-def without_gaps(wanted: da.Array, measures: Sequence[da.Array]) -> Mask:
-    gaps = da.stack([~da.isfinite(measure) for measure in measures]).any(axis=0) & wanted
-    return Mask(wanted & ~gaps.any(axis=0), gaps.sum(axis=(1, 2, 3)))
+def gaps(measures: Sequence[da.Array]) -> da.Array:
+    """Give (subject, x, y, z): where any measure has no value."""
+    return da.stack([~da.isfinite(measure) for measure in measures]).any(axis=0)
 
 
 def masked(measure: da.Array, mask: np.ndarray) -> da.Array:
@@ -57,11 +56,3 @@ def unmasked(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
 def _pick(slab: np.ndarray, packed: np.ndarray) -> np.ndarray:
     flat = slab.reshape(len(slab), -1)
     return flat.compress(np.unpackbits(packed, count=flat.shape[1]), axis=1)
-
-
-def _varies(slab: np.ndarray) -> np.ndarray:
-    # Where most subjects have no value is background, whatever the rest hold.
-    known = np.isfinite(slab)
-    high = np.where(known, slab, -np.inf).max(axis=0)
-    low = np.where(known, slab, np.inf).min(axis=0) if len(slab) > 1 else 0
-    return (high != low) & (2 * known.sum(axis=0) >= len(slab))

@@ -104,6 +104,13 @@ def test_pca_of_two_measures_is_stored_as_maps(tmp_path, client):
     assert nib.load(study.out / "maps/both_wm_loading.nii.gz").shape == (*SHAPE, 3)
 
 
+def test_a_subgroup_of_maps_is_read_by_its_rows(tmp_path, client):
+    study = map_study(tmp_path, 8)
+    study.settings["analyses"] = {"main": {"kind": "pca", "where": {"scanner": "B"}}}
+    chosen = study.values[study.table["scanner"] == "B"]
+    np.testing.assert_allclose(run(study.file, client)["main"]["background"], chosen.mean(axis=0), rtol=1e-6)
+
+
 def test_a_single_slice_works_like_any_image(tmp_path, client):
     study = map_study(tmp_path)
     for subject, values in zip(study.table["participant_id"], study.values, strict=True):

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial import template as building
 from neurocohort.pipeline.spatial.itk import to_itk
-from neurocohort.pipeline.spatial.masks import masked, mean_above, unmasked, varying, without_gaps
+from neurocohort.pipeline.spatial.masks import gaps, masked, mean_above, unmasked, varying
 from neurocohort.pipeline.spatial.mni import mni_fa
 from neurocohort.pipeline.spatial.registration import register, template_correlation
 from neurocohort.pipeline.spatial.transform import Transform, invert, jacobian_determinant, pull
@@ -123,9 +123,9 @@ def test_masks_match_numpy():
     values = np.random.default_rng(0).random((5, 7, 3, 2)).astype(np.float32)
     values[:, :2], values[3, 4, 1, 1] = 0.1, np.nan
     lazy = da.from_array(values, chunks=(-1, 2, -1, -1))
-    np.testing.assert_array_equal(mean_above(lazy, 0.5), np.nan_to_num(values).mean(axis=0) > 0.5)
-    mask, gaps = map(np.asarray, without_gaps(varying([lazy]), [lazy]))
+    batches = lazy.rechunk({0: 2})
+    np.testing.assert_array_equal(mean_above(batches, 0.5), np.nan_to_num(values).mean(axis=0) > 0.5)
+    mask = np.asarray(varying([batches]) & ~gaps([batches]).any(axis=0))
     np.testing.assert_array_equal(mask, np.ptp(values, axis=0) > 0)
-    assert gaps.tolist() == [0, 0, 0, 1, 0]
     np.testing.assert_array_equal(masked(lazy, mask), values[:, mask])
     np.testing.assert_array_equal(unmasked(values[:, mask], mask), np.where(mask, values, 0))
