@@ -133,7 +133,7 @@ def _warnings(design: Design) -> Iterator[str]:
         yield f"the groups can be permuted in only {count} ways, so p stays near or above {1 / count:.2g}."
     if design.by_site and design.settings.permutations and _tie_to_groups(design) > _STRONG_TIE:
         yield (
-            "the covariates go strongly with the group, which makes the p of leave-site-out too small. "
+            "the covariates go strongly with the group, which can make the p of leave-site-out too small. "
             "Take p from an analysis with folds."
         )
     if len(design.sites) > 1 and not design.removes_site:
