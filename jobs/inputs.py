@@ -6,6 +6,9 @@ from pydantic import Field, model_validator
 
 from neurocohort.jobs.settings import Settings, Text
 
+# The keys of an image input that hold path patterns.
+PATH_KEYS = ("path", "bval", "bvec", "mask")
+
 Millimetres = Annotated[float, Field(ge=0, le=100)]
 VoxelSize = Annotated[float, Field(ge=0.25, le=20)]
 

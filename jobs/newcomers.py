@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neurocohort.jobs.analyses.classify.saved_model import SavedModel
+from neurocohort.jobs.inputs import PATH_KEYS
 from neurocohort.jobs.paths import fill_pattern
 from neurocohort.jobs.roster import Roster, read_roster, same_label
 from neurocohort.jobs.study import Study
@@ -69,14 +70,14 @@ def survey_newcomers(model: SavedModel, participants: Path, inputs: Mapping[str,
 def _point_inputs(saved: dict[str, Any], given: Mapping[str, str], folder: str, study: Study, roster: Roster) -> None:
     """Put in the user's patterns, and move the others from the training table's folder to that of the new one."""
     for entry in saved.values():
-        for key in ("path", "bval", "bvec", "mask"):
+        for key in PATH_KEYS:
             if folder and (entry.get(key) or "").startswith(folder + "/"):
                 moved = entry[key].removeprefix(folder + "/")
                 if find_image(fill_pattern(moved, study, roster, 0)):
                     entry[key] = moved
     for setting, pattern in given.items():
         name, key = (setting, "path") if setting in saved else setting.rpartition(".")[::2]
-        if name not in saved or key not in saved[name].keys() & {"path", "bval", "bvec", "mask"}:
+        if name not in saved or key not in saved[name].keys() & PATH_KEYS:
             raise InputError(f"The model has no input `{setting}`. {nearest_hint(setting, list(saved))}")
         saved[name][key] = str(Path.cwd() / os.path.expanduser(pattern))  # noqa: PTH111
 

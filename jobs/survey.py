@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from neurocohort.jobs.feature_leaks import refuse_labels_as_features, suspect_features
-from neurocohort.jobs.inputs import TableInput
+from neurocohort.jobs.inputs import PATH_KEYS, TableInput
 from neurocohort.jobs.paths import check_pattern, fill_pattern, unclaimed_files
 from neurocohort.jobs.roster import Roster, read_roster
 from neurocohort.jobs.sources import Headers, Source
@@ -17,7 +17,6 @@ from neurocohort.storage.grids import Grid
 from neurocohort.storage.images import find_image, open_map
 from neurocohort.storage.keys import file_marks, key_of
 
-_PATH_KEYS = ("path", "bval", "bvec", "mask")
 MEND_OR_EXCLUDE = "Mend these subjects' files, or list the subjects under `exclude`."
 
 
@@ -89,10 +88,10 @@ def survey_inputs(study: Study, roster: Roster, problems: Problems, aligned_grid
 def _open_input(survey: Survey, name: str) -> dict[str, Headers]:
     study, roster = survey.study, survey.roster
     settings = study.images[name]
-    patterns = {key: pattern for key in _PATH_KEYS if (pattern := getattr(settings, key, None))}
+    patterns = {key: pattern for key in PATH_KEYS if (pattern := getattr(settings, key, None))}
     for pattern in patterns.values():
         check_pattern(pattern, roster)
-    method = settings.model_dump(exclude={*_PATH_KEYS, "aligned"})
+    method = settings.model_dump(exclude={*PATH_KEYS, "aligned"})
     headers, absent, problems = {}, {}, Problems()
     owners: dict[Path, list[int]] = {}
     for row, subject in enumerate(roster.ids):

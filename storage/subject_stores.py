@@ -43,6 +43,11 @@ def read_map(store: Path, measure: str) -> tuple[np.ndarray, np.ndarray]:
     return read_array(store, f"{entry['group']}/{measure}" if entry["group"] else measure), np.array(entry["affine"])
 
 
+def read_volume(store: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Give an array on a store's own grid, and its affine."""
+    return read_array(store, name), np.array(read_attrs(store)["affine"])
+
+
 def read_array(store: Path, name: str) -> np.ndarray:
     """Read one array of a store whose every chunk was written."""
     try:

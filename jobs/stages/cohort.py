@@ -21,7 +21,7 @@ from neurocohort.storage.images import open_map
 from neurocohort.storage.keys import file_marks, key_of
 from neurocohort.storage.output import Output
 from neurocohort.storage.stores import provenance, read_attrs, staged
-from neurocohort.storage.subject_stores import read_array, read_map
+from neurocohort.storage.subject_stores import read_array, read_map, read_volume
 
 
 def assemble(survey: Survey, digests: Digests, workers: Workers) -> xr.Dataset:
@@ -55,9 +55,7 @@ def assemble(survey: Survey, digests: Digests, workers: Workers) -> xr.Dataset:
     if space:
         write_nifti(out.maps / "mask.nii.gz", cohort["mask"].values, space.affine, dtype="uint8")
     if transforms:
-        write_nifti(
-            out.maps / "template.nii.gz", read_array(out.template, "template"), read_attrs(out.template)["affine"]
-        )
+        write_nifti(out.maps / "template.nii.gz", *read_volume(out.template, "template"))
     return cohort
 
 
@@ -103,8 +101,7 @@ def _write_subject(out: Output, subject: str, measures: list[str], space: Common
     transform = None
     if set(measures) - set(space.aligned):
         store = out.transform(subject)
-        displacement = Volume(read_array(store, "displacement"), np.array(read_attrs(store)["affine"]))
-        transform = Transform(read_array(store, "matrix"), displacement)
+        transform = Transform(read_array(store, "matrix"), Volume(*read_volume(store, "displacement")))
     maps = ((measure, Volume(*read_map(out.subject(subject), measure))) for measure in measures)
     for measure, values in space.bring(maps, transform):
         write_row(draft, measure, row, values)

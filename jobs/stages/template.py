@@ -12,13 +12,14 @@ from neurocohort.jobs.study import Study
 from neurocohort.jobs.survey import MEND_OR_EXCLUDE
 from neurocohort.jobs.workers import Workers, attempt
 from neurocohort.pipeline.spatial import template as building
+from neurocohort.pipeline.spatial.registration import align
 from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic
 from neurocohort.storage.datasets import save_dataset
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.images import open_map
 from neurocohort.storage.keys import file_marks, key_of
 from neurocohort.storage.stores import provenance, read_attrs
-from neurocohort.storage.subject_stores import read_array, read_map
+from neurocohort.storage.subject_stores import read_map
 
 # An average of more subjects looks no different, and each costs three registrations.
 MOST_SUBJECTS = 40
@@ -49,10 +50,6 @@ def prepare_template(study: Study, subjects: Sequence[str], workers: Workers, *,
     save_dataset(dataset, out.template, out.staging, kind="template")
 
 
-def read_template(store: Path) -> Volume:
-    return Volume(read_array(store, "template"), np.array(read_attrs(store)["affine"]))
-
-
 def _build(study: Study, subjects: Sequence[str], workers: Workers) -> Volume:
     measure, rounds = study.registered_by, 1 + building.ROUNDS
     is_fa, stores = measure == "fa", [study.out.subject(subject) for subject in subjects]
@@ -80,7 +77,7 @@ def _build(study: Study, subjects: Sequence[str], workers: Workers) -> Volume:
 
 
 def _align(target: Volume, store: Path, measure: str, is_fa: bool) -> np.ndarray:
-    return building.align_to_mni(target, Volume(*read_map(store, measure)), is_fa=is_fa)
+    return align(target, Volume(*read_map(store, measure)), same_contrast=is_fa)
 
 
 def _contribute(

@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.stages.native import Digests
-from neurocohort.jobs.stages.template import read_template
 from neurocohort.jobs.survey import Survey
 from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.spatial.registration import Method, register, template_correlation
@@ -16,7 +15,7 @@ from neurocohort.storage.errors import Note, listed
 from neurocohort.storage.keys import key_of
 from neurocohort.storage.output import Output
 from neurocohort.storage.stores import provenance, read_attrs
-from neurocohort.storage.subject_stores import read_map
+from neurocohort.storage.subject_stores import read_map, read_volume
 
 POOR_CORRELATION = 0.4
 _BELOW_MEDIAN = 0.2
@@ -50,7 +49,8 @@ def register_subjects(survey: Survey, digests: Digests, workers: Workers) -> Non
 
 
 def _register(out: Output, subject: str, measure: str, method: Method, attrs: dict[str, Any]) -> None:
-    template, moving = read_template(out.template), Volume(*read_map(out.subject(subject), measure))
+    template = Volume(*read_volume(out.template, "template"))
+    moving = Volume(*read_map(out.subject(subject), measure))
     transform = register(template, moving, method=method)
     fit = template_correlation(template, transform.warp(moving))
     dataset = xr.Dataset(

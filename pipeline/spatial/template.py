@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.pipeline.spatial.mni import mni_fa, mni_map
-from neurocohort.pipeline.spatial.registration import Method, align, register, scaled_to_peak
+from neurocohort.pipeline.spatial.registration import Method, register, scaled_to_peak
 from neurocohort.pipeline.spatial.transform import Transform, invert, pull
 from neurocohort.pipeline.spatial.volume import Volume, world_points
 
@@ -30,10 +30,6 @@ def starting_target(voxel_size: float, *, is_fa: bool) -> Volume:
 
 def affine_contribution(target: Volume, moving: Volume, matrix: np.ndarray) -> Contribution:
     return Contribution(pull(scaled_to_peak(moving), world_points(target.shape, matrix @ target.affine)), 0.0)
-
-
-def align_to_mni(target: Volume, moving: Volume, *, is_fa: bool) -> np.ndarray:
-    return align(target, moving, same_contrast=is_fa)
 
 
 def warped_contribution(template: Volume, moving: Volume, matrix: np.ndarray, *, method: Method) -> Contribution:

@@ -24,8 +24,7 @@ def check_design(settings: Classify, study: "Study", roster: Roster) -> list[str
     check_measures([*settings.chosen_measures(study), *settings.control_measures], study)
     design = Design.of(settings, study, roster)
     problems = list(_too_few(design)) or [*_site_problems(design), *_confounded(design)] or list(_training(design))
-    if not problems and settings.permutations:
-        problems = list(_untestable(design.tested()[1]))
+    problems = problems or list(_untestable(design))
     if problems:
         raise InputError(*problems)
     return list(_warnings(design))
@@ -58,10 +57,16 @@ def _site_problems(design: Design) -> Iterator[str]:
                 )
 
 
-def _explains_groups(design: Design, names: list[str]) -> bool:
+def _regress_groups(design: Design, names: list[str]) -> tuple[np.ndarray, int]:
+    """Give what these confounds leave unexplained of the groups, and the rank of their design."""
     everyone = np.arange(len(design.patient))
     basis = Confounds.encode({name: design.confounds[name] for name in names}, len(everyone)).regression(everyone).basis
-    return bool(np.abs(design.patient - basis @ (design.patient @ basis)).max() < 1e-6)
+    return design.patient - basis @ (design.patient @ basis), basis.shape[1]
+
+
+def _explains_groups(design: Design, names: list[str]) -> bool:
+    residuals, _ = _regress_groups(design, names)
+    return bool(np.abs(residuals).max() < 1e-6)
 
 
 def _confounded(design: Design) -> Iterator[str]:
@@ -88,8 +93,8 @@ def _training(design: Design) -> Iterator[str]:
         if counts.min() < 2:
             where = f"without site {design.sites[counts.argmin()]}" if design.by_site else "with these `splits`"
             yield f"{where}, {counts.min()} of the {side} group are left to train on, and it takes two."
-    fewest, everyone = int(training.sum(axis=1).min()), np.arange(len(design.patient))
-    terms = Confounds.encode(design.adjusted, len(everyone)).regression(everyone).basis.shape[1]
+    fewest = int(training.sum(axis=1).min())
+    _, terms = _regress_groups(design, design.adjust)
     most, wanted = fewest - max(2, terms), design.settings.components
     if most < 1:
         yield f"a training set of {fewest} scans is too small to adjust for {terms - 1} terms and classify."
@@ -97,8 +102,13 @@ def _training(design: Design) -> Iterator[str]:
         yield f"`components` is {wanted}, but a training set of {fewest} scans supports at most {most}."
 
 
-def _untestable(tested: Design) -> Iterator[str]:
-    if count_labellings(tested.person, tested.site, tested.patient) == 1:
+def _labellings(design: Design) -> int:
+    _, tested = design.tested()
+    return count_labellings(tested.person, tested.site, tested.patient)
+
+
+def _untestable(design: Design) -> Iterator[str]:
+    if design.settings.permutations and _labellings(design) == 1:
         yield (
             "no patient and control were scanned at the same site or sites (at their first scan, if their visits "
             "differ in number), so no groups can be permuted. `permutations: 0` skips the test."
@@ -107,11 +117,10 @@ def _untestable(tested: Design) -> Iterator[str]:
 
 def _tie_to_groups(design: Design) -> float:
     """Give the share of the groups' variance within sites that the adjusted covariates explain, less chance."""
-    columns, count = design.confounds, len(design.patient)
     left = []
     for names in ([SITE], [SITE, *design.adjust]):
-        basis = Confounds.encode({name: columns[name] for name in names}, count).regression(np.arange(count)).basis
-        left.append(((design.patient - basis @ (design.patient @ basis)) ** 2).sum() / max(count - basis.shape[1], 1))
+        residuals, rank = _regress_groups(design, names)
+        left.append((residuals**2).sum() / max(len(residuals) - rank, 1))
     return float(1 - left[1] / left[0])
 
 
@@ -128,8 +137,7 @@ def _warnings(design: Design) -> Iterator[str]:
                 + " It is not in the mean over the left-out sites."
                 * design.by_site
             )
-    tested = design.tested()[1]
-    if design.settings.permutations and (count := count_labellings(tested.person, tested.site, tested.patient)) < 100:
+    if design.settings.permutations and (count := _labellings(design)) < 100:
         yield f"the groups can be permuted in only {count} ways, so p stays near or above {1 / count:.2g}."
     if design.by_site and design.settings.permutations and _tie_to_groups(design) > _STRONG_TIE:
         yield (

@@ -19,6 +19,7 @@ from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.datasets import open_store, write_dataset
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.stores import read_attrs, staged
+from neurocohort.storage.subject_stores import read_volume
 
 # A scan is far out when its distance is this many times the 99th percentile of the training scans'.
 _FAR_OUT = 1.5
@@ -73,9 +74,9 @@ def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibra
     if job.of_images:
         root["mask"], root.attrs["affine"] = (("x", "y", "z"), job.mask), job.cohort.attrs["affine"]
     if registered:
-        template = open_store(out.template)
-        root["template"] = ("template_x", "template_y", "template_z"), template["template"].values
-        root.attrs["template_affine"] = template.attrs["affine"]
+        template, affine = read_volume(out.template, "template")
+        root["template"] = ("template_x", "template_y", "template_z"), template
+        root.attrs["template_affine"] = affine.tolist()
     with staged(out.model(job.name), out.staging) as draft:
         write_dataset(root, draft, kind="model")
         for name, part in zip(job.measures, model.measures, strict=True):
