@@ -63,4 +63,6 @@ def test_an_interrupted_run_says_so_and_leaves_no_worker(tmp_path):
         errors = process.stderr.read()
     assert (process.returncode, "Traceback" in errors) == (130, False), errors
     assert "Finished work is kept" in errors
+    # A helper process closes its streams a moment before it is gone.
+    psutil.wait_procs(children, timeout=5)
     assert not [child for child in children if child.is_running() and child.status() != psutil.STATUS_ZOMBIE]
