@@ -10,10 +10,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import print_table
-from neurocohort.jobs.analyses.classify.design import Design
-from neurocohort.jobs.analyses.classify.graph import accuracies_tested, permutation_test, procedure_of, subjects_of
+from neurocohort.jobs.analyses.classify.graph import accuracies_tested, permutation_test, procedure_of
 from neurocohort.jobs.analyses.classify.result import mean_metrics
-from neurocohort.jobs.analyses.classify.settings import Classify, Folds
+from neurocohort.jobs.analyses.classify.settings import Classify
+from neurocohort.jobs.analyses.comparison import Folds
+from neurocohort.jobs.analyses.design import Design
 from neurocohort.pipeline.learn import metrics, resample
 from neurocohort.pipeline.learn.calibration import calibrate
 from neurocohort.pipeline.learn.controls import unadjusted
@@ -33,6 +34,12 @@ class Scenario:
     most_visits: tuple[int, int] = (1, 1)  # of a control, and of a patient
     by_site: bool = False
     age_gap: float = 0  # years by which patients are older
+
+    @property
+    def settings(self) -> Classify:
+        return Classify(
+            kind="classify", splits="leave-site-out" if self.by_site else Folds(), permutations=PERMUTATIONS
+        )
 
 
 SCENARIOS = (
@@ -72,10 +79,9 @@ class Population:
         values = values[person] + rng.normal(0, 0.4, (len(person), FEATURES))
         confounds = {"site": site[person].astype(str), "age": age[person]}
         sites = [str(code) for code in range(len(shares))]
-        splits = "leave-site-out" if self.scenario.by_site else Folds()
-        settings, ids = Classify(kind="classify", splits=splits, permutations=PERMUTATIONS), np.arange(len(person))
+        demands, ids = self.scenario.settings.demands, np.arange(len(person))
         return values, Design(
-            settings, self.seed, ids, patient[person], person, site[person], sites, confounds, [*confounds]
+            demands, self.seed, ids, patient[person], person, site[person], sites, confounds, [*confounds]
         )
 
 
@@ -85,11 +91,12 @@ def computed(tasks: list) -> tuple:
 
 def without_effect(scenario: Scenario, number: int) -> list[float]:
     values, design = Population(scenario, number, has_effect=False).draw(scenario.persons)
-    features, subjects, procedure = [Features(da.from_array(values))], subjects_of(design), procedure_of(design)
+    features, subjects = [Features(da.from_array(values))], design.subjects
+    procedure = procedure_of(scenario.settings, design)
     found = resample.validation(
         computed(resample.cross_validate(features, subjects, procedure, design.splits().held_out))
     )
-    tested = accuracies_tested(computed(permutation_test(features, design)), design)
+    tested = accuracies_tested(computed(permutation_test(features, procedure, design)), design)
 
     # The common practice: no adjustment, and folds of scans.
     careless = replace(unadjusted(subjects), person=design.ids)
@@ -106,7 +113,8 @@ def with_effect(scenario: Scenario, number: int) -> list[float]:
     """The truth is the final model's balanced accuracy on new people of the same population."""
     population = Population(scenario, number, has_effect=True)
     values, design = population.draw(scenario.persons)
-    features, subjects, procedure = [Features(da.from_array(values))], subjects_of(design), procedure_of(design)
+    features, subjects = [Features(da.from_array(values))], design.subjects
+    procedure = procedure_of(scenario.settings, design)
     found = resample.validation(
         computed(resample.cross_validate(features, subjects, procedure, design.splits().held_out))
     )
@@ -118,7 +126,7 @@ def with_effect(scenario: Scenario, number: int) -> list[float]:
     values, new = population.draw(NEW_PERSONS)
     moments = subjects.confounds.moments(np.arange(len(design.site)))
     lazy, _ = model.measures[0].assess(
-        da.from_array(values), new.site, subjects_of(new).confounds, moments, known_sites=len(new.sites)
+        da.from_array(values), new.site, new.subjects.confounds, moments, known_sites=len(new.sites)
     )
     score = lazy.compute() - model.offset
     truth = metrics.pooled_metrics(score[None], new.patient)[BALANCED]

@@ -13,7 +13,7 @@ from dask.delayed import delayed
 from distributed import Client
 
 from neurocohort.jobs.analyses.classify.saved_model import SavedModel, load_model
-from neurocohort.jobs.analyses.classify.summary import ALPHA
+from neurocohort.jobs.analyses.wording import ALPHA
 from neurocohort.jobs.cluster import ClusterChoice
 from neurocohort.jobs.newcomers import Newcomers, survey_newcomers
 from neurocohort.jobs.sources import Source

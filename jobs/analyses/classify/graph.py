@@ -11,9 +11,9 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from neurocohort.jobs.analyses.classify import result as variables
-from neurocohort.jobs.analyses.classify.design import Design
 from neurocohort.jobs.analyses.classify.saved_model import save_model
 from neurocohort.jobs.analyses.classify.settings import ByTTest, Classify
+from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.learn.calibration import calibrate
@@ -21,7 +21,7 @@ from neurocohort.pipeline.learn.confounds import Confounds
 from neurocohort.pipeline.learn.controls import confounds_alone, predict_site, site_accuracy, unadjusted
 from neurocohort.pipeline.learn.discriminant import Leading, Shrinkage, TTest
 from neurocohort.pipeline.learn.model import final_choices, fit_final
-from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
+from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.resample import balanced_accuracies, count_hits, cross_validate, validation
 from neurocohort.pipeline.learn.splits import permuted_groups
 
@@ -29,13 +29,8 @@ _SPLITS, _TEST, _CHOICES = "splits", "permutations", "choices"
 _CONFOUNDS = "confounds"
 
 
-def subjects_of(design: Design) -> Subjects:
-    confounds = Confounds.encode(design.adjusted, len(design.site)).by_person(design.person)
-    return Subjects(design.patient, design.person, design.site, confounds)
-
-
-def procedure_of(design: Design) -> Procedure:
-    settings, components = design.settings, design.settings.components
+def procedure_of(settings: Classify, design: Design) -> Procedure:
+    components = settings.components
     rule: Any = Shrinkage() if settings.classifier == "shrinkage" else components
     if isinstance(components, int | ByTTest):
         rule = Leading(components) if isinstance(components, int) else TTest(components.t_test)
@@ -48,22 +43,22 @@ def procedure_of(design: Design) -> Procedure:
     )
 
 
-def permutation_test(features: Sequence[Features], design: Design) -> list[Delayed]:
+def permutation_test(features: Sequence[Features], procedure: Procedure, design: Design) -> list[Delayed]:
     """Run the procedure on the true groups, then on each permutation. ``accuracies_tested`` sums up the batches."""
     rows, design = design.tested()
-    count = design.settings.permutations
+    count = design.demands.permutations
     null = permuted_groups(design.person, design.site, design.patient, count=count, seed=design.seed)
     held_out, labels = design.test_splits().held_out, np.vstack([design.patient, null])
-    return count_hits([each.of(rows) for each in features], subjects_of(design), procedure_of(design), held_out, labels)
+    return count_hits([each.of(rows) for each in features], design.subjects, procedure, held_out, labels)
 
 
 def accuracies_tested(batches: Sequence[tuple[np.ndarray, ...]], design: Design) -> np.ndarray:
-    return balanced_accuracies(batches, 1 + design.settings.permutations, within_splits=design.by_site)
+    return balanced_accuracies(batches, 1 + design.demands.permutations, within_splits=design.by_site)
 
 
 def classify(settings: Classify, job: Job) -> xr.Dataset:
     design = Design.of(settings, job.study, job.roster)
-    subjects, procedure, splits = subjects_of(design), procedure_of(design), design.splits()
+    subjects, procedure, splits = design.subjects, procedure_of(settings, design), design.splits()
     features = job.features(job.measures)
 
     stages: dict[str, list[Delayed]] = {
@@ -71,7 +66,7 @@ def classify(settings: Classify, job: Job) -> xr.Dataset:
         _CHOICES: final_choices(features, subjects, procedure),
     }
     if settings.permutations:
-        stages[_TEST] = permutation_test(features, design)
+        stages[_TEST] = permutation_test(features, procedure, design)
     controls = {}
     if design.confounds:
         confounds = Confounds.encode(design.confounds, len(design.site))
@@ -99,9 +94,7 @@ def classify(settings: Classify, job: Job) -> xr.Dataset:
         calibration = calibrate(scores.score / scores.scale[:, None], design.patient, design.person)
         save_model(job, design, model, calibration, p_value=test["p_value"] if settings.permutations else None)
 
-    result = job.new_result().assign_attrs(
-        adjusted_for=design.adjust, persons=int(design.person.max() + 1), tested_scans=len(design.tested()[0])
-    )
+    result = job.new_result().assign_attrs(design.attrs, tested_scans=len(design.tested()[0]))
     result = result.merge(variables.of_splits(design, splits, scores), combine_attrs="override")
     result = result.assign(variables.of_model(job, model) | test)
     if controls:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.analyses.classify.design import Design
+from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.pipeline.learn import metrics
 from neurocohort.pipeline.learn.model import FinalModel

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.analyses.classify.design import Design
+from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.pipeline.learn.cleaning import Cleaning

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
-from neurocohort.jobs.analyses.base import Analysis
+from neurocohort.jobs.analyses.base import check_measures
+from neurocohort.jobs.analyses.comparison import Comparison, Demands, Folds, Permutations, PersonSplits, splits_form
 from neurocohort.jobs.settings import OneOrMore, Settings, Text
 from neurocohort.storage.output import Output
 
@@ -17,34 +18,16 @@ if TYPE_CHECKING:
     from neurocohort.jobs.roster import Roster
     from neurocohort.jobs.study import Study
 
-MOST_SPLITS = 1_000_000
-
-
-class Folds(Settings):
-    folds: int = Field(5, ge=2, le=1000)
-    repeats: int = Field(10, ge=1, le=MOST_SPLITS // 100)
-
-
-class RandomSplits(Settings):
-    train: float = Field(0.8, gt=0, lt=1)
-    count: int = Field(100, ge=1, le=MOST_SPLITS)
-
 
 class ByTTest(Settings):
     t_test: float = Field(gt=0, lt=1)
-
-
-def _splits_form(value: Any) -> str:
-    if isinstance(value, RandomSplits) or (isinstance(value, dict) and value.keys() & {"train", "count"}):
-        return "random"
-    return "sites" if isinstance(value, str) else "k-fold"
 
 
 def _components_form(value: Any) -> str:
     return "test" if isinstance(value, dict | ByTTest) else "choice" if value == "auto" else "number"
 
 
-class Classify(Analysis):
+class Classify(Comparison):
     kind: Literal["classify"]
     classifier: Literal["pca_lda", "shrinkage"] = "pca_lda"
     components: Annotated[
@@ -54,15 +37,11 @@ class Classify(Analysis):
         Discriminator(_components_form),
     ] = "auto"
     standardize: Literal["none", "pooled"] = "none"
-    adjust: OneOrMore[Text] | None = None
     harmonize: Literal["none", "combat"] = "none"
-    splits: Annotated[
-        Annotated[Folds, Tag("k-fold")]
-        | Annotated[RandomSplits, Tag("random")]
-        | Annotated[Literal["leave-site-out"], Tag("sites")],
-        Discriminator(_splits_form),
-    ] = Folds()
-    permutations: int = Field(1000, ge=0, le=100_000)
+    splits: Annotated[PersonSplits | Annotated[Literal["leave-site-out"], Tag("sites")], Discriminator(splits_form)] = (
+        Folds()
+    )
+    permutations: Permutations = 1000
     control_measures: OneOrMore[Text] = Field(default_factory=list)
 
     @field_validator("components", mode="before")
@@ -78,10 +57,14 @@ class Classify(Analysis):
             raise ValueError("`classifier: shrinkage` uses all components. Take `components` out")
         return self
 
-    def check(self, study: "Study", roster: "Roster") -> list[str]:
-        from neurocohort.jobs.analyses.classify.feasibility import check_design
+    @property
+    def demands(self) -> Demands:
+        count = self.components if isinstance(self.components, int) else None
+        return Demands(self.splits, count, self.permutations, self.harmonize == "combat", self.standardize == "pooled")
 
-        return super().check(study, roster) + check_design(self, study, roster)
+    def check(self, study: "Study", roster: "Roster") -> list[str]:
+        check_measures([*self.chosen_measures(study), *self.control_measures], study)
+        return super().check(study, roster)
 
     def stores(self, name: str, out: Output) -> list[Path]:
         return [out.result(name), out.model(name)]

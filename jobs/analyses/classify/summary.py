@@ -1,11 +1,9 @@
 """A classification's result in plain words. Only what was stored is used, never the study file as it is now."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
-ALPHA = 0.05
+from neurocohort.jobs.analyses.wording import ALPHA, adjustment, pca_lda, splitting, who
 
 
 def summary(result: xr.Dataset) -> list[str]:
@@ -16,7 +14,7 @@ def summary(result: xr.Dataset) -> list[str]:
         f"Held-out balanced accuracy {mean['balanced_accuracy']:.2f} (95% interval {low:.2f} to {high:.2f}; chance "
         f"is 0.50), sensitivity {mean['sensitivity']:.2f}, specificity {mean['specificity']:.2f}, "
         f"AUC {mean['auc']:.2f}.",
-        f"{_who(result)}; {_how(result)}.",
+        f"{who(result)}; {_how(result)}.",
     ]
     if settings["splits"] == "leave-site-out" and (
         "site" in result.attrs["adjusted_for"] or settings["harmonize"] != "none"
@@ -52,41 +50,14 @@ def _verdict(result: xr.Dataset) -> str:
     return f"The groups differ ({evidence})." if p < ALPHA else f"No difference was found beyond chance ({evidence})."
 
 
-def _who(result: xr.Dataset) -> str:
-    patients, scans = int((result["group"] == "patient").sum()), result.sizes["subject"]
-    text = f"{patients} patients and {scans - patients} controls"
-    if result.attrs["persons"] < scans:
-        text = f"{patients} patients' and {scans - patients} controls' scans, of {result.attrs['persons']} persons"
-    where = " and ".join(f"{key} is {' or '.join(values)}" for key, values in result.attrs["settings"]["where"].items())
-    return f"{text} whose {where}" if where else text
-
-
 def _how(result: xr.Dataset) -> str:
-    settings, adjusted = result.attrs["settings"], result.attrs["adjusted_for"]
+    settings = result.attrs["settings"]
+    classifier = "shrinkage LDA" if settings["classifier"] == "shrinkage" else pca_lda(settings["components"])
     steps = [
-        f"{_classifier(settings)} on {' joined with '.join(settings['measures'])}",
+        f"{classifier} on {' joined with '.join(settings['measures'])}",
         *["pooled standardisation"] * (settings["standardize"] == "pooled"),
         *["ComBat"] * (settings["harmonize"] == "combat"),
-        f"adjusted for {', '.join(adjusted)}" if adjusted else "no adjustment by regression",
-        _splits(settings["splits"]),
+        adjustment(result),
+        splitting(settings["splits"]),
     ]
     return "; ".join(steps)
-
-
-def _classifier(settings: dict[str, Any]) -> str:
-    components = settings["components"]
-    if settings["classifier"] == "shrinkage":
-        return "shrinkage LDA"
-    if isinstance(components, dict):
-        return f"PCA/LDA (components with p at most {components['t_test']:g})"
-    return (
-        f"PCA/LDA ({'components chosen in each training set' if components == 'auto' else f'{components} components'})"
-    )
-
-
-def _splits(splits: Any) -> str:
-    if isinstance(splits, str):
-        return splits
-    if "folds" in splits:
-        return f"{splits['repeats']} x {splits['folds']}-fold cross-validation"
-    return f"{splits['count']:,} random splits that train on {splits['train']:.0%}"

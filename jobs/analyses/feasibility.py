@@ -1,29 +1,24 @@
-"""Refusing, before any work, a classification that cannot be estimated."""
+"""Refusing, before any work, a comparison that cannot be estimated."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from neurocohort.jobs.analyses.base import check_measures
-from neurocohort.jobs.analyses.classify.design import Design
-from neurocohort.jobs.analyses.classify.settings import Classify, Folds
-from neurocohort.jobs.roster import Roster
+from neurocohort.jobs.analyses.comparison import Folds
+from neurocohort.jobs.analyses.design import Design
 from neurocohort.pipeline.learn.confounds import SITE, Confounds
 from neurocohort.pipeline.learn.splits import count_labellings
 from neurocohort.storage.errors import InputError, listed
-
-if TYPE_CHECKING:
-    from neurocohort.jobs.study import Study
 
 _SMALL_GROUP = 10
 _STRONG_TIE = 0.1
 
 
-def check_design(settings: Classify, study: "Study", roster: Roster) -> list[str]:
-    check_measures([*settings.chosen_measures(study), *settings.control_measures], study)
-    design = Design.of(settings, study, roster)
-    problems = list(_too_few(design)) or [*_site_problems(design), *_confounded(design)] or list(_training(design))
+def check_design(design: Design) -> list[str]:
+    if not design.demands.splits:
+        _, design = design.tested()
+    problems = list(_too_few(design)) or [*_site_problems(design), *_confounded(design)]
+    problems = problems or list(_training(design) if design.demands.splits else _freedom(design))
     problems = problems or list(_untestable(design))
     if problems:
         raise InputError(*problems)
@@ -35,17 +30,18 @@ def _persons(design: Design, chosen: np.ndarray) -> int:
 
 
 def _too_few(design: Design) -> Iterator[str]:
-    rule = design.settings.splits
+    rule = design.demands.splits
     for side, chosen in (("patient", design.patient), ("control", ~design.patient)):
         count = _persons(design, chosen)
         if isinstance(rule, Folds) and 0 < count < rule.folds:
             yield f"the {side} group has {count} persons, fewer than the {rule.folds} folds. Lower `splits.folds`."
         elif count < 3:
-            yield f"the {side} group has {count or 'no'} persons; it takes two to train on and one to hold out."
+            needed = "two to train on and one to hold out" if rule else "three"
+            yield f"the {side} group has {count or 'no'} persons; it takes {needed}."
 
 
 def _site_problems(design: Design) -> Iterator[str]:
-    needs = ["leave-site-out"] * design.by_site + ["ComBat"] * (design.settings.harmonize == "combat")
+    needs = ["leave-site-out"] * design.by_site + ["ComBat"] * design.demands.combat
     if needs and len(design.sites) < 2:
         yield f"{' with '.join(needs)} needs two sites or more, from the key `site`, but there are {len(design.sites)}."
     if design.removes_site or design.by_site:
@@ -70,7 +66,7 @@ def _explains_groups(design: Design, names: list[str]) -> bool:
 
 
 def _confounded(design: Design) -> Iterator[str]:
-    needs_site = design.sites and (design.removes_site or design.by_site or design.settings.permutations)
+    needs_site = design.sites and (design.removes_site or design.by_site or design.demands.permutations)
     names = list(dict.fromkeys([SITE] * bool(needs_site) + design.adjust))
     alone = [name for name in names if _explains_groups(design, [name])]
     for name in alone:
@@ -95,11 +91,17 @@ def _training(design: Design) -> Iterator[str]:
             yield f"{where}, {counts.min()} of the {side} group are left to train on, and it takes two."
     fewest = int(training.sum(axis=1).min())
     _, terms = _regress_groups(design, design.adjust)
-    most, wanted = fewest - max(2, terms), design.settings.components
+    most, wanted = fewest - max(2, terms), design.demands.components
     if most < 1:
         yield f"a training set of {fewest} scans is too small to adjust for {terms - 1} terms and classify."
-    elif isinstance(wanted, int) and wanted > most:
+    elif wanted and wanted > most:
         yield f"`components` is {wanted}, but a training set of {fewest} scans supports at most {most}."
+
+
+def _freedom(design: Design) -> Iterator[str]:
+    persons, (_, terms) = design.person.max() + 1, _regress_groups(design, design.adjust)
+    if persons < terms + 2:
+        yield f"{persons} persons are too few to adjust for {terms - 1} terms and compare the groups."
 
 
 def _labellings(design: Design) -> int:
@@ -108,7 +110,7 @@ def _labellings(design: Design) -> int:
 
 
 def _untestable(design: Design) -> Iterator[str]:
-    if design.settings.permutations and _labellings(design) == 1:
+    if design.demands.permutations and _labellings(design) == 1:
         yield (
             "no patient and control were scanned at the same site or sites (at their first scan, if their visits "
             "differ in number), so no groups can be permuted. `permutations: 0` skips the test."
@@ -137,12 +139,12 @@ def _warnings(design: Design) -> Iterator[str]:
                 + " It is not in the mean over the left-out sites."
                 * design.by_site
             )
-    if design.settings.permutations and (count := _labellings(design)) < 100:
+    if design.demands.permutations and (count := _labellings(design)) < 100:
         yield f"the groups can be permuted in only {count} ways, so p stays near or above {1 / count:.2g}."
-    if design.by_site and design.settings.permutations and _tie_to_groups(design) > _STRONG_TIE:
+    if design.by_site and design.demands.permutations and _tie_to_groups(design) > _STRONG_TIE:
         yield (
             "the covariates go strongly with the group, which can make the p of leave-site-out too small. "
             "Take p from an analysis with folds."
         )
     if len(design.sites) > 1 and not design.removes_site:
-        yield "site is not adjusted for, so accuracy may come from site. Compare it with the control beside it."
+        yield "site is not adjusted for, so what is found may come from site."

@@ -1,18 +1,19 @@
-"""From the settings and the roster to the subjects, confounds and splits of a classification."""
+"""From the settings and the roster to the subjects, confounds and splits of a comparison."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from neurocohort.jobs.analyses.classify.settings import Classify, Folds, RandomSplits
+from neurocohort.jobs.analyses.comparison import Comparison, Demands, Folds, RandomSplits
 from neurocohort.jobs.roster import Roster
-from neurocohort.pipeline.learn.confounds import SITE
+from neurocohort.pipeline.learn.confounds import SITE, Confounds
 from neurocohort.pipeline.learn.splits import Splits, random_splits, repeated_folds, site_splits
 from neurocohort.storage.errors import InputError, nearest_hint
 
 if TYPE_CHECKING:
     from neurocohort.jobs.study import Study
+    from neurocohort.pipeline.learn.procedure import Subjects
 
 # Every permutation runs on every split of the test, and more splits than this hardly steady its statistic.
 _TEST_SPLITS = 50
@@ -22,7 +23,7 @@ _POOLED_TEST_SPLITS = 5
 
 @dataclass(frozen=True)
 class Design:
-    settings: Classify
+    demands: Demands
     seed: int
     ids: np.ndarray
     patient: np.ndarray
@@ -33,7 +34,7 @@ class Design:
     adjust: list[str]
 
     @classmethod
-    def of(cls, settings: Classify, study: "Study", roster: Roster) -> "Design":
+    def of(cls, settings: Comparison, study: "Study", roster: Roster) -> "Design":
         if roster.patient is None:
             raise InputError("it compares groups, so the study needs the key `group`.")
         rows = roster.rows_where(settings.where)
@@ -50,9 +51,10 @@ class Design:
                 raise InputError(f"`adjust` lists `{name}`, which is not the study's `site` or a covariate. {hint}")
         ids = np.array(roster.ids)[rows]
         person = np.unique(ids if roster.person is None else roster.person[rows], return_inverse=True)[1]
-        design = cls(settings, study.seed, ids, roster.patient[rows], person, site, sites.tolist(), confounds, adjust)
+        demands, patient = settings.demands, roster.patient[rows]
+        design = cls(demands, study.seed, ids, patient, person, site, sites.tolist(), confounds, adjust)
         # ComBat counts scans, and so leaves the offsets by site that ``Confounds.by_person`` describes.
-        if settings.harmonize == "combat" and design.has_unequal_visits and SITE in confounds.keys() - set(adjust):
+        if demands.combat and design.has_unequal_visits and SITE in confounds.keys() - set(adjust):
             return replace(design, adjust=[SITE, *adjust])
         return design
 
@@ -78,22 +80,34 @@ class Design:
         return {name: self.confounds[name] for name in self.adjust}
 
     @property
+    def subjects(self) -> "Subjects":
+        from neurocohort.pipeline.learn.procedure import Subjects
+
+        confounds = Confounds.encode(self.adjusted, len(self.site))
+        return Subjects(self.patient, self.person, self.site, confounds.by_person(self.person))
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """What a result records of its design."""
+        return {"adjusted_for": self.adjust, "persons": int(self.person.max() + 1)}
+
+    @property
     def by_site(self) -> bool:
-        return self.settings.splits == "leave-site-out"
+        return self.demands.splits == "leave-site-out"
 
     @property
     def removes_site(self) -> bool:
-        return SITE in self.adjust or self.settings.harmonize == "combat"
+        return SITE in self.adjust or self.demands.combat
 
     def splits(self) -> Splits:
         return self._draw(self.patient, most=None)
 
     def test_splits(self) -> Splits:
         """Draw the permutation test's splits, without the groups, so that they suit every permutation alike."""
-        return self._draw(None, most=_POOLED_TEST_SPLITS if self.settings.standardize == "pooled" else _TEST_SPLITS)
+        return self._draw(None, most=_POOLED_TEST_SPLITS if self.demands.pooled else _TEST_SPLITS)
 
     def _draw(self, patient: np.ndarray | None, *, most: int | None) -> Splits:
-        rule = self.settings.splits
+        rule = self.demands.splits
         if isinstance(rule, Folds):
             repeats = min(rule.repeats, max(1, most // rule.folds)) if most else rule.repeats
             return repeated_folds(self.person, self.site, patient, folds=rule.folds, repeats=repeats, seed=self.seed)

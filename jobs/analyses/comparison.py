@@ -1,0 +1,59 @@
+"""The settings that all comparisons of the two groups share."""
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
+
+from pydantic import Field, Tag
+
+from neurocohort.jobs.analyses.base import Analysis
+from neurocohort.jobs.settings import OneOrMore, Settings, Text
+
+if TYPE_CHECKING:
+    from neurocohort.jobs.roster import Roster
+    from neurocohort.jobs.study import Study
+
+MOST_SPLITS = 1_000_000
+
+
+class Folds(Settings):
+    folds: int = Field(5, ge=2, le=1000)
+    repeats: int = Field(10, ge=1, le=MOST_SPLITS // 100)
+
+
+class RandomSplits(Settings):
+    train: float = Field(0.8, gt=0, lt=1)
+    count: int = Field(100, ge=1, le=MOST_SPLITS)
+
+
+PersonSplits = Annotated[Folds, Tag("k-fold")] | Annotated[RandomSplits, Tag("random")]
+Permutations = Annotated[int, Field(ge=0, le=100_000)]
+
+
+def splits_form(value: Any) -> str:
+    if isinstance(value, RandomSplits) or (isinstance(value, dict) and value.keys() & {"train", "count"}):
+        return "random"
+    return "sites" if isinstance(value, str) else "k-fold"
+
+
+class Demands(NamedTuple):
+    """What a comparison asks of the subjects."""
+
+    splits: Folds | RandomSplits | Literal["leave-site-out"] | None = None
+    components: int | None = None
+    permutations: int = 0
+    combat: bool = False
+    pooled: bool = False
+
+
+class Comparison(Analysis):
+    adjust: OneOrMore[Text] | None = None
+
+    @property
+    @abstractmethod
+    def demands(self) -> Demands: ...
+
+    def check(self, study: "Study", roster: "Roster") -> list[str]:
+        from neurocohort.jobs.analyses.design import Design
+        from neurocohort.jobs.analyses.feasibility import check_design
+
+        return super().check(study, roster) + check_design(Design.of(self, study, roster))
