@@ -98,7 +98,7 @@ class Table:
         )
 
 
-def read_table(path: Path, *, id_column: str) -> Table:
+def read_table(path: Path, *, id_column: str, hint: str = "The key `id` names the id column.") -> Table:
     """Read a CSV, TSV or xlsx table whose header is the first row that holds ``id_column``.
 
     Every row has an id, and no id comes twice.
@@ -114,8 +114,8 @@ def read_table(path: Path, *, id_column: str) -> Table:
     if start is None:
         if not rows:
             raise InputError(f"{path} is empty.")
-        hint = nearest_hint(id_column, max((cells for _, cells in rows[:5]), key=len))
-        raise InputError(f"{path} has no column `{id_column}`. {hint} The key `id` names the id column.")
+        nearest = nearest_hint(id_column, max((cells for _, cells in rows[:5]), key=len))
+        raise InputError(f"{path} has no column `{id_column}`. {nearest} {hint}")
     header, body = rows[start][1], rows[start + 1 :]
     overlong = [line for line, cells in body if any(cells[len(header) :])]
     if overlong:
