@@ -89,7 +89,7 @@ class Confounds:
             basis = np.full((len(self.values), 1), len(train) ** -0.5)
         else:
             design = self.design(self.moments(train))
-            basis = design @ _orthonormalizer(design[train])
+            basis = design @ orthonormalizer(design[train])
         own, fitted = basis[train], np.zeros(basis.shape)
         if self.weights is None or not self.term.size:
             fitted[train] = own
@@ -112,7 +112,7 @@ def terms_of(columns: Mapping[str, np.ndarray]) -> Terms:
     }
 
 
-def _orthonormalizer(design: np.ndarray) -> np.ndarray:
+def orthonormalizer(design: np.ndarray) -> np.ndarray:
     """Give T such that design @ T is an orthonormal basis of a design whose columns may be dependent."""
     _, singular, right = np.linalg.svd(design, full_matrices=False)
     kept = singular > _DEPENDENT * singular[0]

@@ -77,6 +77,12 @@ def cross_validation_intervals(rates: np.ndarray, person: np.ndarray, patient: n
     return _intervals(rates, *(count.sum() ** 2 / (count**2).sum() / _VARIANCE_INFLATION for count in visits))
 
 
+def error_interval(error: float, person: np.ndarray, patient: np.ndarray) -> np.ndarray:
+    """Give the cross-validation interval of one minus a balanced accuracy."""
+    rates = np.full(len(METRICS), np.clip(1 - error, 0, 1))
+    return 1 - cross_validation_intervals(rates, person, patient)[METRICS.index("balanced_accuracy"), ::-1]
+
+
 def _intervals(rates: np.ndarray, patients: float, controls: float) -> np.ndarray:
     # AUC is no rate, and gets no interval.
     trials = (patients + controls, split_weights(patients, controls), patients, controls, 0)

@@ -96,14 +96,23 @@ def inner_folds(train: np.ndarray, person: np.ndarray, site: np.ndarray, *, seed
     return [Fold(train[~row], train[row]) for row in held_out]
 
 
+def strata(person: np.ndarray, site: np.ndarray) -> np.ndarray:
+    """Give (person,): those with the same number were scanned at the same site or sites."""
+    return _Persons(person, site, None).stratum
+
+
+def permuted_persons(person: np.ndarray, site: np.ndarray, numbers: range, *, seed: int) -> np.ndarray:
+    """Give (permutation, person): whose place each person takes, within their stratum. Batches draw as one."""
+    stratum = strata(person, site)
+    stream = np.random.PCG64([seed, _PERMUTATIONS]).advance(numbers.start * len(stratum))
+    shuffled = np.argsort(stratum + np.random.Generator(stream).random((len(numbers), len(stratum))))
+    return shuffled[:, np.argsort(np.argsort(stratum, kind="stable"))]
+
+
 def permuted_groups(person: np.ndarray, site: np.ndarray, patient: np.ndarray, *, count: int, seed: int) -> np.ndarray:
     """Give (permutation, subject): whole persons trade groups, with others scanned at the same site or sites."""
     persons = _Persons(person, site, patient)
-    stratum = persons.stratum
-    shuffled = np.argsort(stratum + np.random.default_rng([seed, _PERMUTATIONS]).random((count, persons.count)))
-    groups = np.empty((count, persons.count), dtype=bool)
-    groups[:, np.argsort(stratum, kind="stable")] = persons.patient[shuffled]
-    return groups[:, persons.of_subject]
+    return persons.patient[permuted_persons(person, site, range(count), seed=seed)][:, persons.of_subject]
 
 
 def count_labellings(person: np.ndarray, site: np.ndarray, patient: np.ndarray) -> int:

@@ -1,0 +1,1 @@
+"""Where the groups differ: shaving, pruning, voxelwise tests, and the regions that they find."""

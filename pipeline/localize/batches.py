@@ -1,0 +1,16 @@
+"""Sharing out fits that each take a pass over the voxels."""
+
+import math
+
+import numpy as np
+
+# About a second of work. Batch sizes follow from the study alone, never from the cluster.
+_TASK_OPERATIONS = 2**34
+_FEWEST_BATCHES = 8
+
+
+def in_batches(items: np.ndarray, shape: tuple[int, ...], *, passes: int) -> list[np.ndarray]:
+    """Divide items that each cost so many ``passes`` over (subject, voxel)."""
+    subjects, voxels = shape
+    operations = len(items) * passes * subjects**2 * (voxels + 100 * subjects)
+    return np.array_split(items, min(len(items), max(_FEWEST_BATCHES, math.ceil(operations / _TASK_OPERATIONS))))

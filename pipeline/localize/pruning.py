@@ -1,0 +1,113 @@
+"""Pruning (Caan et al.): drop the persons whom cross-validation keeps misclassifying, and repeat until none is."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from dask.delayed import Delayed
+
+from neurocohort.pipeline.learn.procedure import Subjects
+from neurocohort.pipeline.learn.splits import repeated_folds
+from neurocohort.pipeline.learn.trials import gather
+from neurocohort.pipeline.localize.batches import in_batches
+from neurocohort.pipeline.localize.thresholds import above_thresholds
+from neurocohort.pipeline.localize.training import Training, cross_validated_error, error_of
+from neurocohort.pipeline.localize.voxel_sets import LazyVoxels, VoxelSet
+
+FOLDS, REPEATS, MISCLASSIFIED = 5, 10, 0.9
+FEWEST_LEFT = 3
+
+
+class Rounds(NamedTuple):
+    pruned_in: np.ndarray  # (subject,): the round, from 1; 0 if never
+    error: np.ndarray  # of each round's cross-validation, among those who were left
+    halted: bool  # the next round would have left a group too small
+
+
+class Nested(NamedTuple):
+    """What each split gave when only its training set was pruned; the first axis is the split."""
+
+    score: np.ndarray  # (subject,), NaN in training
+    error: np.ndarray
+    unpruned_error: np.ndarray
+    threshold_error: np.ndarray  # (threshold,), without pruning
+
+    @classmethod
+    def of(cls, batches: Sequence[tuple[np.ndarray, ...]]) -> "Nested":
+        return cls(*gather(batches))
+
+
+class Pruned(NamedTuple):
+    """The pruning of the whole cohort."""
+
+    components: int
+    rounds: Rounds
+    margin: np.ndarray  # (subject,), by the pruned cohort's model
+    weights: np.ndarray  # (2, voxel): before and after
+    apparent_threshold_error: np.ndarray
+
+
+class Pruning:
+    """``components`` is chosen in each training set, before it is pruned, if it is None."""
+
+    def __init__(self, subjects: Subjects, *, components: int | None, min_size: int, seed: int = 0) -> None:
+        self.subjects, self.components, self.min_size, self.seed = subjects, components, min_size, seed
+
+    def nested(self, voxels: LazyVoxels, held_out: np.ndarray) -> list[Delayed]:
+        """Give a task per batch of splits, for ``Nested.of``."""
+        return [voxels.task(self._splits, rows) for rows in in_batches(held_out, voxels.shape, passes=5)]
+
+    def cohort(self, voxels: LazyVoxels, held_out: np.ndarray) -> Delayed:
+        return voxels.task(self._cohort, held_out)
+
+    def rounds(self, gram: np.ndarray, rows: np.ndarray, components: int) -> Rounds:
+        patient, person = self.subjects.patient, self.subjects.person
+        pruned_in, errors = np.zeros(len(gram), dtype=int), []
+        while True:
+            left = rows[pruned_in[rows] == 0]
+            margins = self._cross_validate(gram, rows, pruned_in > 0, components)
+            errors.append(error_of(margins, patient, left).mean())
+            wrong = ((margins[:, left] > 0) != patient[left]).mean(axis=0)
+            scans = np.bincount(person[left])[person[left]]
+            leaving = np.bincount(person[left], wrong)[person[left]] / scans >= MISCLASSIFIED - 1e-9
+            staying = left[~leaving]
+            fewest = min(len(np.unique(person[staying[side]])) for side in (patient[staying], ~patient[staying]))
+            if not leaving.any() or fewest < FEWEST_LEFT:
+                return Rounds(pruned_in, np.array(errors), bool(leaving.any()))
+            pruned_in[left[leaving]] = len(errors)
+
+    def _cross_validate(self, gram: np.ndarray, rows: np.ndarray, pruned: np.ndarray, components: int) -> np.ndarray:
+        """Give (repeat, subject): the held-out margins of the rows that are not pruned."""
+        subjects, left = self.subjects, rows[~pruned[rows]]
+        labels = subjects.person[left], subjects.site[left], subjects.patient[left]
+        margins = np.zeros((REPEATS, len(gram)))
+        for row, repeat in zip(*repeated_folds(*labels, folds=FOLDS, repeats=REPEATS, seed=self.seed), strict=True):
+            training = Training(subjects, np.setdiff1d(rows, left[row], assume_unique=True), pruned)
+            margins[repeat, left[row]] = training.fit(gram, components).margin[left[row]]
+        return margins
+
+    def _prune(self, gram: np.ndarray, whole: Training) -> tuple[int, Rounds, Training]:
+        components = self.components or whole.choose_components(gram, self.seed)
+        rounds = self.rounds(gram, whole.rows, components)
+        return components, rounds, Training(self.subjects, whole.rows, rounds.pruned_in > 0)
+
+    def _splits(self, voxels: VoxelSet, held_out: np.ndarray) -> tuple[np.ndarray, ...]:
+        return tuple(map(np.array, zip(*(self._split(voxels, row) for row in held_out), strict=True)))
+
+    def _split(self, voxels: VoxelSet, held_out: np.ndarray) -> Nested:
+        whole = Training.without(self.subjects, held_out)
+        components, _, pruned = self._prune(voxels.gram, whole)
+        before, after = (training.fit(voxels.gram, components) for training in (whole, pruned))
+        strong = above_thresholds(voxels, voxels.weights(before.dual), self.min_size)
+        swept = np.array([whole.fit(each.gram, components).margin for each in strong])
+        errors = (error_of(each, self.subjects.patient, held_out) for each in (after.margin, before.margin, swept))
+        return Nested(np.where(held_out, after.margin, np.nan), *errors)
+
+    def _cohort(self, voxels: VoxelSet, held_out: np.ndarray) -> Pruned:
+        whole = Training(self.subjects, np.arange(len(voxels.gram)))
+        components, rounds, pruned = self._prune(voxels.gram, whole)
+        fits = [training.fit(voxels.gram, components) for training in (whole, pruned)]
+        weights = np.array([voxels.weights(fit.dual) for fit in fits])
+        grams = (each.gram for each in above_thresholds(voxels, weights[0], self.min_size))
+        apparent = cross_validated_error(grams, self.subjects, held_out, components)
+        return Pruned(components, rounds, fits[1].margin, weights, apparent)

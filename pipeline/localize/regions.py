@@ -1,0 +1,70 @@
+"""Regions as numbered voxels: their means in each subject, LDA on those, and their names in an atlas."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from dask.delayed import Delayed, delayed
+from scipy import sparse
+
+from neurocohort.pipeline.learn.gram import blocks_of
+from neurocohort.pipeline.learn.procedure import Features, Subjects
+from neurocohort.pipeline.localize.training import Training, cross_validated_error
+
+MOST_FOR_LDA = 10
+_MOST_NAMES, _LEAST_SHARE = 3, 0.05
+
+
+def region_means(features: Features, numbers: np.ndarray) -> Delayed:
+    """Give (subject, region), for the regions numbered from 1 in ``numbers`` (voxel,)."""
+    inside, sizes = np.flatnonzero(numbers), np.bincount(numbers)
+    entries = 1 / sizes[numbers[inside]], (inside, numbers[inside] - 1)
+    averaging = sparse.csr_array(entries, shape=(len(numbers), len(sizes) - 1))
+    edges = np.cumsum([0, *features.values.chunks[1]])
+    parts = [
+        delayed(_times)(block, averaging[start:stop])
+        for block, start, stop in zip(blocks_of(features), edges[:-1], edges[1:], strict=True)
+    ]
+    return delayed(sum)(parts)
+
+
+def _times(block: np.ndarray, averaging: sparse.csr_array) -> np.ndarray:
+    used = np.flatnonzero(np.diff(averaging.indptr))
+    return block[:, used] @ averaging[used]
+
+
+def gram_of_means(means: np.ndarray) -> np.ndarray:
+    centred = means - means.mean(axis=0)
+    return centred @ centred.T
+
+
+class RegionModel(NamedTuple):
+    """LDA on the means of regions that all subjects helped to choose."""
+
+    weight: np.ndarray  # (region,), per SD of the adjusted mean, with a peak of 1
+    apparent_error: float
+
+
+def classify_by_regions(means: np.ndarray, subjects: Subjects, held_out: np.ndarray) -> RegionModel:
+    gram, everyone = gram_of_means(means), Training(subjects, np.arange(len(means)))
+    weight = everyone.fit(gram, MOST_FOR_LDA).dual @ means * adjusted(means, subjects).std(axis=0)
+    (error,) = cross_validated_error([gram], subjects, held_out, MOST_FOR_LDA)
+    return RegionModel(weight / (np.abs(weight).max(initial=0) or 1), float(error))
+
+
+def adjusted(means: np.ndarray, subjects: Subjects) -> np.ndarray:
+    """Regress the confounds out of (subject, region), without the groups, and keep the overall level."""
+    basis, fitted = subjects.confounds.regression(np.arange(len(means)))
+    return means - basis @ (fitted.T @ means) + means.mean(axis=0)
+
+
+def name_label(label: int, names: Mapping[int, str]) -> str:
+    return names.get(label, f"label {label}") if label else ""
+
+
+def name_region(labels: np.ndarray, names: Mapping[int, str]) -> str:
+    """Name the atlas labels that cover most of a region, given the label at each of its voxels; 0 is none."""
+    found, counts = np.unique(labels[labels != 0], return_counts=True)
+    ranked = [(int(found[i]), counts[i] / len(labels)) for i in np.argsort(-counts, kind="stable")[:_MOST_NAMES]]
+    parts = [f"{name_label(label, names)} ({share:.0%})" for label, share in ranked if share >= _LEAST_SHARE]
+    return "; ".join(parts) or (f"no region covers {_LEAST_SHARE:.0%} of it" if ranked else "outside every region")

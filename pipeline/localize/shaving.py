@@ -1,0 +1,202 @@
+"""Shaving (Caan et al. 2006): fit, drop small objects, drop the quarter with the smallest weights, and repeat."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from dask.delayed import Delayed
+
+from neurocohort.pipeline.learn.procedure import Subjects
+from neurocohort.pipeline.learn.splits import INNER_FOLDS
+from neurocohort.pipeline.learn.trials import gather
+from neurocohort.pipeline.localize.batches import in_batches
+from neurocohort.pipeline.localize.regions import MOST_FOR_LDA, gram_of_means
+from neurocohort.pipeline.localize.training import Training, cross_validated_error, error_of
+from neurocohort.pipeline.localize.voxel_sets import LazyVoxels, VoxelSet
+
+KEPT_SHARE = 0.75
+STABLE_ABOVE = 0.9
+
+
+class Step(NamedTuple):
+    kept: VoxelSet
+    weight: np.ndarray  # at the kept voxels
+    in_object: np.ndarray  # which of them lie in objects of the minimum size
+    margin: np.ndarray  # (subject,)
+
+
+class Nested(NamedTuple):
+    """What shaving anew in each training set gave; the first axis is the split."""
+
+    error: np.ndarray  # (step,)
+    stop: np.ndarray
+    score: np.ndarray  # (subject,) at the stopping step; NaN in training
+    stopped_error: np.ndarray
+    region_error: np.ndarray
+    moments: np.ndarray  # (power, group, step), of the held-out margins
+
+    @classmethod
+    def of(cls, batches: Sequence[tuple[np.ndarray, ...]]) -> "Nested":
+        return cls(*gather(batches))
+
+    @property
+    def separation(self) -> np.ndarray:
+        return _separation(self.moments.sum(axis=0))
+
+
+class Path(NamedTuple):
+    """The shaving of the whole cohort, step by step."""
+
+    components: int
+    voxels: list[np.ndarray]
+    weights: list[np.ndarray]
+    with_objects: int  # so many steps have an object of the minimum size: all, or all but the last
+    apparent_error: np.ndarray
+
+
+class Shaving:
+    """``components`` and the fraction to ``stop`` at are chosen in each training set if they are None."""
+
+    def __init__(
+        self, subjects: Subjects, *, components: int | None, min_size: int, stop: float | None = None, seed: int = 0
+    ) -> None:
+        self.subjects, self.components, self.min_size, self.stop, self.seed = subjects, components, min_size, stop, seed
+
+    def steps(self, voxels: VoxelSet, training: Training, components: int) -> Iterator[Step]:
+        """Yield the fit to all voxels, then to each smaller set until none is left."""
+        while len(voxels):
+            margin, dual = training.fit(voxels.gram, components)
+            weight = voxels.weights(dual)
+            in_object = voxels.in_objects(weight, self.min_size)
+            yield Step(voxels, weight, in_object, margin)
+            voxels = voxels.keep(_largest(np.abs(weight) * in_object, int(KEPT_SHARE * in_object.sum())))
+
+    def nested(self, voxels: LazyVoxels, held_out: np.ndarray) -> list[Delayed]:
+        """Give a task per batch of splits, for ``Nested.of``."""
+        passes = 1 + INNER_FOLDS * (self.stop is None)
+        return [voxels.task(self._splits, rows) for rows in in_batches(held_out, voxels.shape, passes=passes)]
+
+    def path(self, voxels: LazyVoxels, held_out: np.ndarray) -> Delayed:
+        return voxels.task(self._path, held_out)
+
+    def stopping_step(self, sizes: Sequence[int], separation: np.ndarray, rows: np.ndarray) -> int:
+        """Choose among the first steps, given their numbers of voxels and how they separate these subjects.
+
+        Unless a fraction is set, that is the last step within one standard error of the best. The least error
+        would not do: on a flat curve it is luck and often leaves most of the brain, and at zero it tells nothing.
+        """
+        if len(sizes) < 2:
+            return 0
+        if self.stop is not None:
+            return int(np.abs(np.log(np.divide(sizes, sizes[0]) / self.stop)).argmin())
+        person, patient = self.subjects.person[rows], self.subjects.patient[rows]
+        counts = np.array([len(np.unique(person[side])) for side in (patient, ~patient)])
+        best = separation[: len(sizes)].max()
+        standard_error = math.sqrt((1 / counts).sum() + best**2 / (2 * counts.sum()))
+        return int(np.flatnonzero(separation[: len(sizes)] >= best - standard_error)[-1])
+
+    def jackknife(self, voxels: LazyVoxels, components: int, step: int, objects: np.ndarray) -> list[Delayed]:
+        """Shave without each person in turn, to ``step`` or the last with an object. ``stability`` sums them up.
+
+        ``objects`` has the number of the cohort's object at each voxel, negated where the weights are negative.
+        """
+        inside = np.flatnonzero(objects)
+        return [
+            voxels.task(self._leave_out, persons, components, step, inside, objects[inside])
+            for persons in in_batches(np.unique(self.subjects.person), voxels.shape, passes=1)
+        ]
+
+    def _components(self, voxels: VoxelSet, training: Training) -> int:
+        return self.components or training.choose_components(voxels.gram, self.seed)
+
+    def _margins(self, steps: Iterator[Step] | Sequence[Step], voxels: VoxelSet) -> np.ndarray:
+        """Give (step, subject), with 0 at the steps at which nothing is left."""
+        margins = np.zeros((2 + int(math.log(len(voxels), 1 / KEPT_SHARE)), len(self.subjects.patient)))
+        for row, step in zip(margins, steps, strict=False):
+            row[:] = step.margin
+        return margins
+
+    def _splits(self, voxels: VoxelSet, held_out: np.ndarray) -> tuple[np.ndarray, ...]:
+        return tuple(map(np.array, zip(*(self._split(voxels, row) for row in held_out), strict=True)))
+
+    def _split(self, voxels: VoxelSet, held_out: np.ndarray) -> Nested:
+        training, patient = Training.without(self.subjects, held_out), self.subjects.patient
+        components = self._components(voxels, training)
+        steps = list(self.steps(voxels, training, components))
+        margins = self._margins(steps, voxels)
+        inner = np.zeros(margins.shape)
+        for fold in training.inner_folds(self.seed) if self.stop is None else ():
+            shaved = self.steps(voxels, Training(self.subjects, fold.train), components)
+            inner[:, fold.test] = self._margins(shaved, voxels)[:, fold.test]
+        sizes = [len(step.kept) for step in steps if step.in_object.any()]
+        stop = self.stopping_step(sizes, _separation(_moments(inner, patient, ~held_out)), training.rows)
+        error, score = error_of(margins, patient, held_out), np.where(held_out, margins[stop], np.nan)
+        by_regions = error_of(self._by_regions(steps[stop], training), patient, held_out)
+        return Nested(error, np.array(stop), score, error[stop], by_regions, _moments(margins, patient, held_out))
+
+    def _by_regions(self, step: Step, training: Training) -> np.ndarray:
+        """Give the margins of LDA on the means of a step's strongest objects."""
+        objects = step.kept.neighbours.objects(step.kept.voxels, step.weight, self.min_size)
+        means = [step.kept.mean(objects == number + 1) for number in range(min(objects.max(), MOST_FOR_LDA))]
+        gram = gram_of_means(np.reshape(means, (len(means), len(step.margin))).T)
+        return training.fit(gram, MOST_FOR_LDA).margin
+
+    def _path(self, voxels: VoxelSet, held_out: np.ndarray) -> Path:
+        everyone = Training(self.subjects, np.arange(len(voxels.gram)))
+        components = self._components(voxels, everyone)
+        steps = list(self.steps(voxels, everyone, components))
+        return Path(
+            components,
+            [step.kept.voxels for step in steps],
+            [step.weight.astype(np.float32) for step in steps],
+            sum(bool(step.in_object.any()) for step in steps),
+            cross_validated_error((step.kept.gram for step in steps), self.subjects, held_out, components),
+        )
+
+    def _leave_out(
+        self, voxels: VoxelSet, persons: np.ndarray, components: int, step: int, inside: np.ndarray, objects: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        sizes = np.bincount(np.abs(objects))[1:]
+        by_voxel, by_object = np.zeros((2, len(voxels)), dtype=np.int32), np.zeros(len(sizes), dtype=int)
+        for person in persons:
+            steps = self.steps(voxels, Training.without(self.subjects, self.subjects.person == person), components)
+            for last in [each for each in islice(steps, step + 1) if each.in_object.any()][-1:]:
+                sign = np.zeros(len(voxels))
+                sign[last.kept.voxels] = np.sign(last.weight) * last.in_object
+                by_voxel += [sign > 0, sign < 0]
+                by_object += 2 * np.bincount(np.abs(objects), sign[inside] * objects > 0)[1:] >= sizes
+        return by_voxel, by_object
+
+
+def stability(batches: Sequence[tuple[np.ndarray, np.ndarray]], persons: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give the share of the fits in which each voxel lies in an object, and in which half of each object does.
+
+    Only fits that agree on the sign count together.
+    """
+    by_voxel, by_object = (np.sum(counts, axis=0) / persons for counts in zip(*batches, strict=True))
+    return by_voxel.max(axis=0), by_object
+
+
+def _moments(margins: np.ndarray, patient: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Sum the powers 0, 1 and 2 of margins (step, subject), over each group's chosen subjects."""
+    return np.array([np.array([~patient & chosen, patient & chosen]) @ (margins**power).T for power in range(3)])
+
+
+def _separation(moments: np.ndarray) -> np.ndarray:
+    """Give each step's Cohen's d of the margins; 0 where there is no model."""
+    counts, sums, squares = moments
+    controls, patients = sums / counts
+    variance = (squares - sums**2 / counts).sum(axis=0) / counts.sum(axis=0)
+    return (patients - controls) / np.sqrt(np.maximum(variance, 1e-12))
+
+
+def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    """Pick exactly ``count`` values; of equal ones, the first."""
+    if not count:
+        return np.zeros(len(values), dtype=bool)
+    least = np.partition(values, -count)[-count]
+    chosen = values > least
+    chosen[np.flatnonzero(values == least)[: count - chosen.sum()]] = True
+    return chosen

@@ -1,0 +1,104 @@
+"""A shrinking set of voxels and its Gram matrix, which only ever costs the voxels that leave."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed, delayed
+
+from neurocohort.pipeline.learn.gram import blocks_of, shared_gram
+from neurocohort.pipeline.learn.procedure import Features
+from neurocohort.pipeline.localize.neighbours import Neighbours
+
+_CACHE_VALUES = 2**16
+# Subtraction keeps the rounding error of the larger sum. Once this share of the variance is left, sum anew.
+_SUM_ANEW = 0.01
+# A weight this far below the peak is the rounding error of a voxel that is constant in training.
+_NO_WEIGHT = 1e-9
+
+
+@dataclass(frozen=True)
+class VoxelSet:
+    blocks: Sequence[np.ndarray]  # (voxel, subject): the whole mask
+    neighbours: Neighbours
+    voxels: np.ndarray  # ascending
+    gram: np.ndarray
+    summed_trace: float  # of the last Gram matrix that was not found by subtraction
+
+    def __len__(self) -> int:
+        return len(self.voxels)
+
+    def keep(self, chosen: np.ndarray) -> "VoxelSet":
+        voxels = self.voxels[chosen]
+        if 2 * len(voxels) > len(self):
+            gram = self.gram - self._gram_of(self.voxels[~chosen])
+            if gram.trace() > _SUM_ANEW * self.summed_trace:
+                return replace(self, voxels=voxels, gram=gram)
+        gram = self._gram_of(voxels)
+        return replace(self, voxels=voxels, gram=gram, summed_trace=gram.trace())
+
+    def weights(self, dual: np.ndarray) -> np.ndarray:
+        """Give the subjects' sum weighted by ``dual`` at each voxel, scaled to a peak of 1."""
+        from neurocohort.pipeline.localize.kernels import weigh
+
+        weights = np.empty(len(self))
+        for block, rows, part in self._by_block(self.voxels):
+            weigh(block, rows, dual, weights[part])
+        size = np.abs(weights)
+        peak = size.max(initial=0)
+        weights[size < _NO_WEIGHT * peak] = 0
+        return weights / peak if peak else weights
+
+    def in_objects(self, values: np.ndarray, min_size: int) -> np.ndarray:
+        return self.neighbours.in_objects(self.voxels, values, min_size)
+
+    def mean(self, chosen: np.ndarray) -> np.ndarray:
+        """Give each subject's mean over some of the voxels."""
+        sums = [block[rows].sum(axis=0, dtype=float) for block, rows, _ in self._by_block(self.voxels[chosen])]
+        return np.sum(sums, axis=0) / chosen.sum()
+
+    def _gram_of(self, voxels: np.ndarray) -> np.ndarray:
+        from neurocohort.pipeline.localize.kernels import take_centred
+
+        subjects = len(self.gram)
+        gram, room = np.zeros(self.gram.shape), np.empty((max(_CACHE_VALUES // subjects, 2 * subjects), subjects))
+        for block, rows, _ in self._by_block(voxels):
+            for start in range(0, len(rows), len(room)):
+                some = rows[start : start + len(room)]
+                take_centred(block, some, room)
+                centred = room[: len(some)]
+                gram += centred.T @ centred
+        return gram
+
+    def _by_block(self, voxels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, slice]]:
+        """Yield each block that holds some of the voxels, their rows in it, and their place among the voxels."""
+        first = start = 0
+        for block in self.blocks:
+            stop = int(voxels.searchsorted(first + len(block)))
+            if stop > start:
+                yield block, voxels[start:stop] - first, slice(start, stop)
+            first, start = first + len(block), stop
+
+
+class LazyVoxels:
+    """One measure, for tasks that each need all of its voxels. A worker holds one copy, whatever its threads."""
+
+    def __init__(self, features: Features, mask: np.ndarray, connectivity: int = 6) -> None:
+        self.shape = features.values.shape
+        blocks = [delayed(_by_voxel)(block) for block in blocks_of(features)]
+        self._parts = blocks, delayed(Neighbours)(mask, connectivity), shared_gram(features)
+
+    def task(self, work: Callable[..., Any], *arguments: Any) -> Delayed:
+        """Call ``work`` with the set of all voxels, and the arguments."""
+        return delayed(_on_voxels)(work, *self._parts, *arguments)
+
+
+def _by_voxel(block: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(block.T)
+
+
+def _on_voxels(
+    work: Callable[..., Any], blocks: list[np.ndarray], neighbours: Neighbours, gram: np.ndarray, *arguments: Any
+) -> Any:
+    return work(VoxelSet(blocks, neighbours, np.arange(neighbours.count), gram, gram.trace()), *arguments)
