@@ -36,6 +36,19 @@ analyses:
   variation:
     kind: pca
     measures: [fa]
+  shaved:
+    kind: shave
+    measures: [fa]
+  pruned:
+    kind: prune
+    measures: [fa]
+  voxels:
+    kind: voxelwise
+    measures: [fa]
+    permutations: 1000
+
+# To name the regions that those three find:
+# atlas: {{path: JHU-ICBM-labels-1mm.nii.gz, names: JHU-labels.xml}}
 
 output: out
 seed: 0

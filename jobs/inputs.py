@@ -51,6 +51,11 @@ class Space(Settings):
     smooth: Millimetres = 0
 
 
+class AtlasFiles(Settings):
+    path: Text
+    names: Text | None = None
+
+
 class MaskRule(Settings):
     measure: Text = "fa"
     above: float = 0.25

@@ -108,6 +108,9 @@ def _analyse(job: Job) -> xr.Dataset:
         result.attrs |= job.provenance() | {"kind": analysis.kind, "cohort_key": job.cohort.attrs["key"]}
         save_dataset(result, out.result(job.name), out.staging, kind=analysis.kind)
     result = open_store(out.result(job.name)).load()
+    if (annotated := analysis.annotate(result, job.study)) is not None:
+        save_dataset(annotated, out.result(job.name), out.staging, kind=analysis.kind)
+        result = open_store(out.result(job.name)).load()
     analysis.export(job.name, result, out)
     return result
 

@@ -7,8 +7,9 @@ from typing import Annotated, Any, Self
 from pydantic import Field, PrivateAttr, ValidationError, field_validator, model_validator
 
 from neurocohort.jobs.analyses import AnyAnalysis
-from neurocohort.jobs.inputs import DwiInput, Input, MapInput, MaskRule, Space, TableInput
+from neurocohort.jobs.inputs import AtlasFiles, DwiInput, Input, MapInput, MaskRule, Space, TableInput
 from neurocohort.jobs.settings import MayBeEmpty, Name, OneOrMore, Settings, Text, explain
+from neurocohort.storage.atlases import Atlas, read_atlas
 from neurocohort.storage.errors import InputError, Note, nearest_hint
 from neurocohort.storage.output import Output
 from neurocohort.storage.variables import MEASURES, RESERVED
@@ -33,6 +34,7 @@ class Study(Settings):
     inputs: dict[Name, Input] = Field(min_length=1)
     space: MayBeEmpty[Space] = Space()
     mask: MaskRule | None = None
+    atlas: AtlasFiles | None = None
     analyses: MayBeEmpty[dict[Name, AnyAnalysis]] = Field(default_factory=dict)
     output: Text = "out"
     seed: int = Field(0, ge=0, lt=2**63)
@@ -60,6 +62,11 @@ class Study(Settings):
 
     def locate(self, path: str) -> Path:
         return self.file.parent / os.path.expanduser(path)  # noqa: PTH111 (pathlib's raises on an unknown user)
+
+    def read_atlas(self) -> Atlas | None:
+        if self.atlas is None:
+            return None
+        return read_atlas(self.locate(self.atlas.path), self.locate(self.atlas.names) if self.atlas.names else None)
 
     @property
     def out(self) -> Output:

@@ -50,6 +50,8 @@ def survey_study(study: Study) -> Survey:
                 image = open_map(study.locate(path))
                 image.check_length()
                 survey.notes += image.notes
+    with problems.gather(f"{study.file}: `atlas`: "):
+        survey.notes += atlas.notes if (atlas := study.read_atlas()) else []
     for name, analysis in study.analyses.items() if roster_is_sound else ():
         with problems.gather(f"{study.file}: analysis `{name}`: "):
             survey.notes += [Note(f"analysis `{name}`", text) for text in analysis.check(study, survey.roster)]

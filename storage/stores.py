@@ -32,6 +32,7 @@ _LIBRARIES = (
     "scikit-learn",
     "scipy",
     "simpleitk",
+    "tfce",
     "xarray",
     "zarr",
 )

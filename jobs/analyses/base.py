@@ -44,6 +44,10 @@ class Analysis(Settings, ABC):
     def run(self, job: "Job") -> "xr.Dataset":
         """Give the result; the workers write whatever of it is lazy."""
 
+    def annotate(self, result: "xr.Dataset", study: "Study") -> "xr.Dataset | None":
+        """Bring up to date what takes no new run, such as the names of regions. None if nothing changes."""
+        return None
+
     @abstractmethod
     def export(self, name: str, result: "xr.Dataset", out: Output) -> None:
         """Write maps and tables."""

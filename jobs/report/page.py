@@ -7,6 +7,7 @@ from jinja2 import Environment, StrictUndefined
 
 from neurocohort.jobs.report.cohort import cohort_table
 from neurocohort.jobs.report.parts import Part
+from neurocohort.jobs.report.side_by_side import side_by_side
 from neurocohort.jobs.study import Study
 from neurocohort.storage.datasets import open_store
 from neurocohort.storage.exports import write_file
@@ -25,7 +26,7 @@ def edits_since_run(study: Study) -> list[str]:
 def write_report(study: Study, *more_notes: str) -> None:
     """Write the report from what is stored. A result of an earlier cohort is named, and not shown."""
     out, sections = study.out, []
-    cohort = open_store(out.cohort)
+    cohort, results = open_store(out.cohort), {}
     for name, analysis in study.analyses.items():
         attrs = read_attrs(out.result(name))
         parts: list[Part] = []
@@ -34,7 +35,7 @@ def write_report(study: Study, *more_notes: str) -> None:
         elif attrs["cohort_key"] != cohort.attrs["key"]:
             lines = ["The cohort has changed since this analysis was run. Run it again."]
         else:
-            result = open_store(out.result(name))
+            result = results[name] = open_store(out.result(name))
             with warnings.catch_warnings():
                 # A label in a script that the font lacks is drawn as boxes; the tables hold it whole.
                 warnings.filterwarnings("ignore", message="Glyph .* missing from")
@@ -48,6 +49,7 @@ def write_report(study: Study, *more_notes: str) -> None:
         notes=notes,
         cohort=cohort_table(cohort),
         sections=sections,
+        compared=side_by_side(study, results),
         versions=cohort.attrs["versions"],
     )
     write_file(out.report, html.encode())

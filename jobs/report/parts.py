@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-COLOURS = {"patient": "#D55E00", "control": "#0072B2", "neutral": "#555555"}
+COLOURS = {"patient": "#D55E00", "control": "#0072B2", "apparent": "#009E73", "neutral": "#555555"}
 WIDTH_INCHES = 8.5
 
 

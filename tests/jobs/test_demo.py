@@ -112,7 +112,12 @@ def test_the_installed_demo_finds_its_effect_or_reports_chance(tmp_path, source,
     call("uv", "venv", "--quiet", "--python", sys.executable, "environment")
     call("uv", "pip", "install", "--quiet", "--compile-bytecode", "--python", "environment", package)
     output = call(tmp_path / "environment/bin/neurocohort", "demo", "demo", "--effect", str(effect))
-    result = open_results(tmp_path / "demo/out")["main"]
+    results = open_results(tmp_path / "demo/out")
+    result = results["main"]
+    for name, selection in (("shaved", "stable"), ("pruned", "after"), ("voxels", "tfce")):
+        found = results[name]["cluster_map"].sel(selection=selection).values[0] > 0
+        assert found.any() == bool(effect)
+        assert not effect or share_near_the_planted_region(tmp_path / "demo", -1.0 * found) > 0.8
     low, high = result["interval"].sel(metric="balanced_accuracy").values
     if effect:
         assert "The groups differ" in output

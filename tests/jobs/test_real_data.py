@@ -15,6 +15,7 @@ import reference
 from neurocohort.jobs import predict, run
 from neurocohort.pipeline.learn.discriminant import Leading
 from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
+from neurocohort.storage.atlases import read_atlas
 
 GROUP = {"column": "group", "patient": "patient", "control": "control"}
 TOSHIBA = {"straight": "7006_DTI_ortho", "oblique": "10006_DTI_ALL_20d", "sagittal": "6006_DTI_SAG_30d"}
@@ -36,7 +37,11 @@ def four_sites(data, client, tmp_path_factory):
         covariates=["age", "sex"],
         inputs={"gm": {"kind": "map", "path": f"{source}/{{path}}", "aligned": True}},
         mask={"path": f"{source}/mask_6mm.nii.gz"},
+        atlas={"path": f"{data}/templates/JHU-ICBM-labels-1mm.nii.gz", "names": f"{data}/templates/JHU-labels.xml"},
         analyses={
+            "shaved": {"kind": "shave", "splits": {"repeats": 1}},
+            "pruned": {"kind": "prune", "splits": {"repeats": 1}},
+            "voxels": {"kind": "voxelwise", "permutations": 199},
             "plain": {"kind": "classify", "components": 13, "adjust": [], "splits": {"repeats": 2}, "permutations": 0},
             "folds": {"kind": "classify"},
             "sites": {"kind": "classify", "splits": "leave-site-out"},
@@ -49,6 +54,21 @@ def four_sites(data, client, tmp_path_factory):
         },
     )
     return source, folder, run(study, client)
+
+
+def test_four_sites_differ_in_places_that_all_three_methods_agree_on(four_sites):
+    _, _, results = four_sites
+    significant = results["voxels"]["p_tfce"].values < 0.05
+    for name, selection in (("shaved", "stable"), ("pruned", "after")):
+        assert results[name]["error_interval"].sel(bound="high") < 0.45
+        numbers = results[name]["cluster_map"].sel(selection=selection).values
+        assert significant[numbers == numbers[numbers > 0].min()].mean() > 0.8
+
+
+def test_the_jhu_atlas_has_its_tracts_where_they_belong(data):
+    atlas = read_atlas(data / "templates/JHU-ICBM-labels-1mm.nii.gz", data / "templates/JHU-labels.xml")
+    found = sample(Volume(atlas.labels, atlas.affine), np.array([[0.0, 26, 6], [-38, -30, 30]]), order=0)
+    assert [atlas.names[label] for label in found] == ["Genu of corpus callosum", "Superior longitudinal fasciculus L"]
 
 
 def test_four_sites_unadjusted_equal_scikit_learn_split_by_split(four_sites):

@@ -1,0 +1,42 @@
+"""What ``shave`` and ``prune`` share: a held-out error with its interval, and whether it beats chance."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.jobs.analyses.design import Design
+from neurocohort.jobs.analyses.wording import adjustment, pca_lda, splitting, who
+from neurocohort.pipeline.learn.metrics import error_interval, mean_and_sd
+from neurocohort.pipeline.learn.splits import Splits
+
+
+def interval_of(error: float, design: Design, splits: Splits) -> np.ndarray:
+    scored = splits.held_out.any(axis=0)
+    return error_interval(error, design.person[scored], design.patient[scored])
+
+
+def of_splits(splits: Splits, score: np.ndarray, interval: np.ndarray) -> dict[str, Any]:
+    return {
+        "held_out": (("split", "subject"), splits.held_out),
+        "score": (("split", "subject"), score),
+        "bound": ["low", "high"],
+        "error_interval": ("bound", interval),
+    }
+
+
+def sd_over_repeats(errors: np.ndarray, splits: Splits) -> np.ndarray:
+    """Give the SD of a curve (split, point) between the repeats of cross-validation."""
+    starts = np.flatnonzero(np.diff(splits.repeat, prepend=-1))
+    return mean_and_sd(np.add.reduceat(errors, starts) / np.bincount(splits.repeat)[:, None], axis=0)[1]
+
+
+def error_in_words(error: Any, result: xr.Dataset) -> str:
+    low, high = result["error_interval"].values
+    return f"{float(error):.2f} (95% interval {low:.2f} to {high:.2f}; chance is 0.50)"
+
+
+def who_and_how(result: xr.Dataset) -> str:
+    settings = result.attrs["settings"]
+    method = f"{pca_lda(settings['components'])} on {settings['measures'][0]}"
+    return f"{who(result)}; {method}; {adjustment(result)}; {splitting(settings['splits'])}."

@@ -1,0 +1,155 @@
+"""The ``prune`` analysis: the classifier's map, without the persons whom it keeps misclassifying."""
+
+from itertools import chain
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.jobs.analyses.design import Design
+from neurocohort.jobs.analyses.job import Job
+from neurocohort.jobs.analyses.localize import held_out
+from neurocohort.jobs.analyses.localize.cluster_tables import atlas_warning, cluster_table, export_clusters, in_words
+from neurocohort.jobs.analyses.localize.clusters import clusters_of, describe_clusters, selected
+from neurocohort.jobs.analyses.localize.figures import error_curves, map_figures
+from neurocohort.jobs.analyses.localize.settings import Prune
+from neurocohort.jobs.analyses.wording import counted
+from neurocohort.jobs.report.parts import Part, Picture, Table
+from neurocohort.pipeline.localize.neighbours import Neighbours
+from neurocohort.pipeline.localize.pruning import FEWEST_LEFT, Nested, Pruning
+from neurocohort.pipeline.localize.thresholds import THRESHOLDS, cut, highest_threshold, leave_objects
+from neurocohort.pipeline.localize.voxel_sets import LazyVoxels
+from neurocohort.storage.exports import write_nifti, write_table
+from neurocohort.storage.output import Output
+
+_STAGES = ["before", "after"]
+_MOST_LISTED = 30
+
+
+def run(settings: Prune, job: Job) -> xr.Dataset:
+    design, features = Design.of(settings, job.study, job.roster), job.features(job.measures)
+    splits, voxels = design.splits(), LazyVoxels(features[0], job.mask, settings.connectivity)
+    min_size = settings.min_size
+    pruning = Pruning(design.subjects, components=design.demands.components, min_size=min_size, seed=design.seed)
+    futures = job.workers.submit(
+        {"cohort": [pruning.cohort(voxels, splits.held_out)], "splits": pruning.nested(voxels, splits.held_out)}
+    )
+    job.workers.wait(f"{job.name}: pruning in {len(splits.repeat):,} splits", list(chain(*futures.values())))
+    done = job.workers.client.gather(futures)
+    cohort, nested = done["cohort"][0], Nested.of(done["splits"])
+
+    swept = nested.threshold_error.mean(axis=0)
+    upper = np.array([held_out.interval_of(error, design, splits)[1] for error in swept])
+    threshold = settings.threshold
+    if threshold == "auto":
+        threshold = highest_threshold(
+            upper, leave_objects(cohort.weights, Neighbours(job.mask, settings.connectivity), min_size)
+        )
+    selections = {
+        stage: (cut(weight, threshold)[None], min_size) for stage, weight in zip(_STAGES, cohort.weights, strict=True)
+    }
+    clusters = describe_clusters(job, design, features, settings.connectivity, selections)
+
+    result = job.new_result().assign_attrs(design.attrs).merge(clusters, combine_attrs="override")
+    rounds, error = cohort.rounds, nested.error.mean()
+    result = result.assign_coords(stage=_STAGES, threshold=THRESHOLDS, round=np.arange(1, len(rounds.error) + 1))
+    return result.assign(
+        **held_out.of_splits(splits, nested.score, held_out.interval_of(error, design, splits)),
+        pruned=("subject", rounds.pruned_in > 0),
+        pruned_round=("subject", rounds.pruned_in),
+        halted=rounds.halted,
+        apparent_score=("subject", cohort.margin),
+        misclassified=("subject", (cohort.margin > 0) != design.patient),
+        error=error,
+        unpruned_error=nested.unpruned_error.mean(),
+        apparent_error=rounds.error[-1],
+        apparent_round_error=("round", rounds.error),
+        final_components=cohort.components,
+        weight=job.spread_out(cohort.weights, "stage"),
+        threshold_error=("threshold", swept),
+        threshold_error_sd=("threshold", held_out.sd_over_repeats(nested.threshold_error, splits)),
+        threshold_error_high=("threshold", upper),
+        apparent_threshold_error=("threshold", cohort.apparent_threshold_error),
+        display_threshold=threshold,
+    )
+
+
+def export(name: str, result: xr.Dataset, out: Output) -> None:
+    export_clusters(name, result, out)
+    for stage in _STAGES:
+        for key, values in (("weight", result["weight"].sel(stage=stage)), ("thresholded", _strong(result, stage))):
+            path = out.maps / f"{name}_{result['measure'].item()}_{key}_{stage}.nii.gz"
+            write_nifti(path, values.values[0], result.attrs["affine"])
+    tables = {
+        "subjects": ("subject", "group", "pruned", "pruned_round", "apparent_score", "misclassified"),
+        "thresholds": ("threshold", "threshold_error", "threshold_error_high", "apparent_threshold_error"),
+    }
+    for table, columns in tables.items():
+        write_table(out.tables / f"{name}_{table}.tsv", {key: result[key].values for key in columns})
+
+
+def summary(result: xr.Dataset) -> list[str]:
+    threshold, pruned = float(result["display_threshold"]), result["pruned"].values
+    if np.isnan(threshold):
+        verdict = (
+            "Pruning finds no region: at no threshold do objects of `min_size` tell the groups apart beyond chance."
+        )
+    elif not clusters_of(result, "after").sizes["cluster"]:
+        verdict = f"Pruning finds no region: no object of `min_size` reaches {threshold:.0%} of the map's peak."
+    else:
+        verdict = f"At {threshold:.0%} of its peak, the pruned map has {in_words(result, 'after')}."
+        if result["threshold_error_high"].min() >= 0.5:
+            verdict = f"The groups are not told apart beyond chance, so this map may be noise. {verdict}"
+    removed = "Nobody was pruned."
+    if pruned.any():
+        patients = int((result["group"].values[pruned] == "patient").sum())
+        removed = (
+            f"Pruned in {counted(result['pruned_round'].max(), 'round')}: {counted(pruned.sum(), 'scan')}, "
+            f"{patients} of patients and {pruned.sum() - patients} of controls. "
+            f"The pruned model still misclassifies {int(result['misclassified'].values[pruned].sum())} of them."
+        )
+    if result["halted"]:
+        removed += f" It stopped early, as another round would leave a group with fewer than {FEWEST_LEFT} persons."
+    return [
+        verdict,
+        removed,
+        f"Held-out error {held_out.error_in_words(result['error'], result)} when training sets are pruned, and "
+        f"{float(result['unpruned_error']):.2f} when they are not. The apparent error, "
+        f"{float(result['apparent_error']):.2f}, leaves out those who were pruned for being hard to classify.",
+        *atlas_warning(result),
+        held_out.who_and_how(result),
+    ]
+
+
+def findings(result: xr.Dataset) -> dict[str, xr.DataArray]:
+    return {f"{stage} pruning": _strong(result, stage) for stage in _STAGES}
+
+
+def _strong(result: xr.Dataset, stage: str) -> xr.DataArray:
+    return selected(result, stage) * result["weight"].sel(stage=stage, drop=True)
+
+
+def section(result: xr.Dataset) -> list[Part]:
+    error, sd, apparent = (result[key] for key in ("threshold_error", "threshold_error_sd", "apparent_threshold_error"))
+    thresholds, chosen = result["threshold"].values, float(result["display_threshold"])
+    curves = error_curves(thresholds, error, sd, apparent, chosen, upper=result["threshold_error_high"])
+    curves.axes[0].set(xlabel="Threshold, as a share of the largest weight")
+    return [
+        Picture.of(curves, "Error without pruning, on the objects above each threshold. The line marks the one shown."),
+        *map_figures(result, findings(result), "Weights above the threshold, scaled to a peak of 1"),
+        *cluster_table(
+            result, "after", "Regions after pruning; the means are of everyone.", {"Peak weight": "peak_value"}
+        ),
+        *_who_was_pruned(result),
+    ]
+
+
+def _who_was_pruned(result: xr.Dataset) -> list[Table]:
+    columns = (result[key].values.tolist() for key in ("pruned_round", "subject", "group", "misclassified"))
+    rows = [
+        [subject, group, str(number), "yes" if wrong else "no"]
+        for number, subject, group, wrong in sorted(zip(*columns, strict=True))
+        if number
+    ]
+    caption = "Who was pruned. That is no evidence of a wrong diagnosis: where groups overlap, someone always is."
+    caption += f" These are the first of {len(rows)}; the exported table has all." * (len(rows) > _MOST_LISTED)
+    return [Table(caption, ["Subject", "Group", "Round", "Still misclassified"], rows[:_MOST_LISTED])] if rows else []

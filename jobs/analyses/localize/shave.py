@@ -1,0 +1,180 @@
+"""The ``shave`` analysis: the regions that are left when the classifier's weakest voxels are dropped, over and over."""
+
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.delayed import delayed
+
+from neurocohort.jobs.analyses.design import Design
+from neurocohort.jobs.analyses.job import Job
+from neurocohort.jobs.analyses.localize import held_out
+from neurocohort.jobs.analyses.localize.cluster_tables import atlas_warning, cluster_table, export_clusters, in_words
+from neurocohort.jobs.analyses.localize.clusters import clusters_of, describe_clusters, selected
+from neurocohort.jobs.analyses.localize.figures import error_curves, map_figures, region_scatter
+from neurocohort.jobs.analyses.localize.settings import Shave
+from neurocohort.jobs.analyses.wording import counted
+from neurocohort.jobs.report.parts import Part, Picture
+from neurocohort.pipeline.learn.splits import Splits
+from neurocohort.pipeline.localize import regions
+from neurocohort.pipeline.localize.neighbours import Neighbours
+from neurocohort.pipeline.localize.shaving import STABLE_ABOVE, Nested, Path, Shaving, stability
+from neurocohort.pipeline.localize.voxel_sets import LazyVoxels
+from neurocohort.pipeline.spatial.masks import unmasked
+from neurocohort.storage.exports import write_nifti, write_table
+from neurocohort.storage.output import Output
+
+_STEPS_SHOWN = 4
+
+
+def run(settings: Shave, job: Job) -> xr.Dataset:
+    design, features = Design.of(settings, job.study, job.roster), job.features(job.measures)
+    splits, voxels = design.splits(), LazyVoxels(features[0], job.mask, settings.connectivity)
+    shaving = Shaving(
+        design.subjects,
+        components=design.demands.components,
+        min_size=settings.min_size,
+        stop=None if settings.stop == "auto" else settings.stop,
+        seed=design.seed,
+    )
+    futures = job.workers.submit(
+        {"path": [shaving.path(voxels, splits.held_out)], "splits": shaving.nested(voxels, splits.held_out)}
+    )
+    job.workers.wait(f"{job.name}: shaving in {len(splits.repeat):,} splits", list(chain(*futures.values())))
+    done = job.workers.client.gather(futures)
+    path, nested = done["path"][0], Nested.of(done["splits"])
+    sizes = [len(kept) for kept in path.voxels[: path.with_objects]]
+    stop = shaving.stopping_step(sizes, nested.separation, np.arange(len(design.ids)))
+
+    weight = np.zeros(voxels.shape[1])
+    weight[path.voxels[stop]] = path.weights[stop]
+    objects = Neighbours(job.mask, settings.connectivity).objects(np.arange(len(weight)), weight, settings.min_size)
+    tasks = shaving.jackknife(voxels, path.components, stop, np.where(weight < 0, -objects, objects))
+    left_out = job.workers.compute(f"{job.name}: leaving out each person", tasks)
+    by_voxel, by_object = stability(left_out, design.attrs["persons"])
+
+    interval = held_out.interval_of(nested.stopped_error.mean(), design, splits)
+    # Shaving leaves objects in noise too, and one person more or less hardly moves them.
+    shown = weight * (objects > 0) * (interval[1] < 0.5)
+    is_stable = np.r_[0, by_object][objects] > STABLE_ABOVE
+    selections = {"stable": shown * is_stable, "unstable": shown * ~is_stable}
+    clusters = describe_clusters(
+        job, design, features, settings.connectivity, {key: (each[None], 1) for key, each in selections.items()}
+    )
+    in_order = by_object[np.argsort(by_object <= STABLE_ABOVE, kind="stable")]
+
+    result = job.new_result().assign_attrs(design.attrs).merge(clusters, combine_attrs="override")
+    return result.assign(
+        _of_steps(job, path, nested, splits)
+        | held_out.of_splits(splits, nested.score, interval)
+        | _of_regions(job, design, clusters, splits)
+        | {
+            "final_components": path.components,
+            "stop_step": stop,
+            "split_stop_step": ("split", nested.stop),
+            "stopped_error": nested.stopped_error.mean(),
+            "region_error": nested.region_error.mean(),
+            "stability": (("x", "y", "z"), unmasked(by_voxel, job.mask)),
+            "cluster_stability": ("cluster", in_order[: clusters.sizes["cluster"]]),
+        }
+    )
+
+
+def _of_steps(job: Job, path: Path, nested: Nested, splits: Splits) -> dict[str, Any]:
+    count, places = len(path.voxels), np.flatnonzero(job.mask)
+    kept, weight = (np.zeros((count, *job.mask.shape), dtype=dtype) for dtype in (bool, np.float32))
+    for step, (voxels, values) in enumerate(zip(path.voxels, path.weights, strict=True)):
+        kept[step].flat[places[voxels]] = True
+        weight[step].flat[places[voxels]] = values
+    return {
+        "step": np.arange(count),
+        "fraction": ("step", [len(voxels) / len(places) for voxels in path.voxels]),
+        "kept": (("step", "x", "y", "z"), kept),
+        "weight": (("step", "x", "y", "z"), weight),
+        "error": ("step", nested.error[:, :count].mean(axis=0)),
+        "error_sd": ("step", held_out.sd_over_repeats(nested.error[:, :count], splits)),
+        "separation": ("step", nested.separation[:count]),
+        "apparent_error": ("step", path.apparent_error),
+    }
+
+
+def _of_regions(job: Job, design: Design, clusters: xr.Dataset, splits: Splits) -> dict[str, Any]:
+    """Fit LDA to the means of the strongest stable clusters, which are the first."""
+    means = clusters_of(clusters, "stable")["cluster_mean"].values[:, : regions.MOST_FOR_LDA]
+    weight, error = np.full(clusters.sizes["cluster"], np.nan), np.nan
+    if means.size:
+        task = delayed(regions.classify_by_regions)(means, design.subjects, splits.held_out)
+        weight[: means.shape[1]], error = job.workers.client.compute(task).result()
+    return {
+        "cluster_weight": ("cluster", weight),
+        "cluster_adjusted_mean": (
+            ("subject", "cluster"),
+            regions.adjusted(clusters["cluster_mean"].values, design.subjects),
+        ),
+        "apparent_region_error": error,
+    }
+
+
+def export(name: str, result: xr.Dataset, out: Output) -> None:
+    export_clusters(name, result, out)
+    maps = {key: result[key].transpose("x", "y", "z", ...) for key in ("kept", "weight", "stability")}
+    for key, values in (maps | {"stable_weight": _stable_weight(result)[0]}).items():
+        write_nifti(out.maps / f"{name}_{result['measure'].item()}_{key}.nii.gz", values.values, result.attrs["affine"])
+    columns = ("step", "fraction", "error", "error_sd", "apparent_error", "separation")
+    write_table(out.tables / f"{name}_steps.tsv", {key: result[key].values for key in columns})
+
+
+def summary(result: xr.Dataset) -> list[str]:
+    stop, min_size = result.isel(step=int(result["stop_step"])), result.attrs["settings"]["min_size"]
+    stable, unstable = (clusters_of(result, key).sizes["cluster"] for key in ("stable", "unstable"))
+    if result["error_interval"].sel(bound="high") >= 0.5:
+        verdict = "Shaving finds no region: what it keeps does not tell the groups apart beyond chance."
+    elif not stable + unstable:
+        verdict = f"Shaving finds no region: no object reaches `min_size`, {counted(min_size, 'voxel')}."
+    elif not stable:
+        verdict = "Shaving finds no stable region: what it keeps changes when one person is left out."
+    else:
+        verdict = f"Shaving leaves {in_words(result, 'stable')}."
+    how = "set by `stop`" if result.attrs["settings"]["stop"] != "auto" else "chosen in each training set"
+    lines = [
+        verdict,
+        f"Held-out error {held_out.error_in_words(result['stopped_error'], result)}, with the stopping step {how}; "
+        f"before shaving, {float(result['error'][0]):.2f}.",
+        f"The whole cohort stops at step {int(stop['step'])}, with {100 * float(stop['fraction']):.3g}% of the mask. "
+        f"The apparent error there, {float(stop['apparent_error']):.2f}, is flattered by having shaved on everyone.",
+    ]
+    if unstable:
+        lines.append(f"Not stable, and only in the exported table: {counted(unstable, 'cluster')}.")
+    if stable:
+        lines.append(
+            f"LDA on the regions' means: held-out error {float(result['region_error']):.2f}, "
+            f"apparent {float(result['apparent_region_error']):.2f}."
+        )
+    return [*lines, *atlas_warning(result), held_out.who_and_how(result)]
+
+
+def findings(result: xr.Dataset) -> dict[str, xr.DataArray]:
+    return {"stable regions": _stable_weight(result)}
+
+
+def _stable_weight(result: xr.Dataset) -> xr.DataArray:
+    return selected(result, "stable") * result["weight"].isel(step=int(result["stop_step"]), drop=True)
+
+
+def section(result: xr.Dataset) -> list[Part]:
+    percent, stop = 100 * result["fraction"].values, int(result["stop_step"])
+    curves = error_curves(percent, result["error"], result["error_sd"], result["apparent_error"], percent[stop])
+    curves.axes[0].set(xlabel="Voxels kept, % of the mask", xscale="log")
+    curves.axes[0].xaxis.set_major_formatter("{x:g}")
+    curves.axes[0].invert_xaxis()
+    steps = np.unique(np.linspace(0, stop, _STEPS_SHOWN).round().astype(int))
+    maps = {f"step {n}, {percent[n]:.3g}%": result["weight"][n].expand_dims(measure=result["measure"]) for n in steps}
+    columns = {"Peak weight": "peak_value", "Stability": "stability", "LDA weight": "weight"}
+    note = "A weight can go against the difference: a region is also kept for cancelling what varies in another."
+    return [
+        Picture.of(curves, "Error while shaving, with its SD between repeats. The line marks the stopping step."),
+        *map_figures(result, maps | findings(result), "Weights of the kept voxels, scaled to a peak of 1"),
+        *cluster_table(result, "stable", f"Stable regions. {note}", columns),
+        *region_scatter(clusters_of(result, "stable")),
+    ]

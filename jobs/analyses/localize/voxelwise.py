@@ -1,0 +1,121 @@
+"""The ``voxelwise`` analysis: a linear model at each voxel, with its corrections for their number."""
+
+from itertools import chain
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.jobs.analyses.design import Design
+from neurocohort.jobs.analyses.exports import export_features
+from neurocohort.jobs.analyses.job import Job
+from neurocohort.jobs.analyses.localize.cluster_tables import atlas_warning, cluster_table, export_clusters, in_words
+from neurocohort.jobs.analyses.localize.clusters import clusters_of, describe_clusters, selected
+from neurocohort.jobs.analyses.localize.figures import map_figures
+from neurocohort.jobs.analyses.localize.settings import Voxelwise
+from neurocohort.jobs.analyses.wording import ALPHA, adjustment, counted, who
+from neurocohort.jobs.report.parts import Part
+from neurocohort.pipeline.localize.linear_model import LinearModel
+from neurocohort.pipeline.localize.voxelwise import familywise_p, fdr_p, voxelwise
+from neurocohort.storage.output import Output
+
+
+def run(settings: Voxelwise, job: Job) -> xr.Dataset:
+    design, features = Design.of(settings, job.study, job.roster), job.features(job.measures)
+    rows, tested = design.tested()
+    model = LinearModel(tested.subjects, design.seed)
+    lazy, batches = voxelwise(
+        [each.of(rows) for each in features],
+        job.mask,
+        model,
+        permutations=settings.permutations,
+        connectivity=settings.connectivity,
+        extent=settings.tfce_extent,
+    )
+    futures = job.workers.submit({"observed": [lazy], "null": batches})
+    job.workers.wait(f"{job.name}: {settings.permutations:,} permutations", list(chain(*futures.values())))
+    done = job.workers.client.gather(futures)
+    (t, tfce, varies), null = done["observed"][0], np.vstack([np.empty((0, 2)), *done["null"]])
+    p = {"p": model.p(t), "p_fwe": familywise_p(t, null[:, 0]), "p_tfce": familywise_p(tfce, null[:, 1])}
+    p["p_fdr"] = fdr_p(p["p"], varies)
+    selections = {
+        "tfce": (t * (p["p_tfce"] < ALPHA), 1),
+        "fwe": (t * (p["p_fwe"] < ALPHA), 1),
+        "uncorrected": (t * (p["p"] < settings.p_below), settings.min_size),
+    }
+    clusters = describe_clusters(job, design, features, settings.connectivity, selections)
+    numbers = clusters["cluster_map"].values[..., job.mask]
+
+    result = (
+        job.new_result().assign_attrs(design.attrs, tested_scans=len(rows)).merge(clusters, combine_attrs="override")
+    )
+    for name, values in {"t": t, "tfce": tfce, "cohens_d": model.cohens_d(t)}.items():
+        result[name] = job.spread_out(values.ravel())
+    for name, values in p.items():
+        # 1 outside the mask, so that a test for small values does not pick the background.
+        maps = np.ones(result["t"].shape)
+        maps[:, job.mask] = values
+        result[name] = result["t"].dims, maps
+    for name in ("p_fwe", "p_tfce") if settings.permutations else ():
+        least = np.ones(1 + clusters.sizes["cluster"])
+        np.minimum.at(least, numbers, np.broadcast_to(p[name], numbers.shape))
+        result[f"cluster_{name}"] = "cluster", least[1:]
+    if settings.permutations:
+        result = result.assign(null_t=("permutation", null[:, 0]), null_tfce=("permutation", null[:, 1]))
+    return result.assign(degrees_of_freedom=model.freedom)
+
+
+def export(name: str, result: xr.Dataset, out: Output) -> None:
+    export_clusters(name, result, out)
+    export_features(name, result, ["t", "cohens_d", "tfce", "p", "p_fdr", "p_fwe", "p_tfce"], out)
+
+
+def summary(result: xr.Dataset) -> list[str]:
+    settings = result.attrs["settings"]
+    passing = {key: counted((result[key] < ALPHA).sum(), "voxel") for key in ("p_fwe", "p_fdr")}
+    corrected = f"At a false discovery rate of {ALPHA:.0%}: {passing['p_fdr']}."
+    if settings["permutations"]:
+        corrected = f"At a family-wise p below {ALPHA:g} for single voxels: {passing['p_fwe']}. {corrected}"
+    found = in_words(result, "uncorrected") if clusters_of(result, "uncorrected").sizes["cluster"] else "nothing"
+    persons = result.attrs["persons"]
+    visits = ""
+    if persons < result.sizes["subject"]:
+        visits = "; each person's first scan" if result.attrs["tested_scans"] == persons else "; each person's mean"
+    return [
+        _verdict(result),
+        corrected,
+        f"{_uncorrected(result).capitalize()}, which noise can reach: {found}.",
+        *atlas_warning(result),
+        f"{who(result)}{visits}; two-sided tests of {' and '.join(settings['measures'])}; {adjustment(result)}.",
+    ]
+
+
+def _verdict(result: xr.Dataset) -> str:
+    count = result.attrs["settings"]["permutations"]
+    if not count:
+        return "No family-wise test was made (permutations: 0)."
+    if 1 / (1 + count) >= ALPHA:
+        return f"Too few permutations ({count}) for any voxel to pass a family-wise test."
+    evidence = f"smallest family-wise p = {float(result['p_tfce'].min()):.2g}, from {count:,} permutations"
+    if not clusters_of(result, "tfce").sizes["cluster"]:
+        return f"No voxel survives correction by TFCE ({evidence})."
+    return f"By TFCE ({evidence}), the groups differ in {in_words(result, 'tfce')}."
+
+
+def _uncorrected(result: xr.Dataset) -> str:
+    settings = result.attrs["settings"]
+    return f"uncorrected p < {settings['p_below']:g} in clusters of {counted(settings['min_size'], 'voxel')} or more"
+
+
+def findings(result: xr.Dataset) -> dict[str, xr.DataArray]:
+    titles = {"tfce": f"TFCE, p < {ALPHA:g}"} if result.attrs["settings"]["permutations"] else {}
+    titles["uncorrected"] = f"uncorrected p < {result.attrs['settings']['p_below']:g}"
+    return {title: selected(result, selection) * result["t"] for selection, title in titles.items()}
+
+
+def section(result: xr.Dataset) -> list[Part]:
+    columns = {"Peak t": "peak_value"} | ({"Least TFCE p": "p_tfce"} if "cluster_p_tfce" in result else {})
+    return [
+        *map_figures(result, {"all voxels": result["t"]} | findings(result), "t, patients minus controls", shared=True),
+        *cluster_table(result, "tfce", f"Family-wise p < {ALPHA:g} by TFCE.", columns),
+        *cluster_table(result, "uncorrected", f"{_uncorrected(result).capitalize()}.", columns),
+    ]
