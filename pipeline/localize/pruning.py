@@ -98,7 +98,7 @@ class Pruning:
         whole = Training.without(self.subjects, held_out)
         components, _, pruned = self._prune(voxels.gram, whole)
         before, after = (training.fit(voxels.gram, components) for training in (whole, pruned))
-        strong = above_thresholds(voxels, voxels.weights(before.dual), self.min_size)
+        strong = above_thresholds(voxels, voxels.weigh(before.dual).weights, self.min_size)
         swept = np.array([whole.fit(each.gram, components).margin for each in strong])
         errors = (error_of(each, self.subjects.patient, held_out) for each in (after.margin, before.margin, swept))
         return Nested(np.where(held_out, after.margin, np.nan), *errors)
@@ -107,7 +107,7 @@ class Pruning:
         whole = Training(self.subjects, np.arange(len(voxels.gram)))
         components, rounds, pruned = self._prune(voxels.gram, whole)
         fits = [training.fit(voxels.gram, components) for training in (whole, pruned)]
-        weights = np.array([voxels.weights(fit.dual) for fit in fits])
+        weights = np.array([voxels.weigh(fit.dual).weights for fit in fits])
         grams = (each.gram for each in above_thresholds(voxels, weights[0], self.min_size))
         apparent = cross_validated_error(grams, self.subjects, held_out, components)
         return Pruned(components, rounds, fits[1].margin, weights, apparent)

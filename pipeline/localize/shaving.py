@@ -66,11 +66,11 @@ class Shaving:
 
     def steps(self, voxels: VoxelSet, training: Training, components: int) -> Iterator[Step]:
         """Yield the fit to all voxels, then to each smaller set until none is left."""
+        voxels = voxels.among(training.rows)
         while len(voxels):
-            margin, dual = training.fit(voxels.gram, components)
-            weight = voxels.weights(dual)
+            weight, products = voxels.weigh(training.fit(voxels.gram, components).dual)
             in_object = voxels.in_objects(weight, self.min_size)
-            yield Step(voxels, weight, in_object, margin)
+            yield Step(voxels, weight, in_object, training.margins(products))
             voxels = voxels.keep(_largest(np.abs(weight) * in_object, int(KEPT_SHARE * in_object.sum())))
 
     def nested(self, voxels: LazyVoxels, held_out: np.ndarray) -> list[Delayed]:

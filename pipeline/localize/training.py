@@ -42,6 +42,13 @@ class Training:
         basis, fitted = self._regression
         return Fit(model.margins(spectrum.test)[0], dual - fitted @ (dual @ basis))
 
+    def margins(self, products: np.ndarray) -> np.ndarray:
+        """Give a fit's margins from each image's product with its map, where the Gram matrix lacks some subjects."""
+        basis, fitted = self._regression
+        adjusted = products - basis @ (products @ fitted)
+        halves = np.abs(class_weights(self.subjects.patient[self._kept]))
+        return adjusted - adjusted[self._kept] @ halves
+
     def inner_folds(self, seed: int) -> list[Fold]:
         return inner_folds(self.rows, self.subjects.person, self.subjects.site, seed=seed)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed, delayed
@@ -18,16 +18,29 @@ _SUM_ANEW = 0.01
 _NO_WEIGHT = 1e-9
 
 
+class Weighed(NamedTuple):
+    weights: np.ndarray  # (voxel,), scaled to a peak of 1
+    products: np.ndarray  # (subject,): of each image with the weights, before that scaling
+
+
 @dataclass(frozen=True)
 class VoxelSet:
     blocks: Sequence[np.ndarray]  # (voxel, subject): the whole mask
     neighbours: Neighbours
     voxels: np.ndarray  # ascending
-    gram: np.ndarray
+    members: np.ndarray  # the subjects whose products ``gram`` holds
+    gram: np.ndarray  # (subject, subject); 0 for the others
     summed_trace: float  # of the last Gram matrix that was not found by subtraction
 
     def __len__(self) -> int:
         return len(self.voxels)
+
+    def among(self, members: np.ndarray) -> "VoxelSet":
+        """Narrow the Gram matrix to a training set. Its upkeep costs the square of their number."""
+        own = self.gram[np.ix_(members, members)]
+        own -= own.mean(axis=0)
+        own -= own.mean(axis=1, keepdims=True)
+        return replace(self, members=members, gram=self._spread(own, members))
 
     def keep(self, chosen: np.ndarray) -> "VoxelSet":
         voxels = self.voxels[chosen]
@@ -38,17 +51,17 @@ class VoxelSet:
         gram = self._gram_of(voxels)
         return replace(self, voxels=voxels, gram=gram, summed_trace=gram.trace())
 
-    def weights(self, dual: np.ndarray) -> np.ndarray:
-        """Give the subjects' sum weighted by ``dual`` at each voxel, scaled to a peak of 1."""
+    def weigh(self, dual: np.ndarray) -> Weighed:
+        """Sum the subjects' images times ``dual``."""
         from neurocohort.pipeline.localize.kernels import weigh
 
-        weights = np.empty(len(self))
+        weights, products = np.empty(len(self)), np.zeros(len(dual))
         for block, rows, part in self._by_block(self.voxels):
-            weigh(block, rows, dual, weights[part])
+            weigh(block, rows, dual, weights[part], products)
         size = np.abs(weights)
         peak = size.max(initial=0)
         weights[size < _NO_WEIGHT * peak] = 0
-        return weights / peak if peak else weights
+        return Weighed(weights / peak if peak else weights, products)
 
     def in_objects(self, values: np.ndarray, min_size: int) -> np.ndarray:
         return self.neighbours.in_objects(self.voxels, values, min_size)
@@ -61,14 +74,19 @@ class VoxelSet:
     def _gram_of(self, voxels: np.ndarray) -> np.ndarray:
         from neurocohort.pipeline.localize.kernels import take_centred
 
-        subjects = len(self.gram)
-        gram, room = np.zeros(self.gram.shape), np.empty((max(_CACHE_VALUES // subjects, 2 * subjects), subjects))
+        count = len(self.members)
+        own, room = np.zeros((count, count)), np.empty((max(_CACHE_VALUES // count, 2 * count), count))
         for block, rows, _ in self._by_block(voxels):
             for start in range(0, len(rows), len(room)):
                 some = rows[start : start + len(room)]
-                take_centred(block, some, room)
+                take_centred(block, some, self.members, room)
                 centred = room[: len(some)]
-                gram += centred.T @ centred
+                own += centred.T @ centred
+        return self._spread(own, self.members)
+
+    def _spread(self, own: np.ndarray, members: np.ndarray) -> np.ndarray:
+        gram = np.zeros(self.gram.shape)
+        gram[np.ix_(members, members)] = own
         return gram
 
     def _by_block(self, voxels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, slice]]:
@@ -101,4 +119,5 @@ def _by_voxel(block: np.ndarray) -> np.ndarray:
 def _on_voxels(
     work: Callable[..., Any], blocks: list[np.ndarray], neighbours: Neighbours, gram: np.ndarray, *arguments: Any
 ) -> Any:
-    return work(VoxelSet(blocks, neighbours, np.arange(neighbours.count), gram, gram.trace()), *arguments)
+    whole = VoxelSet(blocks, neighbours, np.arange(neighbours.count), np.arange(len(gram)), gram, gram.trace())
+    return work(whole, *arguments)
