@@ -1,4 +1,4 @@
-"""Pruning (Caan et al.): drop the persons whom cross-validation keeps misclassifying, and repeat until none is."""
+"""Pruning (Caan et al. 2007): drop the persons whom cross-validation keeps misclassifying, until none is."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

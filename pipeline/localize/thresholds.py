@@ -1,4 +1,4 @@
-"""Raising a threshold on the weights for as long as what is left still tells the groups apart (Caan et al.)."""
+"""Raising a threshold on the weights while what is left still tells the groups apart (Caan et al. 2007)."""
 
 from collections.abc import Iterator
 

@@ -61,8 +61,10 @@ def test_four_sites_differ_in_places_that_all_three_methods_agree_on(four_sites)
     significant = results["voxels"]["p_tfce"].values < 0.05
     for name, selection in (("shaved", "stable"), ("pruned", "after")):
         assert results[name]["error_interval"].sel(bound="high") < 0.45
-        numbers = results[name]["cluster_map"].sel(selection=selection).values
-        assert significant[numbers == numbers[numbers > 0].min()].mean() > 0.8
+        result = results[name].to_dataset()
+        own = result.isel(cluster=result["cluster_selection"].values == selection)
+        numbers = result["cluster_map"].sel(selection=selection).values
+        assert significant[numbers == int(own["cluster_difference"].idxmin())].mean() > 0.8
 
 
 def test_the_jhu_atlas_has_its_tracts_where_they_belong(data):

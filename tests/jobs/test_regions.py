@@ -153,3 +153,6 @@ def test_the_papers_simulation_comes_out_as_published(tmp_path, client):
     assert found[disc].mean() > 0.95
     assert not found[ring].any()
     assert len(example["draw"](results).axes) == 7
+    page = (tmp_path / "example/out/report.html").read_text()
+    assert "the one that differs most peaks at" in page
+    assert "is lower in patients" not in page

@@ -73,17 +73,19 @@ def cluster_table(result: xr.Dataset, selection: str, caption: str, more: Mappin
 
 
 def in_words(result: xr.Dataset, selection: str) -> str:
-    """Count a selection's clusters, of which there has to be one, and place the first."""
-    found = _columns(clusters_of(result, selection))
-    count, peak = len(found["cluster"]), np.array([found[f"peak_{axis}"][0] for axis in "xyz"])
+    """Count a selection's clusters, of which there has to be one, and place one of them."""
+    clusters = clusters_of(result, selection)
+    found, count = _columns(clusters), clusters.sizes["cluster"]
+    which, row = f"the strongest in {found['measure'][0]}" if result.sizes["measure"] > 1 else "the strongest", 0
+    if result.attrs["kind"] != "voxelwise":
+        # A classifier's heaviest region may not differ at all, and only cancel what varies in another.
+        spread = clusters["cluster_mean"].values.std(axis=0)
+        which, row = "the one that differs most", int(np.abs(found["adjusted_difference"] / spread).argmax())
     text = f"{counted(count, 'cluster')} of {counted(found['voxels'].sum(), 'voxel')}"
-    measure, direction = found["measure"][0], "higher" if found["peak_value"][0] > 0 else "lower"
-    text += f" in all; the strongest{f' in {measure}' * (result.sizes['measure'] > 1)}" if count > 1 else ", which"
-    text += f" peaks at ({_place(peak)}) mm"
-    text += f" in the atlas's {found['peak_name'][0]}" if "name" in found and found["peak_name"][0] else ""
-    if result.attrs["kind"] == "voxelwise":
-        return f"{text}, where {measure} is {direction} in patients"
-    return f"{text}, where {direction} {measure} speaks for a patient"
+    text += f" in all; {which}" if count > 1 else ", which"
+    text += f" peaks at ({_place(clusters['cluster_peak'].values[row])}) mm"
+    text += f" in the atlas's {found['peak_name'][row]}" if "name" in found and found["peak_name"][row] else ""
+    return f"{text}, where {found['measure'][row]} is {found['direction'][row]} in patients"
 
 
 def atlas_warning(result: xr.Dataset) -> list[str]:
