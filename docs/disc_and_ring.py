@@ -62,4 +62,5 @@ def draw(results: xr.DataTree) -> Figure:
 if __name__ == "__main__":
     if len(sys.argv) != 2 or Path(sys.argv[1]).exists():
         sys.exit("Give the name of a new folder.")
-    draw(run(write_study(Path(sys.argv[1])))).savefig(Path(sys.argv[1], "disc_and_ring.png"), dpi=90)
+    folder = Path(sys.argv[1])
+    draw(run(write_study(folder))).savefig(folder / "disc_and_ring.png", dpi=90, bbox_inches="tight")
