@@ -55,7 +55,8 @@ def read_names(path: Path, notes: list[Note]) -> dict[int, str]:
         else:
             entries = _from_table(path, notes) if fold(text[:5]) == "index" else _from_list(path, text)
     names: dict[int, str] = {}
-    for number, name in entries:
+    for number, text in entries:
+        name = " ".join(text.split())
         if name and names.setdefault(number, name) != name:
             raise InputError(f"{path} gives label {number} two names: {names[number]!r} and {name!r}.")
     if not names:
@@ -84,7 +85,7 @@ def _from_xml(path: Path, text: str) -> Iterator[tuple[int, str]]:
     for label in root.iter("label"):
         if not re.fullmatch(r"\d{1,9}", index := label.get("index", "").strip()):
             raise InputError(f"{path}: the label {label.text!r} has no whole number as its `index`.")
-        yield int(index) + shift, " ".join((label.text or "").split())
+        yield int(index) + shift, label.text or ""
 
 
 def _from_list(path: Path, text: str) -> Iterator[tuple[int, str]]:
