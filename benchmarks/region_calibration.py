@@ -23,10 +23,12 @@ from neurocohort.pipeline.localize.voxelwise import familywise_p, fdr_p, voxelwi
 
 MASK, MIN_SIZE, REFITTED_COHORTS = np.ones((14, 14, 14), dtype=bool), 10, 50
 PATCH = (np.linalg.norm(np.argwhere(MASK) - 6, axis=1) < 4) * 1.0
-DESIGNS = [scenario for scenario in WITHOUT_EFFECT if not scenario.by_site]
+# Each has its persons, and how many times the first site's noise is the others'.
+DESIGNS = {scenario.name: (scenario, 1) for scenario in WITHOUT_EFFECT if not scenario.by_site}
+DESIGNS["80% and 20%, one site 3 times as noisy"] = SCENARIOS[1], 3
 
 
-def draw(scenario: Scenario, number: int) -> tuple[np.ndarray, Design]:
+def draw(scenario: Scenario, noise: float, number: int) -> tuple[np.ndarray, Design]:
     """Give smooth noise with an offset per site and a trend with age, for the persons of ``benchmarks.calibration``."""
     population = Population(scenario, number, has_effect=False)
     _, design = population.draw(scenario.persons)
@@ -36,24 +38,23 @@ def draw(scenario: Scenario, number: int) -> tuple[np.ndarray, Design]:
         return smooth[:, MASK] / smooth.std()
 
     values = fields(scenario.persons)[design.person] + 0.4 * fields(len(design.ids))
+    values[design.site == 0] *= noise
     values += 0.7 * fields(len(design.sites))[design.site] + 0.02 * design.confounds["age"][:, None] * fields(1)
     return values, replace(design, demands=Demands(Folds(repeats=1)))
 
 
-def voxel_tests(scenario: Scenario, number: int) -> list[bool]:
-    values, design = draw(scenario, number)
+def voxel_tests(scenario: Scenario, noise: float, number: int) -> list[bool]:
+    values, design = draw(scenario, noise, number)
     rows, tested = design.tested()
     model = LinearModel(tested.subjects, number)
     tasks = voxelwise([Features(da.from_array(values[rows]))], MASK, model, permutations=PERMUTATIONS)
-    (t, tfce, varies), batches = dask.compute(*tasks)
-    null = np.vstack(batches)
-    return [
-        p.min() < 0.05 for p in (familywise_p(t, null[:, 0]), familywise_p(tfce, null[:, 1]), fdr_p(model.p(t), varies))
-    ]
+    found, batches = dask.compute(*tasks)
+    familywise = map(familywise_p, (found.t, found.tfce), np.vstack(batches).T)
+    return [p.min() < 0.05 for p in (*familywise, fdr_p(model.p(found.t), found.varies))]
 
 
-def refitted(scenario: Scenario, number: int) -> list[float]:
-    values, design = draw(scenario, number)
+def refitted(scenario: Scenario, noise: float, number: int) -> list[float]:
+    values, design = draw(scenario, noise, number)
     voxels, splits = LazyVoxels(Features(da.from_array(values)), MASK), design.splits()
     options = {"components": None, "min_size": MIN_SIZE, "seed": number}
     shaver, pruner = shaving.Shaving(design.subjects, **options), pruning.Pruning(design.subjects, **options)
@@ -66,7 +67,7 @@ def refitted(scenario: Scenario, number: int) -> list[float]:
 
 
 def swapped_labels(components: int | None, number: int) -> list[float]:
-    values, design = draw(SCENARIOS[0], number)
+    values, design = draw(SCENARIOS[0], 1, number)
     swapped = np.arange(len(values)) % 10 == 0
     voxels = LazyVoxels(Features(da.from_array(values + 2 * np.outer(design.patient, PATCH))), MASK)
     design = replace(design, patient=design.patient ^ swapped)
@@ -83,9 +84,12 @@ def main(pool: ProcessPoolExecutor) -> None:
 
     print_table(
         [f"Any voxel at 0.05; {COHORTS} cohorts each", "`p_fwe`", "`p_tfce`", "`p_fdr`"],
-        ([each.name, *(f"{rate:.1%}" for rate in means(partial(voxel_tests, each), COHORTS))] for each in DESIGNS),
+        (
+            [name, *(f"{rate:.1%}" for rate in means(partial(voxel_tests, *each), COHORTS))]
+            for name, each in DESIGNS.items()
+        ),
     )
-    found = ((each.name, means(partial(refitted, each), REFITTED_COHORTS)) for each in DESIGNS)
+    found = ((name, means(partial(refitted, *each), REFITTED_COHORTS)) for name, each in DESIGNS.items())
     print_table(
         [
             f"Mean error; {REFITTED_COHORTS} cohorts each",

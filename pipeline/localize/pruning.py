@@ -11,7 +11,7 @@ from neurocohort.pipeline.learn.splits import repeated_folds
 from neurocohort.pipeline.learn.trials import gather
 from neurocohort.pipeline.localize.batches import in_batches
 from neurocohort.pipeline.localize.thresholds import above_thresholds
-from neurocohort.pipeline.localize.training import Training, cross_validated_error, error_of
+from neurocohort.pipeline.localize.training import Fit, Training, cross_validated_error, error_of
 from neurocohort.pipeline.localize.voxel_sets import LazyVoxels, VoxelSet
 
 FOLDS, REPEATS, MISCLASSIFIED = 5, 10, 0.9
@@ -86,18 +86,23 @@ class Pruning:
             margins[repeat, left[row]] = training.fit(gram, components).margin[left[row]]
         return margins
 
-    def _prune(self, gram: np.ndarray, whole: Training) -> tuple[int, Rounds, Training]:
+    def _prune(self, gram: np.ndarray, whole: Training) -> tuple[int, Rounds, Fit, Fit]:
+        """Give the fits before and after.
+
+        A cut between those who are left lies off centre. A site with little noise then falls to one side of it, and
+        its mix of groups passes for accuracy: 55% on pure noise. So everyone places the cut.
+        """
         components = self.components or whole.choose_components(gram, self.seed)
         rounds = self.rounds(gram, whole.rows, components)
-        return components, rounds, Training(self.subjects, whole.rows, rounds.pruned_in > 0)
+        margin, dual = Training(self.subjects, whole.rows, rounds.pruned_in > 0).fit(gram, components)
+        return components, rounds, whole.fit(gram, components), Fit(whole.cut_midway(margin), dual)
 
     def _splits(self, voxels: VoxelSet, held_out: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(map(np.array, zip(*(self._split(voxels, row) for row in held_out), strict=True)))
 
     def _split(self, voxels: VoxelSet, held_out: np.ndarray) -> Nested:
         whole = Training.without(self.subjects, held_out)
-        components, _, pruned = self._prune(voxels.gram, whole)
-        before, after = (training.fit(voxels.gram, components) for training in (whole, pruned))
+        components, _, before, after = self._prune(voxels.gram, whole)
         strong = above_thresholds(voxels, voxels.weigh(before.dual).weights, self.min_size)
         swept = np.array([whole.fit(each.gram, components).margin for each in strong])
         errors = (error_of(each, self.subjects.patient, held_out) for each in (after.margin, before.margin, swept))
@@ -105,9 +110,8 @@ class Pruning:
 
     def _cohort(self, voxels: VoxelSet, held_out: np.ndarray) -> Pruned:
         whole = Training(self.subjects, np.arange(len(voxels.gram)))
-        components, rounds, pruned = self._prune(voxels.gram, whole)
-        fits = [training.fit(voxels.gram, components) for training in (whole, pruned)]
-        weights = np.array([voxels.weigh(fit.dual).weights for fit in fits])
+        components, rounds, before, after = self._prune(voxels.gram, whole)
+        weights = np.array([voxels.weigh(fit.dual).weights for fit in (before, after)])
         grams = (each.gram for each in above_thresholds(voxels, weights[0], self.min_size))
         apparent = cross_validated_error(grams, self.subjects, held_out, components)
-        return Pruned(components, rounds, fits[1].margin, weights, apparent)
+        return Pruned(components, rounds, after.margin, weights, apparent)

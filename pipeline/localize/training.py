@@ -45,9 +45,11 @@ class Training:
     def margins(self, products: np.ndarray) -> np.ndarray:
         """Give a fit's margins from each image's product with its map, where the Gram matrix lacks some subjects."""
         basis, fitted = self._regression
-        adjusted = products - basis @ (products @ fitted)
-        halves = np.abs(class_weights(self.subjects.patient[self._kept]))
-        return adjusted - adjusted[self._kept] @ halves
+        return self.cut_midway(products - basis @ (products @ fitted))
+
+    def cut_midway(self, scores: np.ndarray) -> np.ndarray:
+        """Shift scores so that 0 lies midway between the groups' means, pruned subjects included."""
+        return scores - scores[self.rows] @ np.abs(class_weights(self.subjects.patient[self.rows]))
 
     def inner_folds(self, seed: int) -> list[Fold]:
         return inner_folds(self.rows, self.subjects.person, self.subjects.site, seed=seed)
@@ -71,7 +73,7 @@ class Training:
 
 def error_of(margins: np.ndarray, patient: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Give one minus the balanced accuracy of margins (..., subject), on some rows. No model at all has 0.5."""
-    return np.clip(0.5 - (margins[..., rows] > 0) @ class_weights(patient[rows]), 0, 1)
+    return np.abs(np.round(0.5 - (margins[..., rows] > 0) @ class_weights(patient[rows]), 12))
 
 
 def cross_validated_error(

@@ -20,6 +20,10 @@ def cohort(data, components=3):
     return compute([Pruning(data.subjects, components=components, min_size=5).cohort(voxels(data), folds(data))])[0]
 
 
+def cut(score, data, rows):
+    return score - (score[rows][data.patient[rows]].mean() + score[rows][~data.patient[rows]].mean()) / 2
+
+
 def test_the_cohort_is_pruned_as_by_a_plain_loop():
     data, everyone = images(effect=0.7), np.arange(36)
     found, rounds = cohort(data), plain.prune(data, everyone, 3)
@@ -28,7 +32,7 @@ def test_the_cohort_is_pruned_as_by_a_plain_loop():
     x = prepare(data.measures[0], data, Procedure(), everyone)
     (before, _), (after, score) = (plain.fit(x, data.patient, rows, 3) for rows in (everyone, rounds == 0))
     np.testing.assert_allclose(found.weights, [before, after], atol=1e-8)
-    np.testing.assert_allclose(found.margin, score, atol=1e-8)
+    np.testing.assert_allclose(found.margin, cut(score, data, everyone), atol=1e-8)
 
 
 def test_a_split_prunes_and_thresholds_its_training_set_and_scores_all_others():
@@ -36,7 +40,7 @@ def test_a_split_prunes_and_thresholds_its_training_set_and_scores_all_others():
     row = folds(data)[0]
     found, train = nested(data, row[None]), np.flatnonzero(~row)
     x, rounds = prepare(data.measures[0], data, Procedure(), train), plain.prune(data, train, 3)
-    score = plain.fit(x, data.patient, train[rounds[train] == 0], 3)[1][row]
+    score = cut(plain.fit(x, data.patient, train[rounds[train] == 0], 3)[1], data, train)[row]
     assert rounds.any()
     np.testing.assert_allclose(found.score[0, row], score, atol=1e-8)
     weight, errors = plain.fit(x, data.patient, train, 3)[0], []
