@@ -85,8 +85,12 @@ def run_study(
             cohort = assemble(survey, digests, workers)
             tell_notes()
         if until is None:
-            for name in only or study.analyses:
-                results[name] = _analyse(Job(name, study, survey.roster, cohort, workers))
+            jobs = {name: Job(name, study, survey.roster, cohort, workers) for name in study.analyses}
+            results = {name: _analyse(jobs[name]) for name in only or jobs}
+            # The others are in the report too, so they follow the atlas.
+            for job in jobs.values():
+                if job.name not in results and _is_current(job):
+                    _analyse(job)
         if until != "native":
             survey.notes += _leftovers(study, survey.roster, cohort, workers)
             tell_notes()
@@ -98,9 +102,14 @@ def run_study(
     return Outcome(len(survey.roster.ids), results, merge_notes(survey.notes))
 
 
+def _is_current(job: Job) -> bool:
+    stores = job.study.analyses[job.name].stores(job.name, job.study.out)
+    return all(read_attrs(store).get("key") == job.key for store in stores)
+
+
 def _analyse(job: Job) -> xr.Dataset:
     analysis, out = job.study.analyses[job.name], job.study.out
-    if any(read_attrs(store).get("key") != job.key for store in analysis.stores(job.name, out)):
+    if not _is_current(job):
         try:
             result = analysis.run(job)
         except DataError as error:
@@ -122,6 +131,13 @@ def _leftovers(study: Study, roster: Roster, cohort: xr.Dataset, workers: Worker
             yield Note(f"result `{store.stem}`", "no longer in the study file. Its files are left as they were.")
         elif read_attrs(store).get("key") != Job(store.stem, study, roster, cohort, workers).key:
             yield Note(f"result `{store.stem}`", "out of date, with its model, maps and tables. Run it again.")
+    maps = [path.name for path in study.out.maps.glob("*")]
+    for name, analysis in study.analyses.items():
+        others = tuple(f"{other}_" for other in study.analyses if other.startswith(f"{name}_"))
+        for measure in sorted(set(study.image_measures) - set(analysis.chosen_measures(study))):
+            longer = tuple(f"{name}_{other}_" for other in study.image_measures if other.startswith(f"{measure}_"))
+            if any(file.startswith(f"{name}_{measure}_") and not file.startswith(others + longer) for file in maps):
+                yield Note(f"maps/{name}_{measure}_*", "out of date: the analysis no longer takes that measure.")
 
 
 @contextmanager

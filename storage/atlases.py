@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from neurocohort.storage.errors import InputError, Note, listed
-from neurocohort.storage.images import open_map
+from neurocohort.storage.images import open_image
 from neurocohort.storage.tables import fold, read_table
 from neurocohort.storage.text import read_text
 
@@ -29,7 +29,9 @@ class Atlas(NamedTuple):
 
 
 def read_atlas(image_path: Path, names_path: Path | None) -> Atlas:
-    image = open_map(image_path)
+    image = open_image(image_path)
+    if image.volumes != 1:
+        raise InputError(f"{image.path} has {image.volumes} volumes. Give a probabilistic atlas's `maxprob` image.")
     values = np.nan_to_num(image.read()[..., 0], posinf=0, neginf=0)
     labels = np.rint(values)
     if np.abs(values - labels).max() > 0.01 or not labels.any():
@@ -84,7 +86,7 @@ def _from_xml(path: Path, text: str) -> Iterator[tuple[int, str]]:
     shift = root.findtext("header/type", "").strip().casefold().startswith("probab")
     for label in root.iter("label"):
         if not re.fullmatch(r"\d{1,9}", index := label.get("index", "").strip()):
-            raise InputError(f"{path}: the label {label.text!r} has no whole number as its `index`.")
+            raise InputError(f"{path}: each <label> needs a whole number as its attribute `index`, as in FSL.")
         yield int(index) + shift, label.text or ""
 
 

@@ -88,6 +88,19 @@ class LinearModel:
         """Give the group's coefficient for (subject, column), in the values' own units."""
         return self._directions[0] @ self.by_person(values) / self._length
 
+    def inflation(self, residuals: Residuals) -> np.ndarray:
+        """Give (voxel,): the variance of the group's coefficient over the one that t assumes; 0 if nothing varies.
+
+        The first is from each person's own residual (HC2). Their ratio is 1 on average if all are equally noisy.
+        """
+        group = self._directions[0]
+        weights = group**2 / np.maximum(1 - group**2 - (self._basis**2).sum(axis=1), 1e-9)
+        ratio = np.zeros(len(residuals.squares))
+        for part in _pieces(len(ratio), len(group)):
+            squares = (residuals.values[:, part] - np.outer(group, group @ residuals.values[:, part])) ** 2
+            ratio[part] = self.freedom * (weights @ squares) / np.maximum(squares.sum(axis=0), 1e-300)
+        return ratio
+
     def _residuals(self, values: np.ndarray) -> np.ndarray:
         return values - self._basis @ (self._basis.T @ values)
 

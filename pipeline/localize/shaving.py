@@ -163,17 +163,20 @@ class Shaving:
         for person in persons:
             steps = self.steps(voxels, Training.without(self.subjects, self.subjects.person == person), components)
             for last in [each for each in islice(steps, step + 1) if each.in_object.any()][-1:]:
-                sign = np.zeros(len(voxels))
-                sign[last.kept.voxels] = np.sign(last.weight) * last.in_object
-                by_voxel += [sign > 0, sign < 0]
-                by_object += 2 * np.bincount(np.abs(objects), sign[inside] * objects > 0)[1:] >= sizes
+                sign, in_object = np.zeros((2, len(voxels)))
+                sign[last.kept.voxels], in_object[last.kept.voxels] = np.sign(last.weight), last.in_object
+                by_voxel += [sign * in_object > 0, sign * in_object < 0]
+                agrees = sign[inside] * objects > 0
+                kept, shared = (np.bincount(np.abs(objects), agrees * each)[1:] for each in (1, in_object[inside]))
+                by_object += (shared > 0) | (2 * kept >= sizes)
         return by_voxel, by_object
 
 
 def stability(batches: Sequence[tuple[np.ndarray, np.ndarray]], persons: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give the share of the fits in which each voxel lies in an object, and in which half of each object does.
+    """Give the share of the fits in which each voxel lies in an object, and in which each object is present.
 
-    Only fits that agree on the sign count together.
+    It is if an object overlaps it, as which part of a region is left is luck; or if half of it is kept, as it may
+    have just fallen below the minimum size. Only fits that agree on the sign count together.
     """
     by_voxel, by_object = (np.sum(counts, axis=0) / persons for counts in zip(*batches, strict=True))
     return by_voxel.max(axis=0), by_object

@@ -11,12 +11,14 @@ from dask.delayed import Delayed, delayed
 from neurocohort.pipeline.learn.gram import blocks_of
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize.enhancement import Enhancer
-from neurocohort.pipeline.localize.linear_model import LinearModel, Residuals
+from neurocohort.pipeline.localize.linear_model import LinearModel
 
 _BATCH_VALUES = 2**23
 _MOST_PERMUTATIONS = 250
 # A permutation that only swaps like with like gives the observed statistic again, but for rounding.
 _TIE = 1 - 1e-5
+# From this variance ratio on, a p below 0.001 comes 1.7 times as often as it should.
+INFLATED_FROM = 1.1
 
 
 class Observed(NamedTuple):
@@ -24,7 +26,16 @@ class Observed(NamedTuple):
 
     t: np.ndarray
     tfce: np.ndarray
-    varies: np.ndarray
+    inflation: np.ndarray  # see ``LinearModel.inflation``
+
+    @property
+    def varies(self) -> np.ndarray:
+        return (self.inflation > 0) | (self.t != 0)
+
+    @property
+    def variance_ratio(self) -> np.ndarray:
+        """Give (measure,): above 1, t varies more under the null than the t distribution allows."""
+        return self.inflation.sum(axis=1) / np.maximum(self.varies.sum(axis=1), 1)
 
 
 def voxelwise(
@@ -44,7 +55,8 @@ def voxelwise(
     def t_maps(numbers: range | None) -> list[Delayed]:
         return [delayed(LinearModel.t)(lazy, block, numbers) for block in blocks]
 
-    observed = delayed(_observe)(t_maps(None), [delayed(_varies)(block) for block in blocks], enhancer)
+    inflation = [delayed(LinearModel.inflation)(lazy, block) for block in blocks]
+    observed = delayed(_observe)(t_maps(None), inflation, enhancer)
     most = max(1, min(_MOST_PERMUTATIONS, _BATCH_VALUES // (len(measures) * int(mask.sum()))))
     # Equal batches, in an even number: workers tend to come in even numbers too.
     edges = np.unique(np.linspace(0, permutations, 1 + 2 * math.ceil(permutations / most / 2)).astype(int)).tolist()
@@ -69,13 +81,9 @@ def fdr_p(p: np.ndarray, varies: np.ndarray) -> np.ndarray:
     return adjusted
 
 
-def _varies(residuals: Residuals) -> np.ndarray:
-    return residuals.squares > 0
-
-
-def _observe(t: list[np.ndarray], varies: list[np.ndarray], enhancer: Enhancer) -> Observed:
+def _observe(t: list[np.ndarray], inflation: list[np.ndarray], enhancer: Enhancer) -> Observed:
     maps = np.hstack(t).reshape(-1, enhancer.voxels)
-    return Observed(maps, np.array([enhancer(each) for each in maps]), np.hstack(varies).reshape(maps.shape))
+    return Observed(maps, np.array([enhancer(each) for each in maps]), np.hstack(inflation).reshape(maps.shape))
 
 
 def _largest(t: list[np.ndarray], enhancer: Enhancer) -> np.ndarray:

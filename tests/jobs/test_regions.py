@@ -1,3 +1,4 @@
+import re
 import runpy
 import shutil
 from dataclasses import replace
@@ -69,6 +70,7 @@ def test_the_stores_have_the_designed_variables_and_the_report_compares_the_meth
     np.testing.assert_allclose(shaved["kept"].sum(["x", "y", "z"]) / shaved["mask"].sum(), shaved["fraction"])
     assert shaved["error"].dims == shaved["apparent_error"].dims == ("step",)
     assert shaved["stability"].values[TRUTH].max() > 0.9
+    assert shaved["cluster_stability"][0] == 1
     assert shaved["stopped_error"] == pruned["error"] == 0
     assert pruned["weight"].sel(stage="after").dims == voxels["p_tfce"].dims == ("measure", "x", "y", "z")
     for key in ("p", "p_fwe", "p_tfce", "p_fdr"):
@@ -83,20 +85,34 @@ def test_the_stores_have_the_designed_variables_and_the_report_compares_the_meth
 def test_another_atlas_renames_the_clusters_and_runs_nothing(planted, cli, tmp_path):
     shutil.copytree(planted.root, tmp_path, dirs_exist_ok=True)
     save(tmp_path / "far.nii.gz", np.ones((2, 2, 2)), AFFINE + 300 * np.eye(4, k=3))
-    settings = planted.settings | {"atlas": {"path": "far.nii.gz"}, "analyses": {"voxels": THREE["voxels"]}}
-    output = cli("run", replace(planted, root=tmp_path, settings=settings).file)
+    settings = planted.settings | {"atlas": {"path": "far.nii.gz"}}
+    output = cli("run", replace(planted, root=tmp_path, settings=settings).file, "--only", "pruned")
     assert "The atlas has no label anywhere in the mask" in output
-    assert "permutations:" not in output
+    assert "splits:" not in output
     assert set(open_results(tmp_path / "out")["voxels"]["cluster_name"].values) == {"outside every region"}
 
 
 def test_when_nothing_survives_that_is_said(tmp_path, cli):
     study = three(tmp_path, effect=0)
+    study.settings["analyses"] = THREE | {"shown": THREE["pruned"] | {"threshold": 0.1}}
     output = cli("run", study.file)
+    assert "This map may be noise" in output
     for words in ("Shaving finds no region", "Pruning finds no region", "No voxel survives", "reach: nothing"):
         assert words in output
     for name in THREE:
         assert open_results(study.out)[name].sizes["cluster"] == len(table(study, f"{name}_clusters")) == 0
+
+
+def test_each_measure_is_described_and_the_maps_of_a_dropped_one_are_flagged(tmp_path, cli):
+    study = map_study(tmp_path, 20, effect=4)
+    for subject, values in zip(study.table["participant_id"], study.values, strict=True):
+        save(tmp_path / f"wm/{subject}.nii.gz", 2000 - values)
+    study.settings["inputs"]["wm"] = {"kind": "map", "path": "wm/{id}.nii.gz", "aligned": True}
+    study.settings["analyses"] = {"main": THREE["voxels"] | {"measures": ["gm", "wm"]}}
+    assert re.search("gm is lower in patients; and .* wm is higher in patients", cli("run", study.file))
+    assert re.search(r"199[34]\.\d", (study.out / "report.html").read_text())
+    study.settings["analyses"]["main"]["measures"] = ["wm"]
+    assert "maps/main_gm_*: out of date" in cli("run", study.file)
 
 
 def test_with_unequal_visits_the_voxelwise_test_takes_first_scans(tmp_path, cli):
@@ -156,3 +172,5 @@ def test_the_papers_simulation_comes_out_as_published(tmp_path, client):
     page = (tmp_path / "example/out/report.html").read_text()
     assert "the one that differs most peaks at" in page
     assert "is lower in patients" not in page
+    clusters = pd.read_csv(tmp_path / "example/out/tables/shaved_clusters.tsv", sep="\t")
+    assert set(clusters.query("peak_value < 0")["direction"]) == {"unclear"}

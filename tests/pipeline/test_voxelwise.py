@@ -106,6 +106,16 @@ def test_tfce_is_that_of_mrtrix(tmp_path):
     np.testing.assert_allclose(observed.tfce[0].clip(0), theirs.tfce, rtol=0.01, atol=0.01)
 
 
+def test_the_variance_ratio_tells_how_far_unequal_noise_inflates_t():
+    # The noisy site carries the whole comparison, and the quiet one lowers the pooled variance.
+    data = images(effect=0, site=np.arange(36) // 18, patient=np.arange(36) < 9)
+    assert analyse(data)[1].variance_ratio == pytest.approx(1, abs=0.06)
+    data.measures[0][:18] *= 2
+    _, observed, _ = analyse(data)
+    assert observed.variance_ratio > 1.4
+    assert (observed.t**2).mean() > 1.4
+
+
 def test_a_planted_region_survives_and_little_else():
     model, observed, null = analyse(images(effect=2.5), 99)
     p = [tests.familywise_p(each, top) for each, top in zip(observed[:2], null.T, strict=True)]

@@ -39,7 +39,7 @@ def test_every_form_gives_the_same_names(tmp_path, name, text, encoding):
         ("a.tsv", "id\tname\n1\tGenu\n", "needs the columns `index` and `name`"),
         ("a.tsv", "index\tname\n1.5\tGenu\n", "line 2: `index` should be a whole number"),
         ("a.xml", "<atlas><label>Genu</label>", "not readable XML"),
-        ("a.xml", "<atlas><label>Genu</label></atlas>", "no whole number"),
+        ("a.xml", "<atlas><label>Genu</label></atlas>", "needs a whole number"),
         ("a.xml", '<!DOCTYPE a [<!ENTITY x "y">]><a>&x;</a>', "entities"),
     ],
 )

@@ -12,6 +12,7 @@ from neurocohort.storage.exports import write_nifti, write_table
 from neurocohort.storage.output import Output
 
 _MOST_SHOWN = 12
+_CLEAR_T = 2
 _OWN_COLUMNS = ("name", "peak_name", "stability", "weight", "p_fwe", "p_tfce")
 
 
@@ -29,6 +30,7 @@ def export_clusters(name: str, result: xr.Dataset, out: Output) -> None:
 
 def _columns(result: xr.Dataset) -> dict[str, np.ndarray]:
     means, patient = result["cluster_mean"].values, result["group"].values == "patient"
+    t = result["cluster_t"].values
     return {
         "cluster": result["cluster"].values,
         "selection": result["cluster_selection"].values,
@@ -37,7 +39,7 @@ def _columns(result: xr.Dataset) -> dict[str, np.ndarray]:
         "volume_mm3": result["cluster_volume"].values,
         **{f"peak_{axis}": mm for axis, mm in zip("xyz", result["cluster_peak"].values.T, strict=True)},
         "peak_value": result["cluster_peak_value"].values,
-        "direction": np.where(result["cluster_difference"].values > 0, "higher", "lower"),
+        "direction": np.select([t >= _CLEAR_T, t <= -_CLEAR_T], ["higher", "lower"], "unclear"),
         "patient_mean": means[patient].mean(axis=0),
         "control_mean": means[~patient].mean(axis=0),
         "adjusted_difference": result["cluster_difference"].values,
@@ -51,14 +53,17 @@ def cluster_table(result: xr.Dataset, selection: str, caption: str, more: Mappin
     if not (count := len(found["cluster"])):
         return []
     peaks = np.column_stack([found[f"peak_{axis}"] for axis in "xyz"])
-    numbers = {"Patients": "patient_mean", "Controls": "control_mean", "Adjusted difference": "adjusted_difference"}
+    share, difference = (result["group"].values == "patient").mean(), found["adjusted_difference"]
+    controls = share * found["patient_mean"] + (1 - share) * found["control_mean"] - share * difference
     columns = {
         "Cluster": [str(number) for number in found["cluster"]],
         **({"Measure": found["measure"].tolist()} if result.sizes["measure"] > 1 else {}),
         "Voxels": [f"{size:,}" for size in found["voxels"]],
         "Peak, mm": [_place(peak).replace(" ", "\N{NO-BREAK SPACE}") for peak in peaks],
         "In patients": found["direction"].tolist(),
-        **{heading: [f"{value:.3g}" for value in found[key]] for heading, key in (numbers | dict(more)).items()},
+        "Patients": list(map(_showing, controls + difference, difference)),
+        "Controls": list(map(_showing, controls, difference)),
+        **{heading: [f"{value:.3g}" for value in found[key]] for heading, key in more.items()},
         **({"Atlas": found["name"].tolist()} if "name" in found else {}),
     }
     measure = found["measure"]
@@ -66,32 +71,41 @@ def cluster_table(result: xr.Dataset, selection: str, caption: str, more: Mappin
     rows = [
         list(row) for row, shown in zip(zip(*columns.values(), strict=True), rank < _MOST_SHOWN, strict=True) if shown
     ]
-    caption += " The clusters were picked for their difference, so their means overstate it."
+    caption += " Means are adjusted. The clusters were picked for their difference, so these overstate it."
     if len(rows) < count:
         caption += f" These are the strongest of {count}; the exported table has all."
     return [Table(caption, list(columns), rows)]
 
 
 def in_words(result: xr.Dataset, selection: str) -> str:
-    """Count a selection's clusters, of which there has to be one, and place one of them."""
+    """Describe a selection's clusters, of which there has to be one, measure by measure."""
     clusters = clusters_of(result, selection)
+    owner = clusters["cluster_measure"].values
+    return "; and ".join(_one_measure(clusters.isel(cluster=owner == name)) for name in dict.fromkeys(owner))
+
+
+def _one_measure(clusters: xr.Dataset) -> str:
     found, count = _columns(clusters), clusters.sizes["cluster"]
-    which, row = f"the strongest in {found['measure'][0]}" if result.sizes["measure"] > 1 else "the strongest", 0
-    if result.attrs["kind"] != "voxelwise":
-        # A classifier's heaviest region may not differ at all, and only cancel what varies in another.
-        spread = clusters["cluster_mean"].values.std(axis=0)
-        which, row = "the one that differs most", int(np.abs(found["adjusted_difference"] / spread).argmax())
+    # Not the heaviest: a classifier also gives weight to a region that only cancels what varies in another.
+    row = int(np.abs(clusters["cluster_t"].values).argmax())
     text = f"{counted(count, 'cluster')} of {counted(found['voxels'].sum(), 'voxel')}"
-    text += f" in all; {which}" if count > 1 else ", which"
+    text += " in all; the one that differs most" if count > 1 else ", which"
     text += f" peaks at ({_place(clusters['cluster_peak'].values[row])}) mm"
     text += f" in the atlas's {found['peak_name'][row]}" if "name" in found and found["peak_name"][row] else ""
-    return f"{text}, where {found['measure'][row]} is {found['direction'][row]} in patients"
+    direction = found["direction"][row].replace("unclear", "not clearly different")
+    return f"{text}, where {found['measure'][row]} is {direction} in patients"
 
 
 def atlas_warning(result: xr.Dataset) -> list[str]:
     if "atlas_coverage" in result and not result["atlas_coverage"]:
         return ["The atlas has no label anywhere in the mask. Is it in the cohort's space?"]
     return []
+
+
+def _showing(mean: float, difference: float) -> str:
+    """Give enough digits, from three to six, for the difference to show."""
+    digits = 2 + np.log10(max(abs(mean), 1e-300) / max(abs(difference), 1e-300))
+    return f"{mean:.{int(np.clip(np.ceil(digits), 3, 6))}g}"
 
 
 def _place(point: np.ndarray) -> str:

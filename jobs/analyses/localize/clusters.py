@@ -1,6 +1,7 @@
 """From the maps that a method selects to the variables that describe each cluster."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import dask
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
+from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.localize.neighbours import Neighbours
@@ -40,7 +42,7 @@ def describe_clusters(
             means.append(region_means(source, own))
     with job.workers.client.as_current():
         mean = np.hstack(dask.compute(*means, optimize_graph=False))
-    size, (rows, tested) = np.concatenate(sizes), design.tested()
+    size, (difference, t) = np.concatenate(sizes), _differences(design, mean)
     selection_of, measure_of = np.array(kinds, dtype=str).reshape(-1, 2).T
     return xr.Dataset(
         {
@@ -52,10 +54,21 @@ def describe_clusters(
             "cluster_peak": (("cluster", "axis"), apply_affine(affine, np.argwhere(job.mask)[np.concatenate(peaks)])),
             "cluster_peak_value": ("cluster", np.concatenate(heights).astype(float)),
             "cluster_mean": (("subject", "cluster"), mean),
-            "cluster_difference": ("cluster", LinearModel(tested.subjects).difference(mean[rows])),
+            "cluster_difference": ("cluster", difference),
+            "cluster_t": ("cluster", t),
         },
         {"selection": list(selections), "cluster": np.arange(1, len(size) + 1), "axis": ["x", "y", "z"]},
     )
+
+
+def _differences(design: Design, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rows, tested = design.tested()
+    try:
+        model, means = LinearModel(tested.subjects), means[rows]
+    except DataError:
+        # A classifier can do with groups that only later visits set apart from the confounds.
+        model = LinearModel(replace(design.subjects, person=np.arange(len(means))))
+    return model.difference(means), model.t(model.residuals(means))[0]
 
 
 def selected(result: xr.Dataset, selection: str) -> xr.DataArray:

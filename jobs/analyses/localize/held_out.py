@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.analyses.design import Design
-from neurocohort.jobs.analyses.wording import adjustment, pca_lda, splitting, who
+from neurocohort.jobs.analyses.wording import adjustment, counted, pca_lda, splitting, who
 from neurocohort.pipeline.learn.metrics import error_interval, mean_and_sd
 from neurocohort.pipeline.learn.splits import Splits
 
@@ -34,6 +34,11 @@ def sd_over_repeats(errors: np.ndarray, splits: Splits) -> np.ndarray:
 def error_in_words(error: Any, result: xr.Dataset) -> str:
     low, high = result["error_interval"].values
     return f"{float(error):.2f} (95% interval {low:.2f} to {high:.2f}; chance is 0.50)"
+
+
+def no_object(result: xr.Dataset) -> str:
+    size = counted(result.attrs["settings"]["min_size"], "voxel")
+    return f"no object reaches `min_size`, {size} of the mask's {int(result['mask'].sum()):,}"
 
 
 def who_and_how(result: xr.Dataset) -> str:

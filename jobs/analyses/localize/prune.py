@@ -39,17 +39,15 @@ def run(settings: Prune, job: Job) -> xr.Dataset:
 
     swept = nested.threshold_error.mean(axis=0)
     upper = np.array([held_out.interval_of(error, design, splits)[1] for error in swept])
-    threshold = settings.threshold
-    if threshold == "auto":
-        threshold = highest_threshold(
-            upper, leave_objects(cohort.weights, Neighbours(job.mask, settings.connectivity), min_size)
-        )
+    shown = leave_objects(cohort.weights, Neighbours(job.mask, settings.connectivity), min_size)
+    threshold = highest_threshold(upper, shown) if settings.threshold == "auto" else settings.threshold
     selections = {
         stage: (cut(weight, threshold)[None], min_size) for stage, weight in zip(_STAGES, cohort.weights, strict=True)
     }
     clusters = describe_clusters(job, design, features, settings.connectivity, selections)
 
-    result = job.new_result().assign_attrs(design.attrs).merge(clusters, combine_attrs="override")
+    result = job.new_result().assign_attrs(design.attrs, has_objects=bool(shown.any()))
+    result = result.merge(clusters, combine_attrs="override")
     rounds, error = cohort.rounds, nested.error.mean()
     result = result.assign_coords(stage=_STAGES, threshold=THRESHOLDS, round=np.arange(1, len(rounds.error) + 1))
     return result.assign(
@@ -88,17 +86,7 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
 
 
 def summary(result: xr.Dataset) -> list[str]:
-    threshold, pruned = float(result["display_threshold"]), result["pruned"].values
-    if np.isnan(threshold):
-        verdict = (
-            "Pruning finds no region: at no threshold do objects of `min_size` tell the groups apart beyond chance."
-        )
-    elif not clusters_of(result, "after").sizes["cluster"]:
-        verdict = f"Pruning finds no region: no object of `min_size` reaches {threshold:.0%} of the map's peak."
-    else:
-        verdict = f"At {threshold:.0%} of its peak, the pruned map has {in_words(result, 'after')}."
-        if result["threshold_error_high"].min() >= 0.5:
-            verdict = f"The groups are not told apart beyond chance, so this map may be noise. {verdict}"
+    pruned = result["pruned"].values
     removed = "Nobody was pruned."
     if pruned.any():
         patients = int((result["group"].values[pruned] == "patient").sum())
@@ -109,18 +97,40 @@ def summary(result: xr.Dataset) -> list[str]:
         )
     if result["halted"]:
         removed += f" It stopped early, as another round would leave a group with fewer than {FEWEST_LEFT} persons."
+    errors = f"Held-out error {held_out.error_in_words(result['error'], result)} when training sets are pruned, and "
+    errors += f"{float(result['unpruned_error']):.2f} when they are not."
+    if pruned.any():
+        errors += f" The apparent error, {float(result['apparent_error']):.2f}, leaves out those who were pruned."
     return [
-        verdict,
+        *_verdict(result),
         removed,
-        f"Held-out error {held_out.error_in_words(result['error'], result)} when training sets are pruned, and "
-        f"{float(result['unpruned_error']):.2f} when they are not. The apparent error, "
-        f"{float(result['apparent_error']):.2f}, leaves out those who were pruned for being hard to classify.",
+        errors,
         *atlas_warning(result),
         held_out.who_and_how(result),
     ]
 
 
+def _verdict(result: xr.Dataset) -> list[str]:
+    threshold = float(result["display_threshold"])
+    if np.isnan(threshold):
+        reason = "at no threshold are the objects shown to tell the groups apart beyond chance"
+        return [f"Pruning finds no region: {reason if result.attrs['has_objects'] else held_out.no_object(result)}."]
+    if not clusters_of(result, "after").sizes["cluster"]:
+        return [f"Pruning finds no region: at {threshold:.0%} of the map's peak, {held_out.no_object(result)}."]
+    swept = result.sel(threshold=threshold, method="nearest")
+    verdict = f"At {threshold:.0%} of its peak, the pruned map has {in_words(result, 'after')}."
+    if swept["threshold_error_high"] >= 0.5:
+        verdict = f"This map may be noise: it is not shown to tell the groups apart beyond chance. {verdict}"
+    return [
+        verdict,
+        f"The objects above {float(swept['threshold']):.0%} alone give a held-out error of "
+        f"{float(swept['threshold_error']):.2f}. A lower `threshold` or `min_size` shows more.",
+    ]
+
+
 def findings(result: xr.Dataset) -> dict[str, xr.DataArray]:
+    if not result["pruned"].any():
+        return {"nobody pruned": _strong(result, "after")}
     return {f"{stage} pruning": _strong(result, stage) for stage in _STAGES}
 
 

@@ -14,7 +14,6 @@ from neurocohort.jobs.analyses.localize.cluster_tables import atlas_warning, clu
 from neurocohort.jobs.analyses.localize.clusters import clusters_of, describe_clusters, selected
 from neurocohort.jobs.analyses.localize.figures import error_curves, map_figures, region_scatter
 from neurocohort.jobs.analyses.localize.settings import Shave
-from neurocohort.jobs.analyses.wording import counted
 from neurocohort.jobs.report.parts import Part, Picture
 from neurocohort.pipeline.learn.splits import Splits
 from neurocohort.pipeline.localize import regions
@@ -126,26 +125,28 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
 
 
 def summary(result: xr.Dataset) -> list[str]:
-    stop, min_size = result.isel(step=int(result["stop_step"])), result.attrs["settings"]["min_size"]
+    stop, wanted = result.isel(step=int(result["stop_step"])), result.attrs["settings"]["stop"]
     stable, unstable = (clusters_of(result, key).sizes["cluster"] for key in ("stable", "unstable"))
     if result["error_interval"].sel(bound="high") >= 0.5:
-        verdict = "Shaving finds no region: what it keeps does not tell the groups apart beyond chance."
+        verdict = "Shaving finds no region: what it keeps is not shown to tell the groups apart beyond chance."
     elif not stable + unstable:
-        verdict = f"Shaving finds no region: no object reaches `min_size`, {counted(min_size, 'voxel')}."
+        verdict = f"Shaving finds no region: {held_out.no_object(result)}."
     elif not stable:
         verdict = "Shaving finds no stable region: what it keeps changes when one person is left out."
     else:
         verdict = f"Shaving leaves {in_words(result, 'stable')}."
-    how = "set by `stop`" if result.attrs["settings"]["stop"] != "auto" else "chosen in each training set"
+    how = "chosen in each training set" if wanted == "auto" else f"as near to {100 * wanted:g}% as objects are left"
     lines = [
         verdict,
         f"Held-out error {held_out.error_in_words(result['stopped_error'], result)}, with the stopping step {how}; "
         f"before shaving, {float(result['error'][0]):.2f}.",
-        f"The whole cohort stops at step {int(stop['step'])}, with {100 * float(stop['fraction']):.3g}% of the mask. "
-        f"The apparent error there, {float(stop['apparent_error']):.2f}, is flattered by having shaved on everyone.",
+        f"The whole cohort stops at step {int(stop['step'])}, with {100 * float(stop['fraction']):.3g}% of the mask.",
     ]
+    if stop["step"]:
+        apparent = float(stop["apparent_error"])
+        lines[-1] += f" The apparent error there, {apparent:.2f}, is flattered by having shaved on everyone."
     if unstable:
-        lines.append(f"Not stable, and only in the exported table: {counted(unstable, 'cluster')}.")
+        lines.append(f"Not stable: {in_words(result, 'unstable')}. A lower `min_size` can steady small regions.")
     if stable:
         lines.append(
             f"LDA on the regions' means: held-out error {float(result['region_error']):.2f}, "
@@ -176,5 +177,6 @@ def section(result: xr.Dataset) -> list[Part]:
         Picture.of(curves, "Error while shaving, with its SD between repeats. The line marks the stopping step."),
         *map_figures(result, maps | findings(result), "Weights of the kept voxels, scaled to a peak of 1"),
         *cluster_table(result, "stable", f"Stable regions. {note}", columns),
+        *cluster_table(result, "unstable", "Regions that are not stable.", {"Stability": "stability"}),
         *region_scatter(clusters_of(result, "stable")),
     ]

@@ -15,7 +15,7 @@ from neurocohort.jobs.analyses.localize.settings import Voxelwise
 from neurocohort.jobs.analyses.wording import ALPHA, adjustment, counted, who
 from neurocohort.jobs.report.parts import Part
 from neurocohort.pipeline.localize.linear_model import LinearModel
-from neurocohort.pipeline.localize.voxelwise import familywise_p, fdr_p, voxelwise
+from neurocohort.pipeline.localize.voxelwise import INFLATED_FROM, familywise_p, fdr_p, voxelwise
 from neurocohort.storage.output import Output
 
 
@@ -34,9 +34,10 @@ def run(settings: Voxelwise, job: Job) -> xr.Dataset:
     futures = job.workers.submit({"observed": [lazy], "null": batches})
     job.workers.wait(f"{job.name}: {settings.permutations:,} permutations", list(chain(*futures.values())))
     done = job.workers.client.gather(futures)
-    (t, tfce, varies), null = done["observed"][0], np.vstack([np.empty((0, 2)), *done["null"]])
+    observed, null = done["observed"][0], np.vstack([np.empty((0, 2)), *done["null"]])
+    t, tfce, _ = observed
     p = {"p": model.p(t), "p_fwe": familywise_p(t, null[:, 0]), "p_tfce": familywise_p(tfce, null[:, 1])}
-    p["p_fdr"] = fdr_p(p["p"], varies)
+    p["p_fdr"] = fdr_p(p["p"], observed.varies)
     selections = {
         "tfce": (t * (p["p_tfce"] < ALPHA), 1),
         "fwe": (t * (p["p_fwe"] < ALPHA), 1),
@@ -61,7 +62,7 @@ def run(settings: Voxelwise, job: Job) -> xr.Dataset:
         result[f"cluster_{name}"] = "cluster", least[1:]
     if settings.permutations:
         result = result.assign(null_t=("permutation", null[:, 0]), null_tfce=("permutation", null[:, 1]))
-    return result.assign(degrees_of_freedom=model.freedom)
+    return result.assign(degrees_of_freedom=model.freedom, variance_ratio=("measure", observed.variance_ratio))
 
 
 def export(name: str, result: xr.Dataset, out: Output) -> None:
@@ -84,9 +85,18 @@ def summary(result: xr.Dataset) -> list[str]:
         _verdict(result),
         corrected,
         f"{_uncorrected(result).capitalize()}, which noise can reach: {found}.",
+        *_unequal_noise(result),
         *atlas_warning(result),
         f"{who(result)}{visits}; two-sided tests of {' and '.join(settings['measures'])}; {adjustment(result)}.",
     ]
+
+
+def _unequal_noise(result: xr.Dataset) -> list[str]:
+    ratio = float(result["variance_ratio"].max())
+    return [
+        f"Noise differs between sites or groups, so t varies {ratio:.2f} times as much as `p` and `p_fdr` assume, "
+        "and they are too small. The family-wise p allow for noise that differs between sites."
+    ] * (ratio > INFLATED_FROM)
 
 
 def _verdict(result: xr.Dataset) -> str:
@@ -117,5 +127,6 @@ def section(result: xr.Dataset) -> list[Part]:
     return [
         *map_figures(result, {"all voxels": result["t"]} | findings(result), "t, patients minus controls", shared=True),
         *cluster_table(result, "tfce", f"Family-wise p < {ALPHA:g} by TFCE.", columns),
+        *cluster_table(result, "fwe", f"Family-wise p < {ALPHA:g} for single voxels.", columns),
         *cluster_table(result, "uncorrected", f"{_uncorrected(result).capitalize()}.", columns),
     ]
