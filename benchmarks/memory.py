@@ -3,6 +3,7 @@
 import tempfile
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 
 from benchmarks.measuring import command, print_table
@@ -16,25 +17,29 @@ KINDS = {
 }
 
 
+def write_copies(folder: Path, kind: str, count: int) -> Path:
+    """Write a study in which every subject is a link to one image."""
+    if kind == "DWIs":
+        (person,) = diffusion.draw_people(1, seed=0)
+        scan = diffusion.simulate_scan(diffusion.anatomy(), person, effect=0, voxel_size=2.5, seed=0)
+        values, affine = scan.dwi
+        write_gradients(folder / "one", scan.bval, scan.bvec, affine)
+    else:
+        values, affine = np.random.default_rng(0).random((50, 80, 50)), np.eye(4)
+    write_nifti(folder / "one.nii.gz", values, affine)
+    for number in range(count):
+        (folder / f"{number}.nii.gz").hardlink_to(folder / "one.nii.gz")
+    write_table(folder / "people.tsv", {"participant_id": np.arange(count)})
+    (folder / "study.yaml").write_text(f"participants: people.tsv\ninputs: {{fa: {KINDS[kind][0]}}}")
+    return folder / "study.yaml"
+
+
 def measure(kind: str, count: int) -> list[str]:
-    """Every subject is a link to one image: memory does not depend on the values."""
-    entry, stage, _ = KINDS[kind]
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        if kind == "DWIs":
-            (person,) = diffusion.draw_people(1, seed=0)
-            scan = diffusion.simulate_scan(diffusion.anatomy(), person, effect=0, voxel_size=2.5, seed=0)
-            values, affine = scan.dwi
-            write_gradients(folder / "one", scan.bval, scan.bvec, affine)
-        else:
-            values, affine = np.random.default_rng(0).random((50, 80, 50)), np.eye(4)
-        write_nifti(folder / "one.nii.gz", values, affine)
-        for number in range(count):
-            (folder / f"{number}.nii.gz").hardlink_to(folder / "one.nii.gz")
-        write_table(folder / "people.tsv", {"participant_id": np.arange(count)})
-        (folder / "study.yaml").write_text(f"participants: people.tsv\ninputs: {{fa: {entry}}}")
-        usage = command("run", folder / "study.yaml", "--until", stage, "--memory-limit", "2GiB")
-    figures = (count * values.size * 4 / 2**20, usage.worker_mib, usage.client_mib, usage.seconds)
+        file = write_copies(Path(scratch), kind, count)
+        size = np.prod(nib.load(file.with_name("one.nii.gz")).shape)
+        usage = command("run", file, "--until", KINDS[kind][1], "--memory-limit", "2GiB")
+    figures = (count * size * 4 / 2**20, usage.worker_mib, usage.client_mib, usage.seconds)
     return [kind, f"{count:,}", *(f"{figure:,.0f}" for figure in figures)]
 
 

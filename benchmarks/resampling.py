@@ -19,7 +19,8 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import command, print_table, seconds
-from neurocohort.jobs.cluster import ClusterChoice, connect
+from neurocohort.jobs.cluster.settings import Local
+from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.learn.confounds import Confounds
 from neurocohort.pipeline.learn.discriminant import Leading
 from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
@@ -116,7 +117,8 @@ def main(folder: Path) -> None:
         lambda *cohort: cross_validate(*cohort, pooled, held_out),
     )
     peer, rates = peer_times(values, held_out[0]), [product_rate()]
-    with connect(ClusterChoice(memory_limit="2GiB")) as client:
+    with Workers(Local(memory_limit="2GiB", dashboard=False)) as workers:
+        client = workers.client
         on_workers(client, values, plans[1])
         alone = [
             statistics.median(on_workers(client, values, plan) for _ in range(runs))
@@ -132,7 +134,8 @@ def main(folder: Path) -> None:
     for (name, (options, fits)), resampling in zip(STUDIES.items(), alone, strict=True):
         runs, theirs = [], peer["standardize" in options]
         for _ in range(1 if "standardize" in options else 3):
-            shutil.rmtree(folder / "out/results", ignore_errors=True)
+            for earlier in ("results", ".work"):
+                shutil.rmtree(folder / "out" / earlier, ignore_errors=True)
             runs.append(command("run", write_study(folder, options), "--memory-limit", "2GiB"))
         whole, peak = statistics.median(run.seconds for run in runs), max(run.worker_mib for run in runs)
         for label, time, memory in ((name, resampling, ""), ("as a whole command", whole, f"{peak:.0f}")):

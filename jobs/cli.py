@@ -1,8 +1,8 @@
 """The command line. Commands import what they need, so that help comes at once."""
 
-import errno
 import gc
 import io
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,11 +29,17 @@ StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file
 WorkerCount = Annotated[int | None, typer.Option("--workers", min=1, help="Local workers; by default one per core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this running Dask scheduler.")]
 MemoryLimit = Annotated[str | None, typer.Option(metavar="SIZE", help="Memory per local worker, such as 2GiB.")]
+ClusterFile = Annotated[Path | None, typer.Option("--cluster", metavar="FILE", help="Use the cluster in this file.")]
 
 
 class Stage(StrEnum):
     native = "native"
     cohort = "cohort"
+
+
+Until = Annotated[Stage | None, typer.Option(help="Stop after the subjects' stores, or the cohort's.")]
+Only = Annotated[list[str] | None, typer.Option(metavar="NAME", help="Run only this analysis; repeatable.")]
+NewTemplate = Annotated[bool, typer.Option("--new-template", help="Build the study's template again.")]
 
 
 @app.command()
@@ -43,6 +49,7 @@ def demo(
     effect: Annotated[float, typer.Option(min=0, max=2, help="Size of the planted effect; 0 for none.")] = 1,
     voxel_size: Annotated[float, typer.Option(min=1, max=6, help="In mm, of scans and template.")] = 3,
     seed: Annotated[int, typer.Option(min=0)] = 0,
+    cluster: ClusterFile = None,
     workers: WorkerCount = None,
     scheduler: Scheduler = None,
     memory_limit: MemoryLimit = None,
@@ -52,7 +59,7 @@ def demo(
     from neurocohort.jobs.runner import run_study
     from neurocohort.jobs.study import load_study
 
-    with _exit_status(), _workers(workers, scheduler, memory_limit) as pool:
+    with _exit_status(), _workers(cluster, scheduler, workers, memory_limit) as pool:
         pool.say("The demo's data is simulated: no scan is of a real person.")
         file = write_demo(folder.absolute(), pool, subjects=subjects, effect=effect, voxel_size=voxel_size, seed=seed)
         study = load_study(file)
@@ -61,13 +68,15 @@ def demo(
 
 
 @app.command()
-def check(file: StudyFile) -> None:
-    """List every problem in a study's input, from tables and headers alone."""
+def check(file: StudyFile, cluster: ClusterFile = None) -> None:
+    """List every problem in a study's input, from tables and headers alone, and estimate disk and memory."""
+    from neurocohort.jobs.estimate import estimate
     from neurocohort.jobs.study import load_study
     from neurocohort.jobs.survey import survey_study
     from neurocohort.storage.errors import merge_notes
 
     with _exit_status():
+        worker_bytes = _worker_bytes(cluster) if cluster else None
         survey = survey_study(load_study(file))
         for note in merge_notes(survey.notes):
             typer.echo(f"Note: {note}")
@@ -79,14 +88,17 @@ def check(file: StudyFile) -> None:
         typer.echo(
             f"No problem found in {len(roster.ids)} subjects{groups}. Measures: {', '.join(survey.study.measures)}."
         )
+        typer.echo("\n".join(estimate(survey).in_words(survey.study.out, worker_bytes)))
 
 
 @app.command()
 def run(
     file: StudyFile,
-    until: Annotated[Stage | None, typer.Option(help="Stop after the subjects' stores, or the cohort's.")] = None,
-    only: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Run only this analysis; repeatable.")] = None,
-    new_template: Annotated[bool, typer.Option("--new-template", help="Build the study's template again.")] = False,
+    until: Until = None,
+    only: Only = None,
+    new_template: NewTemplate = False,
+    dashboard: Annotated[bool, typer.Option("--dashboard", help="Serve the local cluster's dashboard.")] = False,
+    cluster: ClusterFile = None,
     workers: WorkerCount = None,
     scheduler: Scheduler = None,
     memory_limit: MemoryLimit = None,
@@ -95,7 +107,7 @@ def run(
     from neurocohort.jobs.runner import run_study
     from neurocohort.jobs.study import load_study
 
-    with _exit_status(), _workers(workers, scheduler, memory_limit) as pool:
+    with _exit_status(), _workers(cluster, scheduler, workers, memory_limit, dashboard=dashboard) as pool:
         study = load_study(file)
         outcome = run_study(
             study, pool, until=until.value if until else None, only=only or (), new_template=new_template
@@ -104,8 +116,63 @@ def run(
 
 
 @app.command()
+def submit(
+    file: StudyFile,
+    until: Until = None,
+    only: Only = None,
+    new_template: NewTemplate = False,
+    cluster: ClusterFile = None,
+    workers: WorkerCount = None,
+    scheduler: Scheduler = None,
+    memory_limit: MemoryLimit = None,
+) -> None:
+    """Start a run that outlives this terminal."""
+    from neurocohort.jobs.runs.control import detach
+    from neurocohort.jobs.runs.records import Run
+    from neurocohort.jobs.study import load_study
+
+    values = {
+        "until": until,
+        "cluster": cluster,
+        "workers": workers,
+        "scheduler": scheduler,
+        "memory-limit": memory_limit,
+    }
+    options = [f"--{name}={value}" for name, value in values.items() if value is not None]
+    options += [*(f"--only={name}" for name in only or ()), *["--new-template"] * new_template]
+    with _exit_status():
+        study = load_study(file)
+        started = detach(["run", str(study.file), "--dashboard", *options], study.out)
+    if not isinstance(started, Run):
+        typer.echo(started.stdout.rstrip(), err=True)
+        raise typer.Exit(started.returncode if started.returncode > 0 else 1)
+    typer.echo(f"Run {started.number} has started. `neurocohort status` follows it, and `neurocohort cancel` stops it.")
+    typer.echo(f"Log: {started.log}")
+
+
+@app.command()
+def status(file: StudyFile) -> None:
+    """Show the last run's stages, progress, failed subjects and dashboard."""
+    from neurocohort.jobs.runs import control
+    from neurocohort.jobs.study import load_study
+
+    with _exit_status():
+        typer.echo("\n".join(control.describe(control.last_run(load_study(file).out))))
+
+
+@app.command()
+def cancel(file: StudyFile) -> None:
+    """Stop the run, and its workers. Finished work is kept."""
+    from neurocohort.jobs.runs import control
+    from neurocohort.jobs.study import load_study
+
+    with _exit_status():
+        typer.echo(control.cancel(control.last_run(load_study(file).out)))
+
+
+@app.command()
 def predict(
-    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A store such as out/models/main.zarr.")],
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="A store such as out/models/main.zarr.")],
     participants: Annotated[Path, typer.Argument(metavar="PARTICIPANTS", help="A table of the new people.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The table of scores to write.")],
     prevalence: Annotated[float, typer.Option(help="The share of patients among people like these.")] = 0.5,
@@ -115,6 +182,7 @@ def predict(
     inputs: Annotated[
         list[str] | None, typer.Option("--input", metavar="NAME=PATTERN", help="Where an input lies; repeatable.")
     ] = None,
+    cluster: ClusterFile = None,
     workers: WorkerCount = None,
     scheduler: Scheduler = None,
     memory_limit: MemoryLimit = None,
@@ -123,7 +191,7 @@ def predict(
     from neurocohort.jobs.prediction import NOTICE, check_target, predict_on, write_scores
     from neurocohort.storage.errors import InputError
 
-    with _exit_status(), _workers(workers, scheduler, memory_limit) as pool:
+    with _exit_status(), _workers(cluster, scheduler, workers, memory_limit) as pool:
         if wrong := [text for text in inputs or () if "=" not in text]:
             raise InputError(f"--input takes NAME=PATTERN, not {wrong[0]!r}.")
         check_target(output)
@@ -155,17 +223,28 @@ def main() -> None:
     gc.set_threshold(100_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # A batch system ends a job with this, and the workers' jobs should end with it.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="neurocohort")
     finally:
         gc.freeze()
 
 
-def _workers(count: int | None, scheduler: str | None, memory_limit: str | None) -> "Workers":
-    from neurocohort.jobs.cluster import ClusterChoice
+def _workers(
+    file: Path | None, scheduler: str | None, count: int | None, memory_limit: str | None, *, dashboard: bool = False
+) -> "Workers":
+    from neurocohort.jobs.cluster.settings import cluster_of
     from neurocohort.jobs.workers import Workers
 
-    return Workers(ClusterChoice(scheduler=scheduler, workers=count, memory_limit=memory_limit))
+    return Workers(cluster_of(file, scheduler, count, memory_limit, dashboard=dashboard))
+
+
+def _worker_bytes(file: Path) -> int | None:
+    from neurocohort.jobs.cluster.settings import Running, load_cluster
+
+    cluster = load_cluster(file)
+    return None if isinstance(cluster, Running) else cluster.worker_bytes
 
 
 def _print_outcome(study: "Study", outcome: "Outcome", until: Stage | None) -> None:
@@ -189,21 +268,12 @@ def _print_outcome(study: "Study", outcome: "Outcome", until: Stage | None) -> N
 @contextmanager
 def _exit_status() -> Iterator[None]:
     """Exit 2 on a problem in the input, and 1 on a lack of memory or disk, with a message and no traceback."""
-    from neurocohort.storage.errors import InputError
+    from neurocohort.jobs.runs.endings import ending_of, without_secrets
 
     try:
         yield
-    except InputError as error:
-        typer.echo(str(error), err=True)
-        raise typer.Exit(2) from None
-    except KeyboardInterrupt:
-        typer.echo("\nInterrupted. Finished work is kept, and the same command goes on from there.", err=True)
-        raise typer.Exit(130) from None
-    except MemoryError as error:
-        typer.echo(f"Out of memory: {error} Finished work is kept.", err=True)
-        raise typer.Exit(1) from None
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS):
+    except BaseException as error:
+        if (ending := ending_of(error)) is None:
             raise
-        typer.echo(f"{error.filename or 'The output'}: {error.strerror}. Finished work is kept.", err=True)
-        raise typer.Exit(1) from None
+        typer.echo(without_secrets(ending.message), err=True)
+        raise typer.Exit(ending.status) from None

@@ -10,7 +10,8 @@ from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.simulate import diffusion as simulation
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.errors import InputError
-from neurocohort.storage.exports import write_file, write_gradients, write_nifti, write_table
+from neurocohort.storage.exports import write_gradients, write_nifti, write_table
+from neurocohort.storage.places import write_file
 
 STUDY = """\
 title: "Demo: simulated scans, of no real person"
@@ -69,6 +70,7 @@ def write_demo(folder: Path, workers: Workers, *, subjects: int, effect: float, 
     ]
     if not (folder / "planted.nii.gz").exists():
         tasks.append(delayed(_write_truth)(brain, folder / "planted.nii.gz"))
+    workers.will_need([folder / "simulation.json"])
     workers.compute(f"Simulating {subjects} scans", tasks)
     if not (folder / "participants.tsv").exists():
         columns: dict[str, ArrayLike] = {

@@ -22,7 +22,7 @@ def fill_pattern(pattern: str, study: Study, roster: Roster, row: int) -> Path:
     """Give a subject's file. The id is also tried with or without BIDS's ``sub-``, unless that is another's id."""
     subject = roster.ids[row]
     path = _filled(pattern, study, roster, row, subject)
-    if find_image(path) is None and other_spelling(subject) not in (*roster.ids, *roster.left_out):
+    if find_image(path) is None and other_spelling(subject) not in roster.everyone:
         return find_image(_filled(pattern, study, roster, row, other_spelling(subject))) or path
     return path
 

@@ -14,15 +14,17 @@ from distributed import Client
 
 from neurocohort.jobs.analyses.classify.saved_model import SavedModel, load_model
 from neurocohort.jobs.analyses.wording import ALPHA
-from neurocohort.jobs.cluster import ClusterChoice
 from neurocohort.jobs.newcomers import Newcomers, survey_newcomers
+from neurocohort.jobs.per_subject import attempt
 from neurocohort.jobs.sources import Source
 from neurocohort.jobs.stages.common_space import CommonSpace
 from neurocohort.jobs.stages.native import read_native
-from neurocohort.jobs.workers import Workers, attempt
+from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.errors import InputError, listed, merge_notes
 from neurocohort.storage.exports import write_table
+from neurocohort.storage.places import Place, as_place
+from neurocohort.storage.stores import METADATA
 
 NOTICE = "For research, not diagnosis."
 
@@ -41,24 +43,31 @@ def predict(
     Files are found by the training study's patterns, from the folder of ``participants``; ``inputs`` gives other
     patterns by input name. ``probability`` holds where this ``prevalence`` of people like these are patients.
     """
-    with Workers(ClusterChoice(client)) as workers:
+    with Workers(client) as workers:
         return predict_on(
-            workers, Path(model), Path(participants), inputs or {}, prevalence=prevalence, centre=center_new_sites
+            workers, model, Path(participants), inputs or {}, prevalence=prevalence, centre=center_new_sites
         )
 
 
 def predict_on(
-    workers: Workers, store: Path, participants: Path, inputs: Mapping[str, str], *, prevalence: float, centre: bool
+    workers: Workers,
+    where: str | os.PathLike[str],
+    participants: Path,
+    inputs: Mapping[str, str],
+    *,
+    prevalence: float,
+    centre: bool,
 ) -> xr.Dataset:
     if not 0 < prevalence < 1:
         raise InputError(f"The prevalence is a share between 0 and 1, not {prevalence}.")
-    model = load_model(store.absolute())
+    store = as_place(where, Path.cwd())
+    model = load_model(store)
     people = survey_newcomers(model, participants.absolute(), inputs, centre=centre)
     ids = people.survey.roster.ids
     if people.tables:
         features, scheduler = {name: da.from_array(values) for name, values in people.tables.items()}, "sync"
     else:
-        features, scheduler = _image_features(workers, store.absolute(), model, people), None
+        features, scheduler = _image_features(workers, store, model, people), None
 
     score, distance = np.full(len(ids), -model.offset), np.zeros(len(ids))
     for (name, part), limit in zip(model.measures.items(), model.far_out, strict=True):
@@ -111,11 +120,12 @@ def _holds_scores(path: Path) -> bool:
         return file.readline(200).replace(b"\t", b",").startswith(b"participant_id,score,probability,")
 
 
-def _image_features(workers: Workers, store: Path, model: SavedModel, people: Newcomers) -> dict[str, Any]:
+def _image_features(workers: Workers, store: Place, model: SavedModel, people: Newcomers) -> dict[str, Any]:
     """Give each measure as a lazy (subject, voxel), from rows that stay on the workers."""
     assert model.mask
     survey, study = people.survey, people.survey.study
     space = CommonSpace(model.mask.shape, model.mask.affine, study.aligned_measures, study.space.smooth)
+    workers.will_need([store / METADATA, *survey.sample_of_files()])
     shared = delayed(load_model)(store)
     tasks = [
         delayed(attempt)(_masked_maps, sources, shared, space, study.registered_by, study.space.registration)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -39,6 +40,10 @@ class Roster:
                 raise InputError(f"no subject has {listed(values)} in column `{column}`. It holds {_counted(cells)}.")
             chosen &= found
         return np.flatnonzero(chosen)
+
+    @cached_property
+    def everyone(self) -> frozenset[str]:
+        return frozenset((*self.ids, *self.left_out))
 
     @property
     def labels(self) -> dict[str, np.ndarray]:

@@ -1,28 +1,23 @@
 """Running a study from its file to its report."""
 
 import os
-import shutil
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import xarray as xr
 from distributed import Client
-from filelock import FileLock, Timeout
 
+from neurocohort.jobs.analyses.features import FeatureSource
 from neurocohort.jobs.analyses.job import Job
-from neurocohort.jobs.cluster import ClusterChoice
-from neurocohort.jobs.roster import Roster
 from neurocohort.jobs.stages.cohort import assemble
 from neurocohort.jobs.stages.native import ingest
 from neurocohort.jobs.study import Study, load_study
 from neurocohort.jobs.survey import survey_study
 from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.errors import DataError
-from neurocohort.storage.datasets import open_store, save_dataset
-from neurocohort.storage.errors import InputError, Note, merge_notes, nearest_hint
-from neurocohort.storage.exports import write_file
-from neurocohort.storage.output import Output
+from neurocohort.storage.datasets import load_store, save_dataset
+from neurocohort.storage.errors import DamagedError, InputError, Note, merge_notes, nearest_hint
+from neurocohort.storage.places import keep_only, names_in, write_file
 from neurocohort.storage.stores import read_attrs
 
 Until = Literal["native", "cohort"]
@@ -49,7 +44,7 @@ def run(
     """
     if until not in (None, "native", "cohort"):
         raise InputError(f"`until` is 'native' or 'cohort', not {until!r}.")
-    with Workers(ClusterChoice(client)) as workers:
+    with Workers(client) as workers:
         names = [only] if isinstance(only, str) else only
         outcome = run_study(load_study(study), workers, until=until, only=names, new_template=new_template)
     return xr.DataTree.from_dict(outcome.results)
@@ -71,89 +66,92 @@ def run_study(
         told = len(survey.notes)
 
     tell_notes()
-    results = {}
-    with _holding(study.out):
-        digests = ingest(survey, workers)
-        tell_notes()
-        if until != "native":
-            if study.registered_by:
-                from neurocohort.jobs.stages.template import prepare_template
-                from neurocohort.jobs.stages.transforms import register_subjects
+    workers.hold(study.out)
+    workers.will_need(survey.sample_of_files(), study.out)
+    for problem in survey.failures:
+        workers.journal.fail(problem)
+    digests, results = ingest(survey, workers), {}
+    tell_notes()
+    if until != "native":
+        if study.registered_by:
+            from neurocohort.jobs.stages.template import prepare_template
+            from neurocohort.jobs.stages.transforms import register_subjects
 
-                prepare_template(study, survey.roster.ids, workers, anew=new_template)
-                register_subjects(survey, digests, workers)
-            cohort = assemble(survey, digests, workers)
-            tell_notes()
+            prepare_template(study, survey.roster.ids, workers, anew=new_template)
+            register_subjects(survey, digests, workers)
+        cohort = assemble(survey, digests, workers)
+        tell_notes()
+        source = FeatureSource(study.out, cohort, workers)
+        jobs = {name: Job(name, study, survey.roster, cohort, workers, source) for name in study.analyses}
         if until is None:
-            jobs = {name: Job(name, study, survey.roster, cohort, workers) for name in study.analyses}
+            keep_only(study.out.batches, jobs)
             results = {name: _analyse(jobs[name]) for name in only or jobs}
             # The others are in the report too, so they follow the atlas.
             for job in jobs.values():
                 if job.name not in results and _is_current(job):
                     _analyse(job)
-        if until != "native":
-            survey.notes += _leftovers(study, survey.roster, cohort, workers)
-            tell_notes()
-            write_file(study.out.notes, "".join(f"{note}\n" for note in merge_notes(survey.notes)).encode())
-        if until is None:
-            from neurocohort.jobs.report.page import write_report
+        survey.notes += _leftovers(study, jobs)
+        tell_notes()
+        write_file(study.out.notes, "".join(f"{note}\n" for note in merge_notes(survey.notes)).encode())
+    if until is None:
+        from neurocohort.jobs.report.page import write_report
 
-            write_report(study)
+        write_report(study)
     return Outcome(len(survey.roster.ids), results, merge_notes(survey.notes))
 
 
 def _is_current(job: Job) -> bool:
-    stores = job.study.analyses[job.name].stores(job.name, job.study.out)
-    return all(read_attrs(store).get("key") == job.key for store in stores)
+    return all(read_attrs(store).get("key") == job.key for store in job.analysis.stores(job.name, job.study.out))
+
+
+def _stored(job: Job) -> xr.Dataset | None:
+    """Give the result, if it is current and all of its chunks are sound."""
+    if not _is_current(job):
+        return None
+    try:
+        job.analysis.verify(job.name, job.study.out)
+        return load_store(job.study.out.result(job.name))
+    except DamagedError as error:
+        job.workers.say(f"Note: {error.what} The analysis is run again.")
+        return None
 
 
 def _analyse(job: Job) -> xr.Dataset:
-    analysis, out = job.study.analyses[job.name], job.study.out
-    if not _is_current(job):
+    analysis, out = job.analysis, job.study.out
+
+    def save(result: xr.Dataset) -> xr.Dataset:
+        save_dataset(result, out.result(job.name), out.staging, kind=analysis.kind)
+        return load_store(out.result(job.name))
+
+    if (result := _stored(job)) is None:
         try:
             result = analysis.run(job)
         except DataError as error:
             raise InputError(f"{job.study.file}: analysis `{job.name}` {error}") from None
-        result.attrs |= job.provenance() | {"kind": analysis.kind, "cohort_key": job.cohort.attrs["key"]}
-        save_dataset(result, out.result(job.name), out.staging, kind=analysis.kind)
-    result = open_store(out.result(job.name)).load()
+        result.attrs |= job.provenance() | {
+            "kind": analysis.kind,
+            "cohort_key": job.cohort.attrs["key"],
+            "uses": job.uses,
+        }
+        result = save(result)
     if (annotated := analysis.annotate(result, job.study)) is not None:
-        save_dataset(annotated, out.result(job.name), out.staging, kind=analysis.kind)
-        result = open_store(out.result(job.name)).load()
+        result = save(annotated)
     analysis.export(job.name, result, out)
+    job.workers.journal.log("\n  ".join([job.name, *analysis.summary(result)]))
     return result
 
 
-def _leftovers(study: Study, roster: Roster, cohort: xr.Dataset, workers: Workers) -> Iterator[Note]:
+def _leftovers(study: Study, jobs: Mapping[str, Job]) -> Iterator[Note]:
     """Name the stored results that this study file would not give."""
-    for store in sorted(study.out.root.glob("results/*.zarr")):
-        if store.stem not in study.analyses:
-            yield Note(f"result `{store.stem}`", "no longer in the study file. Its files are left as they were.")
-        elif read_attrs(store).get("key") != Job(store.stem, study, roster, cohort, workers).key:
-            yield Note(f"result `{store.stem}`", "out of date, with its model, maps and tables. Run it again.")
-    maps = [path.name for path in study.out.maps.glob("*")]
+    for name in study.out.result_names():
+        if name not in jobs:
+            yield Note(f"result `{name}`", "no longer in the study file. Its files are left as they were.")
+        elif read_attrs(study.out.result(name)).get("key") != jobs[name].key:
+            yield Note(f"result `{name}`", "out of date, with its model, maps and tables. Run it again.")
+    maps = names_in(study.out.maps)
     for name, analysis in study.analyses.items():
         others = tuple(f"{other}_" for other in study.analyses if other.startswith(f"{name}_"))
         for measure in sorted(set(study.image_measures) - set(analysis.chosen_measures(study))):
             longer = tuple(f"{name}_{other}_" for other in study.image_measures if other.startswith(f"{measure}_"))
             if any(file.startswith(f"{name}_{measure}_") and not file.startswith(others + longer) for file in maps):
                 yield Note(f"maps/{name}_{measure}_*", "out of date: the analysis no longer takes that measure.")
-
-
-@contextmanager
-def _holding(out: Output) -> Iterator[None]:
-    """Be the only run in an output folder. The system lets go of the lock if the process dies."""
-    lock = FileLock(out.lock, timeout=0)
-    try:
-        out.root.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"Another run is writing to {out.root}. Wait for it, or set another `output`.") from None
-    except OSError as error:
-        raise InputError(f"The output folder {out.root} cannot be written: {error.strerror}.") from None
-    try:
-        shutil.rmtree(out.staging, ignore_errors=True)
-        yield
-    finally:
-        shutil.rmtree(out.staging, ignore_errors=True)
-        lock.release()

@@ -1,6 +1,7 @@
 """The study file."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -12,6 +13,7 @@ from neurocohort.jobs.settings import MayBeEmpty, Name, OneOrMore, Settings, Tex
 from neurocohort.storage.atlases import Atlas, read_atlas
 from neurocohort.storage.errors import InputError, Note, nearest_hint
 from neurocohort.storage.output import Output
+from neurocohort.storage.places import as_path, as_place
 from neurocohort.storage.variables import MEASURES, RESERVED
 from neurocohort.storage.yaml_files import read_yaml
 
@@ -61,7 +63,7 @@ class Study(Settings):
         return self._notes
 
     def locate(self, path: str) -> Path:
-        return self.file.parent / os.path.expanduser(path)  # noqa: PTH111 (pathlib's raises on an unknown user)
+        return as_path(path, self.file.parent)
 
     def read_atlas(self) -> Atlas | None:
         if self.atlas is None:
@@ -70,7 +72,7 @@ class Study(Settings):
 
     @property
     def out(self) -> Output:
-        return Output(self.locate(self.output))
+        return Output(as_place(self.output, self.file.parent))
 
     @property
     def images(self) -> dict[str, DwiInput | MapInput]:
@@ -106,11 +108,23 @@ class Study(Settings):
         """The mask as set, or by default that of FA. None means every voxel that varies."""
         return self.mask or (MaskRule() if "fa" in self.image_measures else None)
 
+    def is_registered(self, measures: Sequence[str]) -> bool:
+        return bool(set(measures) & set(self.image_measures) - set(self.aligned_measures))
+
+    def inputs_for(self, measures: Sequence[str]) -> dict[str, Input]:
+        """Give the inputs that it takes to bring these measures into the common space."""
+        needed = [
+            self.measures[name] for name in [*measures, *[self.registered_by] * self.is_registered(measures)] if name
+        ]
+        return {name: entry for name, entry in self.inputs.items() if any(entry is each for each in needed)}
+
     @field_validator("output")
     @classmethod
-    def _is_folder(cls, output: str) -> str:
-        if "://" in output:
-            raise ValueError("must be a folder; URLs are not supported")
+    def _can_be_opened(cls, output: str) -> str:
+        try:
+            as_place(output)
+        except InputError as error:
+            raise ValueError(str(error)) from None
         return output
 
     @model_validator(mode="after")

@@ -19,6 +19,8 @@ from neurocohort.storage.keys import file_marks, key_of
 
 MEND_OR_EXCLUDE = "Mend these subjects' files, or list the subjects under `exclude`."
 
+_SAMPLED = 20
+
 
 @dataclass
 class Survey:
@@ -26,10 +28,17 @@ class Survey:
     roster: Roster
     sources: dict[str, dict[str, Source]] = field(default_factory=dict)  # by subject, then input
     keys: dict[str, list[str]] = field(default_factory=dict)  # by subject: one for each of its sources
+    sizes: dict[str, list[tuple[Grid, int]]] = field(default_factory=dict)  # by input: each image's grid and volumes
     tables: dict[str, FeatureTable] = field(default_factory=dict)
     aligned_grid: Grid | None = None
     notes: list[Note] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)  # of single subjects, who are not in ``sources``
+
+    def sample_of_files(self) -> list[Path]:
+        """Give files from all over the table, enough to tell whether another machine sees the inputs."""
+        subjects = list(self.sources.values())
+        chosen = [*subjects[:: 1 + len(subjects) // _SAMPLED], *subjects[-1:]]
+        return [file for sources in chosen for source in sources.values() for file in source.open().files]
 
     def raise_failures(self, *more: str) -> None:
         if self.failures or more:
@@ -74,6 +83,7 @@ def survey_inputs(study: Study, roster: Roster, problems: Problems, aligned_grid
             _flag_short_scans(survey, headers)
             if name in study.aligned_measures:
                 headers = _on_one_grid(survey, headers)
+            survey.sizes[name] = [(each.image.grid, each.image.volumes) for each in headers.values()]
             failed |= set(roster.ids) - headers.keys()
     survey.sources = {subject: sources for subject, sources in survey.sources.items() if subject not in failed}
     for name, entry in study.inputs.items():

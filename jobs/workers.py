@@ -1,85 +1,137 @@
 """Handing work to the cluster a stage at a time, with a progress bar. The cluster starts when first needed."""
 
+import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
-from dask.delayed import Delayed, delayed
+from dask.delayed import Delayed
 from distributed import Client, Future, KilledWorker, as_completed
 from rich import progress
 from rich.console import Console
 
-from neurocohort.jobs.cluster import ClusterChoice, connect
-from neurocohort.pipeline.errors import DataError
-from neurocohort.storage.errors import InputError
-
-T = TypeVar("T")
+from neurocohort.jobs.cluster.connection import connect, in_use
+from neurocohort.jobs.cluster.preflight import check_files, check_software
+from neurocohort.jobs.cluster.settings import Batch, Cluster, Local
+from neurocohort.jobs.runs.alarm import Alarm
+from neurocohort.jobs.runs.journal import Journal
+from neurocohort.jobs.runs.records import BEAT_SECONDS, Stage
+from neurocohort.storage.output import Output
+from neurocohort.storage.places import Place
 
 
 class Workers:
-    def __init__(self, choice: ClusterChoice) -> None:
-        self._choice, self._stack = choice, ExitStack()
+    def __init__(self, cluster: Cluster | Client | None = None) -> None:
+        self.cluster = cluster or Local(dashboard=False)
+        self._stack, self._alarm = ExitStack(), Alarm()
+        self.journal = Journal(self._alarm)
         self._console = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
+        self._unchecked: tuple[Sequence[Place], Place | None] | None = None
+        self._counted = 0.0
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        self._stack.close()
-        if isinstance(error, KilledWorker):
-            raise MemoryError(
-                f"workers died each time they ran {error.task}, which most often means too little memory. "
-                "Raise --memory-limit, or lower --workers."
-            ) from error
+        self._alarm.mute()
+        cause = error
+        if isinstance(error, KeyboardInterrupt):
+            cause = self._alarm.reason or error
+        elif isinstance(error, KilledWorker):
+            cause = out_of_memory(f"ran {error.task}")
+        self._stack.__exit__(type(cause) if cause else None, cause, None)
+        if cause and cause is not error:
+            raise cause from error
+
+    def hold(self, out: Output) -> None:
+        """Be the only run in an output, and keep a record there, until the workers have gone."""
+        self._stack.enter_context(self.journal.holding(out))
+
+    def will_need(self, inputs: Sequence[Place], out: Output | None = None) -> None:
+        """Have it checked, before the next work, that the workers see these."""
+        self._unchecked = inputs, out.staging if out else None
+
+    @property
+    def client(self) -> Client:
+        client, (needed, self._unchecked) = self._client, (self._unchecked, None)
+        if needed and not isinstance(self.cluster, Local):
+            self._warn(check_files(client, *needed))
+        return client
 
     @cached_property
-    def client(self) -> Client:
-        client = self._stack.enter_context(connect(self._choice))
-        if not client.nthreads():
+    def _client(self) -> Client:
+        client = self._stack.enter_context(connect(self.cluster, self._alarm.ring))
+        if getattr(self.cluster, "dashboard", False) or not isinstance(self.cluster, Local | Batch):
+            self.journal.record.dashboard = client.dashboard_link or None
+        if getattr(self.cluster, "dashboard", False):
+            self.say(f"Dashboard: {client.dashboard_link}")
+        if not self._count(client):
             self.say("The scheduler has no worker yet; waiting for one.")
+            self._wait_for_a_worker(client)
+        if not isinstance(self.cluster, Local):
+            self._warn(check_software(client))
+        self._stack.enter_context(in_use(client))
         return client
+
+    def _wait_for_a_worker(self, client: Client) -> None:
+        # A cluster that scales by demand starts no worker until there is a task.
+        demand = client.submit(int, pure=False)
+        while not (demand.done() and self._count(client)):
+            self._alarm.check()
+            time.sleep(0.2)
+
+    def _count(self, client: Client) -> int:
+        self._counted, self.journal.record.workers = time.monotonic(), sum(client.nthreads().values())
+        return self.journal.record.workers or 0
+
+    @property
+    def most_workers(self) -> int:
+        return self.cluster.most_workers if isinstance(self.cluster, Local | Batch) else self._count(self.client)
+
+    @property
+    def worker_bytes(self) -> float:
+        """The memory of the smallest worker."""
+        if isinstance(self.cluster, Local | Batch):
+            return self.cluster.worker_bytes
+        workers = self.client.scheduler_info()["workers"].values()
+        return min((worker["memory_limit"] or math.inf for worker in workers), default=0)
 
     def say(self, text: str) -> None:
         self._console.print(text)
+        self.journal.log(text)
 
-    def submit(self, stages: Mapping[str, Sequence[Delayed]]) -> dict[str, list[Future]]:
-        """Start several stages as one graph, so that they share what they have in common."""
-        futures = iter(self.client.compute([task for tasks in stages.values() for task in tasks], optimize_graph=False))
-        return {label: [next(futures) for _ in tasks] for label, tasks in stages.items()}
+    def _warn(self, warnings: Sequence[str]) -> None:
+        for text in warnings:
+            self.say(f"Warning: {text}")
 
-    def wait(self, label: str, futures: Sequence[Future], *, meanwhile: Callable[[], object] = tuple) -> None:
-        """Count futures on a bar as they finish, and raise the first error."""
+    def submit(self, tasks: Sequence[Delayed]) -> list[Future]:
+        """Start tasks as one graph, so that they share what they have in common."""
+        return self.client.compute(list(tasks), optimize_graph=False) if tasks else []
+
+    def finished(
+        self, label: str, futures: Sequence[Future], *, meanwhile: Callable[[], object] = tuple
+    ) -> Iterator[tuple[int, Any]]:
+        """Yield each future's number and result as it comes, counting them on a bar, and raise the first error."""
+        if not futures:
+            return
+        numbers: dict[Future, list[int]] = {}
+        for number, future in enumerate(futures):
+            numbers.setdefault(future, []).append(number)
         with self.stage(label, len(futures)) as advance:
             meanwhile()
-            for future in as_completed(futures, loop=self.client.loop):
-                if future.status != "finished":
-                    future.result()
-                advance()
+            for ready in as_completed(numbers, loop=self.client.loop).batches():
+                for future, result in zip(ready, self.client.gather(ready), strict=True):
+                    yield from ((number, result) for number in numbers[future])
+                    advance(len(numbers[future]))
 
     def compute(self, label: str, tasks: Sequence[Delayed]) -> list[Any]:
-        if not tasks:
-            return []
-        futures = self.submit({label: tasks})[label]
-        self.wait(label, futures)
-        return list(self.client.gather(futures))
-
-    def for_subjects(
-        self, label: str, work: Callable[..., T], arguments: Mapping[str, tuple[Any, ...]]
-    ) -> tuple[dict[str, T], list[str]]:
-        """Run a task per subject; give the results, and the problems of those whose input is at fault."""
-        outcomes = self.compute(label, [delayed(attempt)(work, *each) for each in arguments.values()])
-        results, failures = {}, []
-        for subject, outcome in zip(arguments, outcomes, strict=True):
-            if isinstance(outcome, InputError):
-                failures += [f"{subject}: {problem}" for problem in outcome.problems]
-            else:
-                results[subject] = outcome
-        return results, failures
+        results = dict(self.finished(label, self.submit(tasks)))
+        return [results[number] for number in range(len(tasks))]
 
     @contextmanager
-    def stage(self, label: str, total: int | None = None) -> Iterator[Callable[[], None]]:
+    def stage(self, label: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
         """Show a bar while the block runs, and leave one line when it ends. Inside, Dask computes on the cluster."""
         client = self.client
         columns = (
@@ -89,21 +141,29 @@ class Workers:
             progress.TimeElapsedColumn(),
             progress.TimeRemainingColumn(),
         )
-        start = time.monotonic()
+        start, stage = time.monotonic(), Stage(label=label, total=total)
+        self.journal.record.stages.append(stage)
+
+        def advance(count: int) -> None:
+            self._alarm.check()
+            stage.done += count
+            bar.advance(task, count)
+            if time.monotonic() - self._counted > BEAT_SECONDS:
+                self._count(client)
+
         with progress.Progress(
             *columns, console=self._console, transient=True, disable=not self._console.is_terminal
         ) as bar:
             task = bar.add_task(label, total=total)
+            advance(0)
             with client.as_current():
-                yield lambda: bar.advance(task)
-        self.say(f"{label}: {time.monotonic() - start:.1f} s")
+                yield advance
+        stage.seconds = time.monotonic() - start
+        self.say(f"{label}: {stage.seconds:.1f} s")
 
 
-def attempt(work: Callable[..., T], *arguments: Any) -> T | InputError:
-    """Hand back a problem in one subject's data as a value, so that the others' tasks go on."""
-    try:
-        return work(*arguments)
-    except InputError as error:
-        return error
-    except DataError as error:
-        return InputError(f"the scan {error}")
+def out_of_memory(doing: str) -> MemoryError:
+    return MemoryError(
+        f"workers died each time they {doing}, which most often means too little memory. "
+        "Raise --memory-limit (in a cluster file, `memory_limit`), or lower --workers."
+    )

@@ -16,6 +16,14 @@ class InputError(Exception):
         return "\n\n".join(self.problems)
 
 
+class DamagedError(InputError):
+    """Something that a run stored is no longer as it was written."""
+
+    def __init__(self, what: str, remedy: str) -> None:
+        super().__init__(f"{what} {remedy}")
+        self.what, self.args = what, (what, remedy)
+
+
 class Note(NamedTuple):
     """Something that was assumed or set aside on the way, which does not stop the run."""
 

@@ -3,7 +3,6 @@
 import csv
 import gzip
 import io
-import uuid
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -12,21 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neurocohort.storage.gradients import fsl_frame
+from neurocohort.storage.places import Place, write_file
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def write_file(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}")
-    try:
-        draft.write_bytes(content)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def write_nifti(path: Path, values: np.ndarray, affine: ArrayLike, *, dtype: str = "float32") -> None:
+def write_nifti(path: Place, values: np.ndarray, affine: ArrayLike, *, dtype: str = "float32") -> None:
     """Write a gzipped NIfTI with a fresh header."""
     image = nib.Nifti1Image(values.astype(dtype), np.asarray(affine, dtype=float))
     image.set_qform(image.affine, code="aligned")
@@ -41,7 +31,7 @@ def write_gradients(stem: Path, bval: np.ndarray, bvec: np.ndarray, affine: np.n
         write_file(stem.with_name(stem.name + ending), text.encode())
 
 
-def write_table(path: Path, columns: Mapping[str, ArrayLike]) -> None:
+def write_table(path: Place, columns: Mapping[str, ArrayLike]) -> None:
     """Write with tabs, or to a .csv with commas. Text that a spreadsheet would run gets a leading apostrophe."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter="," if path.suffix.lower() == ".csv" else "\t", lineterminator="\n")

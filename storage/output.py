@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from urllib.parse import quote
 
 from neurocohort.storage.errors import InputError, listed
+from neurocohort.storage.places import Place, as_place, names_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,65 +18,94 @@ _LONGEST_NAME = 200
 
 @dataclass(frozen=True)
 class Output:
-    root: Path
+    root: Place
 
-    def subject(self, subject: str) -> Path:
+    def subject(self, subject: str) -> Place:
         return self.root / "subjects" / _store_name(subject)
 
-    def transform(self, subject: str) -> Path:
+    def transform(self, subject: str) -> Place:
         return self.root / "transforms" / _store_name(subject)
 
-    def result(self, name: str) -> Path:
+    def result(self, name: str) -> Place:
         return self.root / "results" / _store_name(name)
 
-    def model(self, name: str) -> Path:
+    def model(self, name: str) -> Place:
         return self.root / "models" / _store_name(name)
 
     @property
-    def template(self) -> Path:
+    def template(self) -> Place:
         return self.root / "template.zarr"
 
     @property
-    def cohort(self) -> Path:
+    def cohort(self) -> Place:
         return self.root / "cohort.zarr"
 
     @property
-    def maps(self) -> Path:
+    def maps(self) -> Place:
         return self.root / "maps"
 
     @property
-    def tables(self) -> Path:
+    def tables(self) -> Place:
         return self.root / "tables"
 
     @property
-    def report(self) -> Path:
+    def report(self) -> Place:
         return self.root / "report.html"
 
     @property
-    def notes(self) -> Path:
+    def notes(self) -> Place:
         """What the last run assumed or set aside, a note to a line."""
         return self.root / "notes.txt"
 
     @property
-    def staging(self) -> Path:
+    def staging(self) -> Place:
         """Where stores are written before they are moved into place."""
         return self.root / ".staging"
 
     @property
-    def lock(self) -> Path:
-        return self.root / ".lock"
+    def work(self) -> Place:
+        """What lets a run go on where another stopped. Deleting it between runs loses nothing but time."""
+        return self.root / ".work"
+
+    @property
+    def batches(self) -> Place:
+        """Each analysis's finished batches of splits and permutations."""
+        return self.work / "batches"
+
+    @property
+    def runs(self) -> Place:
+        """Each run's record and log."""
+        return self.root / "runs"
+
+    def result_names(self) -> list[str]:
+        """Name the results that are whole."""
+        stores = [name for name in names_in(self.root / "results") if name.endswith(".zarr")]
+        return [name.removesuffix(".zarr") for name in stores if (self.root / "results" / name / "zarr.json").exists()]
 
     def check_is_ours(self) -> None:
         """Refuse a folder in which a run would overwrite, or write among, someone else's files."""
-        existing = next(path for path in (self.root, *self.root.parents) if path.exists())
-        if not existing.is_dir():
-            raise InputError(f"`output` has to be a folder, but {existing} is a file.")
-        if any(self.root.glob("subjects/*.zarr")) or self.cohort.exists():
+        names = self._names()
+        if self.cohort.name in names or any(name.endswith(".zarr") for name in names_in(self.root / "subjects")):
             return
-        if taken := [path.name for path in (self.report, self.notes, self.maps, self.tables) if path.exists()]:
+        taken = [path.name for path in (self.report, self.notes, self.maps, self.tables) if path.name in names]
+        # Releases that kept no record of their runs left a lock file.
+        if taken and ".lock" not in names and "0001.json" not in names_in(self.runs):
             raise InputError(
                 f"The output folder {self.root} holds {listed(taken)}, but no study that was run. Set another `output`."
             )
+
+    def _names(self) -> list[str]:
+        if isinstance(self.root, Path):
+            existing = next(path for path in (self.root, *self.root.parents) if path.exists())
+            if not existing.is_dir():
+                raise InputError(f"`output` has to be a folder, but {existing} is a file.")
+            return names_in(self.root)
+        try:
+            return names_in(self.root)
+        except Exception as error:  # noqa: BLE001 (each object store's library has exceptions of its own)
+            raise InputError(
+                f"{self.root} cannot be reached ({error}). Check the credentials and the server's address."
+            ) from None
 
 
 def _store_name(text: str) -> str:
@@ -92,16 +122,16 @@ def open_cohort(output: str | os.PathLike[str]) -> "xr.Dataset":
     """Open a study's measures in the common space, lazily, given its output folder."""
     from neurocohort.storage.datasets import open_store
 
-    return open_store(Output(Path(output)).cohort, lazy=True)
+    return open_store(Output(as_place(output)).cohort, lazy=True)
 
 
 def open_results(output: str | os.PathLike[str]) -> "xr.DataTree":
     """Read every result in a study's output folder, a child per analysis, so that a later run cannot change them."""
     import xarray as xr
 
-    from neurocohort.storage.datasets import open_store
+    from neurocohort.storage.datasets import load_store
 
-    if not Path(output).is_dir():
+    out = Output(as_place(output))
+    if not out.root.is_dir():
         raise InputError(f"{output} is not a folder. Give the `output` of a study that has been run.")
-    stores = sorted(Path(output, "results").glob("*.zarr"))
-    return xr.DataTree.from_dict({store.stem: open_store(store).load() for store in stores})
+    return xr.DataTree.from_dict({name: load_store(out.result(name)) for name in out.result_names()})

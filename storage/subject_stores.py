@@ -1,7 +1,6 @@
 """A subject's store. Its root holds the first input's grid; an input on another grid is a child group."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,13 @@ import xarray as xr
 import zarr
 
 from neurocohort.storage.datasets import write_dataset
-from neurocohort.storage.errors import InputError
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.keys import key_of
-from neurocohort.storage.stores import read_attrs, staged
+from neurocohort.storage.places import Place
+from neurocohort.storage.stores import for_reading, read_attrs, reading, staged
 
 
-def save_subject(inputs: Mapping[str, xr.Dataset], target: Path, staging: Path, attrs: Mapping[str, Any]) -> None:
+def save_subject(inputs: Mapping[str, xr.Dataset], target: Place, staging: Place, attrs: Mapping[str, Any]) -> None:
     """Store each input's dataset. ``attrs["maps"]`` gets each scalar map's group, affine, digest and level."""
     groups: dict[str | None, xr.Dataset] = {}
     maps = {}
@@ -37,26 +36,20 @@ def save_subject(inputs: Mapping[str, xr.Dataset], target: Path, staging: Path, 
             write_dataset(dataset, draft, kind="subject", group=group)
 
 
-def read_map(store: Path, measure: str) -> tuple[np.ndarray, np.ndarray]:
+def read_map(store: Place, measure: str) -> tuple[np.ndarray, np.ndarray]:
     """Give a scalar map and its affine."""
     entry = read_attrs(store)["maps"][measure]
     return read_array(store, f"{entry['group']}/{measure}" if entry["group"] else measure), np.array(entry["affine"])
 
 
-def read_volume(store: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
+def read_volume(store: Place, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Give an array on a store's own grid, and its affine."""
     return read_array(store, name), np.array(read_attrs(store)["affine"])
 
 
-def read_array(store: Path, name: str) -> np.ndarray:
-    """Read one array of a store whose every chunk was written."""
-    try:
-        array = zarr.open_array(store / name, mode="r")
-        if array.nchunks_initialized < array.nchunks:
-            raise ValueError("chunks are missing")
-        return np.asarray(array[...])
-    except (ValueError, RuntimeError, FileNotFoundError) as error:
-        raise InputError(f"{store} is damaged ({name}: {error}). Delete it and run again.") from None
+def read_array(store: Place, name: str) -> np.ndarray:
+    with reading(store):
+        return np.asarray(zarr.open_array(for_reading(store), path=name, mode="r", zarr_format=3)[...])
 
 
 def _level(values: np.ndarray) -> float:

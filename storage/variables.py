@@ -191,6 +191,9 @@ VARIABLES: dict[str, dict[str, Variable]] = {
 }
 
 # Names that a measure or covariate cannot take, as it is stored beside them.
+# Among the parts of a cohort, this stands for which covariates it has. No variable can have such a name.
+ALL_COVARIATES = "/covariates"
+
 RESERVED = frozenset(
     {
         "subject",

@@ -1,13 +1,21 @@
 import logging
 import os
+import subprocess
+import sys
+import uuid
 from pathlib import Path
 
+import psutil
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from processes import free_port, listening, wait_until
+
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
 settings.load_profile("seeded")
+# No test may look for real credentials or reach a real object store.
+os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "AWS_ENDPOINT_URL": "http://127.0.0.1:1"}
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -53,8 +61,60 @@ def cli(client):
 
     def invoke(command, *arguments, status=0):
         cluster = ["--scheduler", client.scheduler.address] if command in ("run", "demo", "predict") else []
+        cluster *= "--cluster" not in arguments
         result = CliRunner().invoke(app, [command, *map(str, arguments), *cluster], catch_exceptions=False)
         assert result.exit_code == status, result.output
         return result.output
 
     return invoke
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory, client):
+    """A small demo that has been run."""
+    from typer.testing import CliRunner
+
+    from neurocohort.jobs.cli import app
+
+    folder, small = tmp_path_factory.mktemp("demo"), ["--subjects", "12", "--voxel-size", "5", "--effect", "1.5"]
+    result = CliRunner().invoke(app, ["demo", str(folder), *small, "--scheduler", client.scheduler.address])
+    assert "The data is simulated" in result.stdout, result.output
+    return folder
+
+
+@pytest.fixture(scope="session")
+def s3():
+    """A mock of S3 on loopback, and an environment that knows of no other server and of no real credential."""
+    import s3fs
+
+    port = free_port()
+    settings = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
+        "AWS_ACCESS_KEY_ID": "made-up-key-id",
+        "AWS_SECRET_ACCESS_KEY": "made-up-secret",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        "no_proxy": "127.0.0.1",
+    }
+    command = [sys.executable, "-m", "moto.server", "--host", "127.0.0.1", "--port", str(port)]
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server,
+    ):
+        try:
+            for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+                patch.delenv(name)
+            for name, value in settings.items():
+                patch.setenv(name, value)
+            assert wait_until(lambda: listening(server)) == {"127.0.0.1"}
+            yield s3fs.S3FileSystem()
+        finally:
+            server.terminate()
+
+
+@pytest.fixture
+def bucket(s3):
+    s3.mkdir(name := uuid.uuid4().hex)
+    return f"s3://{name}/out"

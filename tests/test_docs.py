@@ -6,6 +6,7 @@ import typer
 import yaml
 
 from neurocohort.jobs.cli import app
+from neurocohort.jobs.cluster.settings import Local
 from neurocohort.jobs.settings import Settings
 from neurocohort.jobs.study import Study, load_study
 
@@ -32,10 +33,12 @@ def test_the_stores_page_follows_the_registry():
 
 
 def test_every_key_and_option_is_documented():
-    def keys(model):
-        return {*model.model_fields, *(key for child in model.__subclasses__() for key in keys(child))}
+    def kinds(model):
+        return [model, *(kind for child in model.__subclasses__() for kind in kinds(child))]
 
-    assert not keys(Settings) - set(re.findall(r"\w+", " ".join(re.findall("`[^`\n]+`", read("docs/study-file.md")))))
+    for model in kinds(Settings):
+        page = read("docs/cluster.md" if model.__module__ == Local.__module__ else "docs/study-file.md")
+        assert not set(model.model_fields) - set(re.findall(r"\w+", " ".join(re.findall("`[^`\n]+`", page))))
     for name, command in typer.main.get_command(app).commands.items():
         assert f"neurocohort {name}" in read("docs/commands.md")
         for option in command.params:

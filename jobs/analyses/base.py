@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pydantic import Field
@@ -10,6 +9,7 @@ from pydantic import Field
 from neurocohort.jobs.settings import MayBeEmpty, OneOrMore, Settings, Text
 from neurocohort.storage.errors import InputError, listed, nearest_hint
 from neurocohort.storage.output import Output
+from neurocohort.storage.places import Place
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,8 +37,21 @@ class Analysis(Settings, ABC):
             raise InputError("it has fewer than two subjects.")
         return []
 
-    def stores(self, name: str, out: Output) -> list[Path]:
+    def uses(self, study: "Study") -> list[str]:
+        """Name the cohort's variables that the result depends on. A change to any other leaves it current."""
+        measures = self.chosen_measures(study)
+        return ["subject", "group", *measures, *["mask"] * (measures[0] in study.image_measures)]
+
+    def records(self, study: "Study") -> object:
+        """Give what its stores say of the study, beside its own settings."""
+        return None
+
+    def stores(self, name: str, out: Output) -> list[Place]:
         return [out.result(name)]
+
+    def verify(self, name: str, out: Output) -> None:
+        """Raise ``DamagedError`` if one of its stores besides the result is not as it was written."""
+        return None
 
     @abstractmethod
     def run(self, job: "Job") -> "xr.Dataset":

@@ -7,6 +7,7 @@ from pydantic import Field, Tag
 
 from neurocohort.jobs.analyses.base import Analysis
 from neurocohort.jobs.settings import OneOrMore, Settings, Text
+from neurocohort.storage.variables import ALL_COVARIATES
 
 if TYPE_CHECKING:
     from neurocohort.jobs.roster import Roster
@@ -51,6 +52,10 @@ class Comparison(Analysis):
     @property
     @abstractmethod
     def demands(self) -> Demands: ...
+
+    def uses(self, study: "Study") -> list[str]:
+        adjusted = [ALL_COVARIATES, *study.covariates] if self.adjust is None else self.adjust
+        return [*super().uses(study), "site", "person", *adjusted]
 
     def check(self, study: "Study", roster: "Roster") -> list[str]:
         from neurocohort.jobs.analyses.design import Design

@@ -10,19 +10,17 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from neurocohort.jobs.analyses.features import FeatureSource
 from neurocohort.jobs.roster import Roster
 from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.learn.procedure import Features
-from neurocohort.pipeline.spatial.masks import masked, unmasked
-from neurocohort.storage.cohort_rows import open_slabs
-from neurocohort.storage.datasets import open_store
+from neurocohort.pipeline.spatial.masks import unmasked
 from neurocohort.storage.keys import key_of
 from neurocohort.storage.stores import provenance
 
 if TYPE_CHECKING:
+    from neurocohort.jobs.analyses.base import Analysis
     from neurocohort.jobs.study import Study
-
-_BLOCK_VALUES = 2**21
 
 
 @dataclass
@@ -30,21 +28,33 @@ class Job:
     name: str
     study: "Study"
     roster: Roster
-    cohort: xr.Dataset
+    cohort: xr.Dataset  # without its measures
     workers: Workers
+    source: FeatureSource
 
     def __post_init__(self) -> None:
-        analysis = self.study.analyses[self.name]
+        self.analysis = analysis = self.study.analyses[self.name]
         self.rows = self.roster.rows_where(analysis.where)
         self.measures = analysis.chosen_measures(self.study)
         self.of_images = self.measures[0] in self.study.image_measures
-        self.settings = analysis.model_dump(mode="json") | {"measures": self.measures}
-        # A saved model also records how its study's files are found, and a new version may correct a result.
-        reading = self.study.model_dump(include={"participants", "id", "site", "inputs", "space"})
-        self.key = key_of(
-            self.settings, self.study.seed, self.cohort.attrs["key"], self.rows, reading, version("neurocohort")
+        self.settings, self.uses = self._settings_of(analysis), self._parts_for(analysis)
+        self.key = key_of(self.data_key(), analysis.records(self.study))
+        self.work = self.study.out.batches / self.name
+
+    def data_key(self, *, ignoring: Sequence[str] = ()) -> str:
+        """Stand for all that the numbers depend on, but for some settings. A new version may correct a result."""
+        fields = type(self.analysis).model_fields
+        defaults = {name: fields[name].get_default(call_default_factory=True) for name in ignoring}
+        rest = self.analysis.model_copy(update=defaults)
+        return key_of(
+            self._settings_of(rest), self._parts_for(rest), self.rows, self.study.seed, version("neurocohort")
         )
-        self._background: da.Array | None = None
+
+    def _settings_of(self, analysis: "Analysis") -> dict[str, Any]:
+        return analysis.model_dump(mode="json") | {"measures": self.measures}
+
+    def _parts_for(self, analysis: "Analysis") -> dict[str, str | None]:
+        return {name: self.cohort.attrs["parts"].get(name) for name in analysis.uses(self.study)}
 
     def provenance(self) -> dict[str, Any]:
         return provenance(key=self.key, settings=self.settings, seed=self.study.seed)
@@ -54,26 +64,8 @@ class Job:
         return self.cohort["mask"].values
 
     def features(self, measures: Sequence[str]) -> list[Features]:
-        """Start loading measures into the workers' memory, which spills to disk if they do not fit."""
-        return [self._images(name) if name in self.study.image_measures else self._table(name) for name in measures]
-
-    def _images(self, measure: str) -> Features:
-        slabs = open_slabs(self.study.out.cohort, measure, rows=self.rows)
-        values = masked(slabs, self.mask).rechunk((-1, self._block_width), method="tasks")
-        if measure == self.measures[0]:
-            values, self._background = self.workers.client.persist([values, da.nan_to_num(slabs).mean(axis=0)])
-            return Features(values)
-        return Features(self.workers.client.persist(values))
-
-    def _table(self, measure: str) -> Features:
-        stored = open_store(self.study.out.cohort, lazy=True)[measure].data
-        values = self.workers.client.persist(stored[self.rows].rechunk((-1, self._block_width), method="tasks"))
-        return Features(values, bool(da.isnan(values).any().compute()))
-
-    @property
-    def _block_width(self) -> int:
-        # No narrower than it is tall, or a block's Gram matrix would be larger than the block.
-        return max(_BLOCK_VALUES // len(self.rows), 2 * len(self.rows))
+        images, source = self.study.image_measures, self.source
+        return [(source.images if name in images else source.table)(name, self.rows) for name in measures]
 
     def new_result(self) -> xr.Dataset:
         """Give a dataset with the coordinates, groups and backdrop that every result has."""
@@ -82,7 +74,7 @@ class Job:
             result["group"] = "subject", self.roster.labels["group"][self.rows]
         if self.of_images:
             result["mask"] = ("x", "y", "z"), self.mask
-            result["background"] = ("x", "y", "z"), np.asarray(self._background, dtype=np.float32)
+            result["background"] = ("x", "y", "z"), self.source.mean_image(self.measures[0], self.rows)
             return result.assign_attrs(affine=self.cohort.attrs["affine"])
         names = [
             f"{measure}:{name}" if len(self.measures) > 1 else name

@@ -2,6 +2,7 @@
 
 import warnings
 from importlib.resources import files
+from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
@@ -9,8 +10,8 @@ from neurocohort.jobs.report.cohort import cohort_table
 from neurocohort.jobs.report.parts import Part
 from neurocohort.jobs.report.side_by_side import side_by_side
 from neurocohort.jobs.study import Study
-from neurocohort.storage.datasets import open_store
-from neurocohort.storage.exports import write_file
+from neurocohort.storage.datasets import load_cohort_labels, load_store
+from neurocohort.storage.places import read_file, write_file
 from neurocohort.storage.stores import read_attrs
 
 
@@ -26,22 +27,22 @@ def edits_since_run(study: Study) -> list[str]:
 def write_report(study: Study, *more_notes: str) -> None:
     """Write the report from what is stored. A result of an earlier cohort is named, and not shown."""
     out, sections = study.out, []
-    cohort, results = open_store(out.cohort), {}
+    cohort, results = load_cohort_labels(out.cohort), {}
     for name, analysis in study.analyses.items():
         attrs = read_attrs(out.result(name))
         parts: list[Part] = []
         if attrs.get("kind") != analysis.kind:
             lines = ["This analysis has not been run."]
-        elif attrs["cohort_key"] != cohort.attrs["key"]:
+        elif not _is_of(attrs, cohort.attrs):
             lines = ["The cohort has changed since this analysis was run. Run it again."]
         else:
-            result = results[name] = open_store(out.result(name))
+            result = results[name] = load_store(out.result(name))
             with warnings.catch_warnings():
                 # A label in a script that the font lacks is drawn as boxes; the tables hold it whole.
                 warnings.filterwarnings("ignore", message="Glyph .* missing from")
                 lines, parts = analysis.summary(result), analysis.section(result)
         sections.append({"name": name, "lines": lines, "parts": parts})
-    notes = [*more_notes, *(out.notes.read_text(encoding="utf-8").splitlines() if out.notes.exists() else ())]
+    notes = [*more_notes, *(read_file(out.notes) or b"").decode().splitlines()]
     source = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
     page = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(source)
     html = page.render(
@@ -53,3 +54,10 @@ def write_report(study: Study, *more_notes: str) -> None:
         versions=cohort.attrs["versions"],
     )
     write_file(out.report, html.encode())
+
+
+def _is_of(result: dict[str, Any], cohort: dict[str, Any]) -> bool:
+    """Tell from their attributes whether a cohort still holds what a result used."""
+    if "uses" in result and "parts" in cohort:
+        return all(cohort["parts"].get(name) == key for name, key in result["uses"].items())
+    return bool(result["cohort_key"] == cohort["key"])

@@ -1,34 +1,36 @@
 """The cohort store: every subject's measures in the common space, with the mask and the labels."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from neurocohort.jobs.stages.cohort_draft import Draft
 from neurocohort.jobs.stages.common_space import CommonSpace
 from neurocohort.jobs.stages.mask import cohort_mask
 from neurocohort.jobs.stages.native import Digests
 from neurocohort.jobs.survey import Survey
 from neurocohort.jobs.workers import Workers
-from neurocohort.pipeline.spatial.transform import Transform
-from neurocohort.pipeline.spatial.volume import Volume
-from neurocohort.storage.cohort_rows import carry_row, create_rows, write_row
-from neurocohort.storage.datasets import open_store, write_dataset
-from neurocohort.storage.errors import Note
+from neurocohort.storage.datasets import load_cohort_labels, open_store, write_dataset
+from neurocohort.storage.errors import DamagedError, Note
 from neurocohort.storage.exports import write_nifti
 from neurocohort.storage.images import open_map
 from neurocohort.storage.keys import file_marks, key_of
 from neurocohort.storage.output import Output
-from neurocohort.storage.stores import provenance, read_attrs, staged
-from neurocohort.storage.subject_stores import read_array, read_map, read_volume
+from neurocohort.storage.stores import provenance, read_attrs, read_each_attrs
+from neurocohort.storage.subject_stores import read_volume
+from neurocohort.storage.variables import ALL_COVARIATES
 
 
 def assemble(survey: Survey, digests: Digests, workers: Workers) -> xr.Dataset:
-    """Bring the cohort store up to date, and open it. Subjects whose images are unchanged are carried over."""
+    """Bring the cohort store up to date, and give all of it but the measures.
+
+    ``attrs["parts"]`` has a key for each variable, so that a result is only out of date if what it used has changed.
+    """
     study, roster, out = survey.study, survey.roster, survey.study.out
     space, rule = _common_space(survey), study.mask_rule
-    transforms = {subject: read_attrs(out.transform(subject)) for subject in digests if study.registered_by}
+    registered = list(digests) if study.registered_by else []
+    transforms = dict(zip(registered, read_each_attrs([out.transform(name) for name in registered]), strict=True))
     layout = space and (space.shape, space.affine, space.aligned, space.fwhm)
     row_keys = [key_of(digests[subject], transforms.get(subject, {}).get("key"), layout) for subject in digests]
     settings = study.model_dump(include={"group", "site", "person", "covariates", "inputs", "space"})
@@ -37,26 +39,41 @@ def assemble(survey: Survey, digests: Digests, workers: Workers) -> xr.Dataset:
     tables = {name: (table.names, table.values) for name, table in survey.tables.items()}
     key = key_of(roster.ids, roster.labels, row_keys, tables, settings["mask"], mask_files, list(study.measures))
 
-    if read_attrs(out.cohort).get("key") != key:
-        dataset, notes = _labelled(survey), list[Note]()
-        with staged(out.cohort, out.staging) as draft:
-            if space:
-                _write_images(survey, space, row_keys, draft, workers)
-                with workers.stage("Mask"):
-                    dataset["mask"] = ("x", "y", "z"), cohort_mask(survey, draft, space.grid, notes)
-                dataset["row_key"] = "subject", row_keys
-                dataset.attrs["affine"] = space.affine.tolist()
-            if transforms:
-                dataset["template_correlation"] = "subject", [t["template_correlation"] for t in transforms.values()]
-            dataset.attrs |= provenance(key=key, settings=settings, seed=study.seed) | {"notes": notes}
-            write_dataset(dataset, draft, kind="cohort")
-    cohort = open_store(out.cohort)
+    earlier = _earlier(out, workers)
+    if earlier.attrs.get("key") != key or "parts" not in earlier.attrs:
+        dataset, draft = _labelled(survey), Draft(survey, row_keys)
+        dataset.attrs = provenance(key=key, settings=settings, seed=study.seed) | {"notes": []}
+        if space:
+            mask_key = key_of(roster.ids, row_keys, settings["mask"], mask_files)
+            dataset.attrs |= {"affine": space.affine.tolist(), "mask_key": mask_key}
+            dataset["row_key"] = "subject", row_keys
+            try:
+                _add_images(dataset, earlier, survey, space, draft, workers)
+            except DamagedError as error:
+                workers.say(f"Note: {error.what} The cohort is built anew.")
+                draft.discard()
+                _add_images(dataset, xr.Dataset(), survey, space, draft, workers)
+        if transforms:
+            dataset["template_correlation"] = "subject", [t["template_correlation"] for t in transforms.values()]
+        dataset.attrs["parts"] = _parts(survey, dataset, digests, transforms)
+        draft.clear_labels()
+        write_dataset(dataset, draft.store, kind="cohort")
+        draft.publish()
+    cohort = load_cohort_labels(out.cohort)
     survey.notes += [Note(*note) for note in cohort.attrs["notes"]]
     if space:
         write_nifti(out.maps / "mask.nii.gz", cohort["mask"].values, space.affine, dtype="uint8")
     if transforms:
         write_nifti(out.maps / "template.nii.gz", *read_volume(out.template, "template"))
     return cohort
+
+
+def _earlier(out: Output, workers: Workers) -> xr.Dataset:
+    try:
+        return load_cohort_labels(out.cohort) if read_attrs(out.cohort) else xr.Dataset()
+    except DamagedError as error:
+        workers.say(f"Note: {error.what} It is built anew.")
+        return xr.Dataset()
 
 
 def _common_space(survey: Survey) -> CommonSpace | None:
@@ -79,29 +96,27 @@ def _labelled(survey: Survey) -> xr.Dataset:
     return xr.Dataset(variables, coords)
 
 
-def _write_images(survey: Survey, space: CommonSpace, row_keys: list[str], draft: Path, workers: Workers) -> None:
-    study, out = survey.study, survey.study.out
-    earlier = {}
-    if read_attrs(out.cohort) and "row_key" in (cohort := open_store(out.cohort)):
-        earlier = {key: row for row, key in enumerate(cohort["row_key"].values.tolist())}
-    for measure in study.image_measures:
-        create_rows(draft, measure, subjects=len(row_keys), shape=space.shape)
-    wanted = {}
-    for row, (subject, key) in enumerate(zip(survey.roster.ids, row_keys, strict=True)):
-        if key in earlier:
-            for measure in study.image_measures:
-                carry_row(out.cohort, earlier[key], draft, row, measure)
-        else:
-            wanted[subject] = (out, subject, study.image_measures, space, draft, row)
-    label = f"Bringing {len(wanted)} of {len(row_keys)} subjects into the common space"
-    survey.raise_failures(*workers.for_subjects(label, _write_subject, wanted)[1])
+def _add_images(
+    dataset: xr.Dataset, earlier: xr.Dataset, survey: Survey, space: CommonSpace, draft: Draft, workers: Workers
+) -> None:
+    """Write the images to the draft, and put their mask into the dataset."""
+    draft.write_images(space, earlier["row_key"].values.tolist() if "row_key" in earlier else [], workers)
+    if earlier.attrs.get("mask_key") == dataset.attrs["mask_key"]:
+        mask, notes = earlier["mask"].values, earlier.attrs["notes"]
+    else:
+        with workers.stage("Mask"):
+            mask = cohort_mask(survey, draft.store, space.grid, notes := [])
+    dataset["mask"], dataset.attrs["notes"] = (("x", "y", "z"), mask), notes
 
 
-def _write_subject(out: Output, subject: str, measures: list[str], space: CommonSpace, draft: Path, row: int) -> None:
-    transform = None
-    if set(measures) - set(space.aligned):
-        store = out.transform(subject)
-        transform = Transform(read_array(store, "matrix"), Volume(*read_volume(store, "displacement")))
-    maps = ((measure, Volume(*read_map(out.subject(subject), measure))) for measure in measures)
-    for measure, values in space.bring(maps, transform):
-        write_row(draft, measure, row, values)
+def _parts(survey: Survey, dataset: xr.Dataset, digests: Digests, transforms: dict[str, Any]) -> dict[str, str]:
+    study = survey.study
+    parts = {name: key_of(values) for name, values in survey.roster.labels.items()}
+    parts |= {name: key_of(table.names, table.values) for name, table in survey.tables.items()}
+    parts |= {"subject": key_of(survey.roster.ids), ALL_COVARIATES: key_of(study.covariates)}
+    for name in study.image_measures:
+        moved = [] if name in study.aligned_measures else [each["key"] for each in transforms.values()]
+        parts[name] = key_of([each[name] for each in digests.values()], moved, study.space.smooth)
+    if "mask" in dataset:
+        parts["mask"] = key_of(dataset["mask"].values, dataset.attrs["affine"])
+    return parts

@@ -13,6 +13,7 @@ from neurocohort.storage.cohort_rows import open_slabs
 from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.grids import Grid, reorder
 from neurocohort.storage.images import open_map
+from neurocohort.storage.places import Place
 
 # The share of a derived mask that one subject's missing values may cost everyone.
 _MOST_LOST = 0.1
@@ -20,7 +21,7 @@ _MOST_LOST = 0.1
 _BATCH_SUBJECTS = 64
 
 
-def cohort_mask(survey: Survey, store: Path, grid: Grid, notes: list[Note]) -> np.ndarray:
+def cohort_mask(survey: Survey, store: Place, grid: Grid, notes: list[Note]) -> np.ndarray:
     study, rule = survey.study, survey.study.mask_rule
     measures = {name: open_slabs(store, name, batch=_BATCH_SUBJECTS) for name in study.image_measures}
     if rule is None:

@@ -1,12 +1,12 @@
 """The first stage: each subject's files become a store of measures in its own space."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.inputs import DwiInput
+from neurocohort.jobs.per_subject import for_subjects
 from neurocohort.jobs.sources import Headers, Source
 from neurocohort.jobs.survey import Survey
 from neurocohort.jobs.workers import Workers
@@ -14,7 +14,8 @@ from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic, smoo
 from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.grids import reorder
 from neurocohort.storage.keys import key_of
-from neurocohort.storage.stores import provenance, read_attrs
+from neurocohort.storage.places import Place
+from neurocohort.storage.stores import provenance, read_each_attrs
 from neurocohort.storage.subject_stores import save_subject
 
 # By subject, then measure: a digest of the map.
@@ -28,18 +29,17 @@ def ingest(survey: Survey, workers: Workers) -> Digests:
     """Store the subjects that are new or changed. Any subject's failure is raised once the others are stored."""
     study, out = survey.study, survey.study.out
     settings = {name: entry.model_dump() for name, entry in study.images.items()}
-    wanted = {}
-    for subject, sources in survey.sources.items():
+    wanted, stores = {}, [out.subject(subject) for subject in survey.sources]
+    for (subject, sources), stored in zip(survey.sources.items(), read_each_attrs(stores), strict=True):
         key = key_of(survey.keys[subject])
-        if read_attrs(out.subject(subject)).get("key") != key:
+        if stored.get("key") != key:
             attrs = provenance(key=key, settings=settings, seed=study.seed) | {"subject": subject}
             wanted[subject] = (sources, out.subject(subject), out.staging, attrs)
-    _, failures = workers.for_subjects(f"Reading {len(wanted)} of {len(survey.roster.ids)} subjects", _store, wanted)
+    _, failures = for_subjects(workers, f"Reading {len(wanted)} of {len(survey.roster.ids)} subjects", _store, wanted)
     survey.raise_failures(*failures)
 
     digests, levels = {}, {}
-    for subject in survey.sources:
-        attrs = read_attrs(out.subject(subject))
+    for subject, attrs in zip(survey.sources, read_each_attrs(stores), strict=True):
         digests[subject] = {measure: entry["digest"] for measure, entry in attrs["maps"].items()}
         levels[subject] = {measure: entry["level"] for measure, entry in attrs["maps"].items()}
         survey.notes += [Note(subject, text) for text in attrs["notes"]]
@@ -64,7 +64,7 @@ def read_native(sources: dict[str, Source], notes: list[str]) -> dict[str, xr.Da
     return inputs
 
 
-def _store(sources: dict[str, Source], target: Path, staging: Path, attrs: dict[str, Any]) -> None:
+def _store(sources: dict[str, Source], target: Place, staging: Place, attrs: dict[str, Any]) -> None:
     notes: list[str] = []
     inputs = read_native(sources, notes)
     save_subject(inputs, target, staging, attrs | {"notes": notes})

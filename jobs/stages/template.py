@@ -1,16 +1,17 @@
 """The target of registration: the user's template, or one built from the cohort."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.delayed import Delayed, delayed
+from dask.delayed import delayed
 
+from neurocohort.jobs.per_subject import attempt, for_subjects
 from neurocohort.jobs.study import Study
 from neurocohort.jobs.survey import MEND_OR_EXCLUDE
-from neurocohort.jobs.workers import Workers, attempt
+from neurocohort.jobs.workers import Workers
+from neurocohort.pipeline.learn.gram import sum_in_order
 from neurocohort.pipeline.spatial import template as building
 from neurocohort.pipeline.spatial.registration import align
 from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic
@@ -18,6 +19,7 @@ from neurocohort.storage.datasets import save_dataset
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.images import open_map
 from neurocohort.storage.keys import file_marks, key_of
+from neurocohort.storage.places import Place
 from neurocohort.storage.stores import provenance, read_attrs
 from neurocohort.storage.subject_stores import read_map
 
@@ -56,7 +58,7 @@ def _build(study: Study, subjects: Sequence[str], workers: Workers) -> Volume:
     template = delayed(building.starting_target)(study.space.voxel_size, is_fa=is_fa)
     template = workers.client.persist(template)
     arguments = {subject: (template, store, measure, is_fa) for subject, store in zip(subjects, stores, strict=True)}
-    matrices, failures = workers.for_subjects(f"Template 1/{rounds}: aligning to MNI", _align, arguments)
+    matrices, failures = for_subjects(workers, f"Template 1/{rounds}: aligning to MNI", _align, arguments)
     if failures:
         raise InputError(*failures, MEND_OR_EXCLUDE)
     for number in range(rounds):
@@ -65,23 +67,21 @@ def _build(study: Study, subjects: Sequence[str], workers: Workers) -> Volume:
             delayed(_contribute)(subject, template, store, measure, matrices[subject], method)
             for subject, store in zip(subjects, stores, strict=True)
         ]
-        template = delayed(building.average)(_sum_in_order(parts), template)
+        template = delayed(building.average)(sum_in_order(parts, building.add), template)
         if number:
             # Counting stand-ins, as a future of each contribution would hold them all in memory.
-            marks = [delayed(type)(part) for part in parts]
-            futures = workers.submit({"marks": marks, "template": [template]})
-            (mean,) = futures["template"]
-            workers.wait(f"Template {number + 1}/{rounds}: registering to the mean", [*futures["marks"], mean])
-            template = delayed(mean)
-    return Volume(*mean.result())
+            futures = workers.submit([*map(delayed(type), parts), template])
+            done = dict(workers.finished(f"Template {number + 1}/{rounds}: registering to the mean", futures))
+            template = delayed(futures[-1])
+    return Volume(*done[len(subjects)])
 
 
-def _align(target: Volume, store: Path, measure: str, is_fa: bool) -> np.ndarray:
+def _align(target: Volume, store: Place, measure: str, is_fa: bool) -> np.ndarray:
     return align(target, Volume(*read_map(store, measure)), same_contrast=is_fa)
 
 
 def _contribute(
-    subject: str, template: Volume, store: Path, measure: str, matrix: np.ndarray, method: Any
+    subject: str, template: Volume, store: Place, measure: str, matrix: np.ndarray, method: Any
 ) -> building.Contribution:
     moving = Volume(*read_map(store, measure))
     if method is None:
@@ -90,9 +90,3 @@ def _contribute(
     if isinstance(outcome, InputError):
         raise InputError(f"{subject}: {outcome}", MEND_OR_EXCLUDE)
     return outcome
-
-
-def _sum_in_order(parts: Sequence[Delayed]) -> Delayed:
-    """Add in a fixed tree, so that rounding does not depend on which worker finishes first."""
-    middle = len(parts) // 2
-    return delayed(building.add)(_sum_in_order(parts[:middle]), _sum_in_order(parts[middle:])) if middle else parts[0]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from neurocohort.jobs.per_subject import for_subjects
 from neurocohort.jobs.stages.native import Digests
 from neurocohort.jobs.survey import Survey
 from neurocohort.jobs.workers import Workers
@@ -14,7 +15,7 @@ from neurocohort.storage.datasets import save_dataset
 from neurocohort.storage.errors import Note, listed
 from neurocohort.storage.keys import key_of
 from neurocohort.storage.output import Output
-from neurocohort.storage.stores import provenance, read_attrs
+from neurocohort.storage.stores import provenance, read_attrs, read_each_attrs
 from neurocohort.storage.subject_stores import read_map, read_volume
 
 POOR_CORRELATION = 0.4
@@ -26,16 +27,16 @@ def register_subjects(survey: Survey, digests: Digests, workers: Workers) -> Non
     measure, method = study.registered_by, study.space.registration
     assert measure
     template = read_attrs(out.template)["digest"]
-    wanted = {}
-    for subject in survey.roster.ids:
+    wanted, stores = {}, [out.transform(subject) for subject in survey.roster.ids]
+    for subject, stored in zip(survey.roster.ids, read_each_attrs(stores), strict=True):
         key = key_of(template, digests[subject][measure], method)
-        if read_attrs(out.transform(subject)).get("key") != key:
+        if stored.get("key") != key:
             attrs = provenance(key=key, settings={"registration": method, "measure": measure}, seed=study.seed)
             wanted[subject] = (out, subject, measure, method, attrs)
-    _, failures = workers.for_subjects(f"Registering {len(wanted)} of {len(digests)} subjects", _register, wanted)
+    _, failures = for_subjects(workers, f"Registering {len(wanted)} of {len(digests)} subjects", _register, wanted)
     survey.raise_failures(*failures)
 
-    fits = np.array([read_attrs(out.transform(subject))["template_correlation"] for subject in survey.roster.ids])
+    fits = np.array([attrs["template_correlation"] for attrs in read_each_attrs(stores)])
     typical = np.median(fits)
     if typical < POOR_CORRELATION:
         text = f"the scans' median correlation with it is only {typical:.2f}. Look at maps/template.nii.gz."

@@ -10,6 +10,7 @@ SITE = "site"
 
 # A direction of a design that is this much weaker than the strongest is a dependence between its columns.
 _DEPENDENT = 1e-9
+_ROWS_AT_ONCE = 256
 
 # Each term's levels, or None for a number.
 Terms = Mapping[str, Sequence[str] | None]
@@ -21,15 +22,19 @@ class Regression(NamedTuple):
     basis: np.ndarray  # (subject, rank), orthonormal on the training rows
     fitted: np.ndarray  # (subject, rank), zero on the other rows
 
-    def adjust_gram(self, gram: np.ndarray) -> np.ndarray:
-        """Turn the Gram matrix of the features into that of their residuals.
+    def adjust_gram(self, gram: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        """Turn the Gram matrix of the features into that of their residuals, or into some of its columns.
 
         That is (I - B Fᵀ) K (I - F Bᵀ) = K - B Hᵀ - H Bᵀ, with H = K F - B Fᵀ K F / 2.
         """
         basis, fitted = self
         half = gram @ fitted
         half -= basis @ (fitted.T @ half / 2)
-        return gram - np.concatenate([basis, half], axis=1) @ np.concatenate([half, basis], axis=1).T
+        left, right = np.concatenate([basis, half], axis=1), np.concatenate([half, basis], axis=1)
+        adjusted, right = (gram.copy(), right) if columns is None else (gram.take(columns, axis=1), right[columns])
+        for top in range(0, len(gram), _ROWS_AT_ONCE):
+            adjusted[top : top + _ROWS_AT_ONCE] -= left[top : top + _ROWS_AT_ONCE] @ right.T
+        return adjusted
 
 
 @dataclass(frozen=True)

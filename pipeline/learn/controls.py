@@ -53,14 +53,22 @@ def _guess_site(plan: Plan, trial: Trial, grams: list[list[np.ndarray]]) -> tupl
 
     (train, test), site = trial.folds[0], plan.subjects.site
     regression = plan.subjects.confounds.regression(train)
-    distances = np.zeros((len(site), len(site)))
+    kernel = np.zeros((len(site), len(train)))
     for (gram,) in grams:
-        adjusted = regression.adjust_gram(gram)
-        squared = adjusted.diagonal()[:, None] + adjusted.diagonal() - 2 * adjusted
-        distances += squared / (max(np.median(squared[np.ix_(train, train)]), 1e-300) * len(grams))
-    kernel = np.exp(-np.maximum(distances[:, train], 0))
+        kernel -= _scaled_distances(regression.adjust_gram(gram), train) / len(grams)
+    np.exp(kernel, out=kernel)
     guess = np.full(len(site), -1)
     if len(set(site[train])) > 1:
         machine = SVC(C=10, kernel="precomputed", class_weight="balanced").fit(kernel[train], site[train])
         guess[test] = machine.predict(kernel[test])
     return (guess,)
+
+
+def _scaled_distances(gram: np.ndarray, train: np.ndarray) -> np.ndarray:
+    """Give (subject, training subject): squared distances over their median in training."""
+    lengths, gram = gram.diagonal().copy(), gram.take(train, axis=1)
+    gram *= -2
+    gram += lengths[:, None]
+    gram += lengths[train]
+    gram /= max(np.median(gram[train], overwrite_input=True), 1e-300)
+    return np.maximum(gram, 0, out=gram)

@@ -36,7 +36,7 @@ class Spectrum(NamedTuple):
 
         ``total`` is the trace that rounding error scales with.
         """
-        values, vectors = leading_eigenpairs(train, count)
+        values, vectors = leading_eigenpairs(train, count and min(count, features or count))
         rank = count_components(values, total, subjects=len(train))
         values, vectors = values[:rank], vectors[:, :rank]
         return cls(values, vectors, test @ vectors / values, features)

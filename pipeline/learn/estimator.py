@@ -93,7 +93,7 @@ def _spectrum(values: np.ndarray, gram: np.ndarray | None, fold: Fold) -> Spectr
     train, test = fold
     total, features = float(np.einsum("sf,sf->s", values, values)[train].sum()), values.shape[1]
     if gram is not None:
-        adjusted = Confounds.encode({}, len(gram)).regression(train).adjust_gram(gram)[:, train]
+        adjusted = Confounds.encode({}, len(gram)).regression(train).adjust_gram(gram, train)
         return Spectrum.of_gram(adjusted[train], adjusted[test], features=features, total=total)
     centred = values - values[train].mean(axis=0)
     left, singular, right = np.linalg.svd(centred[train], full_matrices=False)

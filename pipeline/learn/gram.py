@@ -5,21 +5,24 @@ change the features themselves, and need one for each training set.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
+from typing import Any
 
-import dask.array as da
 import numpy as np
 from dask.delayed import Delayed, delayed
 from scipy.linalg import get_blas_funcs
 
 from neurocohort.pipeline.learn.cleaning import Scatter, combat_sums, fill, harmonize, training_means
+from neurocohort.pipeline.learn.eigen import LARGE_COHORT
 from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
 
 # From this many training sets on, forming the products of all pairs of subjects costs less than it saves.
 FEWEST_FOR_PAIRS = 48
 _PAIR_VALUES = 2**23
 _CACHE_VALUES = 2**16
+_PANEL_ROWS = 512
+_CHAINED_BLOCKS = 8
 
 
 class TrainingSets:
@@ -43,15 +46,50 @@ def blocks_of(features: Features) -> list[Delayed]:
 
 def shared_gram(features: Features) -> Delayed:
     """Give the Gram matrix of the centred features. Each split centres it again, on its training subjects."""
-    subjects, count = features.values.shape[0], features.values.numblocks[1]
-    chunks = ((1,) * count, (subjects,), (subjects,))
-    parts = da.map_blocks(_stacked_gram, features.values.T, new_axis=2, chunks=chunks, meta=np.empty((0, 0, 0)))
-    return parts.sum(axis=0, split_every=4).to_delayed(optimize_graph=False).item()
+    if features.gram:
+        return features.gram()
+    subjects, blocks = len(features.values), blocks_of(features)
+    # Each partial sum of a large cohort is as large as several blocks, so few of them are made.
+    length = _CHAINED_BLOCKS if subjects > LARGE_COHORT else 1
+    sums = []
+    for start in range(0, len(blocks), length):
+        total = delayed(_add_block, pure=True)(None, blocks[start])
+        for block in blocks[start + 1 : start + length]:
+            total = delayed(_add_block, pure=True)(total, block)
+        sums.append(total)
+    return delayed(_from_panels, pure=True)(sum_in_order(sums), subjects)
 
 
-def _stacked_gram(block: np.ndarray) -> np.ndarray:
-    centred = _centred(block.T)
-    return (centred @ centred.T)[None]
+def sum_in_order(parts: Sequence[Delayed], add: Callable[[Any, Any], Any] = np.add) -> Delayed:
+    """Add in a fixed tree, so that rounding does not depend on which worker finishes first."""
+    middle = len(parts) // 2
+    if not middle:
+        return parts[0]
+    return delayed(add, pure=True)(sum_in_order(parts[:middle], add), sum_in_order(parts[middle:], add))
+
+
+def _panels(subjects: int) -> Iterator[tuple[int, int, slice]]:
+    """Cover the lower triangle with strips of rows. Each has its place in a flat array of half the matrix's size."""
+    start = 0
+    for top in range(0, subjects, _PANEL_ROWS):
+        bottom = min(top + _PANEL_ROWS, subjects)
+        yield top, bottom, slice(start, start := start + (bottom - top) * bottom)
+
+
+def _add_block(earlier: np.ndarray | None, block: np.ndarray) -> np.ndarray:
+    centred, panels = _centred(block), list(_panels(len(block)))
+    total = np.empty(panels[-1][2].stop)
+    for top, bottom, place in panels:
+        np.matmul(centred[top:bottom], centred[:bottom].T, out=total[place].reshape(-1, bottom))
+    return total if earlier is None else np.add(total, earlier, out=total)
+
+
+def _from_panels(total: np.ndarray, subjects: int) -> np.ndarray:
+    gram = np.empty((subjects, subjects))
+    for top, bottom, place in _panels(subjects):
+        gram[top:bottom, :bottom] = panel = total[place].reshape(-1, bottom)
+        gram[:top, top:bottom] = panel[:, :top].T
+    return gram
 
 
 def _centred(block: np.ndarray) -> np.ndarray:
@@ -80,7 +118,7 @@ def unpack(pairs: np.ndarray, subjects: int) -> np.ndarray:
 
 @cache
 def _pair_numbers(subjects: int) -> np.ndarray:
-    row, column = np.indices((subjects, subjects))
+    row, column = np.indices((subjects, subjects), sparse=True)
     high = np.maximum(row, column)
     return high * (high + 1) // 2 + np.minimum(row, column)
 

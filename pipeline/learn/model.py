@@ -1,6 +1,7 @@
-"""The final model: a procedure fitted to all subjects through dask-ml, which can score new people."""
+"""The final model: a procedure fitted to all subjects, which can score new people."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import dask
@@ -10,9 +11,9 @@ from dask.delayed import Delayed, delayed
 
 from neurocohort.pipeline.learn.cleaning import Cleaning, combat_sums, fill, fit_cleaning, training_means
 from neurocohort.pipeline.learn.combat import ComBat
-from neurocohort.pipeline.learn.confounds import Confounds, centre_sites
+from neurocohort.pipeline.learn.confounds import Confounds, Regression, centre_sites
 from neurocohort.pipeline.learn.discriminant import Contrast, Leading, fit_discriminant
-from neurocohort.pipeline.learn.gram import blocks_of
+from neurocohort.pipeline.learn.gram import blocks_of, needs_own_grams, shared_gram
 from neurocohort.pipeline.learn.pca import decompose, project
 from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
 from neurocohort.pipeline.learn.resample import Validation, cross_validate
@@ -85,7 +86,8 @@ def fit_final(
     for features, count, gain in zip(measures, choices.components[0], choices.join_weights[0], strict=True):
         rule = Leading(int(count)) if procedure.rule == "auto" else procedure.rule
         cleanings, adjusted, prepared = _prepare(features, subjects, procedure)
-        spectrum, _ = decompose(prepared, int(rule.count) if isinstance(rule, Leading) else None)
+        gram = None if needs_own_grams(features, procedure) else partial(_adjusted_gram, features, subjects)
+        spectrum, _ = decompose(prepared, int(rule.count) if isinstance(rule, Leading) else None, gram)
         model = fit_discriminant(spectrum, Contrast.of(spectrum, subjects.patient[None]), rule)
         score += gain * model.margins(spectrum.train)[0]
         offset += gain * model.offset.item()
@@ -94,6 +96,11 @@ def fit_final(
     models, patterns, distances = zip(*(_back_to_features(*each, score) for each in fitted), strict=True)
     scale = float(choices.scale[0])
     return FinalModel([*models], offset, scale, choices.components[0], [*patterns], score, np.array(distances))
+
+
+def _adjusted_gram(features: Features, subjects: Subjects) -> Delayed:
+    regression = subjects.confounds.regression(np.arange(len(subjects.patient)))
+    return delayed(Regression.adjust_gram)(regression, shared_gram(features))
 
 
 def _back_to_features(

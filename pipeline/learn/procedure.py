@@ -1,10 +1,12 @@
 """What is known of the subjects and features, and what is to be done in each training set."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed, delayed
 
 from neurocohort.pipeline.learn.confounds import SITE, Confounds
 from neurocohort.pipeline.learn.discriminant import Rule
@@ -15,12 +17,25 @@ class Features(NamedTuple):
 
     values: da.Array  # (subject, feature)
     has_missing: bool = False
+    gram: Callable[[], Delayed] | None = None  # gives ``shared_gram``, where that is kept
+    read_block: Callable[[int], np.ndarray] | None = None  # for a task that needs all blocks, where they do not fit
 
     def of(self, rows: np.ndarray) -> "Features":
         """Keep some subjects, given by ascending row numbers."""
         if len(rows) == len(self.values):
             return self
-        return Features(self.values[rows].rechunk({0: -1}, method="tasks"), self.has_missing)
+        values, whole = self.values[rows].rechunk({0: -1}, method="tasks"), self.gram
+        if whole is None:
+            return Features(values, self.has_missing)
+        return Features(values, self.has_missing, lambda: delayed(centred_among, pure=True)(whole(), rows))
+
+
+def centred_among(gram: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Give the Gram matrix of some subjects, centred on their own mean."""
+    own = gram[np.ix_(rows, rows)]
+    own -= own.mean(axis=0)
+    own -= own.mean(axis=1, keepdims=True)
+    return own
 
 
 @dataclass(frozen=True)

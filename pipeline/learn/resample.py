@@ -15,6 +15,7 @@ from neurocohort.pipeline.learn.discriminant import (
     fit_discriminant,
     sweep_terms,
 )
+from neurocohort.pipeline.learn.eigen import LARGE_COHORT
 from neurocohort.pipeline.learn.metrics import split_weights
 from neurocohort.pipeline.learn.nested import (
     MOST_AUTO_COMPONENTS,
@@ -98,8 +99,8 @@ class _Fit(NamedTuple):
     spaces: list[tuple[Spectrum, Contrast]]
 
 
-def _fit(plan: Plan, trial: Trial, grams: list[list[np.ndarray]], *, whole: bool = False) -> _Fit:
-    """Fit one split. ``whole`` finds all of its components, whether or not the rule needs them."""
+def _fit(plan: Plan, trial: Trial, grams: list[list[np.ndarray]], *, swept: bool = False) -> _Fit:
+    """Fit one split. A ``swept`` one gets all of its components, or in a large cohort all that `auto` could choose."""
     _, (outer, *inner), labels = trial
     rule = plan.procedure.rule
     needed = MOST_AUTO_COMPONENTS if rule == "auto" else int(rule.count) if isinstance(rule, Leading) else None
@@ -112,7 +113,9 @@ def _fit(plan: Plan, trial: Trial, grams: list[list[np.ndarray]], *, whole: bool
         rule = plan.procedure.rule
         if rule == "auto":
             rule = choose_components(inner, spectra, labels)
-        count = int(np.max(rule.count)) if isinstance(rule, Leading) and not whole else None
+        count = int(np.max(rule.count)) if isinstance(rule, Leading) else None
+        if swept and count:
+            count = max(count, MOST_AUTO_COMPONENTS) if labels.shape[1] > LARGE_COHORT else None
         spectrum = _spectrum(
             plan, outer, by_fold[0], regressions[0], width, count, centre=plan.procedure.centre_new_sites
         )
@@ -141,17 +144,17 @@ def _spectrum(
     *,
     centre: bool = False,
 ) -> Spectrum:
-    adjusted = regression.adjust_gram(gram).take(fold.train, axis=1)
-    test, site = adjusted[fold.test], plan.subjects.site
+    adjusted = regression.adjust_gram(gram, fold.train)
+    test, adjusted, site = adjusted[fold.test], adjusted[fold.train], plan.subjects.site
     if centre and plan.procedure.removes_site(plan.subjects):
         test = centre_sites(test, site[fold.test], np.setdiff1d(site[fold.test], site[fold.train]))
     total = gram.diagonal()[fold.train].sum()
-    return Spectrum.of_gram(adjusted[fold.train], test, features=width, total=total, count=count)
+    return Spectrum.of_gram(adjusted, test, features=width, total=total, count=count)
 
 
 def _validate(plan: Plan, trial: Trial, grams: list[list[np.ndarray]]) -> tuple[np.ndarray, ...]:
     swept = trial.split < SWEPT_SPLITS
-    fit, test = _fit(plan, trial, grams, whole=swept), trial.folds[0].test
+    fit, test = _fit(plan, trial, grams, swept=swept), trial.folds[0].test
     subjects, labels = trial.labels.shape[1], trial.labels[0, test]
     score, measure_score = np.full(subjects, np.nan), np.full((len(grams), subjects), np.nan, dtype=np.float32)
     score[test], measure_score[:, test] = fit.score[0], fit.margins[0] * fit.scales[0, :, None]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -25,6 +26,10 @@ class Step(NamedTuple):
     weight: np.ndarray  # at the kept voxels
     in_object: np.ndarray  # which of them lie in objects of the minimum size
     margin: np.ndarray  # (subject,)
+
+    def without_gram(self) -> "Step":
+        """In a large cohort, the Gram matrices of all steps would not fit in memory."""
+        return self._replace(kept=replace(self.kept, gram=np.empty((0, 0))))
 
 
 class Nested(NamedTuple):
@@ -124,7 +129,7 @@ class Shaving:
     def _split(self, voxels: VoxelSet, held_out: np.ndarray) -> Nested:
         training, patient = Training.without(self.subjects, held_out), self.subjects.patient
         components = self._components(voxels, training)
-        steps = list(self.steps(voxels, training, components))
+        steps = [step.without_gram() for step in self.steps(voxels, training, components)]
         margins = self._margins(steps, voxels)
         inner = np.zeros(margins.shape)
         for fold in training.inner_folds(self.seed) if self.stop is None else ():
@@ -146,13 +151,16 @@ class Shaving:
     def _path(self, voxels: VoxelSet, held_out: np.ndarray) -> Path:
         everyone = Training(self.subjects, np.arange(len(voxels.gram)))
         components = self._components(voxels, everyone)
-        steps = list(self.steps(voxels, everyone, components))
+        steps, errors = [], []
+        for step in self.steps(voxels, everyone, components):
+            errors.append(cross_validated_error([step.kept.gram], self.subjects, held_out, components))
+            steps.append(step.without_gram())
         return Path(
             components,
             [step.kept.voxels for step in steps],
             [step.weight.astype(np.float32) for step in steps],
             sum(bool(step.in_object.any()) for step in steps),
-            cross_validated_error((step.kept.gram for step in steps), self.subjects, held_out, components),
+            np.concatenate(errors),
         )
 
     def _leave_out(
@@ -162,7 +170,7 @@ class Shaving:
         by_voxel, by_object = np.zeros((2, len(voxels)), dtype=np.int32), np.zeros(len(sizes), dtype=int)
         for person in persons:
             steps = self.steps(voxels, Training.without(self.subjects, self.subjects.person == person), components)
-            for last in [each for each in islice(steps, step + 1) if each.in_object.any()][-1:]:
+            for last in [each.without_gram() for each in islice(steps, step + 1) if each.in_object.any()][-1:]:
                 sign, in_object = np.zeros((2, len(voxels)))
                 sign[last.kept.voxels], in_object[last.kept.voxels] = np.sign(last.weight), last.in_object
                 by_voxel += [sign * in_object > 0, sign * in_object < 0]

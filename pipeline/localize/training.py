@@ -62,7 +62,7 @@ class Training:
 
     def _spectrum(self, gram: np.ndarray, count: int) -> Spectrum:
         """Decompose the training subjects, and score everyone."""
-        products = self._regression.adjust_gram(gram).take(self._kept, axis=1)
+        products = self._regression.adjust_gram(gram, self._kept)
         if len(self._kept) < len(self.rows):
             products -= products[self._kept].mean(axis=0)
             products -= products.mean(axis=1, keepdims=True)

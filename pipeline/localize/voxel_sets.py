@@ -8,7 +8,7 @@ import numpy as np
 from dask.delayed import Delayed, delayed
 
 from neurocohort.pipeline.learn.gram import blocks_of, shared_gram
-from neurocohort.pipeline.learn.procedure import Features
+from neurocohort.pipeline.learn.procedure import Features, centred_among
 from neurocohort.pipeline.localize.neighbours import Neighbours
 
 _CACHE_VALUES = 2**16
@@ -25,7 +25,8 @@ class Weighed(NamedTuple):
 
 @dataclass(frozen=True)
 class VoxelSet:
-    blocks: Sequence[np.ndarray]  # (voxel, subject): the whole mask
+    block: Callable[[int], np.ndarray]  # (voxel, subject)
+    widths: Sequence[int]  # of the blocks, which make up the mask
     neighbours: Neighbours
     voxels: np.ndarray  # ascending
     members: np.ndarray  # the subjects whose products ``gram`` holds
@@ -37,10 +38,7 @@ class VoxelSet:
 
     def among(self, members: np.ndarray) -> "VoxelSet":
         """Narrow the Gram matrix to a training set. Its upkeep costs the square of their number."""
-        own = self.gram[np.ix_(members, members)]
-        own -= own.mean(axis=0)
-        own -= own.mean(axis=1, keepdims=True)
-        return replace(self, members=members, gram=self._spread(own, members))
+        return replace(self, members=members, gram=self._spread(centred_among(self.gram, members), members))
 
     def keep(self, chosen: np.ndarray) -> "VoxelSet":
         voxels = self.voxels[chosen]
@@ -92,20 +90,24 @@ class VoxelSet:
     def _by_block(self, voxels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, slice]]:
         """Yield each block that holds some of the voxels, their rows in it, and their place among the voxels."""
         first = start = 0
-        for block in self.blocks:
-            stop = int(voxels.searchsorted(first + len(block)))
+        for number, width in enumerate(self.widths):
+            stop = int(voxels.searchsorted(first + width))
             if stop > start:
-                yield block, voxels[start:stop] - first, slice(start, stop)
-            first, start = first + len(block), stop
+                yield self.block(number), voxels[start:stop] - first, slice(start, stop)
+            first, start = first + width, stop
 
 
 class LazyVoxels:
-    """One measure, for tasks that each need all of its voxels. A worker holds one copy, whatever its threads."""
+    """One measure, for tasks that each need all of its voxels.
+
+    A worker holds one copy, whatever its threads. If that would not fit, each pass reads the blocks again.
+    """
 
     def __init__(self, features: Features, mask: np.ndarray, connectivity: int = 6) -> None:
         self.shape = features.values.shape
-        blocks = [delayed(_by_voxel)(block) for block in blocks_of(features)]
-        self._parts = blocks, delayed(Neighbours)(mask, connectivity), shared_gram(features)
+        blocks = features.read_block or [delayed(_by_voxel)(block) for block in blocks_of(features)]
+        neighbours = delayed(Neighbours)(mask, connectivity)
+        self._parts = blocks, features.values.chunks[1], neighbours, shared_gram(features)
 
     def task(self, work: Callable[..., Any], *arguments: Any) -> Delayed:
         """Call ``work`` with the set of all voxels, and the arguments."""
@@ -117,7 +119,15 @@ def _by_voxel(block: np.ndarray) -> np.ndarray:
 
 
 def _on_voxels(
-    work: Callable[..., Any], blocks: list[np.ndarray], neighbours: Neighbours, gram: np.ndarray, *arguments: Any
+    work: Callable[..., Any],
+    blocks: list[np.ndarray] | Callable[[int], np.ndarray],
+    widths: Sequence[int],
+    neighbours: Neighbours,
+    gram: np.ndarray,
+    *arguments: Any,
 ) -> Any:
-    whole = VoxelSet(blocks, neighbours, np.arange(neighbours.count), np.arange(len(gram)), gram, gram.trace())
-    return work(whole, *arguments)
+    def block(number: int) -> np.ndarray:
+        return _by_voxel(blocks(number)) if callable(blocks) else blocks[number]
+
+    everyone = np.arange(len(gram))
+    return work(VoxelSet(block, widths, neighbours, np.arange(sum(widths)), everyone, gram, gram.trace()), *arguments)

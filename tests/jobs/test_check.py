@@ -76,7 +76,7 @@ def test_every_mistake_in_the_file_is_told_at_once(cli, study):
         ({"covariates": ["mask"]}, "`mask` cannot name"),
         ({"mask": {"measure": "fa"}}, "no image input gives `fa`"),
         ({"mask": {"path": "none.nii"}}, "none.nii does not exist"),
-        ({"output": "s3://bucket/out"}, "URLs are not supported"),
+        ({"output": "nowhere://bucket/out"}, "cannot be opened"),
         ({"analyses": {"../x": {"kind": "pca"}}}, "this names files"),
         (
             {"inputs": {"gm": {"kind": "map", "path": "maps/sub-00.nii.gz"}}},

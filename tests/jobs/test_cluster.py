@@ -5,26 +5,28 @@ import sys
 
 import psutil
 import pytest
-import xarray as xr
 from threadpoolctl import threadpool_info
 
-from neurocohort.jobs.cluster import ClusterChoice, connect
-from neurocohort.storage import InputError, open_results
+from neurocohort.jobs.cluster.settings import cluster_of
+from neurocohort.jobs.workers import Workers
+from neurocohort.storage import InputError
+from processes import are_gone, assert_same_results, listening, wait_until
 from studies import map_study
 
 
 def test_a_local_cluster_listens_on_loopback_only_and_caps_threads():
     environment = dict(os.environ)
-    with connect(ClusterChoice(workers=1, memory_limit="2GiB")) as client:
+    with Workers(cluster_of(workers=1, memory_limit="2GiB")) as workers:
+        client = workers.client
         (pid,) = client.run(os.getpid).values()
-        sockets = [*psutil.Process().net_connections(), *psutil.Process(pid).net_connections()]
-        assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+        assert listening(psutil.Process(), psutil.Process(pid)) == {"127.0.0.1"}
         assert {pool["num_threads"] for pool in client.submit(threadpool_info).result()} == {1}
         assert [worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()] == [2**31]
     assert not psutil.pid_exists(pid)
     assert dict(os.environ) == environment
 
 
+@pytest.mark.slow
 def test_one_worker_and_two_give_the_same_results(tmp_path, cli):
     study = map_study(tmp_path).analyse(components="auto", splits={"train": 0.7, "count": 600}, permutations=50)
     study.settings["analyses"] |= {
@@ -35,11 +37,10 @@ def test_one_worker_and_two_give_the_same_results(tmp_path, cli):
     cli("run", study.file)
     study.settings["output"] = "one"
     subprocess.run([sys.executable, "-m", "neurocohort.jobs", "run", study.file, "--workers", "1"], check=True)
-    one, two = open_results(tmp_path / "one"), open_results(tmp_path / "out")
-    for name in study.settings["analyses"]:
-        xr.testing.assert_allclose(one[name].to_dataset(), two[name].to_dataset(), rtol=1e-12, atol=1e-12)
+    assert_same_results(tmp_path / "one", tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text("import neurocohort.jobs\nprint('once')\nneurocohort.jobs.run('study.yaml', until='native')\n")
@@ -50,7 +51,7 @@ def test_a_script_needs_no_main_guard(tmp_path):
 @pytest.mark.parametrize("choice", [{"scheduler": "tcp://127.0.0.1:1", "workers": 2}, {"memory_limit": "much"}])
 def test_options_that_cannot_work_are_refused(choice):
     with pytest.raises(InputError, match="--memory-limit"):
-        ClusterChoice(**choice)
+        cluster_of(**choice)
 
 
 def test_an_interrupted_run_says_so_and_leaves_no_worker(tmp_path):
@@ -64,5 +65,4 @@ def test_an_interrupted_run_says_so_and_leaves_no_worker(tmp_path):
     assert (process.returncode, "Traceback" in errors) == (130, False), errors
     assert "Finished work is kept" in errors
     # A helper process closes its streams a moment before it is gone.
-    psutil.wait_procs(children, timeout=5)
-    assert not [child for child in children if child.is_running() and child.status() != psutil.STATUS_ZOMBIE]
+    wait_until(lambda: are_gone(children), 5)

@@ -10,24 +10,13 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import ndimage
-from typer.testing import CliRunner
 
 from neurocohort.jobs import predict, run
-from neurocohort.jobs.cli import app
 from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
 from neurocohort.storage import open_cohort, open_results
 from studies import stamps
 
 CHECKOUT = Path(__file__).parents[2]
-SMALL = ["--subjects", "12", "--voxel-size", "5", "--effect", "1.5"]
-
-
-@pytest.fixture(scope="module")
-def demo(tmp_path_factory, client):
-    folder = tmp_path_factory.mktemp("demo")
-    result = CliRunner().invoke(app, ["demo", str(folder), *SMALL, "--scheduler", client.scheduler.address])
-    assert "The data is simulated" in result.stdout, result.output
-    return folder
 
 
 def share_near_the_planted_region(folder, values, *, cut=0.5):

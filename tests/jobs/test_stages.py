@@ -4,7 +4,6 @@ import nibabel as nib
 import numpy as np
 import pytest
 import xarray as xr
-from filelock import FileLock
 from scipy import ndimage
 
 from neurocohort.jobs import run
@@ -118,12 +117,6 @@ def test_a_copied_scan_is_flagged_and_an_empty_one_refused(cli, study):
 def test_a_map_in_other_units_is_flagged(cli, study):
     save(study.map("sub-02"), study.values[2] * 10_000)
     assert "in most subjects, but not in sub-02 (" in cli("run", study.file, "--until", "native")
-
-
-def test_two_runs_cannot_share_an_output(cli, study):
-    study.out.mkdir()
-    with FileLock(study.out / ".lock"):
-        assert "Another run is writing" in cli("run", study.file, status=2)
 
 
 def test_a_dwi_gives_world_directions_on_any_grid(tmp_path, client):

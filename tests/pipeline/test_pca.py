@@ -13,9 +13,12 @@ def _in_this_thread():
         yield
 
 
-@pytest.mark.parametrize(("features", "width"), [(500, 120), (500, 20), (43, 25), (8, 3), (1, 1)])
-def test_components_match_scikit_learn(features, width):
-    data = sample(features=features)
+@pytest.mark.parametrize(
+    ("subjects", "features", "width"),
+    [(42, 500, 120), (42, 500, 20), (42, 43, 25), (42, 8, 3), (42, 1, 1), (1104, 400, 20), (1104, 8, 3)],
+)
+def test_components_match_scikit_learn(subjects, features, width):
+    data = sample(subjects=subjects, features=features)
     ours = cohort_pca(data.features(width), 10)
     theirs = PCA(min(10, features), svd_solver="full").fit(data.measures[0])
     loadings = ours.loadings.compute()

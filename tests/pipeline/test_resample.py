@@ -58,6 +58,14 @@ def test_scores_match_a_plain_loop(procedure, kind):
         np.testing.assert_allclose(score[row], reference.scores(data, procedure, row), rtol=1e-6, atol=1e-6)
 
 
+def test_a_large_cohort_matches_a_plain_loop():
+    data, procedure = sample(subjects=1302, features=150), Procedure(FIVE)
+    row = folds(data)[0]
+    assert (~row).sum() > resample.LARGE_COHORT
+    score = data.validate(procedure, row[None]).score[0]
+    np.testing.assert_allclose(score[row], reference.scores(data, procedure, row), rtol=1e-6, atol=1e-6)
+
+
 @every_option
 def test_a_left_out_site_matches_a_plain_loop(procedure, kind):
     data, procedure = sample(**kind), replace(procedure, centre_new_sites=True)

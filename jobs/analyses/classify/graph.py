@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
+from neurocohort.jobs.analyses.batches import Batches, compute_batches
 from neurocohort.jobs.analyses.classify import result as variables
 from neurocohort.jobs.analyses.classify.saved_model import save_model
 from neurocohort.jobs.analyses.classify.settings import ByTTest, Classify
@@ -20,6 +20,7 @@ from neurocohort.pipeline.learn.calibration import calibrate
 from neurocohort.pipeline.learn.confounds import Confounds
 from neurocohort.pipeline.learn.controls import confounds_alone, predict_site, site_accuracy, unadjusted
 from neurocohort.pipeline.learn.discriminant import Leading, Shrinkage, TTest
+from neurocohort.pipeline.learn.eigen import LARGE_COHORT
 from neurocohort.pipeline.learn.model import final_choices, fit_final
 from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.resample import balanced_accuracies, count_hits, cross_validate, validation
@@ -27,6 +28,8 @@ from neurocohort.pipeline.learn.splits import permuted_groups
 
 _SPLITS, _TEST, _CHOICES = "splits", "permutations", "choices"
 _CONFOUNDS = "confounds"
+_BESIDE_SPLITS = ("permutations", "control_measures")
+_BESIDE_WHOLE_COHORT = ("splits", *_BESIDE_SPLITS)
 
 
 def procedure_of(settings: Classify, design: Design) -> Procedure:
@@ -61,28 +64,28 @@ def classify(settings: Classify, job: Job) -> xr.Dataset:
     subjects, procedure, splits = design.subjects, procedure_of(settings, design), design.splits()
     features = job.features(job.measures)
 
-    stages: dict[str, list[Delayed]] = {
-        _SPLITS: cross_validate(features, subjects, procedure, splits.held_out),
-        _CHOICES: final_choices(features, subjects, procedure),
+    stages = {
+        _SPLITS: Batches(cross_validate(features, subjects, procedure, splits.held_out), _BESIDE_SPLITS),
+        _CHOICES: Batches(final_choices(features, subjects, procedure), _BESIDE_WHOLE_COHORT),
     }
     if settings.permutations:
-        stages[_TEST] = permutation_test(features, procedure, design)
+        stages[_TEST] = Batches(permutation_test(features, procedure, design), ["control_measures"])
     controls = {}
     if design.confounds:
         confounds = Confounds.encode(design.confounds, len(design.site))
-        controls[_CONFOUNDS] = confounds_alone(confounds, subjects, procedure, splits.held_out)
+        controls[_CONFOUNDS] = Batches(confounds_alone(confounds, subjects, procedure, splits.held_out), _BESIDE_SPLITS)
     for name, other in zip(settings.control_measures, job.features(settings.control_measures), strict=True):
-        controls[name] = cross_validate([other], subjects, procedure, splits.held_out)
-    stages |= {f"control {name}": tasks for name, tasks in controls.items()}
+        controls[name] = Batches(cross_validate([other], subjects, procedure, splits.held_out), ["permutations"])
+    stages |= {f"control {name}": batches for name, batches in controls.items()}
     if len(design.sites) > 1:
-        stages["site before"] = predict_site(features, unadjusted(subjects), replace(procedure, combat=False))
-        stages["site after"] = predict_site(features, subjects, procedure)
+        before = predict_site(features, unadjusted(subjects), replace(procedure, combat=False))
+        stages["site before"] = Batches(before, _BESIDE_WHOLE_COHORT)
+        stages["site after"] = Batches(predict_site(features, subjects, procedure), _BESIDE_WHOLE_COHORT)
 
-    label = f"{job.name}: {len(splits.repeat):,} splits, {settings.permutations:,} permutations"
-    futures = job.workers.submit(stages)
-    # The final model needs dask-ml, which takes seconds to import: let that pass while the workers are busy.
-    job.workers.wait(label, list(chain(*futures.values())), meanwhile=lambda: import_module("dask_ml.decomposition"))
-    done = job.workers.client.gather(futures)
+    label = f"{len(splits.repeat):,} splits, {settings.permutations:,} permutations"
+    # A small cohort's final model needs dask-ml, which takes seconds to import: do that while the workers are busy.
+    meanwhile = tuple if len(design.ids) > LARGE_COHORT else lambda: import_module("dask_ml.decomposition")
+    done = compute_batches(job, label, stages, meanwhile=meanwhile)
 
     scores = validation(done[_SPLITS])
     for measure, used in zip(job.measures, scores.components.max(axis=0), strict=True):

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,13 +15,15 @@ from neurocohort.pipeline.learn.combat import ComBat
 from neurocohort.pipeline.learn.confounds import SITE, Confounds, Terms, terms_of
 from neurocohort.pipeline.learn.model import FinalModel, MeasureModel
 from neurocohort.pipeline.spatial.volume import Volume
-from neurocohort.storage.datasets import open_store, write_dataset
-from neurocohort.storage.errors import InputError
+from neurocohort.storage.datasets import load_store, write_dataset
+from neurocohort.storage.errors import DamagedError, InputError
+from neurocohort.storage.places import Place
 from neurocohort.storage.stores import read_attrs, staged
 from neurocohort.storage.subject_stores import read_volume
 
 # A scan is far out when its distance is this many times the 99th percentile of the training scans'.
 _FAR_OUT = 1.5
+_COPY_AGAIN = "Copy the whole folder again, or run its study again."
 _COMBAT = {"combat_expected": "combat_term", "combat_shift": "site", "combat_stretch": "site"}
 
 
@@ -46,17 +47,13 @@ class SavedModel:
 
 def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibration, *, p_value: float | None) -> None:
     study, out = job.study, job.study.out
-    registered = bool(set(job.measures) & set(study.image_measures) - set(study.aligned_measures))
-    needed = [study.measures[name] for name in [*job.measures, *[study.registered_by] * registered] if name]
     attrs = job.provenance() | {
         "kind": "model",
         "study": {
             "id": study.id,
             "site": study.site if design.removes_site else None,
             "covariates": [name for name in design.adjust if name != SITE],
-            "inputs": {
-                name: entry.model_dump() for name, entry in study.inputs.items() if any(entry is e for e in needed)
-            },
+            "inputs": {name: entry.model_dump() for name, entry in study.inputs_for(job.measures).items()},
             "space": study.space.model_dump(exclude={"template"}),
         },
         "participants_folder": os.path.dirname(study.participants),  # noqa: PTH120 (kept as it was written)
@@ -73,7 +70,7 @@ def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibra
     root = xr.Dataset(attrs=attrs)
     if job.of_images:
         root["mask"], root.attrs["affine"] = (("x", "y", "z"), job.mask), job.cohort.attrs["affine"]
-    if registered:
+    if study.is_registered(job.measures):
         template, affine = read_volume(out.template, "template")
         root["template"] = ("template_x", "template_y", "template_z"), template
         root.attrs["template_affine"] = affine.tolist()
@@ -86,12 +83,12 @@ def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibra
             write_dataset(dataset, draft, kind="model measure", group=f"measures/{name}")
 
 
-def load_model(store: Path) -> SavedModel:
+def load_model(store: Place) -> SavedModel:
     if read_attrs(store).get("kind") != "model":
         raise InputError(f"{store} is not a model. A `classify` analysis saves one as models/NAME.zarr in its output.")
     try:
-        root = open_store(store).load()
-        parts = {name: open_store(store, group=f"measures/{name}").load() for name in root.attrs["measures"]}
+        root = load_store(store)
+        parts = {name: load_store(store, group=f"measures/{name}") for name in root.attrs["measures"]}
         attrs = root.attrs
         return SavedModel(
             study=attrs["study"],
@@ -111,8 +108,10 @@ def load_model(store: Path) -> SavedModel:
             if "template" in root
             else None,
         )
-    except (KeyError, ValueError, RuntimeError, OSError) as error:
-        raise InputError(f"{store} is incomplete or damaged ({error}). Copy the whole folder again.") from None
+    except DamagedError as error:
+        raise DamagedError(error.what, _COPY_AGAIN) from None
+    except (KeyError, OSError) as error:
+        raise DamagedError(f"{store} is incomplete or damaged ({error}).", _COPY_AGAIN) from None
 
 
 def _as_dataset(part: MeasureModel) -> xr.Dataset:
@@ -127,8 +126,6 @@ def _as_dataset(part: MeasureModel) -> xr.Dataset:
 
 
 def _as_model(part: xr.Dataset) -> MeasureModel:
-    if np.isnan(part["weight"]).any() or np.isnan(part["coefficient"]).any():
-        raise ValueError("chunks are missing")
     combat = ComBat(*(part[name].values for name in _COMBAT)) if "combat_shift" in part else None
     cleaning = Cleaning(part["fill"].values, combat, part["coefficient"].values, part["factor"].values)
     return MeasureModel(cleaning, part["weight"].values, part["spread"].values)

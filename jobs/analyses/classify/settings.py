@@ -1,6 +1,5 @@
 """The settings of a ``classify`` analysis."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
@@ -9,6 +8,8 @@ from neurocohort.jobs.analyses.base import check_measures
 from neurocohort.jobs.analyses.comparison import Comparison, Demands, Folds, Permutations, PersonSplits, splits_form
 from neurocohort.jobs.settings import OneOrMore, Settings, Text
 from neurocohort.storage.output import Output
+from neurocohort.storage.places import Place
+from neurocohort.storage.variables import ALL_COVARIATES
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -66,8 +67,22 @@ class Classify(Comparison):
         check_measures([*self.chosen_measures(study), *self.control_measures], study)
         return super().check(study, roster)
 
-    def stores(self, name: str, out: Output) -> list[Path]:
+    def uses(self, study: "Study") -> list[str]:
+        # The control without scans takes every covariate.
+        mask = ["mask"] * bool(set(self.control_measures) & set(study.image_measures))
+        return [*super().uses(study), ALL_COVARIATES, *study.covariates, *self.control_measures, *mask]
+
+    def records(self, study: "Study") -> object:
+        inputs = {name: entry.model_dump() for name, entry in study.inputs_for(self.chosen_measures(study)).items()}
+        return study.model_dump(include={"participants", "id", "site", "space"}), inputs
+
+    def stores(self, name: str, out: Output) -> list[Place]:
         return [out.result(name), out.model(name)]
+
+    def verify(self, name: str, out: Output) -> None:
+        from neurocohort.jobs.analyses.classify.saved_model import load_model
+
+        load_model(out.model(name))
 
     def run(self, job: "Job") -> "xr.Dataset":
         from neurocohort.jobs.analyses.classify.graph import classify

@@ -1,10 +1,9 @@
 """The ``prune`` analysis: the classifier's map, without the persons whom it keeps misclassifying."""
 
-from itertools import chain
-
 import numpy as np
 import xarray as xr
 
+from neurocohort.jobs.analyses.batches import Batches, Stages, compute_batches
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.analyses.localize import held_out
@@ -30,12 +29,10 @@ def run(settings: Prune, job: Job) -> xr.Dataset:
     splits, voxels = design.splits(), LazyVoxels(features[0], job.mask, settings.connectivity)
     min_size = settings.min_size
     pruning = Pruning(design.subjects, components=design.demands.components, min_size=min_size, seed=design.seed)
-    futures = job.workers.submit(
-        {"cohort": [pruning.cohort(voxels, splits.held_out)], "splits": pruning.nested(voxels, splits.held_out)}
-    )
-    job.workers.wait(f"{job.name}: pruning in {len(splits.repeat):,} splits", list(chain(*futures.values())))
-    done = job.workers.client.gather(futures)
-    cohort, nested = done["cohort"][0], Nested.of(done["splits"])
+    batches = Batches(pruning.nested(voxels, splits.held_out), ignores=["threshold"])
+    stages: Stages = {"cohort": pruning.cohort(voxels, splits.held_out), "splits": batches}
+    done = compute_batches(job, f"pruning in {len(splits.repeat):,} splits", stages)
+    cohort, nested = done["cohort"], Nested.of(done["splits"])
 
     swept = nested.threshold_error.mean(axis=0)
     upper = np.array([held_out.interval_of(error, design, splits)[1] for error in swept])

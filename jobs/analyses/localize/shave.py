@@ -1,12 +1,12 @@
 """The ``shave`` analysis: the regions that are left when the classifier's weakest voxels are dropped, over and over."""
 
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.delayed import delayed
 
+from neurocohort.jobs.analyses.batches import Batches, Stages, compute_batches
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.analyses.localize import held_out
@@ -37,12 +37,12 @@ def run(settings: Shave, job: Job) -> xr.Dataset:
         stop=None if settings.stop == "auto" else settings.stop,
         seed=design.seed,
     )
-    futures = job.workers.submit(
-        {"path": [shaving.path(voxels, splits.held_out)], "splits": shaving.nested(voxels, splits.held_out)}
-    )
-    job.workers.wait(f"{job.name}: shaving in {len(splits.repeat):,} splits", list(chain(*futures.values())))
-    done = job.workers.client.gather(futures)
-    path, nested = done["path"][0], Nested.of(done["splits"])
+    stages: Stages = {
+        "path": shaving.path(voxels, splits.held_out),
+        "splits": Batches(shaving.nested(voxels, splits.held_out)),
+    }
+    done = compute_batches(job, f"shaving in {len(splits.repeat):,} splits", stages)
+    path, nested = done["path"], Nested.of(done["splits"])
     sizes = [len(kept) for kept in path.voxels[: path.with_objects]]
     stop = shaving.stopping_step(sizes, nested.separation, np.arange(len(design.ids)))
 
@@ -50,7 +50,7 @@ def run(settings: Shave, job: Job) -> xr.Dataset:
     weight[path.voxels[stop]] = path.weights[stop]
     objects = Neighbours(job.mask, settings.connectivity).objects(np.arange(len(weight)), weight, settings.min_size)
     tasks = shaving.jackknife(voxels, path.components, stop, np.where(weight < 0, -objects, objects))
-    left_out = job.workers.compute(f"{job.name}: leaving out each person", tasks)
+    left_out = compute_batches(job, "leaving out each person", {"jackknife": Batches(tasks)})["jackknife"]
     by_voxel, by_object = stability(left_out, design.attrs["persons"])
 
     interval = held_out.interval_of(nested.stopped_error.mean(), design, splits)

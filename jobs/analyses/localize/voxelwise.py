@@ -1,10 +1,9 @@
 """The ``voxelwise`` analysis: a linear model at each voxel, with its corrections for their number."""
 
-from itertools import chain
-
 import numpy as np
 import xarray as xr
 
+from neurocohort.jobs.analyses.batches import Batches, Stages, compute_batches
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.exports import export_features
 from neurocohort.jobs.analyses.job import Job
@@ -31,10 +30,9 @@ def run(settings: Voxelwise, job: Job) -> xr.Dataset:
         connectivity=settings.connectivity,
         extent=settings.tfce_extent,
     )
-    futures = job.workers.submit({"observed": [lazy], "null": batches})
-    job.workers.wait(f"{job.name}: {settings.permutations:,} permutations", list(chain(*futures.values())))
-    done = job.workers.client.gather(futures)
-    observed, null = done["observed"][0], np.vstack([np.empty((0, 2)), *done["null"]])
+    stages: Stages = {"observed": lazy, "permutations": Batches(batches, ignores=["min_size", "p_below"])}
+    done = compute_batches(job, f"{settings.permutations:,} permutations", stages)
+    observed, null = done["observed"], np.vstack([np.empty((0, 2)), *done["permutations"]])
     t, tfce, _ = observed
     p = {"p": model.p(t), "p_fwe": familywise_p(t, null[:, 0]), "p_tfce": familywise_p(tfce, null[:, 1])}
     p["p_fdr"] = fdr_p(p["p"], observed.varies)

@@ -1,0 +1,114 @@
+"""Getting the cohort's measures to the workers, as matrices of subjects by features.
+
+A small matrix stays in the workers' memory. A large one is written out again in blocks of features, which tasks read as
+they need them. Blocks follow from the study alone, so results do not depend on the cluster.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed, delayed
+
+from neurocohort.jobs.analyses.sizes import IN_MEMORY_VALUES, block_width
+from neurocohort.jobs.workers import Workers
+from neurocohort.pipeline.learn.eigen import LARGE_COHORT
+from neurocohort.pipeline.learn.gram import shared_gram, sum_in_order
+from neurocohort.pipeline.learn.procedure import Features
+from neurocohort.pipeline.spatial.masks import masked
+from neurocohort.storage.cohort_rows import open_slabs, read_rows
+from neurocohort.storage.datasets import open_store
+from neurocohort.storage.keys import key_of
+from neurocohort.storage.matrices import create_matrix, read_columns, save_matrix, write_rows
+from neurocohort.storage.output import Output
+from neurocohort.storage.places import Place, keep_only
+from neurocohort.storage.stores import read_attrs
+
+_SLAB_SUBJECTS = 256
+_PACKED_VALUES = 2**24
+# Shaving and pruning hold a matrix twice over while they turn it, and need room to work in.
+_COPIES = 3
+
+
+class FeatureSource:
+    """Serves all analyses of a run, which share what it has written."""
+
+    def __init__(self, out: Output, cohort: xr.Dataset, workers: Workers) -> None:
+        self._out, self._cohort, self._workers = out, cohort, workers
+        self._means: dict[str, da.Array | np.ndarray] = {}
+
+    def table(self, measure: str, rows: np.ndarray) -> Features:
+        stored = open_store(self._out.cohort, lazy=True)[measure].data
+        values = self._workers.client.persist(stored[rows].rechunk((-1, block_width(len(rows))), method="tasks"))
+        return Features(values, bool(da.isnan(values).any().compute()))
+
+    def images(self, measure: str, rows: np.ndarray) -> Features:
+        """Give the voxels in the mask."""
+        mask, key = self._cohort["mask"].values, key_of(measure, rows)
+        if len(rows) * mask.sum() > IN_MEMORY_VALUES:
+            features = self._packed(measure, rows, mask, key)
+        else:
+            slabs = open_slabs(self._out.cohort, measure, rows=rows, batch=_SLAB_SUBJECTS)
+            values = masked(slabs, mask).rechunk((-1, block_width(len(rows))), method="tasks")
+            values, self._means[key] = self._workers.client.persist([values, da.nan_to_num(slabs).mean(axis=0)])
+            features = Features(values)
+        if len(rows) <= LARGE_COHORT:
+            return features
+        return features._replace(gram=partial(self._kept_gram, features, measure, key))
+
+    def mean_image(self, measure: str, rows: np.ndarray) -> np.ndarray:
+        """Give the mean of what ``images`` has read, outside the mask too."""
+        return np.asarray(self._means[key_of(measure, rows)], dtype=np.float32)
+
+    def _packed(self, measure: str, rows: np.ndarray, mask: np.ndarray, key: str) -> Features:
+        store, shape, width = self._out.staging / key, (len(rows), int(mask.sum())), block_width(len(rows))
+        if key not in self._means:
+            height = max(1, _PACKED_VALUES // shape[1])
+            create_matrix(store, shape, (height, width), np.float32)
+            inside = delayed(mask, name=f"mask-{key_of(mask)}")
+            sums = [
+                delayed(_pack)(self._out.cohort, measure, rows[first : first + height], inside, store, first)
+                for first in range(0, len(rows), height)
+            ]
+            tasks = [*map(delayed(type), sums), sum_in_order(sums)]
+            self._means[key] = self._workers.compute(f"Arranging `{measure}` in blocks", tasks)[-1] / len(rows)
+        read = partial(_read_block, store, width)
+        values = da.map_blocks(
+            partial(_of_block, read),
+            name=f"block-{key_of(str(store), self._cohort.attrs['key'])}",
+            chunks=da.core.normalize_chunks((-1, width), shape),
+            meta=np.empty((0, 0), np.float32),
+        )
+        return Features(values, read_block=read if _COPIES * values.nbytes > self._workers.worker_bytes else None)
+
+    def _kept_gram(self, features: Features, measure: str, key: str) -> Delayed:
+        """A large cohort's Gram matrix takes longer than most analyses of it, and no label changes it."""
+        parts = self._cohort.attrs["parts"]
+        folder = self._out.work / "grams" / measure / key_of(parts[measure], parts["mask"])
+        if read_attrs(store := folder / f"{key}.zarr").get("key") != key:
+            keep_only(folder.parent, [folder.name])
+            with self._workers.stage(f"Gram matrix of `{measure}`"):
+                delayed(save_matrix)(shared_gram(features), store, self._out.staging, key).compute(optimize_graph=False)
+        return delayed(read_columns)(store, dask_key_name=f"gram-{key_of(str(store))}")
+
+
+def _pack(cohort: Place, measure: str, rows: Sequence[int], mask: np.ndarray, store: Place, first: int) -> np.ndarray:
+    """Write some subjects' voxels in the mask, and give the sum of their images."""
+    packed, total = np.empty((len(rows), mask.sum()), np.float32), np.zeros(mask.shape)
+    step = max(1, _PACKED_VALUES // 4 // mask.size)
+    for start in range(0, len(rows), step):
+        images = read_rows(cohort, measure, np.asarray(rows[start : start + step]))
+        packed[start : start + step] = images.reshape(len(images), -1).compress(mask.ravel(), axis=1)
+        total += np.nan_to_num(images, copy=False).sum(axis=0, dtype=float)
+    write_rows(store, first, packed)
+    return total
+
+
+def _read_block(store: Place, width: int, number: int) -> np.ndarray:
+    return read_columns(store, slice(number * width, (number + 1) * width))
+
+
+def _of_block(read: partial[np.ndarray], block_id: tuple[int, int]) -> np.ndarray:
+    return read(block_id[1])

@@ -1,0 +1,92 @@
+"""Worker processes on this machine, which listen on loopback only."""
+
+import logging
+import os
+import signal
+import sys
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import dask
+from distributed import Client, LocalCluster
+
+from neurocohort.jobs.cluster.settings import Local
+from neurocohort.storage.errors import InputError
+
+# Scheduler and workers serve HTTP even without a dashboard, by default on every interface.
+HTTP_ADDRESS = "127.0.0.1:0"
+# Dask's own setting makes glibc hand every temporary array back to the system, and page faults then take a third of
+# the time. These let a worker keep a little freed memory.
+ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
+# A task on a large cohort needs several times its input, so results go to disk sooner than Dask would send them.
+SPILL_FROM = 0.35
+
+_WORKER_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
+
+
+def start_local(settings: Local, stack: ExitStack) -> Client:
+    stack.enter_context(_without_main_script())
+    config: dict[str, Any] = {
+        _WORKER_ENVIRONMENT: dask.config.get(_WORKER_ENVIRONMENT) | ALLOCATOR,
+        "distributed.worker.memory.target": SPILL_FROM,
+    }
+    stack.enter_context(dask.config.set(config))
+    stack.callback(_restore_environment, dict(os.environ))
+    try:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="neurocohort-", dir=settings.scratch))
+    except OSError as error:
+        raise InputError(f"The scratch folder {settings.scratch or ''} cannot be written: {error.strerror}.") from None
+    with _interrupts_ignored(), warnings.catch_warnings():
+        # There is no other way to keep a worker's HTTP on loopback without its loading a dashboard of its own.
+        warnings.filterwarnings("ignore", message="Setting `dashboard` is discouraged")
+        cluster = LocalCluster(
+            n_workers=settings.most_workers,
+            threads_per_worker=1,
+            memory_limit=settings.worker_bytes,
+            host="127.0.0.1",
+            dashboard_address=HTTP_ADDRESS,
+            worker_dashboard_address=HTTP_ADDRESS,
+            dashboard=False,
+            scheduler_kwargs={"dashboard": settings.dashboard},
+            local_directory=scratch,
+            silence_logs=logging.CRITICAL,
+        )
+    stack.callback(cluster.close)
+    return Client(cluster, set_as_default=False)
+
+
+def _restore_environment(saved: dict[str, str]) -> None:
+    """Take back the variables that Dask sets in this process for its workers to inherit."""
+    for name in (*dask.config.get(_WORKER_ENVIRONMENT), "PYTHONHASHSEED", "__DASK_PARENT_PID"):
+        os.environ.pop(name, None)
+        if name in saved:
+            os.environ[name] = saved[name]
+
+
+@contextmanager
+def _interrupts_ignored() -> Iterator[None]:
+    """Workers started in here leave Ctrl-C to this process, which closes them without a traceback from each."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+@contextmanager
+def _without_main_script() -> Iterator[None]:
+    """Keep new workers from importing the user's script, which would run it again unless it has a main guard."""
+    main = vars(sys.modules["__main__"])
+    hidden: dict[str, object] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
+    main.update(dict.fromkeys(hidden))
+    try:
+        yield
+    finally:
+        main.update(hidden)

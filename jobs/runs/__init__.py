@@ -1,0 +1,1 @@
+"""A run as something that can be started, watched, stopped and succeeded."""

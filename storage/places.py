@@ -1,0 +1,151 @@
+"""Paths in a folder or in an object store, and the operations in which the two differ."""
+
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeAlias, TypeVar
+
+import fsspec
+from upath import UPath
+
+from neurocohort.storage.errors import InputError
+
+Place: TypeAlias = Path | UPath
+T = TypeVar("T")
+R = TypeVar("R")
+
+_REQUESTS = 16
+_URL = re.compile(r"[a-z][a-z0-9+]*://[^/@:?#*\[]+(?:/(?:(?!::)[^?#*\[])*)?")
+
+
+def as_path(text: str, base: Path) -> Path:
+    return base / os.path.expanduser(text)  # noqa: PTH111 (pathlib's raises on an unknown user)
+
+
+def as_place(where: str | os.PathLike[str] | UPath, base: Path = Path()) -> Place:
+    """Give a URL, or a path from ``base``."""
+    text = os.fspath(where) if isinstance(where, os.PathLike) else str(where)
+    if "://" not in (text := text.removeprefix("file://")):
+        return as_path(text, base)
+    protocol = text.partition("://")[0]
+    if not _URL.fullmatch(text):
+        # The text is not repeated, as it may hold a password.
+        raise InputError(
+            "A URL has the form s3://bucket/folder, without a login, a port, `?`, `#`, `*` or `[`. "
+            "Credentials and the server's address come from the environment."
+        )
+    try:
+        fsspec.get_filesystem_class(protocol)
+        # Other processes write here too, so no listing stays true.
+        return UPath(text.rstrip("/"), use_listings_cache=False)
+    except (ImportError, ValueError) as error:
+        hint = "Install neurocohort with its extra `s3`." if protocol == "s3" else str(error)
+        raise InputError(f"{protocol}:// cannot be opened. {hint}") from None
+
+
+def write_file(path: Place, content: bytes) -> None:
+    """Replace a file whole, or leave it as it was."""
+    if not isinstance(path, Path):
+        path.fs.pipe_file(path.path, content)
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{uuid.uuid4().hex}")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def create_file(path: Place, content: bytes) -> None:
+    """Raise ``FileExistsError`` for all but one of those who try."""
+    if not isinstance(path, Path):
+        path.fs.pipe_file(path.path, content, mode="create")
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.touch(exist_ok=False)
+    try:
+        path.write_bytes(content)
+    except OSError:
+        path.unlink()
+        raise
+
+
+def read_file(path: Place) -> bytes | None:
+    try:
+        return path.read_bytes() if isinstance(path, Path) else path.fs.cat_file(path.path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def names_in(folder: Place) -> list[str]:
+    """Give the sorted names in a folder; none if it is absent."""
+    try:
+        found = folder.iterdir() if isinstance(folder, Path) else folder.fs.ls(folder.path, detail=False)
+        return sorted(Path(each).name for each in found)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def files_below(folder: Place) -> list[str]:
+    """Give the relative names of all files in a folder and its folders."""
+    if isinstance(folder, Path):
+        return [path.relative_to(folder).as_posix() for path in folder.rglob("*") if not path.is_dir()]
+    found: list[str] = folder.fs.find(folder.path)
+    return [name.removeprefix(folder.path + "/") for name in found if name != folder.path]
+
+
+def copy_files(copies: Mapping[Place, Place]) -> None:
+    """Copy to each key from its value, by a link or inside the object store, so that no data passes through here."""
+    for _ in for_each(lambda target: _copy(copies[target], target), copies, at=next(iter(copies), Path())):
+        pass
+
+
+def _copy(source: Place, target: Place) -> None:
+    if isinstance(source, Path) and isinstance(target, Path):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.unlink(missing_ok=True)
+        try:
+            os.link(source, target)
+        except OSError:
+            shutil.copyfile(source, target)
+    else:
+        assert isinstance(source, UPath)
+        assert isinstance(target, UPath)
+        source.fs.cp_file(source.path, target.path)
+
+
+def remove(path: Place) -> None:
+    """Remove a file or a folder, if it is there."""
+    with suppress(FileNotFoundError):
+        if not isinstance(path, Path):
+            if found := path.fs.find(path.path):
+                path.fs.rm(found)
+        elif path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink()
+
+
+def keep_only(folder: Place, names: Iterable[str]) -> None:
+    for name in set(names_in(folder)).difference(names):
+        remove(folder / name)
+
+
+def for_each(work: Callable[[T], R], items: Iterable[T], *, at: Place) -> Iterator[R]:
+    """Map in order. In an object store many run at once, as each mostly waits."""
+    if isinstance(at, Path):
+        yield from map(work, items)
+        return
+    pool = ThreadPoolExecutor(_REQUESTS)
+    try:
+        yield from pool.map(work, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
