@@ -9,6 +9,8 @@ set -euo pipefail
 mkdir -p "${1:?Give a new folder}"/{state,spool}
 folder=$(cd "$1" && pwd)
 export SLURM_CONF=$folder/slurm.conf
+# nproc would follow OMP_NUM_THREADS.
+cores=$(getconf _NPROCESSORS_ONLN)
 read -r controller_port node_port < <(python3 -c '
 import socket
 print(*(each.getsockname()[1] for each in [socket.create_server(("127.0.0.1", 0)) for _ in range(2)]))')
@@ -35,13 +37,13 @@ SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 KillWait=5
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=$(nproc) RealMemory=$(awk '/MemTotal/ {print int($2 / 1024)}' /proc/meminfo)
+NodeName=localhost NodeAddr=127.0.0.1 CPUs=$cores RealMemory=$(awk '/MemTotal/ {print int($2 / 1024)}' /proc/meminfo)
 PartitionName=normal Nodes=localhost Default=YES State=UP
 END
 cat >"$folder/slurm.yaml" <<END
 kind: slurm
 memory_limit: 2GiB
-jobs: {min: 1, max: $(nproc)}
+jobs: {min: 1, max: $cores}
 interface: lo
 shared_folder: shared
 END

@@ -15,7 +15,7 @@ from typing import Any
 import cryptography  # noqa: F401 (makes the certificates, and is part of the same extra)
 import dask_jobqueue
 import psutil
-from distributed import Client
+from distributed import Client, Status
 
 from neurocohort.jobs.cluster.job_watch import ENDED, JobWatch, job_of
 from neurocohort.jobs.cluster.local import ALLOCATOR, HTTP_ADDRESS, SPILL_FROM
@@ -45,7 +45,10 @@ def start_batch(settings: Batch, stack: ExitStack, give_up: Callable[[Exception]
             f"This machine has no interface `{settings.interface}`. {nearest_hint(settings.interface, known)}"
         )
     folder = _private_folder(settings, stack)
-    cluster = stack.enter_context(system(**options_of(settings, folder)))
+    cluster = stack.enter_context(system(job_cls=_closing(system.job_cls), **options_of(settings, folder)))
+    # The certificates' files, which would else be closed at exit, after their folder has gone.
+    for name in ("ca_file", "cert", "key") if settings.tls else ():
+        stack.callback(getattr(cluster, f"_job_{name}", ExitStack()).close)
     watch = JobWatch(cluster, folder, give_up)
     stack.callback(watch.stop)
     watch.start()
@@ -57,6 +60,17 @@ def start_batch(settings: Batch, stack: ExitStack, give_up: Callable[[Exception]
         worker_key=lambda worker: job_of(worker.name, settings.cores),
     )
     return Client(cluster, set_as_default=False)
+
+
+def _closing(job: Any) -> type:
+    """Dask insists that a job which was closed says so, and dask-jobqueue's do not."""
+
+    class Job(job):
+        async def close(self) -> None:
+            await super().close()
+            self.status = Status.closed
+
+    return Job
 
 
 def options_of(settings: Batch, folder: Path) -> dict[str, Any]:

@@ -106,6 +106,16 @@ def test_workers_retire_before_their_time_limit_and_others_go_on(slurm):
         assert "JobState=TIMEOUT" not in subprocess.check_output(["scontrol", "show", "job", first], text=True)
 
 
+def test_a_run_is_cancelled_while_its_job_is_queued(slurm, tmp_path):
+    file = map_study(tmp_path, 12).file
+    call("submit", file, "--cluster", changed(slurm, "directives: --hold"))
+    try:
+        wait_until(lambda: jobs() and "Workers: none yet" in call("status", file))
+    finally:
+        assert "cancelled" in call("cancel", file)
+    wait_until(lambda: not jobs(), 30)
+
+
 @pytest.mark.parametrize(
     ("more", "message"),
     [("queue: absent", "invalid partition"), ("prologue: [echo no such module >&2, exit 1]", "no such module")],
