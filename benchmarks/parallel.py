@@ -1,9 +1,8 @@
-"""One worker against two, and what scheduling costs: the same functions in a plain pool of processes are the peer."""
+"""One worker against two, and what scheduling costs. The same functions in a plain pool of processes are the peer."""
 
 import multiprocessing
 import os
 import shutil
-import statistics
 import tempfile
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -16,6 +15,7 @@ from unittest.mock import patch
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed, delayed
+from distributed import Scheduler
 
 from benchmarks.measuring import print_table, seconds
 from benchmarks.memory import write_copies
@@ -31,8 +31,8 @@ from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
 from neurocohort.pipeline.learn.resample import cross_validate
 from neurocohort.pipeline.learn.splits import random_splits
 
-ROUNDS = 5
-SUBJECTS, SPLITS = 100, 20_000
+ROUNDS = 3
+SUBJECTS, SPLITS = 100, 10_000
 
 
 def ingest(survey: Survey, runner: Workers | Pool) -> float:
@@ -60,20 +60,31 @@ def _compute(task: Delayed) -> object:
     return task.compute(scheduler="sync", optimize_graph=False)
 
 
+def timed(work: Callable[[Any], float], runner: Workers | Pool) -> tuple[float, float]:
+    """Give the seconds, and the share of them that the workers spent outside tasks."""
+    if isinstance(runner, Pool):
+        return work(runner), np.nan
+    before = runner.client.run_on_scheduler(_seconds_in_tasks)
+    elapsed = work(runner)
+    return elapsed, 1 - (runner.client.run_on_scheduler(_seconds_in_tasks) - before) / (elapsed * runner.most_workers)
+
+
+def _seconds_in_tasks(dask_scheduler: Scheduler) -> float:
+    return sum(prefix.all_durations.get("compute", 0) for prefix in dask_scheduler.task_prefixes.values())
+
+
 def compare(name: str, work: Callable[[Any], float], runners: list[Workers | Pool]) -> list[str]:
     """Take the runners in turn, and each ratio within a round. The first round only warms them up."""
-    one, two, plain_one, plain_two = np.array([list(map(work, runners)) for _ in range(1 + ROUNDS)])[1:].T
-    times = (f"{statistics.median(each):.1f}" for each in (one, two))
-    gains = (
-        f"{np.median(each):.2f}x ({each.min():.2f} to {each.max():.2f})" for each in (one / two, plain_one / plain_two)
-    )
-    costs = (f"{np.median(1 - plain / ours):.0%}" for plain, ours in ((plain_one, one), (plain_two, two)))
-    return [name, *times, *gains, ", ".join(costs)]
+    rounds = np.array([[timed(work, runner) for runner in runners] for _ in range(1 + ROUNDS)])[1:]
+    (one, two, plain_one, plain_two), outside = rounds.T
+    times = (f"{np.median(ours):.1f} ({np.median(plain):.1f})" for ours, plain in ((one, plain_one), (two, plain_two)))
+    gains = f"{np.median(one / two):.2f}x ({np.median(plain_one / plain_two):.2f}x)"
+    return [name, *times, gains, ", ".join(f"{np.median(shares):.0%}" for shares in outside[:2])]
 
 
 def main(stack: ExitStack) -> None:
     works: dict[str, Callable[[Any], float]] = {f"{SPLITS:,} splits": resample}
-    for kind, count in (("DWIs", 12), ("Aligned maps", 400)):
+    for kind, count in (("DWIs", 8), ("Aligned maps", 240)):
         file = write_copies(Path(stack.enter_context(tempfile.TemporaryDirectory())), kind, count)
         works[f"Reading {count} {kind.split()[-1]}"] = partial(ingest, survey_study(load_study(file)))
     clusters = [stack.enter_context(Workers(Local(workers=n, memory_limit="2GiB", dashboard=False))) for n in (1, 2)]
@@ -81,7 +92,7 @@ def main(stack: ExitStack) -> None:
     with patch.dict(os.environ, {name: str(value) for name, value in (ALLOCATOR | threads).items()}):
         pools = [stack.enter_context(multiprocessing.get_context("spawn").Pool(count)) for count in (1, 2)]
     print_table(
-        ["Work", "One worker, s", "Two, s", "Gain (range)", "Gain of plain processes", "Scheduling, on one and two"],
+        ["Work", "One worker, s", "Two, s", "Gain", "Outside tasks, on one and two"],
         (compare(name, work, [*clusters, *pools]) for name, work in works.items()),
     )
 

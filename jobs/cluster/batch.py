@@ -18,7 +18,7 @@ import psutil
 from distributed import Client, Status
 
 from neurocohort.jobs.cluster.job_watch import ENDED, JobWatch, job_of
-from neurocohort.jobs.cluster.local import ALLOCATOR, HTTP_ADDRESS, SPILL_FROM
+from neurocohort.jobs.cluster.local import ALLOCATOR, DASK_SETTINGS, HTTP_ADDRESS
 from neurocohort.jobs.cluster.preflight import current_umask
 from neurocohort.jobs.cluster.settings import Batch, check_word, seconds_of
 from neurocohort.storage.errors import InputError, nearest_hint
@@ -108,12 +108,12 @@ def options_of(settings: Batch, folder: Path) -> dict[str, Any]:
 
 def _prologue(settings: Batch, folder: Path) -> list[str]:
     _, number = _SYSTEMS[settings.kind]
+    for_dask = {f"DASK_{key.replace('.', '__').replace('-', '_').upper()}": v for key, v in DASK_SETTINGS.items()}
     return [
         f"trap 'touch {folder}/{ENDED}${{{number}%%.*}}' EXIT",
         # Not every system hands the umask on.
         f"umask {current_umask():04o}",
-        *(f"export {name}={value}" for name, value in ALLOCATOR.items()),
-        f"export DASK_DISTRIBUTED__WORKER__MEMORY__TARGET={SPILL_FROM}",
+        *(f"export {name}={value}" for name, value in (ALLOCATOR | for_dask).items()),
         *settings.prologue,
     ]
 

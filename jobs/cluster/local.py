@@ -9,7 +9,6 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import dask
 from distributed import Client, LocalCluster
@@ -22,25 +21,29 @@ HTTP_ADDRESS = "127.0.0.1:0"
 # Dask's own setting makes glibc hand every temporary array back to the system, and page faults then take a third of
 # the time. These let a worker keep a little freed memory.
 ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
-# A task on a large cohort needs several times its input, so results go to disk sooner than Dask would send them.
-SPILL_FROM = 0.35
+DASK_SETTINGS = {
+    # A task on a large cohort needs several times its input, so results go to disk sooner than Dask would send them.
+    "distributed.worker.memory.target": 0.35,
+    # Dask's watching itself takes a twentieth of a core in each process, and interrupts tasks for the GIL.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+}
 
 _WORKER_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 
 
 def start_local(settings: Local, stack: ExitStack) -> Client:
     stack.enter_context(_without_main_script())
-    config: dict[str, Any] = {
-        _WORKER_ENVIRONMENT: dask.config.get(_WORKER_ENVIRONMENT) | ALLOCATOR,
-        "distributed.worker.memory.target": SPILL_FROM,
-    }
-    stack.enter_context(dask.config.set(config))
+    environment = dask.config.get(_WORKER_ENVIRONMENT) | ALLOCATOR
+    stack.enter_context(dask.config.set({**DASK_SETTINGS, _WORKER_ENVIRONMENT: environment}))
     stack.callback(_restore_environment, dict(os.environ))
     try:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="neurocohort-", dir=settings.scratch))
     except OSError as error:
         raise InputError(f"The scratch folder {settings.scratch or ''} cannot be written: {error.strerror}.") from None
-    with _interrupts_ignored(), warnings.catch_warnings():
+    # Workers get a copy of the configuration, in which another run's client could not travel.
+    with _interrupts_ignored(), dask.config.set(scheduler=None), warnings.catch_warnings():
         # There is no other way to keep a worker's HTTP on loopback without its loading a dashboard of its own.
         warnings.filterwarnings("ignore", message="Setting `dashboard` is discouraged")
         cluster = LocalCluster(
