@@ -154,20 +154,18 @@ def submit(
 def status(file: StudyFile) -> None:
     """Show the last run's stages, progress, failed subjects and dashboard."""
     from neurocohort.jobs.runs import control
-    from neurocohort.jobs.study import load_study
 
     with _exit_status():
-        typer.echo("\n".join(control.describe(control.last_run(load_study(file).out))))
+        typer.echo("\n".join(control.describe(control.last_run(control.output_of(file)))))
 
 
 @app.command()
 def cancel(file: StudyFile) -> None:
     """Stop the run, and its workers. Finished work is kept."""
     from neurocohort.jobs.runs import control
-    from neurocohort.jobs.study import load_study
 
     with _exit_status():
-        typer.echo(control.cancel(control.last_run(load_study(file).out)))
+        typer.echo(control.cancel(control.last_run(control.output_of(file))))
 
 
 @app.command()
@@ -200,6 +198,46 @@ def predict(
         write_scores(output, scores)
         typer.echo(f"Scores: {output}")
         typer.echo(f"Probabilities assume a prevalence of {prevalence:g}. {NOTICE}")
+
+
+class Model(StrEnum):
+    cylinder = "cylinder"
+    full = "full"
+
+
+@app.command()
+def track(
+    dwi: Annotated[Path, typer.Argument(metavar="DWI", help="A diffusion-weighted scan.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The fibres: a .trk, .tck or .trx file.")],
+    mask: Annotated[Path | None, typer.Option(help="The brain; by default found from the scan.")] = None,
+    seeds: Annotated[Path | None, typer.Option(help="Start at this image's positive voxels, not everywhere.")] = None,
+    bval: Annotated[Path | None, typer.Option(help="If it is not beside the scan.")] = None,
+    bvec: Annotated[Path | None, typer.Option(help="If it is not beside the scan.")] = None,
+    model: Annotated[Model, typer.Option(help="Full tensors also give mode1 and mode2.")] = Model.cylinder,
+    qm: Annotated[float | None, typer.Option(help="Noise of the directions: 0.001, or 0.002 if full.")] = None,
+    ql: Annotated[float | None, typer.Option(help="Noise of the diffusivities: 50.")] = None,
+    rs: Annotated[float | None, typer.Option(help="Noise of the signal: 0.02, or 0.01 if full.")] = None,
+    stop_fa: Annotated[float | None, typer.Option(help="Stop below this FA: 0.15.")] = None,
+    stop_signal: Annotated[float | None, typer.Option(help="Stop below this share of the b0: 0.1.")] = None,
+    max_seeds: Annotated[int | None, typer.Option(help="Use at most this many seeds, evenly spread.")] = None,
+    cluster: ClusterFile = None,
+    workers: WorkerCount = None,
+    scheduler: Scheduler = None,
+    memory_limit: MemoryLimit = None,
+) -> None:
+    """Trace two-tensor fibres through one scan, with an unscented Kalman filter."""
+    from neurocohort.jobs import tracking
+
+    with _exit_status(), _workers(cluster, scheduler, workers, memory_limit) as pool:
+        options = tracking.options_of(
+            full=model == Model.full, qm=qm, ql=ql, rs=rs, stop_fa=stop_fa, stop_signal=stop_signal, max_seeds=max_seeds
+        )
+        source = tracking.source_of(path=dwi, mask=mask, bval=bval, bvec=bvec)
+        done = tracking.track(pool, source, seeds and seeds.absolute(), options, output)
+        typer.echo(f"{done.fibres:,} fibres of {done.points:,} points, from {done.seeds:,} seeds: {output}")
+        typer.echo(f"At each point: {', '.join(done.measures)}." if done.measures else "TCK holds no measures.")
+        if done.broken:
+            typer.echo(f"{done.broken:,} fibres ended early, where their filter broke down.")
 
 
 @app.command()
@@ -241,9 +279,10 @@ def _workers(
 
 
 def _worker_bytes(file: Path) -> int | None:
+    from neurocohort.jobs.cluster.checks import check_cluster
     from neurocohort.jobs.cluster.settings import Running, load_cluster
 
-    cluster = load_cluster(file)
+    check_cluster(cluster := load_cluster(file))
     return None if isinstance(cluster, Running) else cluster.worker_bytes
 
 

@@ -24,7 +24,7 @@ from neurocohort.storage.variables import MEASURES
 _IDLE_BYTES = 450 * 2**20
 _SCAN_COPIES = 4
 _REGISTRATION_BYTES_A_VOXEL = 400
-_GRAM_COPIES, _BLOCK_COPIES = 5, 3
+_GRAM_COPIES, _BLOCK_COPIES, _KERNEL_COPIES = 5, 3, 4
 _CLIENT_BYTES_A_SUBJECT, _CLIENT_BYTES_A_SCORE, _STORED_BYTES_A_SCORE = 30_000, 60, 26
 _MAPS_OF_AN_ANALYSIS = 50
 _STUDY_TEMPLATE_MM3 = 182 * 218 * 182
@@ -47,7 +47,7 @@ class Needs(NamedTuple):
             if free < self.disk:
                 yield f"Warning: only {_size(free)} is free there."
         if worker_bytes and worker_bytes < self.worker:
-            yield f"Warning: the cluster's workers have {_size(worker_bytes)} each. Raise `memory_limit`."
+            yield f"Warning: the cluster's workers have {_size(worker_bytes)} each. Raise `memory_limit`, or use fewer."
 
 
 def estimate(survey: Survey) -> Needs:
@@ -65,6 +65,9 @@ def estimate(survey: Survey) -> Needs:
     for analysis in study.analyses.values():
         rows = survey.roster.rows_where(analysis.where)
         measures = analysis.chosen_measures(study)
+        if analysis.is_native:
+            worker = max(worker, 8 * _KERNEL_COPIES * (len(measures) + _GRAM_COPIES) * len(rows) ** 2)
+            continue
         widths = [len(survey.tables[name].names) if name in survey.tables else inside for name in measures]
         for name, width in zip(measures, widths, strict=True):
             is_packed = len(rows) * width > IN_MEMORY_VALUES

@@ -18,6 +18,11 @@ class ImageInput(Settings):
     orientation: Literal["radiological", "neurological"] | None = None
 
 
+class HarmonicFit(Settings):
+    shell: float | None = Field(None, gt=0)
+    order: int | None = Field(None, ge=2, le=16, multiple_of=2)
+
+
 class DwiInput(ImageInput):
     kind: Literal["dwi"]
     bval: Text | None = None
@@ -29,6 +34,7 @@ class DwiInput(ImageInput):
     b0_threshold: float = Field(50, ge=0)
     max_b: float | None = Field(None, gt=0)
     bvec_lengths: Literal["normalize", "scale_b"] | None = None
+    harmonics: HarmonicFit | None = None
 
 
 class MapInput(ImageInput):

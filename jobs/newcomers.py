@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neurocohort.jobs.analyses.classify.saved_model import SavedModel
+from neurocohort.jobs.analyses.trained import Trained
 from neurocohort.jobs.inputs import PATH_KEYS
 from neurocohort.jobs.paths import fill_pattern
 from neurocohort.jobs.roster import Roster, read_roster, same_label
@@ -30,14 +30,30 @@ class Newcomers(NamedTuple):
     tables: dict[str, np.ndarray]  # in the order of the model's features
 
 
-def survey_newcomers(model: SavedModel, participants: Path, inputs: Mapping[str, str], *, centre: bool) -> Newcomers:
+class Assessment(NamedTuple):
+    model: Trained
+    people: Newcomers
+    score: np.ndarray
+    scale: float  # the model's calibration is for scores over this
+    distance: np.ndarray  # above 1 is far out
+
+
+def survey_newcomers(
+    model: Trained,
+    participants: Path,
+    inputs: Mapping[str, str],
+    *,
+    centre: bool,
+    grid: Grid | None = None,
+    feature_names: Mapping[str, list[str]] | None = None,
+) -> Newcomers:
+    """Aligned maps have to lie on ``grid``, and tables to have these features."""
     problems = Problems()
     settings: dict[str, Any] = copy.deepcopy(model.study) | {"participants": str(participants)}
     study = Study.from_settings(settings, participants)
     roster = read_roster(study, problems, numeric={name: levels is None for name, levels in model.terms.items()})
     problems.raise_any()
     _point_inputs(settings["inputs"], inputs, model.participants_folder, study, roster)
-    grid = Grid(model.mask.shape, model.mask.affine) if model.mask else None
     survey = survey_inputs(Study.from_settings(settings, participants), roster, problems, grid)
 
     columns = dict(roster.covariates)
@@ -57,10 +73,11 @@ def survey_newcomers(model: SavedModel, participants: Path, inputs: Mapping[str,
     tables = {}
     for name, table in survey.tables.items():
         position = {feature: column for column, feature in enumerate(table.names)}
-        if absent := [feature for feature in model.feature_names[name] if feature not in position]:
+        wanted = (feature_names or {})[name]
+        if absent := [feature for feature in wanted if feature not in position]:
             problems.add(f"The table of input `{name}` lacks columns that the model needs: {listed(absent)}.")
         else:
-            tables[name] = table.values[:, [position[feature] for feature in model.feature_names[name]]]
+            tables[name] = table.values[:, [position[feature] for feature in wanted]]
     if problems.found or survey.failures:
         hint = "Paths start from the participants table's folder; --input NAME=PATTERN gives others."
         raise InputError(*problems.found, *survey.failures, *[hint] * bool(survey.failures))

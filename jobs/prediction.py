@@ -2,29 +2,23 @@
 
 import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.delayed import delayed
 from distributed import Client
 
-from neurocohort.jobs.analyses.classify.saved_model import SavedModel, load_model
+from neurocohort.jobs.analyses.biomarkers.saved_model import KIND
+from neurocohort.jobs.analyses.biomarkers.scoring import assess_densities
+from neurocohort.jobs.analyses.classify.scoring import assess_features
 from neurocohort.jobs.analyses.wording import ALPHA
-from neurocohort.jobs.newcomers import Newcomers, survey_newcomers
-from neurocohort.jobs.per_subject import attempt
-from neurocohort.jobs.sources import Source
-from neurocohort.jobs.stages.common_space import CommonSpace
-from neurocohort.jobs.stages.native import read_native
+from neurocohort.jobs.newcomers import survey_newcomers
 from neurocohort.jobs.workers import Workers
-from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.errors import InputError, listed, merge_notes
 from neurocohort.storage.exports import write_table
-from neurocohort.storage.places import Place, as_place
-from neurocohort.storage.stores import METADATA
+from neurocohort.storage.places import as_place
+from neurocohort.storage.stores import read_attrs
 
 NOTICE = "For research, not diagnosis."
 
@@ -61,20 +55,11 @@ def predict_on(
     if not 0 < prevalence < 1:
         raise InputError(f"The prevalence is a share between 0 and 1, not {prevalence}.")
     store = as_place(where, Path.cwd())
-    model = load_model(store)
-    people = survey_newcomers(model, participants.absolute(), inputs, centre=centre)
-    ids = people.survey.roster.ids
-    if people.tables:
-        features, scheduler = {name: da.from_array(values) for name, values in people.tables.items()}, "sync"
-    else:
-        features, scheduler = _image_features(workers, store, model, people), None
-
-    score, distance = np.full(len(ids), -model.offset), np.zeros(len(ids))
-    for (name, part), limit in zip(model.measures.items(), model.far_out, strict=True):
-        lazy = part.assess(features[name], people.site, people.confounds, model.moments, known_sites=len(model.sites))
-        own_score, own_distance = dask.compute(*lazy, scheduler=scheduler)
-        score, distance = score + own_score, np.maximum(distance, own_distance / limit)
-    notes = merge_notes(people.survey.notes)
+    assess = assess_densities if read_attrs(store).get("kind") == KIND else assess_features
+    model, people, score, scale, distance = assess(
+        workers, store, partial(survey_newcomers, participants=participants.absolute(), inputs=inputs, centre=centre)
+    )
+    ids, notes = people.survey.roster.ids, merge_notes(people.survey.notes)
     far = distance > 1
     for values in people.tables.values():
         far |= np.isnan(values).mean(axis=1) > 0.5
@@ -91,7 +76,7 @@ def predict_on(
         notes.append(f"The study behind this model found no difference between its groups (p = {model.p_value:.2g}).")
     for note in notes:
         workers.say(f"Warning: {note}")
-    probability = model.calibration.probability(score / model.scale, prevalence)
+    probability = model.calibration.probability(score / scale, prevalence)
     columns = {"score": score, "probability": probability, "distance": distance, "far_out": far}
     attrs = {"prevalence": prevalence, "notice": NOTICE, "warnings": notes}
     return xr.Dataset({name: ("subject", values) for name, values in columns.items()}, {"subject": ids}, attrs)
@@ -118,49 +103,3 @@ def write_scores(path: Path, scores: xr.Dataset) -> None:
 def _holds_scores(path: Path) -> bool:
     with path.open("rb") as file:
         return file.readline(200).replace(b"\t", b",").startswith(b"participant_id,score,probability,")
-
-
-def _image_features(workers: Workers, store: Place, model: SavedModel, people: Newcomers) -> dict[str, Any]:
-    """Give each measure as a lazy (subject, voxel), from rows that stay on the workers."""
-    assert model.mask
-    survey, study = people.survey, people.survey.study
-    space = CommonSpace(model.mask.shape, model.mask.affine, study.aligned_measures, study.space.smooth)
-    workers.will_need([store / METADATA, *survey.sample_of_files()])
-    shared = delayed(load_model)(store)
-    tasks = [
-        delayed(attempt)(_masked_maps, sources, shared, space, study.registered_by, study.space.registration)
-        for sources in survey.sources.values()
-    ]
-    rows = workers.client.persist(tasks, optimize_graph=False)
-    outcomes = workers.compute(f"Preparing {len(rows)} scans", [delayed(_problems)(row) for row in rows])
-    if failures := [f"{name}: {text}" for name, texts in zip(survey.sources, outcomes, strict=True) for text in texts]:
-        raise InputError(*failures)
-    shape = (int(model.mask.data.sum()),)
-    return {name: da.stack([da.from_delayed(row[name], shape, np.float32) for row in rows]) for name in model.measures}
-
-
-def _masked_maps(
-    sources: dict[str, Source], model: SavedModel, space: CommonSpace, registered_by: str | None, method: Any
-) -> dict[str, np.ndarray]:
-    assert model.mask
-    maps = {
-        str(name): Volume(values.values, np.array(dataset.attrs["affine"]))
-        for dataset in read_native(sources, []).values()
-        for name, values in dataset.data_vars.items()
-    }
-    transform = None
-    if model.template and registered_by:
-        from neurocohort.pipeline.spatial.registration import register
-
-        transform = register(model.template, maps[registered_by], method=method)
-    rows = {
-        name: values[model.mask.data] for name, values in space.bring(((n, maps[n]) for n in model.measures), transform)
-    }
-    for name, row in rows.items():
-        if gaps := np.isnan(row).sum():
-            raise InputError(f"{gaps} voxels of `{name}` inside the model's mask are NaN.")
-    return rows
-
-
-def _problems(row: object) -> tuple[str, ...]:
-    return row.problems if isinstance(row, InputError) else ()

@@ -82,7 +82,7 @@ def run_study(
         cohort = assemble(survey, digests, workers)
         tell_notes()
         source = FeatureSource(study.out, cohort, workers)
-        jobs = {name: Job(name, study, survey.roster, cohort, workers, source) for name in study.analyses}
+        jobs = {name: Job(name, survey, cohort, workers, source) for name in study.analyses}
         if until is None:
             keep_only(study.out.batches, jobs)
             results = {name: _analyse(jobs[name]) for name in only or jobs}
@@ -150,6 +150,9 @@ def _leftovers(study: Study, jobs: Mapping[str, Job]) -> Iterator[Note]:
             yield Note(f"result `{name}`", "out of date, with its model, maps and tables. Run it again.")
     maps = names_in(study.out.maps)
     for name, analysis in study.analyses.items():
+        if (model := study.out.model(name)) not in analysis.stores(name, study.out) and read_attrs(model):
+            text = "left from when the analysis was of another kind, as are that kind's maps and tables. Delete them."
+            yield Note(f"models/{model.name}", text)
         others = tuple(f"{other}_" for other in study.analyses if other.startswith(f"{name}_"))
         for measure in sorted(set(study.image_measures) - set(analysis.chosen_measures(study))):
             longer = tuple(f"{name}_{other}_" for other in study.image_measures if other.startswith(f"{measure}_"))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from neurocohort.jobs.inputs import DwiInput, MapInput
 from neurocohort.pipeline.diffusion.design import shells, tensor_volumes
+from neurocohort.pipeline.diffusion.harmonics import Harmonics
 from neurocohort.pipeline.errors import DataError
 from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.gradients import Gradients, read_gradients
@@ -19,6 +20,7 @@ class Headers(NamedTuple):
     mask: Image | None
     files: list[Path]
     notes: list[Note]
+    harmonics: Harmonics | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ class Source:
         files, notes = [*image.files, *gradients.files], [*image.notes, *gradients.notes]
         try:
             used = tensor_volumes(gradients.bval, gradients.bvec, max_b=settings.max_b)
+            fit = settings.harmonics
+            harmonics = Harmonics.of(gradients.bval, gradients.bvec, shell=fit.shell, order=fit.order) if fit else None
         except DataError as error:
             raise InputError(f"{image.path} {error}") from None
         if len(shells(gradients.bval)) > 1:
@@ -60,4 +64,4 @@ class Source:
                     f"{mask.path} has {mask.grid.describe()}, but {image.path.name} has {image.grid.describe()}."
                 )
             files += mask.files
-        return Headers(image, gradients, mask, files, notes)
+        return Headers(image, gradients, mask, files, notes, harmonics)

@@ -8,13 +8,13 @@ from typing import Annotated, Any, Self
 from pydantic import Field, PrivateAttr, ValidationError, field_validator, model_validator
 
 from neurocohort.jobs.analyses import AnyAnalysis
-from neurocohort.jobs.inputs import AtlasFiles, DwiInput, Input, MapInput, MaskRule, Space, TableInput
+from neurocohort.jobs.inputs import AtlasFiles, DwiInput, HarmonicFit, Input, MapInput, MaskRule, Space, TableInput
 from neurocohort.jobs.settings import MayBeEmpty, Name, OneOrMore, Settings, Text, explain
 from neurocohort.storage.atlases import Atlas, read_atlas
 from neurocohort.storage.errors import InputError, Note, nearest_hint
 from neurocohort.storage.output import Output
 from neurocohort.storage.places import as_path, as_place
-from neurocohort.storage.variables import MEASURES, RESERVED
+from neurocohort.storage.variables import HARMONIC_MEASURES, MEASURES, RESERVED
 from neurocohort.storage.yaml_files import read_yaml
 
 
@@ -81,13 +81,25 @@ class Study(Settings):
         return dict(sorted(found.items(), key=lambda item: item[1].kind != "dwi"))
 
     @property
+    def scan(self) -> DwiInput | None:
+        return next((entry for entry in self.inputs.values() if entry.kind == "dwi"), None)
+
+    @property
     def measures(self) -> dict[str, Input]:
         """Each measure, and the input that gives it."""
         return {
             measure: entry
             for name, entry in self.inputs.items()
-            for measure in (MEASURES if entry.kind == "dwi" else [name])
+            for measure in (self._scan_measures if entry.kind == "dwi" else [name])
         }
+
+    @property
+    def _scan_measures(self) -> list[str]:
+        return [*MEASURES, *(HARMONIC_MEASURES if self.scan.harmonics else ())] if self.scan else []
+
+    @property
+    def has_common_space(self) -> bool:
+        return not (self.analyses and all(analysis.is_native for analysis in self.analyses.values()))
 
     @property
     def image_measures(self) -> list[str]:
@@ -95,12 +107,13 @@ class Study(Settings):
 
     @property
     def aligned_measures(self) -> list[str]:
-        return [name for name, entry in self.measures.items() if isinstance(entry, MapInput) and entry.aligned]
+        aligned = [name for name, entry in self.measures.items() if isinstance(entry, MapInput) and entry.aligned]
+        return aligned if self.has_common_space else []
 
     @property
     def registered_by(self) -> str | None:
         """The measure that drives registration, if anything needs registering."""
-        native = [name for name in self.image_measures if name not in self.aligned_measures]
+        native = [name for name in self.image_measures if self.has_common_space and name not in self.aligned_measures]
         return "fa" if "fa" in native else next(iter(native), None)
 
     @property
@@ -132,7 +145,15 @@ class Study(Settings):
         scans = [name for name, entry in self.inputs.items() if entry.kind == "dwi"]
         if len(scans) > 1:
             raise ValueError(f"`inputs` has several of kind dwi ({', '.join(scans)}), whose measures would clash")
-        taken = {*RESERVED, *(MEASURES if scans else ()), *(f"{name}_feature" for name in self.inputs)}
+        asked = {name for analysis in self.analyses.values() for name in analysis.all_measures(self)}
+        asked |= {self.mask.measure} if self.mask else set()
+        if (
+            self.scan
+            and not self.scan.harmonics
+            and (asked & HARMONIC_MEASURES.keys()) - (self.inputs.keys() - set(scans))
+        ):
+            self.inputs[scans[0]] = self.scan.model_copy(update={"harmonics": HarmonicFit()})
+        taken = {*RESERVED, *self._scan_measures, *(f"{name}_feature" for name in self.inputs)}
         for name in [*(name for name in self.inputs if name not in scans), *self.covariates]:
             if name in taken or "/" in name or name.startswith((".", "__")) or name == "zarr.json":
                 hint = f" Name the {name}'s column with the key `{name}`." if name in ("site", "person") else ""

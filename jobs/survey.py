@@ -11,6 +11,7 @@ from neurocohort.jobs.paths import check_pattern, fill_pattern, unclaimed_files
 from neurocohort.jobs.roster import Roster, read_roster
 from neurocohort.jobs.sources import Headers, Source
 from neurocohort.jobs.study import Study
+from neurocohort.pipeline.errors import DataError
 from neurocohort.storage.errors import InputError, Note, Problems, listed
 from neurocohort.storage.feature_tables import FeatureTable, read_features
 from neurocohort.storage.grids import Grid
@@ -29,6 +30,8 @@ class Survey:
     sources: dict[str, dict[str, Source]] = field(default_factory=dict)  # by subject, then input
     keys: dict[str, list[str]] = field(default_factory=dict)  # by subject: one for each of its sources
     sizes: dict[str, list[tuple[Grid, int]]] = field(default_factory=dict)  # by input: each image's grid and volumes
+    scan_keys: dict[str, str] = field(default_factory=dict)  # by subject, after ingest: stands for its DWI
+    harmonics: dict[str, tuple[int, int]] = field(default_factory=dict)  # by subject: the shell and the order
     tables: dict[str, FeatureTable] = field(default_factory=dict)
     aligned_grid: Grid | None = None
     notes: list[Note] = field(default_factory=list)
@@ -85,6 +88,7 @@ def survey_inputs(study: Study, roster: Roster, problems: Problems, aligned_grid
                 headers = _on_one_grid(survey, headers)
             survey.sizes[name] = [(each.image.grid, each.image.volumes) for each in headers.values()]
             failed |= set(roster.ids) - headers.keys()
+    _flag_unlike_harmonics(survey)
     survey.sources = {subject: sources for subject, sources in survey.sources.items() if subject not in failed}
     for name, entry in study.inputs.items():
         if isinstance(entry, TableInput):
@@ -103,7 +107,9 @@ def _open_input(survey: Survey, name: str) -> dict[str, Headers]:
     patterns = {key: pattern for key in PATH_KEYS if (pattern := getattr(settings, key, None))}
     for pattern in patterns.values():
         check_pattern(pattern, roster)
-    method = settings.model_dump(exclude={*PATH_KEYS, "aligned"})
+    method = settings.model_dump(
+        exclude={*PATH_KEYS, "aligned", *["harmonics"] * (not getattr(settings, "harmonics", None))}
+    )
     headers, absent, problems = {}, {}, Problems()
     owners: dict[Path, list[int]] = {}
     for row, subject in enumerate(roster.ids):
@@ -113,7 +119,9 @@ def _open_input(survey: Survey, name: str) -> dict[str, Headers]:
                 absent[subject] = source.paths["path"]
                 continue
             owners.setdefault(Path(os.path.normpath(found)), []).append(row)
-            headers[subject] = opened = source.open()
+            opened = source.open()
+            _look_at_scan(survey, subject, opened)
+            headers[subject] = opened
             survey.sources[subject][name] = source
             place = os.path.relpath(found, study.file.parent)
             survey.keys[subject].append(key_of(name, method, place, file_marks(opened.files)))
@@ -129,6 +137,26 @@ def _open_input(survey: Survey, name: str) -> dict[str, Headers]:
     survey.failures += problems.found
     _refuse_shared_files(owners, roster)
     return headers
+
+
+def _look_at_scan(survey: Survey, subject: str, opened: Headers) -> None:
+    study, gradients = survey.study, opened.gradients
+    if not (study.scan and gradients):
+        return
+    for name, analysis in study.analyses.items():
+        try:
+            analysis.check_scan(study, study.scan, gradients.bval, gradients.bvec)
+        except DataError as error:
+            raise InputError(f"{opened.image.path} {error} See the `measures` of analysis `{name}`.") from None
+    if opened.harmonics:
+        survey.harmonics[subject] = opened.harmonics.shell, opened.harmonics.order
+
+
+def _flag_unlike_harmonics(survey: Survey) -> None:
+    if len(fits := Counter(survey.harmonics.values())) > 1:
+        found = listed(f"order {order} at b = {b} in {count}" for (b, order), count in fits.most_common())
+        text = f"they differ between the scans ({found}), and `gfa` and `gn` with them. `harmonics` can set one fit."
+        survey.notes.append(Note("harmonics", text))
 
 
 def _refuse_shared_files(owners: dict[Path, list[int]], roster: Roster) -> None:

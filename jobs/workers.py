@@ -1,9 +1,10 @@
 """Handing work to the cluster a stage at a time, with a progress bar. The cluster starts when first needed."""
 
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from typing import Any, Self
 
@@ -29,7 +30,6 @@ class Workers:
         self.journal = Journal(self._alarm)
         self._console = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
         self._unchecked: tuple[Sequence[Place], Place | None] | None = None
-        self._counted = 0.0
 
     def __enter__(self) -> Self:
         return self
@@ -73,7 +73,16 @@ class Workers:
         if not isinstance(self.cluster, Local):
             self._warn(check_software(client))
         self._stack.enter_context(in_use(client))
+        stop = threading.Event()
+        threading.Thread(target=self._keep_count, args=(client, stop), daemon=True).start()
+        self._stack.callback(stop.set)
         return client
+
+    def _keep_count(self, client: Client, stop: threading.Event) -> None:
+        while not stop.wait(BEAT_SECONDS):
+            # The run's own calls tell if the scheduler is gone.
+            with suppress(Exception):
+                self._count(client)
 
     def _wait_for_a_worker(self, client: Client) -> None:
         # A cluster that scales by demand starts no worker until there is a task.
@@ -83,8 +92,8 @@ class Workers:
             time.sleep(0.2)
 
     def _count(self, client: Client) -> int:
-        self._counted, self.journal.record.workers = time.monotonic(), sum(client.nthreads().values())
-        return self.journal.record.workers or 0
+        count = self.journal.record.workers = sum(client.nthreads().values())
+        return int(count)
 
     @property
     def most_workers(self) -> int:
@@ -148,8 +157,6 @@ class Workers:
             self._alarm.check()
             stage.done += count
             bar.advance(task, count)
-            if time.monotonic() - self._counted > BEAT_SECONDS:
-                self._count(client)
 
         with progress.Progress(
             *columns, console=self._console, transient=True, disable=not self._console.is_terminal

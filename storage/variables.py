@@ -19,6 +19,16 @@ MEASURES = {
     "mode": "Tensor mode, from -1 (planar) to 1 (linear)",
     "norm": "Frobenius norm of the tensor, mm²/s",
 }
+# A scan gives these only if they are asked for, so an input may have their names.
+HARMONIC_MEASURES = {
+    "gfa": "Generalised fractional anisotropy of the signal, as spherical harmonics fit it",
+    "gn": "Generalised norm: the length of the harmonics' coefficients",
+}
+FIBRE_MEASURES = {
+    f"{name}{number}": f"{MEASURES[name]}; {which}"
+    for number, which in ((1, "of the tensor that a fibre follows"), (2, "of the other tensor"))
+    for name in ("fa", "mode", "norm")
+}
 
 _GROUP = Variable("subject", "`patient` or `control`")
 _BACKGROUND = Variable("x, y, z", "Mean of the first measure, to draw maps on")
@@ -51,7 +61,7 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "bval": Variable("gradient", "b-value, s/mm²; exactly 0 on a b0"),
         "bvec": Variable("gradient, axis", "Unit gradient direction in the world frame"),
         "mask": Variable("x, y, z", "The brain; measures are 0 outside it"),
-        **{name: Variable("x, y, z", meaning) for name, meaning in MEASURES.items()},
+        **{name: Variable("x, y, z", meaning) for name, meaning in (MEASURES | HARMONIC_MEASURES).items()},
         "v1": Variable("x, y, z, axis", "Principal direction in the world frame; its sign means nothing"),
     },
     "template": {"template": Variable("x, y, z", "The target of registration")},
@@ -174,6 +184,33 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "cluster_p_tfce": Variable("cluster", "Smallest `p_tfce` in the cluster"),
         **_CLUSTERS,
     },
+    "biomarkers": {
+        "group": _GROUP,
+        "density": Variable("subject, measure, bin", "Kernel density in the subject's own space, not adjusted"),
+        "bin_value": Variable("measure, bin", "The measure's value at each bin's centre"),
+        "fibers": Variable("subject", "Number of fibres traced"),
+        "fiber_points": Variable("subject", "Number of their points, each of which counts in the densities"),
+        "broken_fibers": Variable("subject", "How often a fibre ended because its filter broke down"),
+        "selected": Variable("train, measure", "Number of training sets in which the measure passed the MMD test"),
+        "none_selected": Variable("train", "Number of training sets in which none did, so that all were used"),
+        "mmd_p_value": Variable("measure", "p of the MMD test on all subjects, uncorrected; at least 0.005"),
+        "sensitivity": Variable("classifier, train", "Pooled over the held-out patients of all splits"),
+        "specificity": Variable("classifier, train", "Pooled over the held-out controls of all splits"),
+        "balanced_accuracy": Variable("classifier, train", "Their mean"),
+        "interval": Variable("classifier, train, bound", "Its 95% interval"),
+        "times_held_out": Variable("train, subject", "Number of splits that held the subject out"),
+        "times_correct": Variable("classifier, train, subject", "Number of those that classified it correctly"),
+        "p_value": Variable("", "Permutation p of the classifiers' mean balanced accuracy; NaN with `permutations: 0`"),
+        "classifier_p_value": Variable("classifier", "That of each alone, uncorrected"),
+        "test_balanced_accuracy": Variable("", "The test's statistic, for the true groups"),
+        "null_balanced_accuracy": Variable("permutation", "The same for each permutation"),
+    },
+    "biomarker model": {
+        "share": Variable("scan, measure, bin", "Adjusted densities of the training scans, each summing to 1"),
+        "patient": Variable("scan", "Whether it is a patient's"),
+        "person": Variable("scan", "A number for its person"),
+        "coefficient": Variable("term, measure, bin", "Regression on an intercept and the standardised confounds"),
+    },
     "model": {
         "mask": _MASK,
         "template": Variable("template_x, template_y, template_z", "The target of registration"),
@@ -190,10 +227,11 @@ VARIABLES: dict[str, dict[str, Variable]] = {
     },
 }
 
-# Names that a measure or covariate cannot take, as it is stored beside them.
-# Among the parts of a cohort, this stands for which covariates it has. No variable can have such a name.
-ALL_COVARIATES = "/covariates"
+# Parts of a cohort that are no variable, and whose names none can have: which covariates it has, and in the subjects'
+# own spaces each measure, and all of their diffusion scans.
+ALL_COVARIATES, NATIVE, WHOLE_SCAN = "/covariates", "/native/", "/scan"
 
+# Names that a measure or covariate cannot take, as it is stored beside them.
 RESERVED = frozenset(
     {
         "subject",
@@ -208,6 +246,7 @@ RESERVED = frozenset(
         *VARIABLES["subject"],
     }
     - MEASURES.keys()
+    - HARMONIC_MEASURES.keys()
 )
 
 # These also hold variables that the study names: its maps, tables and covariates.
@@ -215,7 +254,8 @@ _OPEN_KINDS = ("subject", "cohort")
 
 
 def measure_attrs(measure: str) -> dict[str, str]:
-    return {"long_name": MEASURES[measure]} if measure in MEASURES else {}
+    meaning = (MEASURES | HARMONIC_MEASURES).get(measure)
+    return {"long_name": meaning} if meaning else {}
 
 
 def describe(dataset: "xr.Dataset", kind: str) -> "xr.Dataset":

@@ -60,7 +60,7 @@ def cli(client):
     from neurocohort.jobs.cli import app
 
     def invoke(command, *arguments, status=0):
-        cluster = ["--scheduler", client.scheduler.address] if command in ("run", "demo", "predict") else []
+        cluster = ["--scheduler", client.scheduler.address] if command in ("run", "demo", "predict", "track") else []
         cluster *= "--cluster" not in arguments
         result = CliRunner().invoke(app, [command, *map(str, arguments), *cluster], catch_exceptions=False)
         assert result.exit_code == status, result.output

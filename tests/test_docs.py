@@ -25,7 +25,7 @@ def test_the_example_studies_are_valid(tmp_path):
     (tmp_path / "study.yaml").write_text(yaml_in("README.md"))
     assert load_study(tmp_path / "study.yaml").analyses["main"].measures == ["fa"]
     papers = yaml.safe_load(yaml_in("README.md")) | yaml.safe_load(yaml_in("docs/study-file.md"))
-    assert len(Study.from_settings(papers, tmp_path).analyses) == 5
+    assert len(Study.from_settings(papers, tmp_path).analyses) == 7
 
 
 def test_the_stores_page_follows_the_registry():

@@ -4,8 +4,9 @@ from typing import Annotated
 
 from pydantic import Field
 
+from neurocohort.jobs.analyses.biomarkers import Biomarkers
 from neurocohort.jobs.analyses.classify import Classify
 from neurocohort.jobs.analyses.localize import Prune, Shave, Voxelwise
 from neurocohort.jobs.analyses.pca import Pca
 
-AnyAnalysis = Annotated[Classify | Pca | Shave | Prune | Voxelwise, Field(discriminator="kind")]
+AnyAnalysis = Annotated[Classify | Pca | Shave | Prune | Voxelwise | Biomarkers, Field(discriminator="kind")]

@@ -2,14 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
+import numpy as np
 from pydantic import Field
 
+from neurocohort.jobs.inputs import DwiInput
 from neurocohort.jobs.settings import MayBeEmpty, OneOrMore, Settings, Text
 from neurocohort.storage.errors import InputError, listed, nearest_hint
 from neurocohort.storage.output import Output
 from neurocohort.storage.places import Place
+from neurocohort.storage.variables import FIBRE_MEASURES
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,26 +24,40 @@ if TYPE_CHECKING:
 
 
 class Analysis(Settings, ABC):
+    is_native: ClassVar[bool] = False  # whether it reads the subjects' stores, and so needs no common space
+
     measures: OneOrMore[Text] = Field(default_factory=list)
     where: MayBeEmpty[dict[Text, OneOrMore[Text]]] = Field(default_factory=dict)
 
     def chosen_measures(self, study: "Study") -> list[str]:
         return self.measures or ["fa" if "fa" in study.measures else next(iter(study.measures))]
 
+    def all_measures(self, study: "Study") -> list[str]:
+        return self.chosen_measures(study)
+
     def check(self, study: "Study", roster: "Roster") -> list[str]:
         """Raise what cannot be estimated, and give warnings."""
-        measures = self.chosen_measures(study)
-        check_measures(measures, study)
-        if len({name in study.image_measures for name in measures}) > 1:
-            raise InputError(f"`measures` mixes tables and images ({listed(measures)}). Give each an analysis.")
+        self.check_measures(study)
         if len(roster.rows_where(self.where)) < 2:
             raise InputError("it has fewer than two subjects.")
         return []
 
+    def check_measures(self, study: "Study") -> None:
+        check_measures(self.all_measures(study), list(study.measures))
+        if len({name in study.image_measures for name in self.chosen_measures(study)}) > 1:
+            raise InputError(f"`measures` mixes tables and images ({listed(self.measures)}). Give each an analysis.")
+
+    def check_scan(self, study: "Study", scan: DwiInput, bval: np.ndarray, bvec: np.ndarray) -> None:
+        """Raise ``DataError`` if it cannot use a scan with these gradients."""
+        return None
+
     def uses(self, study: "Study") -> list[str]:
-        """Name the cohort's variables that the result depends on. A change to any other leaves it current."""
-        measures = self.chosen_measures(study)
-        return ["subject", "group", *measures, *["mask"] * (measures[0] in study.image_measures)]
+        """Name the cohort's parts that the result depends on. A change to any other leaves it current."""
+        return ["subject", "group", *self.uses_of_measures(study)]
+
+    def uses_of_measures(self, study: "Study") -> list[str]:
+        measures = self.all_measures(study)
+        return [*measures, *["mask"] * bool(set(measures) & set(study.image_measures))]
 
     def records(self, study: "Study") -> object:
         """Give what its stores say of the study, beside its own settings."""
@@ -74,9 +91,11 @@ class Analysis(Settings, ABC):
         """Give the tables and figures of the report."""
 
 
-def check_measures(measures: Sequence[str], study: "Study") -> None:
+def check_measures(measures: Sequence[str], known: Sequence[str]) -> None:
     for number, name in enumerate(measures):
-        if name not in study.measures:
-            raise InputError(f"no input gives the measure `{name}`. {nearest_hint(name, list(study.measures))}")
+        if name not in known and name in FIBRE_MEASURES:
+            raise InputError(f"`{name}` is measured along fibres, which takes a `dwi` input and `kind: biomarkers`.")
+        if name not in known:
+            raise InputError(f"no input gives the measure `{name}`. {nearest_hint(name, known)}")
         if name in measures[:number]:
             raise InputError(f"the measure `{name}` is listed twice.")

@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.analyses.features import FeatureSource
-from neurocohort.jobs.roster import Roster
 from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.spatial.masks import unmasked
@@ -20,19 +19,19 @@ from neurocohort.storage.stores import provenance
 
 if TYPE_CHECKING:
     from neurocohort.jobs.analyses.base import Analysis
-    from neurocohort.jobs.study import Study
+    from neurocohort.jobs.survey import Survey
 
 
 @dataclass
 class Job:
     name: str
-    study: "Study"
-    roster: Roster
+    survey: "Survey"
     cohort: xr.Dataset  # without its measures
     workers: Workers
     source: FeatureSource
 
     def __post_init__(self) -> None:
+        self.study, self.roster = self.survey.study, self.survey.roster
         self.analysis = analysis = self.study.analyses[self.name]
         self.rows = self.roster.rows_where(analysis.where)
         self.measures = analysis.chosen_measures(self.study)
@@ -67,11 +66,16 @@ class Job:
         images, source = self.study.image_measures, self.source
         return [(source.images if name in images else source.table)(name, self.rows) for name in measures]
 
-    def new_result(self) -> xr.Dataset:
-        """Give a dataset with the coordinates, groups and backdrop that every result has."""
+    def labelled(self) -> xr.Dataset:
+        """Give a dataset with the subjects, measures and groups that every result has."""
         result = xr.Dataset(coords={"subject": np.array(self.roster.ids)[self.rows], "measure": self.measures})
         if "group" in self.roster.labels:
             result["group"] = "subject", self.roster.labels["group"][self.rows]
+        return result
+
+    def new_result(self) -> xr.Dataset:
+        """Give ``labelled``, with the features' names or their mask and backdrop."""
+        result = self.labelled()
         if self.of_images:
             result["mask"] = ("x", "y", "z"), self.mask
             result["background"] = ("x", "y", "z"), self.source.mean_image(self.measures[0], self.rows)

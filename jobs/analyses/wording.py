@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 ALPHA = 0.05
@@ -14,6 +15,22 @@ def who(result: xr.Dataset) -> str:
         text = f"{patients} patients' and {scans - patients} controls' scans, of {result.attrs['persons']} persons"
     where = " and ".join(f"{key} is {' or '.join(values)}" for key, values in result.attrs["settings"]["where"].items())
     return f"{text} whose {where}" if where else text
+
+
+def verdict(result: xr.Dataset, balanced_accuracy: float) -> str:
+    """Say what the permutation test of a classifier found."""
+    p = float(result["p_value"])
+    if np.isnan(p):
+        return "Whether the groups differ was not tested (permutations: 0)."
+    count = result.sizes["permutation"]
+    evidence = f"p = {p:.2g}, from {count:,} permutations"
+    if result.attrs["tested_scans"] < result.sizes["subject"]:
+        evidence += " of each person's first scan"
+    if p < ALPHA and min(float(result["test_balanced_accuracy"]), balanced_accuracy) <= 0.5:
+        return f"Inconclusive: the true groups beat permuted ones ({evidence}), but are not classified above chance."
+    if 1 / (1 + count) >= ALPHA:
+        return f"Too few permutations to tell whether the groups differ ({evidence})."
+    return f"The groups differ ({evidence})." if p < ALPHA else f"No difference was found beyond chance ({evidence})."
 
 
 def adjustment(result: xr.Dataset) -> str:

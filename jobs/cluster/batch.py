@@ -3,7 +3,6 @@
 import logging
 import math
 import shlex
-import shutil
 import socket
 import sys
 import tempfile
@@ -14,21 +13,20 @@ from typing import Any
 
 import cryptography  # noqa: F401 (makes the certificates, and is part of the same extra)
 import dask_jobqueue
-import psutil
 from distributed import Client, Status
 
 from neurocohort.jobs.cluster.job_watch import ENDED, JobWatch, job_of
 from neurocohort.jobs.cluster.local import ALLOCATOR, DASK_SETTINGS, HTTP_ADDRESS
 from neurocohort.jobs.cluster.preflight import current_umask
-from neurocohort.jobs.cluster.settings import Batch, check_word, seconds_of
-from neurocohort.storage.errors import InputError, nearest_hint
+from neurocohort.jobs.cluster.settings import Batch, seconds_of
+from neurocohort.storage.errors import InputError
 
-# Each system's class, and the variable that tells a job its number.
+# Each system's class, the variable that tells a job its number, and the command that lists the user's jobs.
 _SYSTEMS = {
-    "slurm": (dask_jobqueue.SLURMCluster, "SLURM_JOB_ID"),
-    "pbs": (dask_jobqueue.PBSCluster, "PBS_JOBID"),
-    "sge": (dask_jobqueue.SGECluster, "JOB_ID"),
-    "lsf": (dask_jobqueue.LSFCluster, "LSB_JOBID"),
+    "slurm": (dask_jobqueue.SLURMCluster, "SLURM_JOB_ID", "squeue --me --all --noheader --format %i"),
+    "pbs": (dask_jobqueue.PBSCluster, "PBS_JOBID", "qstat"),
+    "sge": (dask_jobqueue.SGECluster, "JOB_ID", "qstat"),
+    "lsf": (dask_jobqueue.LSFCluster, "LSB_JOBID", "bjobs"),
 }
 # For a worker to start, and to hand its results over when it retires.
 _SPARE_SECONDS = 300
@@ -37,19 +35,13 @@ _IDLE_SECONDS = 120
 
 
 def start_batch(settings: Batch, stack: ExitStack, give_up: Callable[[Exception], None]) -> Client:
-    system, _ = _SYSTEMS[settings.kind]
-    if not shutil.which(command := system.job_cls.submit_command):
-        raise InputError(f"`kind: {settings.kind}` needs the command `{command}`, which this machine does not have.")
-    if settings.interface and settings.interface not in (known := list(psutil.net_if_addrs())):
-        raise InputError(
-            f"This machine has no interface `{settings.interface}`. {nearest_hint(settings.interface, known)}"
-        )
+    system, _, listing = _SYSTEMS[settings.kind]
     folder = _private_folder(settings, stack)
     cluster = stack.enter_context(system(job_cls=_closing(system.job_cls), **options_of(settings, folder)))
     # The certificates' files, which would else be closed at exit, after their folder has gone.
     for name in ("ca_file", "cert", "key") if settings.tls else ():
         stack.callback(getattr(cluster, f"_job_{name}", ExitStack()).close)
-    watch = JobWatch(cluster, folder, give_up)
+    watch = JobWatch(cluster, folder, listing.split(), give_up)
     stack.callback(watch.stop)
     watch.start()
     cluster.adapt(
@@ -107,7 +99,7 @@ def options_of(settings: Batch, folder: Path) -> dict[str, Any]:
 
 
 def _prologue(settings: Batch, folder: Path) -> list[str]:
-    _, number = _SYSTEMS[settings.kind]
+    _, number, _ = _SYSTEMS[settings.kind]
     for_dask = {f"DASK_{key.replace('.', '__').replace('-', '_').upper()}": v for key, v in DASK_SETTINGS.items()}
     return [
         f"trap 'touch {folder}/{ENDED}${{{number}%%.*}}' EXIT",
@@ -121,8 +113,8 @@ def _prologue(settings: Batch, folder: Path) -> list[str]:
 def _private_folder(settings: Batch, stack: ExitStack) -> Path:
     """Make a folder that only this user can enter, and that goes when the cluster does."""
     try:
-        Path(check_word(settings.shared_folder)).mkdir(parents=True, exist_ok=True)
+        Path(settings.shared_folder).mkdir(parents=True, exist_ok=True)
         made = tempfile.TemporaryDirectory(prefix="cluster-", dir=settings.shared_folder, ignore_cleanup_errors=True)
-    except (ValueError, OSError) as error:
+    except OSError as error:
         raise InputError(f"`shared_folder` cannot be used ({error}). Set one that every node sees.") from None
     return Path(stack.enter_context(made))

@@ -4,11 +4,11 @@ import os
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 
 import dask
 from distributed import Client, Security, Worker, WorkerPlugin
 
+from neurocohort.jobs.cluster.checks import check_cluster
 from neurocohort.jobs.cluster.local import start_local
 from neurocohort.jobs.cluster.settings import Batch, Cluster, Local, Running
 from neurocohort.storage.errors import InputError
@@ -36,6 +36,7 @@ def connect(cluster: Cluster | Client, give_up: Callable[[Exception], None]) -> 
     if isinstance(cluster, Client):
         yield cluster
         return
+    check_cluster(cluster)
     with ExitStack() as stack:
         if isinstance(cluster, Batch):
             client = _start_batch(cluster, stack, give_up)
@@ -71,8 +72,6 @@ def _start_batch(settings: Batch, stack: ExitStack, give_up: Callable[[Exception
 def _join(settings: Running) -> Client:
     security = None
     if tls := settings.tls:
-        if absent := [path for _, path in tls if not Path(path).is_file()]:
-            raise InputError(*(f"The TLS file {path} does not exist." for path in absent))
         security = Security(
             tls_ca_file=tls.ca, tls_client_cert=tls.certificate, tls_client_key=tls.key, require_encryption=True
         )

@@ -4,6 +4,8 @@ Dask by itself waits for ever for a job that fails before it connects, or whose 
 """
 
 import asyncio
+import re
+import subprocess
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,6 +20,8 @@ ENDED = "ended."
 _LOOK_SECONDS = 1
 # A dead node leaves no file. Workers that are away for longer than a restart takes are taken for lost.
 _LOST_SECONDS = 60
+# Nor does a job that is taken out of the queue. Batch systems do not like to be asked often.
+_ASK_SECONDS = 30
 _MOST_FAILURES = 3
 _LOG_LINES = 15
 
@@ -27,8 +31,9 @@ def job_of(worker: object, cores: int) -> str:
 
 
 class JobWatch:
-    def __init__(self, cluster: Any, folder: Path, give_up: Callable[[Exception], None]) -> None:
-        self._cluster, self._folder, self._give_up = cluster, folder, give_up
+    def __init__(self, cluster: Any, folder: Path, listing: list[str], give_up: Callable[[Exception], None]) -> None:
+        self._cluster, self._folder, self._listing, self._give_up = cluster, folder, listing, give_up
+        self._asked, self._asked_about, self._listed, self._gone = 0.0, set[str](), set[str](), set[str]()
         self._last_seen: dict[str, float] = {}
         self._has_connected: set[str] = set()
         self._failures = 0
@@ -54,9 +59,23 @@ class JobWatch:
     async def _watch(self) -> None:
         while True:
             await asyncio.sleep(_LOOK_SECONDS)
+            with suppress(OSError, subprocess.SubprocessError):
+                await self._ask_the_queue()
             with suppress(OSError):
                 if ended := self._ended():
                     await self._cluster.scale_down(ended)
+
+    async def _ask_the_queue(self) -> None:
+        """Only a job that was once listed can be gone: one that went to another cluster never is."""
+        queued = {job.job_id for name, job in self._cluster.workers.items() if name not in self._has_connected}
+        if queued and (queued - self._asked_about or time.monotonic() - self._asked > _ASK_SECONDS):
+            self._asked, self._asked_about = time.monotonic(), queued
+            answer = await asyncio.to_thread(
+                subprocess.run, self._listing, capture_output=True, check=True, timeout=_ASK_SECONDS
+            )
+            listed = set(re.findall(r"^\s*(\d+)", answer.stdout.decode(errors="replace"), re.MULTILINE))
+            self._gone |= (queued & self._listed) - listed
+            self._listed |= queued & listed
 
     def _ended(self) -> list[str]:
         now, cores = time.monotonic(), len(self._cluster.new_spec.get("group", "1"))
@@ -69,7 +88,11 @@ class JobWatch:
             # A job that is queued is neither here nor lost. One that was refused is tried again after a while.
             if name in present or (job.job_id and name not in self._has_connected) or name not in self._last_seen:
                 self._last_seen[name] = now
-            if f"{ENDED}{job.job_id}" in marks or now - self._last_seen[name] > _LOST_SECONDS:
+            if (
+                f"{ENDED}{job.job_id}" in marks
+                or job.job_id in self._gone
+                or now - self._last_seen[name] > _LOST_SECONDS
+            ):
                 ended.append(name)
                 self._failures += name not in self._has_connected
                 if not present and self._failures >= (_MOST_FAILURES if self._has_connected else 1) and job.job_id:

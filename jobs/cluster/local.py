@@ -9,6 +9,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import dask
 from distributed import Client, LocalCluster
@@ -39,6 +40,8 @@ def start_local(settings: Local, stack: ExitStack) -> Client:
     stack.enter_context(dask.config.set({**DASK_SETTINGS, _WORKER_ENVIRONMENT: environment}))
     stack.callback(_restore_environment, dict(os.environ))
     try:
+        if settings.scratch:
+            Path(settings.scratch).mkdir(parents=True, exist_ok=True)
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="neurocohort-", dir=settings.scratch))
     except OSError as error:
         raise InputError(f"The scratch folder {settings.scratch or ''} cannot be written: {error.strerror}.") from None

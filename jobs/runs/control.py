@@ -7,19 +7,21 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
+from pathlib import Path
 
 from neurocohort.jobs.runs.records import BEAT_SECONDS, SILENT_SECONDS, Record, Run, Stage
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.output import Output
-from neurocohort.storage.places import write_file
+from neurocohort.storage.places import as_place, write_file
+from neurocohort.storage.yaml_files import read_yaml
 
 _POLL_SECONDS = 0.2
-_STOP_SECONDS = 60
+_START_SECONDS, _STOP_SECONDS = 30, 60
 _MOST_FAILURES = 20
 
 
 def detach(arguments: Sequence[str], out: Output) -> Run | subprocess.CompletedProcess[str]:
-    """Start the command line in a session of its own. Give its run, or how it ended if it never came to one."""
+    """Start the command line in a session of its own. Give its run, or how it ended if it could not start."""
     earlier = Run.latest(out)
     with tempfile.TemporaryFile("w+", errors="replace") as said:
         process = subprocess.Popen(
@@ -34,8 +36,10 @@ def detach(arguments: Sequence[str], out: Output) -> Run | subprocess.CompletedP
             while True:
                 status, run = process.poll(), Run(out, earlier.number + 1 if earlier else 1)
                 # On Windows, an environment's python is a launcher of the real one.
-                if (owner := run.read().process) and (owner.pid == process.pid or os.name == "nt"):
-                    return run
+                if (owner := (record := run.read()).process) and (owner.pid == process.pid or os.name == "nt"):
+                    is_under_way = record.workers is not None or record.beat - record.started > _START_SECONDS
+                    if status == 0 or (status is None and is_under_way):
+                        return run
                 if status is not None:
                     said.seek(0)
                     return subprocess.CompletedProcess(process.args, status, said.read())
@@ -43,6 +47,15 @@ def detach(arguments: Sequence[str], out: Output) -> Run | subprocess.CompletedP
         except KeyboardInterrupt:
             process.terminate()
             raise
+
+
+def output_of(file: Path) -> Output:
+    """Read only `output` from a study file, which may have been spoilt since the run began. A folder is the output."""
+    if file.is_dir():
+        return Output(file.absolute())
+    settings = read_yaml(file, [])
+    output = settings.get("output") if isinstance(settings, dict) else None
+    return Output(as_place(str(output or "out").strip(), file.absolute().parent))
 
 
 def last_run(out: Output) -> Run:

@@ -24,6 +24,7 @@ class Journal:
     def __init__(self, alarm: Alarm) -> None:
         self.record = Record(process=Process.of(os.getpid()))
         self._alarm, self._lines, self._written = alarm, list[str](), 0
+        self._is_lost = False
 
     def log(self, text: str) -> None:
         self._lines.append(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {without_secrets(text)}\n")
@@ -51,9 +52,10 @@ class Journal:
         finally:
             # Nothing that fails from here on may hide how the run ended.
             with suppress(Exception):
-                if not run.has_successor():
-                    clear_staging(out.staging)
-                remove(run.cancellation)
+                if self._owns(run):
+                    if not run.has_successor():
+                        clear_staging(out.staging)
+                    remove(run.cancellation)
             stop.set()
             beating.join()
             self._save(run)
@@ -69,13 +71,22 @@ class Journal:
         while not stop.wait(BEAT_SECONDS):
             # The run's own writes tell if the output is gone for good.
             with suppress(Exception):
-                if run.has_successor():
+                if not self._owns(run):
+                    self._alarm.ring(InputError(f"{run.out.root} was moved or deleted while this run was using it."))
+                elif run.has_successor():
                     self._alarm.ring(InputError(f"Another run took this one for dead, and now has {run.out.root}."))
                 elif run.cancellation.exists():
                     self._alarm.ring(KeyboardInterrupt())
             self._save(run)
 
+    def _owns(self, run: Run) -> bool:
+        """Once its record is gone or is another's, a run must not write it again."""
+        self._is_lost = self._is_lost or run.read().started != self.record.started
+        return not self._is_lost
+
     def _save(self, run: Run) -> None:
+        if self._is_lost:
+            return
         self.record.beat, count = time.time(), len(self._lines)
         with suppress(Exception):
             if count > self._written:

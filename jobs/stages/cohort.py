@@ -19,7 +19,7 @@ from neurocohort.storage.keys import file_marks, key_of
 from neurocohort.storage.output import Output
 from neurocohort.storage.stores import provenance, read_attrs, read_each_attrs
 from neurocohort.storage.subject_stores import read_volume
-from neurocohort.storage.variables import ALL_COVARIATES
+from neurocohort.storage.variables import ALL_COVARIATES, NATIVE, WHOLE_SCAN
 
 
 def assemble(survey: Survey, digests: Digests, workers: Workers) -> xr.Dataset:
@@ -38,6 +38,8 @@ def assemble(survey: Survey, digests: Digests, workers: Workers) -> xr.Dataset:
     mask_files = file_marks(open_map(study.locate(rule.path)).files) if rule and rule.path else None
     tables = {name: (table.names, table.values) for name, table in survey.tables.items()}
     key = key_of(roster.ids, roster.labels, row_keys, tables, settings["mask"], mask_files, list(study.measures))
+    if native := _native_parts(survey, digests):
+        key = key_of(key, native)
 
     earlier = _earlier(out, workers)
     if earlier.attrs.get("key") != key or "parts" not in earlier.attrs:
@@ -55,7 +57,7 @@ def assemble(survey: Survey, digests: Digests, workers: Workers) -> xr.Dataset:
                 _add_images(dataset, xr.Dataset(), survey, space, draft, workers)
         if transforms:
             dataset["template_correlation"] = "subject", [t["template_correlation"] for t in transforms.values()]
-        dataset.attrs["parts"] = _parts(survey, dataset, digests, transforms)
+        dataset.attrs["parts"] = _parts(survey, dataset, digests, transforms) | native
         draft.clear_labels()
         write_dataset(dataset, draft.store, kind="cohort")
         draft.publish()
@@ -109,12 +111,20 @@ def _add_images(
     dataset["mask"], dataset.attrs["notes"] = (("x", "y", "z"), mask), notes
 
 
+def _native_parts(survey: Survey, digests: Digests) -> dict[str, str]:
+    study = survey.study
+    if not any(analysis.is_native for analysis in study.analyses.values()):
+        return {}
+    parts = {NATIVE + name: key_of([each[name] for each in digests.values()]) for name in study.image_measures}
+    return parts | {WHOLE_SCAN: key_of(list(survey.scan_keys.values()))}
+
+
 def _parts(survey: Survey, dataset: xr.Dataset, digests: Digests, transforms: dict[str, Any]) -> dict[str, str]:
     study = survey.study
     parts = {name: key_of(values) for name, values in survey.roster.labels.items()}
     parts |= {name: key_of(table.names, table.values) for name, table in survey.tables.items()}
     parts |= {"subject": key_of(survey.roster.ids), ALL_COVARIATES: key_of(study.covariates)}
-    for name in study.image_measures:
+    for name in study.image_measures if study.has_common_space else ():
         moved = [] if name in study.aligned_measures else [each["key"] for each in transforms.values()]
         parts[name] = key_of([each[name] for each in digests.values()], moved, study.space.smooth)
     if "mask" in dataset:

@@ -43,6 +43,7 @@ def ingest(survey: Survey, workers: Workers) -> Digests:
         digests[subject] = {measure: entry["digest"] for measure, entry in attrs["maps"].items()}
         levels[subject] = {measure: entry["level"] for measure, entry in attrs["maps"].items()}
         survey.notes += [Note(subject, text) for text in attrs["notes"]]
+        survey.scan_keys[subject] = attrs.get("scan_key", attrs["key"])
     _flag_copies(survey, digests)
     _flag_other_units(survey, levels)
     return digests
@@ -54,7 +55,7 @@ def read_native(sources: dict[str, Source], notes: list[str]) -> dict[str, xr.Da
     for name, source in sources.items():
         headers = source.open()
         if isinstance(source.settings, DwiInput):
-            inputs[name] = _fit_scan(headers, source.settings, notes)
+            inputs[name] = _fit_scan(source.settings, headers, notes)
         else:
             values = headers.image.read()[..., 0]
             if not (np.isfinite(values) & (values != 0)).any():
@@ -64,15 +65,28 @@ def read_native(sources: dict[str, Source], notes: list[str]) -> dict[str, xr.Da
     return inputs
 
 
+def read_volumes(sources: dict[str, Source]) -> dict[str, Volume]:
+    """Give all that a subject's store would hold, by name."""
+    return {
+        str(name): Volume(values.values, np.array(dataset.attrs["affine"]))
+        for dataset in read_native(sources, []).values()
+        for name, values in dataset.data_vars.items()
+    }
+
+
 def _store(sources: dict[str, Source], target: Place, staging: Place, attrs: dict[str, Any]) -> None:
     notes: list[str] = []
     inputs = read_native(sources, notes)
+    for scan in (each for each in inputs.values() if "v1" in each):
+        # The tensors stand for the signal, which is many times their size.
+        parts = (scan[name].values for name in ("fa", "md", "v1", "bval", "bvec"))
+        attrs = attrs | {"scan_key": key_of(*parts, scan.attrs["affine"])}
     save_subject(inputs, target, staging, attrs | {"notes": notes})
 
 
-def _fit_scan(headers: Headers, settings: DwiInput, notes: list[str]) -> xr.Dataset:
+def read_scan(headers: Headers, notes: list[str]) -> tuple[Volume, np.ndarray, np.ndarray, np.ndarray]:
+    """Give a DWI, its brain mask, and its b-values and directions."""
     from neurocohort.pipeline.diffusion.brain_mask import brain_mask
-    from neurocohort.pipeline.diffusion.tensor import tensor_measures
 
     assert headers.gradients
     image, bval, bvec = headers.image, headers.gradients.bval, headers.gradients.bvec
@@ -82,6 +96,8 @@ def _fit_scan(headers: Headers, settings: DwiInput, notes: list[str]) -> xr.Data
         dwi = Volume(np.where(sound[..., None], dwi.data, 0), dwi.affine)
     if headers.mask:
         mask = reorder(headers.mask.read()[..., 0], headers.mask.grid, image.grid) > 0
+        if not mask.any():
+            raise InputError(f"The mask {headers.mask.path} is empty: none of its voxels is positive.")
     else:
         mask = brain_mask(dwi, bval)
     if lost := _gaps(mask, sound):
@@ -89,6 +105,13 @@ def _fit_scan(headers: Headers, settings: DwiInput, notes: list[str]) -> xr.Data
     mask &= sound
     if not (mask & dwi.data.any(axis=-1)).any():
         raise InputError(f"{image.path} has no signal" + (f" inside {headers.mask.path}." if headers.mask else "."))
+    return dwi, mask, bval, bvec
+
+
+def _fit_scan(settings: DwiInput, headers: Headers, notes: list[str]) -> xr.Dataset:
+    from neurocohort.pipeline.diffusion.tensor import tensor_measures
+
+    dwi, mask, bval, bvec = read_scan(headers, notes)
     if settings.voxel_size:
         mask = resample_isotropic(Volume(mask, dwi.affine), settings.voxel_size).data >= 0.5
         dwi = resample_isotropic(dwi, settings.voxel_size)
@@ -102,6 +125,8 @@ def _fit_scan(headers: Headers, settings: DwiInput, notes: list[str]) -> xr.Data
         },
         attrs={"affine": dwi.affine.tolist()},
     )
+    for name, values in (headers.harmonics.measures(dwi.data, mask, bval) if headers.harmonics else {}).items():
+        scan[name] = ("x", "y", "z"), values
     return scan.assign(tensor_measures(scan, method=settings.fit, max_b=settings.max_b).data_vars)
 
 

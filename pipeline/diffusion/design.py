@@ -29,8 +29,7 @@ def tensor_volumes(bval: np.ndarray, bvec: np.ndarray, *, max_b: float | None = 
         chosen = bval <= limit * _SHELL_RATIO
         if _determines_tensor(bval[chosen], bvec[chosen]):
             return chosen
-    weighted = bvec[chosen & (bval > 0)]
-    distinct = int((np.triu(np.abs(weighted @ weighted.T) > 0.9999, 1).sum(axis=0) == 0).sum())
+    distinct = count_directions(bvec[chosen & (bval > 0)])
     within = "" if max_b is None else f" up to b = {max_b:g}"
     if distinct < 6:
         raise DataError(f"has {distinct} distinct gradient directions{within}, and a tensor needs at least six.")
@@ -39,11 +38,20 @@ def tensor_volumes(bval: np.ndarray, bvec: np.ndarray, *, max_b: float | None = 
     raise DataError(f"has directions{within} that lie too near one plane or cone to determine a tensor.")
 
 
-def shells(bval: np.ndarray) -> list[int]:
-    """Name each shell of weighted volumes by its rounded mean b-value."""
+def count_directions(bvec: np.ndarray) -> int:
+    """Count those that are not repeats or opposites of others."""
+    return int((np.triu(np.abs(bvec @ bvec.T) > 0.9999, 1).sum(axis=0) == 0).sum())
+
+
+def shell_volumes(bval: np.ndarray) -> dict[int, np.ndarray]:
+    """Give the weighted volumes of each shell, which is named by its rounded mean b-value."""
     values = np.sort(bval[bval > 0])
     groups = np.split(values, np.flatnonzero(values[1:] > values[:-1] * _SHELL_RATIO) + 1)
-    return [int(round(float(group.mean()), -1)) for group in groups if group.size]
+    return {int(round(float(group.mean()), -1)): np.isin(bval, group) for group in groups if group.size}
+
+
+def shells(bval: np.ndarray) -> list[int]:
+    return list(shell_volumes(bval))
 
 
 def _determines_tensor(bval: np.ndarray, bvec: np.ndarray) -> bool:

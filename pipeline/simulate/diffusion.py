@@ -18,8 +18,6 @@ PLANTED_RADIUS_MM = 20.0
 # Patients' FA in the planted region falls by this share, at an effect of 1.
 PLANTED_DROP = 0.25
 
-_B_VALUE = 1000
-_DIRECTIONS = 20
 _FIELD_OF_VIEW_MM = np.array([180.0, 216.0, 180.0])
 _BRAIN_CENTRE_MM = np.array([0.0, -18.0, 8.0])
 
@@ -78,12 +76,12 @@ def planted_region(brain: Volume) -> Volume:
     return Volume(brain.data[..., 4], brain.affine)
 
 
-def gradient_table() -> tuple[np.ndarray, np.ndarray]:
-    """Give two b0 volumes, then directions on a golden spiral over a hemisphere."""
-    step = np.arange(_DIRECTIONS)
-    z, turn = (step + 0.5) / _DIRECTIONS, step * np.pi * (3 - np.sqrt(5))
-    directions = np.column_stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z])
-    return np.r_[0.0, 0.0, np.full(_DIRECTIONS, _B_VALUE)], np.vstack([np.zeros((2, 3)), directions])
+def gradient_table(*, b0s: int = 2, directions: int = 20, b: float = 1000) -> tuple[np.ndarray, np.ndarray]:
+    """Give the b0 volumes, then directions on a golden spiral over a hemisphere."""
+    step = np.arange(directions)
+    z, turn = (step + 0.5) / directions, step * np.pi * (3 - np.sqrt(5))
+    spiral = np.column_stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z])
+    return np.r_[np.zeros(b0s), np.full(directions, b)], np.vstack([np.zeros((b0s, 3)), spiral])
 
 
 def simulate_scan(brain: Volume, person: Person, *, effect: float, voxel_size: float, seed: int) -> Scan:

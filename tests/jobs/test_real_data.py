@@ -16,6 +16,7 @@ from neurocohort.jobs import predict, run
 from neurocohort.pipeline.learn.discriminant import Leading
 from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
 from neurocohort.storage.atlases import read_atlas
+from reference_fibres import distances_to_line, vtk_points
 
 GROUP = {"column": "group", "patient": "patient", "control": "control"}
 TOSHIBA = {"straight": "7006_DTI_ortho", "oblique": "10006_DTI_ALL_20d", "sagittal": "6006_DTI_SAG_30d"}
@@ -166,3 +167,11 @@ def test_one_head_has_the_same_directions_however_it_was_scanned(real_scans, pai
     print(f"{white.sum()} voxels, median {np.median(angles):.1f} degrees")
     assert white.sum() > 1000
     assert np.median(angles) < 12
+
+
+def test_the_fibre_of_the_filters_authors_is_reproduced(data, tmp_path, cli):
+    folder, noises = data / "ukf", ["--qm", 0.001, "--ql", 10, "--rs", 0.015, "--stop-fa", 0.1, "--stop-signal", 0.05]
+    images = [folder / "two_tensor.nhdr", "--mask", folder / "mask.nhdr", "--seeds", folder / "seed.nhdr"]
+    cli("track", *images, *noises, "-o", tmp_path / "fibre.trk")
+    (ours,), theirs = nib.streamlines.load(tmp_path / "fibre.trk").streamlines, vtk_points(folder / "2T_fiber.vtk")
+    assert max(distances_to_line(ours, theirs).max(), distances_to_line(theirs, ours).max()) < 0.1

@@ -90,6 +90,12 @@ def test_the_report_keeps_the_results_whose_data_is_unchanged(study, client, mon
     assert (study.out / "report.html").read_text().count("The cohort has changed") == 1
 
 
+def test_the_model_of_an_analysis_that_changed_its_kind_is_named(study, client):
+    study.settings["analyses"]["main"] = {"kind": "pca"}
+    run(study.file, client)
+    assert "models/main.zarr: left from" in (study.out / "notes.txt").read_text()
+
+
 def flip_a_byte(path):
     content = bytearray(path.read_bytes())
     content[len(content) // 2] ^= 0xFF

@@ -91,6 +91,17 @@ def test_a_run_that_was_taken_for_dead_stops_and_publishes_nothing(tmp_path, cli
     assert not out.cohort.exists()
 
 
+@pytest.mark.usefixtures("short_waits")
+def test_a_run_whose_output_is_moved_stops_and_leaves_no_record_in_its_place(tmp_path, client):
+    out = Output(tmp_path / "out")
+    with pytest.raises(InputError, match="moved or deleted"), Workers(client) as workers:
+        workers.hold(out)
+        with workers.stage("Work") as advance:
+            Run(out, 1).write(other := Record(started=1))
+            wait_until(lambda: advance(1) or Run(out, 1).write(other), 10)
+    assert Run(out, 1).read() == other
+
+
 def test_status_names_the_failed_subjects(tmp_path, cli):
     study = map_study(tmp_path, 12)
     assert "holds no run" in cli("status", study.file, status=2)
@@ -100,11 +111,16 @@ def test_status_names_the_failed_subjects(tmp_path, cli):
     said = cli("status", study.file)
     assert re.search(r"Run 1: failed.*Reading.*Failed subjects.*sub-03", said, re.DOTALL)
     assert "sub-07" in said
+    (file := study.file).write_text(file.read_text() + "unknown: key")
+    assert cli("status", file) == cli("status", study.out) == said
     assert "sub-03" in (study.out / "runs/0001.log").read_text()
 
 
 def test_submit_reports_a_mistake_at_once(tmp_path, cli):
-    assert "has no analysis `mian`" in cli("submit", map_study(tmp_path, 12).file, "--only", "mian", status=2)
+    file, cluster = map_study(tmp_path, 12).file, tmp_path / "cluster.yaml"
+    cluster.write_text("kind: local\nscratch: study.yaml/scratch")
+    for command in ("check", "submit"):
+        assert "`scratch` cannot be used" in cli(command, file, "--cluster", cluster, status=2)
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import shutil
 import stat
 import subprocess
 import tempfile
+import threading
 import time
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from distributed import Client, Security
 from neurocohort.jobs.cluster.settings import load_cluster
 from neurocohort.jobs.runs.records import Run
 from neurocohort.jobs.workers import Workers
+from neurocohort.storage import InputError
 from neurocohort.storage.output import Output
 from processes import assert_same_results, call, listening, wait_until
 from studies import map_study
@@ -114,6 +116,14 @@ def test_a_run_is_cancelled_while_its_job_is_queued(slurm, tmp_path):
     finally:
         assert "cancelled" in call("cancel", file)
     wait_until(lambda: not jobs(), 30)
+
+
+def test_a_job_that_is_taken_out_of_the_queue_is_not_waited_for(slurm, monkeypatch):
+    monkeypatch.setattr("neurocohort.jobs.cluster.job_watch._ASK_SECONDS", 1)
+    threading.Timer(4, lambda: subprocess.run(["scancel", *jobs()], check=True)).start()
+    held = load_cluster(changed(slurm, "directives: --hold"))
+    with pytest.raises(InputError, match="ended before it joined"), Workers(held) as workers:
+        workers.client.submit(abs, 1).result()
 
 
 @pytest.mark.parametrize(

@@ -1,71 +1,46 @@
 """The model store: all that ``predict`` needs, and nothing about any one training subject."""
 
-import os
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
+from neurocohort.jobs.analyses.trained import Trained, far_out, reading_model, trained_attrs, trained_fields
 from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.pipeline.learn.cleaning import Cleaning
 from neurocohort.pipeline.learn.combat import ComBat
-from neurocohort.pipeline.learn.confounds import SITE, Confounds, Terms, terms_of
 from neurocohort.pipeline.learn.model import FinalModel, MeasureModel
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.datasets import load_store, write_dataset
-from neurocohort.storage.errors import DamagedError, InputError
+from neurocohort.storage.errors import InputError
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores import read_attrs, staged
 from neurocohort.storage.subject_stores import read_volume
 
-# A scan is far out when its distance is this many times the 99th percentile of the training scans'.
-_FAR_OUT = 1.5
-_COPY_AGAIN = "Copy the whole folder again, or run its study again."
 _COMBAT = {"combat_expected": "combat_term", "combat_shift": "site", "combat_stretch": "site"}
 
 
 @dataclass(frozen=True)
-class SavedModel:
-    study: dict[str, Any]  # the study keys that say how new people are read
-    participants_folder: str  # of the training study, as its file gave it
+class SavedModel(Trained):
     measures: dict[str, MeasureModel]
     feature_names: dict[str, list[str]]  # of the measures that are tables
     far_out: list[float]
     offset: float
     scale: float
-    calibration: Calibration
-    p_value: float | None
-    terms: Terms
-    moments: np.ndarray
-    sites: list[str]  # empty unless site was removed
     mask: Volume | None
     template: Volume | None
 
 
 def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibration, *, p_value: float | None) -> None:
     study, out = job.study, job.study.out
-    attrs = job.provenance() | {
+    attrs = trained_attrs(job, design, study.inputs_for(job.measures), job.measures, calibration, p_value) | {
         "kind": "model",
-        "study": {
-            "id": study.id,
-            "site": study.site if design.removes_site else None,
-            "covariates": [name for name in design.adjust if name != SITE],
-            "inputs": {name: entry.model_dump() for name, entry in study.inputs_for(job.measures).items()},
-            "space": study.space.model_dump(exclude={"template"}),
-        },
-        "participants_folder": os.path.dirname(study.participants),  # noqa: PTH120 (kept as it was written)
         "measures": job.measures,
-        "far_out": (_FAR_OUT * np.quantile(model.distances, 0.99, axis=1)).tolist(),
+        "far_out": far_out(model.distances).tolist(),
         "offset": model.offset,
         "scale": model.scale,
-        "calibration": calibration._asdict(),
-        "p_value": p_value,
-        "terms": list(terms_of(design.adjusted).items()),
-        "moments": Confounds.encode(design.adjusted, len(job.rows)).moments(np.arange(len(job.rows))).tolist(),
-        "sites": design.sites if design.removes_site else [],
     }
     root = xr.Dataset(attrs=attrs)
     if job.of_images:
@@ -85,33 +60,25 @@ def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibra
 
 def load_model(store: Place) -> SavedModel:
     if read_attrs(store).get("kind") != "model":
-        raise InputError(f"{store} is not a model. A `classify` analysis saves one as models/NAME.zarr in its output.")
-    try:
+        raise InputError(
+            f"{store} is not a model. `classify` and `biomarkers` each save one as models/NAME.zarr in the output."
+        )
+    with reading_model(store):
         root = load_store(store)
         parts = {name: load_store(store, group=f"measures/{name}") for name in root.attrs["measures"]}
         attrs = root.attrs
         return SavedModel(
-            study=attrs["study"],
-            participants_folder=attrs["participants_folder"],
+            **trained_fields(attrs),
             measures={name: _as_model(part) for name, part in parts.items()},
             feature_names={name: part["feature"].values.tolist() for name, part in parts.items() if "feature" in part},
             far_out=attrs["far_out"],
             offset=attrs["offset"],
             scale=attrs["scale"],
-            calibration=Calibration(**attrs["calibration"]),
-            p_value=attrs["p_value"],
-            terms=dict(attrs["terms"]),
-            moments=np.array(attrs["moments"]),
-            sites=attrs["sites"],
             mask=Volume(root["mask"].values, np.array(attrs["affine"])) if "mask" in root else None,
             template=Volume(root["template"].values, np.array(attrs["template_affine"]))
             if "template" in root
             else None,
         )
-    except DamagedError as error:
-        raise DamagedError(error.what, _COPY_AGAIN) from None
-    except (KeyError, OSError) as error:
-        raise DamagedError(f"{store} is incomplete or damaged ({error}).", _COPY_AGAIN) from None
 
 
 def _as_dataset(part: MeasureModel) -> xr.Dataset:

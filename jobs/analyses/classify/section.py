@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from neurocohort.jobs.analyses.classify.exports import comparable_scores
 from neurocohort.jobs.report.maps import feature_figures
+from neurocohort.jobs.report.null import null_figure
 from neurocohort.jobs.report.parts import COLOURS, Part, Picture, Table, new_figure, number, plain
 from neurocohort.pipeline.learn.metrics import METRICS, mean_and_sd
 
@@ -27,7 +28,7 @@ def section(result: xr.Dataset) -> list[Part]:
         ),
     ]
     if "permutation" in result.dims:
-        parts.append(_null(result))
+        parts.append(null_figure(result))
     if "site" in result.dims:
         parts += _sites(result)
     parts += [_sweeps(result.sel(measure=measure)) for measure in result["measure"].values]
@@ -92,19 +93,6 @@ def _roc(axes: Axes, result: xr.Dataset) -> None:
     axes.plot(np.r_[0, grid], np.r_[0, np.mean(curves, axis=0)], color=COLOURS["neutral"])
     axes.plot([0, 1], [0, 1], ":", color="black", linewidth=0.8)
     axes.set(xlabel="1 - specificity", ylabel="Sensitivity")
-
-
-def _null(result: xr.Dataset) -> Picture:
-    figure, (axes,) = new_figure()
-    axes.hist(result["null_balanced_accuracy"].values, bins=30, color=COLOURS["neutral"], label="permuted groups")
-    axes.axvline(float(result["test_balanced_accuracy"]), color=COLOURS["patient"], label="true groups")
-    axes.set(xlabel="Balanced accuracy", ylabel="Permutations")
-    axes.legend(frameon=False)
-    return Picture.of(
-        figure,
-        "Null distribution: the whole procedure with persons' groups permuted within site. The test draws its splits "
-        "without the groups, so its accuracy differs a little from the one above.",
-    )
 
 
 def _sites(result: xr.Dataset) -> list[Part]:

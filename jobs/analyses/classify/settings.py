@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
-from neurocohort.jobs.analyses.base import check_measures
 from neurocohort.jobs.analyses.comparison import Comparison, Demands, Folds, Permutations, PersonSplits, splits_form
 from neurocohort.jobs.settings import OneOrMore, Settings, Text
 from neurocohort.storage.output import Output
@@ -16,7 +15,6 @@ if TYPE_CHECKING:
 
     from neurocohort.jobs.analyses.job import Job
     from neurocohort.jobs.report.parts import Part
-    from neurocohort.jobs.roster import Roster
     from neurocohort.jobs.study import Study
 
 
@@ -63,17 +61,16 @@ class Classify(Comparison):
         count = self.components if isinstance(self.components, int) else None
         return Demands(self.splits, count, self.permutations, self.harmonize == "combat", self.standardize == "pooled")
 
-    def check(self, study: "Study", roster: "Roster") -> list[str]:
-        check_measures([*self.chosen_measures(study), *self.control_measures], study)
-        return super().check(study, roster)
+    def all_measures(self, study: "Study") -> list[str]:
+        return [*self.chosen_measures(study), *self.control_measures]
 
     def uses(self, study: "Study") -> list[str]:
         # The control without scans takes every covariate.
-        mask = ["mask"] * bool(set(self.control_measures) & set(study.image_measures))
-        return [*super().uses(study), ALL_COVARIATES, *study.covariates, *self.control_measures, *mask]
+        return [*super().uses(study), ALL_COVARIATES, *study.covariates]
 
     def records(self, study: "Study") -> object:
-        inputs = {name: entry.model_dump() for name, entry in study.inputs_for(self.chosen_measures(study)).items()}
+        needed = study.inputs_for(self.chosen_measures(study))
+        inputs = {name: entry.model_dump(exclude={"harmonics"}) for name, entry in needed.items()}
         return study.model_dump(include={"participants", "id", "site", "space"}), inputs
 
     def stores(self, name: str, out: Output) -> list[Place]:

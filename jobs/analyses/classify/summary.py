@@ -1,16 +1,15 @@
 """A classification's result in plain words. Only what was stored is used, never the study file as it is now."""
 
-import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.analyses.wording import ALPHA, adjustment, pca_lda, splitting, who
+from neurocohort.jobs.analyses.wording import adjustment, pca_lda, splitting, verdict, who
 
 
 def summary(result: xr.Dataset) -> list[str]:
     settings, mean = result.attrs["settings"], result["metric_mean"].to_series()
     low, high = result["interval"].sel(metric="balanced_accuracy").values
     lines = [
-        _verdict(result),
+        verdict(result, 1 - float(result["error"])),
         f"Held-out balanced accuracy {mean['balanced_accuracy']:.2f} (95% interval {low:.2f} to {high:.2f}; chance "
         f"is 0.50), sensitivity {mean['sensitivity']:.2f}, specificity {mean['specificity']:.2f}, "
         f"AUC {mean['auc']:.2f}.",
@@ -33,21 +32,6 @@ def summary(result: xr.Dataset) -> list[str]:
             f"{after:.2f} after (chance is {1 / result.sizes['site']:.2f})."
         )
     return lines
-
-
-def _verdict(result: xr.Dataset) -> str:
-    p = float(result["p_value"])
-    if np.isnan(p):
-        return "Whether the groups differ was not tested (permutations: 0)."
-    count = result.sizes["permutation"]
-    evidence = f"p = {p:.2g}, from {count:,} permutations"
-    if result.attrs["tested_scans"] < result.sizes["subject"]:
-        evidence += " of each person's first scan"
-    if p < ALPHA and min(float(result["test_balanced_accuracy"]), 1 - float(result["error"])) <= 0.5:
-        return f"Inconclusive: the true groups beat permuted ones ({evidence}), but are not classified above chance."
-    if 1 / (1 + count) >= ALPHA:
-        return f"Too few permutations to tell whether the groups differ ({evidence})."
-    return f"The groups differ ({evidence})." if p < ALPHA else f"No difference was found beyond chance ({evidence})."
 
 
 def _how(result: xr.Dataset) -> str:

@@ -1,0 +1,22 @@
+"""A ``biomarkers`` result as tables."""
+
+import xarray as xr
+
+from neurocohort.storage.exports import write_table
+from neurocohort.storage.output import Output
+
+
+def export(name: str, result: xr.Dataset, out: Output) -> None:
+    bounds = {side: result["interval"].isel(bound=number) for number, side in enumerate(("low", "high"))}
+    correct = result["times_correct"].sum("train") / result["times_held_out"].sum("train")
+    of_fibres = [each for each in ("fibers", "fiber_points", "broken_fibers") if each in result]
+    tables = {
+        "metrics": result[["sensitivity", "specificity", "balanced_accuracy"]].assign(bounds),
+        "selection": result[["selected", "none_selected", "mmd_p_value"]],
+        "subjects": result[["group", *of_fibres]].assign(
+            {f"{each}_correct": correct.sel(classifier=each, drop=True) for each in result["classifier"].values}
+        ),
+    }
+    for table, dataset in tables.items():
+        frame = dataset.to_dataframe().reset_index()
+        write_table(out.tables / f"{name}_{table}.tsv", {str(column): frame[column].to_numpy() for column in frame})

@@ -1,0 +1,79 @@
+"""New people's scores from a ``classify`` model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.delayed import delayed
+
+from neurocohort.jobs.analyses.classify.saved_model import SavedModel, load_model
+from neurocohort.jobs.newcomers import Assessment, Newcomers
+from neurocohort.jobs.per_subject import attempt
+from neurocohort.jobs.sources import Source
+from neurocohort.jobs.stages.common_space import CommonSpace
+from neurocohort.jobs.stages.native import read_volumes
+from neurocohort.jobs.workers import Workers
+from neurocohort.storage.errors import InputError
+from neurocohort.storage.grids import Grid
+from neurocohort.storage.places import Place
+from neurocohort.storage.stores import METADATA
+
+
+def assess_features(workers: Workers, store: Place, look_over: Callable[..., Newcomers]) -> Assessment:
+    model = load_model(store)
+    grid = Grid(model.mask.shape, model.mask.affine) if model.mask else None
+    people = look_over(model, grid=grid, feature_names=model.feature_names)
+    if people.tables:
+        features, scheduler = {name: da.from_array(values) for name, values in people.tables.items()}, "sync"
+    else:
+        features, scheduler = _image_features(workers, store, model, people), None
+    score, distance = np.full(len(people.site), -model.offset), np.zeros(len(people.site))
+    for (name, part), limit in zip(model.measures.items(), model.far_out, strict=True):
+        lazy = part.assess(features[name], people.site, people.confounds, model.moments, known_sites=len(model.sites))
+        own_score, own_distance = dask.compute(*lazy, scheduler=scheduler)
+        score, distance = score + own_score, np.maximum(distance, own_distance / limit)
+    return Assessment(model, people, score, model.scale, distance)
+
+
+def _image_features(workers: Workers, store: Place, model: SavedModel, people: Newcomers) -> dict[str, Any]:
+    """Give each measure as a lazy (subject, voxel), from rows that stay on the workers."""
+    assert model.mask
+    survey, study = people.survey, people.survey.study
+    space = CommonSpace(model.mask.shape, model.mask.affine, study.aligned_measures, study.space.smooth)
+    workers.will_need([store / METADATA, *survey.sample_of_files()])
+    shared = delayed(load_model)(store)
+    tasks = [
+        delayed(attempt)(_masked_maps, sources, shared, space, study.registered_by, study.space.registration)
+        for sources in survey.sources.values()
+    ]
+    rows = workers.client.persist(tasks, optimize_graph=False)
+    outcomes = workers.compute(f"Preparing {len(rows)} scans", [delayed(_problems)(row) for row in rows])
+    if failures := [f"{name}: {text}" for name, texts in zip(survey.sources, outcomes, strict=True) for text in texts]:
+        raise InputError(*failures)
+    shape = (int(model.mask.data.sum()),)
+    return {name: da.stack([da.from_delayed(row[name], shape, np.float32) for row in rows]) for name in model.measures}
+
+
+def _masked_maps(
+    sources: dict[str, Source], model: SavedModel, space: CommonSpace, registered_by: str | None, method: Any
+) -> dict[str, np.ndarray]:
+    assert model.mask
+    maps = read_volumes(sources)
+    transform = None
+    if model.template and registered_by:
+        from neurocohort.pipeline.spatial.registration import register
+
+        transform = register(model.template, maps[registered_by], method=method)
+    rows = {
+        name: values[model.mask.data] for name, values in space.bring(((n, maps[n]) for n in model.measures), transform)
+    }
+    for name, row in rows.items():
+        if gaps := np.isnan(row).sum():
+            raise InputError(f"{gaps} voxels of `{name}` inside the model's mask are NaN.")
+    return rows
+
+
+def _problems(row: object) -> tuple[str, ...]:
+    return row.problems if isinstance(row, InputError) else ()

@@ -1,0 +1,89 @@
+"""What every saved model knows: how new people are read and adjusted, and what its scores are worth."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from neurocohort.jobs.analyses.design import Design
+from neurocohort.jobs.analyses.job import Job
+from neurocohort.pipeline.learn.calibration import Calibration
+from neurocohort.pipeline.learn.confounds import SITE, Confounds, Terms, terms_of
+from neurocohort.storage.errors import DamagedError
+from neurocohort.storage.places import Place
+from neurocohort.storage.variables import HARMONIC_MEASURES
+
+_COPY_AGAIN = "Copy the whole folder again, or run its study again."
+
+
+@dataclass(frozen=True)
+class Trained:
+    study: dict[str, Any]  # the study keys that say how new people are read
+    participants_folder: str  # of the training study, as its file gave it
+    calibration: Calibration
+    p_value: float | None
+    terms: Terms
+    moments: np.ndarray
+    sites: list[str]  # empty unless site was removed
+
+
+def far_out(distances: np.ndarray) -> np.ndarray:
+    """Give the distance beyond which a scan is far out, from the training scans' along the last axis."""
+    return 1.5 * np.quantile(distances, 0.99, axis=-1)
+
+
+def trained_attrs(
+    job: Job,
+    design: Design,
+    inputs: Iterable[str],
+    measures: Iterable[str],
+    calibration: Calibration,
+    p_value: float | None,
+) -> dict[str, Any]:
+    study, everyone = job.study, np.arange(len(job.rows))
+    entries = {name: study.inputs[name].model_dump() for name in inputs}
+    for entry in entries.values():
+        if entry.get("harmonics"):
+            if not HARMONIC_MEASURES.keys() & measures:
+                entry["harmonics"] = None
+            elif len(fits := set(job.survey.harmonics.values())) == 1:
+                # New people get the same fit, even if their scans would bear a higher order.
+                entry["harmonics"] = dict(zip(("shell", "order"), *fits, strict=True))
+        if job.analysis.is_native and entry.get("aligned"):
+            entry["aligned"] = False
+    return job.provenance() | {
+        "study": {
+            "id": study.id,
+            "site": study.site if design.removes_site else None,
+            "covariates": [name for name in design.adjust if name != SITE],
+            "inputs": entries,
+            "space": study.space.model_dump(exclude={"template"}),
+        },
+        "participants_folder": os.path.dirname(study.participants),  # noqa: PTH120 (kept as it was written)
+        "calibration": calibration._asdict(),
+        "p_value": p_value,
+        "terms": list(terms_of(design.adjusted).items()),
+        "moments": Confounds.encode(design.adjusted, len(everyone)).moments(everyone).tolist(),
+        "sites": design.sites if design.removes_site else [],
+    }
+
+
+def trained_fields(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: attrs[name] for name in ("study", "participants_folder", "p_value", "sites")} | {
+        "calibration": Calibration(**attrs["calibration"]),
+        "terms": dict(attrs["terms"]),
+        "moments": np.array(attrs["moments"]),
+    }
+
+
+@contextmanager
+def reading_model(store: Place) -> Iterator[None]:
+    try:
+        yield
+    except DamagedError as error:
+        raise DamagedError(error.what, _COPY_AGAIN) from None
+    except (KeyError, OSError) as error:
+        raise DamagedError(f"{store} is incomplete or damaged ({error}).", _COPY_AGAIN) from None
