@@ -1,6 +1,7 @@
 """A Dask client on any kind of cluster."""
 
 import os
+import signal
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -62,10 +63,14 @@ def in_use(client: Client) -> Iterator[None]:
 
 
 def _start_batch(settings: Batch, stack: ExitStack, give_up: Callable[[Exception], None]) -> Client:
+    # Importing dask-jobqueue makes Ctrl-C exit as if all had gone well.
+    handler = signal.getsignal(signal.SIGINT)
     try:
         from neurocohort.jobs.cluster.batch import start_batch
     except ImportError as error:
         raise InputError(f"`kind: {settings.kind}` needs neurocohort's extra `cluster` ({error}).") from None
+    if signal.getsignal(signal.SIGINT) is not handler:
+        signal.signal(signal.SIGINT, handler)
     return start_batch(settings, stack, give_up)
 
 

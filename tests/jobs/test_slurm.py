@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import stat
 import subprocess
 import tempfile
@@ -18,7 +19,7 @@ from neurocohort.jobs.runs.records import Run
 from neurocohort.jobs.workers import Workers
 from neurocohort.storage import InputError
 from neurocohort.storage.output import Output
-from processes import assert_same_results, call, listening, wait_until
+from processes import assert_same_results, call, listening, started, wait_until
 from studies import map_study
 
 pytestmark = [
@@ -116,6 +117,11 @@ def test_a_run_is_cancelled_while_its_job_is_queued(slurm, tmp_path):
     finally:
         assert "cancelled" in call("cancel", file)
     wait_until(lambda: not jobs(), 30)
+    with started("run", file, "--cluster", slurm.with_name("other.yaml")) as process:
+        wait_until(lambda: jobs() and "Workers: none yet" in call("status", file))
+        process.send_signal(signal.SIGINT)
+        assert process.wait(60) == 130
+    assert not jobs()
 
 
 def test_a_job_that_is_taken_out_of_the_queue_is_not_waited_for(slurm, monkeypatch):

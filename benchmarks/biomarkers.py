@@ -1,0 +1,189 @@
+"""The paper's study on simulated scans, beside a scikit-learn loop; and cohorts with no effect."""
+
+import multiprocessing
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import dask
+import numpy as np
+import xarray as xr
+import yaml
+from sklearn.metrics.pairwise import rbf_kernel
+from sklearn.svm import SVC
+from threadpoolctl import threadpool_limits
+
+from benchmarks.measuring import command, print_table, seconds
+from neurocohort.jobs.analyses.biomarkers.graph import TEST_SPLITS
+from neurocohort.jobs.runs.records import Run
+from neurocohort.pipeline.biomarkers import resampling
+from neurocohort.pipeline.biomarkers.classifiers import PARZEN_WIDTHS, SVM_COST, SVM_WIDTHS
+from neurocohort.pipeline.biomarkers.procedure import Classifiers, Cohort
+from neurocohort.pipeline.learn.confounds import Confounds
+from neurocohort.pipeline.learn.procedure import Subjects
+from neurocohort.pipeline.learn.resample import permutation_p
+from neurocohort.pipeline.learn.splits import permuted_groups, random_splits
+from neurocohort.pipeline.simulate.crossing import person_scan
+from neurocohort.pipeline.simulate.densities import density_cohort
+from neurocohort.storage import open_results
+from neurocohort.storage.exports import write_gradients, write_nifti, write_table
+from neurocohort.storage.output import Output
+from tests import reference_biomarkers as plain
+
+SHARES, COHORTS, POOL = (0.4, 0.6, 0.8, 0.98), 200, 300
+CLUSTER = ("--workers", 2, "--memory-limit", "2GiB")
+CODES = np.arange(41)
+PATIENT = CODES % 2 == 0
+
+
+def write_study(folder: Path, patient: np.ndarray, diffusivity: float, **settings: object) -> Path:
+    for number, is_patient in enumerate(patient):
+        scan = person_scan(number, diffusivity=diffusivity if is_patient else 1)
+        write_nifti(folder / f"{number}.nii.gz", *scan.dwi)
+    write_gradients(folder / "all", scan.bval, scan.bvec, scan.dwi.affine)
+    write_nifti(folder / "mask.nii.gz", np.ones(scan.dwi.shape), scan.dwi.affine)
+    write_table(folder / "people.tsv", {"participant_id": np.arange(len(patient)), "patient": patient})
+    files = {"path": "{id}.nii.gz", "bval": "all.bval", "bvec": "all.bvec", "mask": "mask.nii.gz"}
+    study = {
+        "participants": "people.tsv",
+        "group": {"column": "patient", "patient": "True", "control": "False"},
+        "inputs": {"dwi": {"kind": "dwi", **files}},
+        "analyses": {"main": {"kind": "biomarkers", **settings}},
+    }
+    (folder / "study.yaml").write_text(yaml.safe_dump(study))
+    return folder / "study.yaml"
+
+
+def shares_of(result: xr.DataTree) -> np.ndarray:
+    return (result["density"] / result["density"].sum("bin")).values
+
+
+def plain_split(shares: np.ndarray, held_out: np.ndarray, rng: np.random.Generator, *, search: bool) -> None:
+    """With ``search``, widths are chosen by leave-one-out as ours are. Kernels are computed once for each width."""
+    patient, measures = PATIENT[~held_out], shares.swapaxes(0, 1)
+    chosen = [values for values in measures if plain.passes(values[~held_out], patient, rng)] or measures
+    values = np.hstack(list(chosen))
+    train, median = values[~held_out], plain.squared_median(values[~held_out])
+    plain.knn(train, patient, values[held_out])
+    for width in PARZEN_WIDTHS[: 5 if search else 1]:
+        (rbf_kernel(values, train, gamma=0.5 / median / width**2) @ (2 * patient - 1) > 0).mean()
+    machine = SVC(C=SVM_COST, kernel="precomputed", class_weight="balanced")
+    for width in SVM_WIDTHS[: 5 if search else 1]:
+        kernel = rbf_kernel(values, train, gamma=0.5 / median / width**2)
+        own, wrong = kernel[~held_out], 0
+        for rest in ~np.eye(len(train), dtype=bool) if search else ():
+            wrong += machine.fit(own[rest][:, rest], patient[rest]).predict(own[~rest][:, rest]) != patient[~rest]
+        if not wrong:
+            break
+    machine.fit(own, patient).predict(kernel[held_out])
+
+
+def cohort_of(shares: np.ndarray, person: np.ndarray, site: np.ndarray, seed: int) -> Cohort:
+    confounds = Confounds.encode({"site": site.astype(str)} if site.any() else {}, len(site)).by_person(person)
+    return Cohort(shares, Subjects(PATIENT[person], person, site, confounds), Classifiers(), seed)
+
+
+def splits_of(cohort: Cohort, share: float, count: int, *, blind: bool = False) -> np.ndarray:
+    subjects = cohort.subjects
+    patient = None if blind else subjects.patient
+    return random_splits(subjects.person, subjects.site, patient, train=share, count=count, seed=cohort.seed).held_out
+
+
+def tally(cohort: Cohort, held_out: np.ndarray) -> resampling.Tallies:
+    return resampling.Tallies.of(dask.compute(*resampling.cross_validate(cohort, held_out), scheduler="sync"))
+
+
+def the_papers_study(folder: Path) -> None:
+    usage = command("run", write_study(folder, PATIENT, 1.15), *CLUSTER)
+    stage = next(each for each in Run(Output(folder / "out"), 1).read().stages if "splits" in each.label)
+    result = open_results(folder / "out")["main"]
+    cohort, rng = cohort_of(shares_of(result), CODES, 0 * CODES, 0), np.random.default_rng(0)
+    few, more = (np.vstack([splits_of(cohort, share, count) for share in SHARES]) for count in (10, 500))
+    tally(cohort, few)
+    ours = seconds(lambda: tally(cohort, more)) / len(more)
+    peers = [
+        seconds(lambda search=search: [plain_split(cohort.shares, row, rng, search=search) for row in few]) / len(few)
+        for search in (True, False)
+    ]
+    print_table(
+        ["Work", "Seconds", "Each split, ms", *(f"scikit-learn, {how}" for how in ("likewise", "with fixed widths"))],
+        [
+            [name, f"{40_000 * each:.0f}", f"{1e3 * each:.2f}", *(f"{p / each:.0f}x ({1e3 * p:.0f} ms)" for p in peers)]
+            for name, each in (
+                ("40,000 splits on one thread, from 2,000", ours),
+                ("and 1,000 permutations, on two workers", (stage.seconds or 0) / 40_000),
+                ("The whole command, with tracking", usage.seconds / 40_000),
+            )
+        ],
+    )
+    print(f"Largest worker: {usage.worker_mib:,.0f} MiB. p = {float(result['p_value']):.3f}.")
+    print((result["selected"] / 10_000).to_pandas(), result["balanced_accuracy"].to_pandas().round(2), sep="\n")
+
+
+def null_cohorts(design: str, pool: np.ndarray) -> Iterator[Cohort]:
+    for seed in range(COHORTS):
+        rng, person = np.random.default_rng([1, seed]), CODES
+        if design == "Traced scans":
+            yield cohort_of(pool[rng.permutation(len(pool))[:41]], person, 0 * person, seed)
+            continue
+        if "return" in design:
+            person = np.repeat(CODES, 1 + PATIENT * (CODES % 3))
+        site = (PATIENT ^ (CODES % 10 < 2))[person].astype(int)
+        shares = density_cohort(rng, person, 0 * person, 2.0 * site, measures=8)
+        if "varied" in design:
+            mean = shares[site == 1].mean(axis=0)
+            shares[site == 1] = mean + 2 * (shares[site == 1] - mean)
+        yield cohort_of(shares, person, site, seed)
+
+
+def null_row(design: str, pool: np.ndarray) -> list[str]:
+    chosen, accuracy, p = [], [], []
+    with threadpool_limits(1):
+        for cohort in null_cohorts(design, pool):
+            subjects, tallies = cohort.subjects, tally(cohort, splits_of(cohort, 0.8, 20))
+            chosen.append(tallies.selected / 20)
+            accuracy.append((tallies.rate(subjects.patient) + tallies.rate(~subjects.patient)) / 2)
+            first = np.unique(subjects.person, return_index=True)[1]
+            cohort = cohort_of(cohort.shares[first], CODES, subjects.site[first], cohort.seed)
+            null = permuted_groups(CODES, cohort.subjects.site, PATIENT, count=19, seed=cohort.seed)
+            tasks = resampling.count_hits(
+                cohort, splits_of(cohort, 0.8, TEST_SPLITS, blind=True), np.vstack([PATIENT, null])
+            )
+            found = resampling.balanced_accuracies(dask.compute(*tasks, scheduler="sync"), 20).mean(axis=1)
+            p.append(permutation_p(found[0], found[1:]))
+    rates = np.mean(chosen, axis=0)
+    accuracies = ", ".join(f"{each:.2f}" for each in np.mean(accuracy, axis=0))
+    return [
+        design,
+        f"{rates.mean():.1%} ({rates.min():.1%} to {rates.max():.1%})",
+        accuracies,
+        f"{np.mean(np.array(p) <= 0.05):.1%}",
+    ]
+
+
+def without_an_effect(folder: Path) -> None:
+    command(
+        "run",
+        write_study(
+            folder, np.arange(POOL) % 2 == 0, 1, splits={"train": 0.1, "count": 1}, permutations=0, classifiers="knn"
+        ),
+        *CLUSTER,
+    )
+    pool = shares_of(open_results(folder / "out")["main"])
+    designs = [
+        "Traced scans",
+        "Sites with 80% and 20% patients",
+        "The same, only patients return",
+        "The same, one site twice as varied",
+    ]
+    with multiprocessing.get_context("spawn").Pool(2) as processes:
+        rows = processes.starmap(null_row, [(design, pool) for design in designs], chunksize=1)
+    print_table(
+        [f"No effect, {COHORTS} cohorts each", "Chosen (range over the measures)", "kNN, SVM, Parzen", "p ≤ 0.05"], rows
+    )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other, threadpool_limits(1):
+        the_papers_study(Path(one))
+        without_an_effect(Path(other))
