@@ -45,18 +45,24 @@ def _left_out_error(
     kernel: np.ndarray, whole: np.ndarray, offset: float, person: np.ndarray, part: np.ndarray, enough: float
 ) -> float:
     """Sum the costs of those who are misclassified once their person is left out, until that reaches ``enough``."""
-    n, error = len(person), 0.0
+    n, error, margins = len(person), 0.0, np.empty(len(person))
     for i in range(n):
-        if error >= enough:
-            break
-        sign, cost = 1 if whole[3, i] > 0 else -1, whole[3, i] - whole[2, i]
-        visits = 0
+        sign, visits = 1 if whole[3, i] > 0 else -1, 0
         for j in range(n):
             visits += person[j] == person[i]
         # Whoever is misclassified with a say in the fit is so without one.
         if visits == 1 and sign * (sign - whole[1, i] + offset) < 0:
-            error += cost
-            continue
+            error, margins[i] = error + whole[3, i] - whole[2, i], np.inf
+        else:
+            margins[i] = sign * (sign - whole[1, i] + offset - whole[0, i])
+    # The likeliest errors go first, so that a worse kernel is given up soon.
+    while error < enough:
+        i = 0
+        for j in range(n):
+            i = j if margins[j] < margins[i] else i
+        if margins[i] == np.inf:
+            break
+        sign, cost, margins[i] = 1 if whole[3, i] > 0 else -1, whole[3, i] - whole[2, i], np.inf
         for k in range(4):
             for j in range(n):
                 part[k, j] = whole[k, j]
@@ -92,14 +98,15 @@ def _solve(kernel: np.ndarray, state: np.ndarray) -> float:
     n, top, bottom = state.shape[1], -np.inf, np.inf
     for _ in range(_MOST_STEPS_A_SUBJECT * n):
         i, j, top, bottom, gain = 0, 0, -np.inf, np.inf, 0.0
+        # Written without branches, whose outcome no processor could foresee.
         for k in range(n):
-            if state[0, k] < state[3, k] - _FLAT and state[1, k] > top:
-                i, top = k, state[1, k]
+            rising = state[1, k] if state[0, k] < state[3, k] - _FLAT else -np.inf
+            i, top = (k if rising > top else i), max(top, rising)
         for k in range(n):
-            if state[0, k] > state[2, k] + _FLAT:
-                bottom, gap, curvature = min(bottom, state[1, k]), top - state[1, k], max(1 - kernel[i, k], _FLAT)
-                if gap > 0 and gap * gap > gain * curvature:
-                    j, gain = k, gap * gap / curvature
+            falling = state[1, k] if state[0, k] > state[2, k] + _FLAT else np.inf
+            gap = max(top - falling, 0.0)
+            own = gap * gap / max(1 - kernel[i, k], _FLAT)
+            j, gain, bottom = k if own > gain else j, max(gain, own), min(bottom, falling)
         if top - bottom < _TOLERANCE:
             break
         ideal = (top - state[1, j]) / (2 * max(1 - kernel[i, j], _FLAT))
