@@ -7,6 +7,7 @@ import numpy as np
 from dask.delayed import Delayed, delayed
 
 from neurocohort.pipeline.biomarkers.procedure import Cohort, joint_score
+from neurocohort.pipeline.learn.metrics import split_weights
 
 # A fit costs about the cube of the subjects.
 _TASK_OPERATIONS, _MOST_FITS = 10**8, 1000
@@ -25,6 +26,15 @@ class Tallies(NamedTuple):
     def rate(self, among: np.ndarray) -> np.ndarray:
         """Give (classifier,): how often these subjects were classified correctly, pooled over the splits."""
         return self.correct[:, among].sum(axis=1) / self.held_out[among].sum()
+
+    def within_sites(self, patient: np.ndarray, site: np.ndarray) -> np.ndarray:
+        """Give (classifier,): the sites' mean balanced accuracy, which telling the sites apart cannot raise."""
+        tested, total, weights = self.held_out > 0, np.zeros(len(self.correct)), 0.0
+        for here in site == np.unique(site)[:, None]:
+            patients, controls = here & tested & patient, here & tested & ~patient
+            if weight := split_weights(patients.sum(), controls.sum()):
+                total, weights = total + weight * (self.rate(patients) + self.rate(controls)) / 2, weights + weight
+        return total / (weights or np.nan)
 
 
 def _batches(cohort: Cohort, rows: np.ndarray) -> list[np.ndarray]:

@@ -129,7 +129,8 @@ def _of_splits(tallies: list[Tallies], design: Design) -> dict[str, Any]:
     )
     balanced = (sensitivity + specificity) / 2
     intervals = [1 - error_interval(1 - rate, design.person, design.patient)[::-1] for rate in balanced.ravel()]
-    return {
+    within = np.array([each.within_sites(design.patient, design.site) for each in tallies]).T
+    return ({"within_site_accuracy": (by_share, within)} if len(design.sites) > 1 else {}) | {
         "sensitivity": (by_share, sensitivity),
         "specificity": (by_share, specificity),
         "balanced_accuracy": (by_share, balanced),
