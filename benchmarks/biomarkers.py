@@ -137,12 +137,13 @@ def null_cohorts(design: str, pool: np.ndarray) -> Iterator[Cohort]:
 
 
 def null_row(design: str, pool: np.ndarray) -> list[str]:
-    chosen, accuracy, p = [], [], []
+    chosen, accuracy, within, p = [], [], [], []
     with threadpool_limits(1):
         for cohort in null_cohorts(design, pool):
             subjects, tallies = cohort.subjects, tally(cohort, splits_of(cohort, 0.8, 20))
             chosen.append(tallies.selected / 20)
             accuracy.append((tallies.rate(subjects.patient) + tallies.rate(~subjects.patient)) / 2)
+            within.append(tallies.within_sites(subjects.patient, subjects.site))
             first = np.unique(subjects.person, return_index=True)[1]
             cohort = cohort_of(cohort.shares[first], CODES, subjects.site[first], cohort.seed)
             null = permuted_groups(CODES, cohort.subjects.site, PATIENT, count=19, seed=cohort.seed)
@@ -152,11 +153,11 @@ def null_row(design: str, pool: np.ndarray) -> list[str]:
             found = resampling.balanced_accuracies(dask.compute(*tasks, scheduler="sync"), 20).mean(axis=1)
             p.append(permutation_p(found[0], found[1:]))
     rates = np.mean(chosen, axis=0)
-    accuracies = ", ".join(f"{each:.2f}" for each in np.mean(accuracy, axis=0))
+    accuracies = (", ".join(f"{each:.2f}" for each in np.mean(rows, axis=0)) for rows in (accuracy, within))
     return [
         design,
         f"{rates.mean():.1%} ({rates.min():.1%} to {rates.max():.1%})",
-        accuracies,
+        *accuracies,
         f"{np.mean(np.array(p) <= 0.05):.1%}",
     ]
 
@@ -179,7 +180,14 @@ def without_an_effect(folder: Path) -> None:
     with multiprocessing.get_context("spawn").Pool(2) as processes:
         rows = processes.starmap(null_row, [(design, pool) for design in designs], chunksize=1)
     print_table(
-        [f"No effect, {COHORTS} cohorts each", "Chosen (range over the measures)", "kNN, SVM, Parzen", "p ≤ 0.05"], rows
+        [
+            f"No effect, {COHORTS} cohorts each",
+            "Chosen (range over the measures)",
+            "kNN, SVM, Parzen",
+            "Within sites",
+            "p ≤ 0.05",
+        ],
+        rows,
     )
 
 

@@ -198,6 +198,7 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "specificity": Variable("classifier, train", "Pooled over the held-out controls of all splits"),
         "balanced_accuracy": Variable("classifier, train", "Their mean"),
         "interval": Variable("classifier, train, bound", "Its 95% interval"),
+        "within_site_accuracy": Variable("classifier, train", "The mean over sites of their own balanced accuracy"),
         "times_held_out": Variable("train, subject", "Number of splits that held the subject out"),
         "times_correct": Variable("classifier, train, subject", "Number of those that classified it correctly"),
         "p_value": Variable("", "Permutation p of the classifiers' mean balanced accuracy; NaN with `permutations: 0`"),

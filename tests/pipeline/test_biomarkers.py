@@ -117,6 +117,18 @@ def test_without_an_effect_measures_pass_one_time_in_twenty_and_accuracy_is_chan
     assert np.abs(np.mean(accuracy, axis=0) - 0.5).max() < 0.03
 
 
+def test_a_site_that_varies_more_raises_the_pooled_accuracy_but_not_that_within_sites():
+    pooled, within = [], []
+    for cohort in (cohort_of(seed, sites=True) for seed in range(60)):
+        patient, site = cohort.subjects.patient, cohort.subjects.site
+        cohort.shares[site == 1] += 2 * (cohort.shares[site == 1] - cohort.shares[site == 1].mean(axis=0))
+        tallies = tallies_of(cohort, 10)
+        pooled.append((tallies.rate(patient) + tallies.rate(~patient)) / 2)
+        within.append(tallies.within_sites(patient, site))
+    assert np.mean(pooled) > 0.55
+    assert np.abs(np.mean(within, axis=0) - 0.5).max() < 0.03
+
+
 def test_a_planted_effect_is_chosen_and_classified():
     cohort = cohort_of(0, effect=3)
     tallies = tallies_of(cohort, 50)

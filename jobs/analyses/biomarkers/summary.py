@@ -8,6 +8,8 @@ from neurocohort.storage.errors import listed
 NAMES = {"knn": "kNN", "svm": "SVM", "parzen": "Parzen"}
 # A subject with more breakdowns than this for each fibre is named.
 _OFTEN_BROKEN = 0.01
+# Accuracy this much above that within sites is put down to site.
+_FROM_SITE = 0.03
 
 
 def summary(result: xr.Dataset) -> list[str]:
@@ -21,6 +23,13 @@ def summary(result: xr.Dataset) -> list[str]:
             f"{NAMES[name]}, trained on {share:.0%}: held-out balanced accuracy {own['balanced_accuracy']:.2f} (95% "
             f"interval {low:.2f} to {high:.2f}), sensitivity {own['sensitivity']:.2f}, "
             f"specificity {own['specificity']:.2f}."
+        )
+    if "within_site_accuracy" in usual:
+        within = usual["within_site_accuracy"].to_series()
+        inflated = (usual["balanced_accuracy"].to_series() - within).max() > _FROM_SITE
+        lines.append(
+            f"Within sites: {', '.join(f'{NAMES[name]} {rate:.2f}' for name, rate in within.items())}."
+            + " The figures above may owe something to telling the sites apart: report these." * bool(inflated)
         )
     chosen = (usual["selected"] / count).to_series().sort_values(ascending=False, kind="stable")
     often = [f"{name} ({rate:.0%})" for name, rate in chosen.items() if rate >= 0.5]
