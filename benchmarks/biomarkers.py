@@ -22,7 +22,7 @@ from neurocohort.pipeline.biomarkers.procedure import Classifiers, Cohort
 from neurocohort.pipeline.learn.confounds import Confounds
 from neurocohort.pipeline.learn.procedure import Subjects
 from neurocohort.pipeline.learn.resample import permutation_p
-from neurocohort.pipeline.learn.splits import permuted_groups, random_splits
+from neurocohort.pipeline.learn.splits import random_splits
 from neurocohort.pipeline.simulate.crossing import person_scan
 from neurocohort.pipeline.simulate.densities import density_cohort
 from neurocohort.storage import open_results
@@ -126,6 +126,12 @@ def null_cohorts(design: str, pool: np.ndarray) -> Iterator[Cohort]:
         if design == "Traced scans":
             yield cohort_of(pool[rng.permutation(len(pool))[:41]], person, 0 * person, seed)
             continue
+        if "older" in design:
+            age, sex = rng.normal(15 * PATIENT, 10), rng.random(41) < 0.2 + 0.6 * PATIENT
+            shares = density_cohort(rng, person, 0 * person, 0.3 * age + 3 * sex * rng.normal(size=41), measures=8)
+            confounds = Confounds.encode({"age": age, "sex": sex.astype(str)}, 41)
+            yield Cohort(shares, Subjects(PATIENT, person, 0 * person, confounds), Classifiers(), seed)
+            continue
         if "return" in design:
             person = np.repeat(CODES, 1 + PATIENT * (CODES % 3))
         site = (PATIENT ^ (CODES % 10 < 2))[person].astype(int)
@@ -143,17 +149,15 @@ def null_row(design: str, pool: np.ndarray) -> list[str]:
             subjects, tallies = cohort.subjects, tally(cohort, splits_of(cohort, 0.8, 20))
             chosen.append(tallies.selected / 20)
             accuracy.append((tallies.rate(subjects.patient) + tallies.rate(~subjects.patient)) / 2)
-            within.append(tallies.within_sites(subjects.patient, subjects.site))
-            first = np.unique(subjects.person, return_index=True)[1]
-            cohort = cohort_of(cohort.shares[first], CODES, subjects.site[first], cohort.seed)
-            null = permuted_groups(CODES, cohort.subjects.site, PATIENT, count=19, seed=cohort.seed)
-            tasks = resampling.count_hits(
-                cohort, splits_of(cohort, 0.8, TEST_SPLITS, blind=True), np.vstack([PATIENT, null])
-            )
+            within.append(tallies.among_matched(subjects))
+            if len(first := np.unique(subjects.person, return_index=True)[1]) < len(subjects.person):
+                cohort = cohort_of(cohort.shares[first], CODES, subjects.site[first], cohort.seed)
+            blind = splits_of(cohort, 0.8, TEST_SPLITS, blind=True)
+            tasks = resampling.count_hits(cohort, blind, resampling.labellings(cohort, 19))
             found = resampling.balanced_accuracies(dask.compute(*tasks, scheduler="sync"), 20).mean(axis=1)
             p.append(permutation_p(found[0], found[1:]))
     rates = np.mean(chosen, axis=0)
-    accuracies = (", ".join(f"{each:.2f}" for each in np.mean(rows, axis=0)) for rows in (accuracy, within))
+    accuracies = (", ".join(f"{each:.2f}" for each in np.nanmean(rows, axis=0)) for rows in (accuracy, within))
     return [
         design,
         f"{rates.mean():.1%} ({rates.min():.1%} to {rates.max():.1%})",
@@ -176,6 +180,7 @@ def without_an_effect(folder: Path) -> None:
         "Sites with 80% and 20% patients",
         "The same, only patients return",
         "The same, one site twice as varied",
+        "Patients older and mostly men, who vary more",
     ]
     with multiprocessing.get_context("spawn").Pool(2) as processes:
         rows = processes.starmap(null_row, [(design, pool) for design in designs], chunksize=1)
@@ -184,7 +189,7 @@ def without_an_effect(folder: Path) -> None:
             f"No effect, {COHORTS} cohorts each",
             "Chosen (range over the measures)",
             "kNN, SVM, Parzen",
-            "Within sites",
+            "Among matched",
             "p ≤ 0.05",
         ],
         rows,

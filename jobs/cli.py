@@ -237,7 +237,7 @@ def track(
         typer.echo(f"{done.fibres:,} fibres of {done.points:,} points, from {done.seeds:,} seeds: {output}")
         typer.echo(f"At each point: {', '.join(done.measures)}." if done.measures else "TCK holds no measures.")
         if done.broken:
-            typer.echo(f"{done.broken:,} fibres ended early, where their filter broke down.")
+            typer.echo(f"The filter broke down {done.broken:,} times, each ending one half of a fibre.")
 
 
 @app.command()

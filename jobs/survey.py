@@ -11,6 +11,7 @@ from neurocohort.jobs.paths import check_pattern, fill_pattern, unclaimed_files
 from neurocohort.jobs.roster import Roster, read_roster
 from neurocohort.jobs.sources import Headers, Source
 from neurocohort.jobs.study import Study
+from neurocohort.pipeline.diffusion.design import shells
 from neurocohort.pipeline.errors import DataError
 from neurocohort.storage.errors import InputError, Note, Problems, listed
 from neurocohort.storage.feature_tables import FeatureTable, read_features
@@ -84,6 +85,7 @@ def survey_inputs(study: Study, roster: Roster, problems: Problems, aligned_grid
         with problems.gather(f"{study.file}: input `{name}`: "):
             headers = _open_input(survey, name)
             _flag_short_scans(survey, headers)
+            _flag_other_shells(survey, headers)
             if name in study.aligned_measures:
                 headers = _on_one_grid(survey, headers)
             survey.sizes[name] = [(each.image.grid, each.image.volumes) for each in headers.values()]
@@ -180,6 +182,14 @@ def _flag_short_scans(survey: Survey, headers: dict[str, Headers]) -> None:
         if opened.image.volumes < usual:
             text = f"{opened.image.volumes} volumes where others have {usual}. The scan may have been cut short."
             survey.notes.append(Note(subject, text))
+
+
+def _flag_other_shells(survey: Survey, headers: dict[str, Headers]) -> None:
+    tables = (opened.gradients.bval for opened in headers.values() if opened.gradients)
+    if len(found := Counter(listed(round(b, -2) for b in shells(bval)) for bval in tables)) > 1:
+        kinds = "; ".join(f"b = {values} in {count}" for values, count in found.most_common(5))
+        text = f"they differ ({kinds}), and every measure with them. Let `site` tell the protocols apart."
+        survey.notes.append(Note("b-values", text))
 
 
 def _on_one_grid(survey: Survey, headers: dict[str, Headers]) -> dict[str, Headers]:

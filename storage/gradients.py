@@ -88,7 +88,7 @@ def _beside(image: Path, kind: str) -> Path:
     for name in names:
         if image.with_name(name).is_file():
             return image.with_name(name)
-    raise InputError(f"{image.with_name(names[0])} does not exist. If it lies elsewhere, set `{kind}` on the input.")
+    raise InputError(f"{image.with_name(names[0])} does not exist. If it lies elsewhere, give its path as `{kind}`.")
 
 
 def _read_values(path: Path, image: Image, notes: list[Note]) -> np.ndarray:

@@ -190,7 +190,7 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "bin_value": Variable("measure, bin", "The measure's value at each bin's centre"),
         "fibers": Variable("subject", "Number of fibres traced"),
         "fiber_points": Variable("subject", "Number of their points, each of which counts in the densities"),
-        "broken_fibers": Variable("subject", "How often a fibre ended because its filter broke down"),
+        "broken_fibers": Variable("subject", "How often half of a fibre ended because its filter broke down"),
         "selected": Variable("train, measure", "Number of training sets in which the measure passed the MMD test"),
         "none_selected": Variable("train", "Number of training sets in which none did, so that all were used"),
         "mmd_p_value": Variable("measure", "p of the MMD test on all subjects, uncorrected; at least 0.005"),
@@ -198,7 +198,9 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "specificity": Variable("classifier, train", "Pooled over the held-out controls of all splits"),
         "balanced_accuracy": Variable("classifier, train", "Their mean"),
         "interval": Variable("classifier, train, bound", "Its 95% interval"),
-        "within_site_accuracy": Variable("classifier, train", "The mean over sites of their own balanced accuracy"),
+        "matched_accuracy": Variable(
+            "classifier, train", "Balanced accuracy among persons of like site and covariates"
+        ),
         "times_held_out": Variable("train, subject", "Number of splits that held the subject out"),
         "times_correct": Variable("classifier, train, subject", "Number of those that classified it correctly"),
         "p_value": Variable("", "Permutation p of the classifiers' mean balanced accuracy; NaN with `permutations: 0`"),

@@ -93,6 +93,8 @@ def read_scan(headers: Headers, notes: list[str]) -> tuple[Volume, np.ndarray, n
     dwi = Volume(image.read(), image.grid.affine)
     sound = np.isfinite(dwi.data).all(axis=-1)
     if not sound.all():
+        if (blank := np.flatnonzero(~np.isfinite(dwi.data).any(axis=(0, 1, 2)))).size:
+            raise InputError(f"{image.path} has no signal, only NaN, in volume {listed(blank)}, counting from 0.")
         dwi = Volume(np.where(sound[..., None], dwi.data, 0), dwi.affine)
     if headers.mask:
         mask = reorder(headers.mask.read()[..., 0], headers.mask.grid, image.grid) > 0

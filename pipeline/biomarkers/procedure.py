@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.pipeline.biomarkers.classifiers import nearest_neighbours, parzen_windows, support_vectors
+from neurocohort.pipeline.biomarkers.matching import matched_blocks
 from neurocohort.pipeline.biomarkers.selection import LEVEL, draw_orders, mmd_p_values
 from neurocohort.pipeline.learn.procedure import Subjects
-from neurocohort.pipeline.learn.splits import strata
 
 # Squared distances this small beside the squared lengths are rounding error.
 _ROUNDING = 1e-13
@@ -75,12 +75,12 @@ class Cohort:
 
     def p_values(self, geometry: Geometry, train: np.ndarray, labels: np.ndarray) -> np.ndarray:
         squared = geometry.squared_distances[:, : len(train)]
-        return mmd_p_values(squared, labels[:, train], self.subjects.person[train], *self._permuting)
+        blocks = matched_blocks(self.subjects, train)
+        return mmd_p_values(squared, labels[:, train], self.subjects.person[train], blocks, self._orders)
 
     @cached_property
-    def _permuting(self) -> tuple[np.ndarray, np.ndarray]:
-        stratum = strata(self.subjects.person, self.subjects.site)
-        return stratum, draw_orders(len(stratum), self.seed)
+    def _orders(self) -> np.ndarray:
+        return draw_orders(self.subjects.person.max() + 1, self.seed)
 
     def split(self, held_out: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give scores (labelling, classifier, held-out subject), and which measures passed (labelling, measure)."""

@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from dask.delayed import Delayed, delayed
 
+from neurocohort.pipeline.biomarkers.matching import matched_blocks
 from neurocohort.pipeline.biomarkers.procedure import Cohort, joint_score
 from neurocohort.pipeline.learn.metrics import split_weights
+from neurocohort.pipeline.learn.procedure import Subjects
+from neurocohort.pipeline.learn.splits import permuted_groups
 
 # A fit costs about the cube of the subjects.
 _TASK_OPERATIONS, _MOST_FITS = 10**8, 1000
@@ -27,10 +30,11 @@ class Tallies(NamedTuple):
         """Give (classifier,): how often these subjects were classified correctly, pooled over the splits."""
         return self.correct[:, among].sum(axis=1) / self.held_out[among].sum()
 
-    def within_sites(self, patient: np.ndarray, site: np.ndarray) -> np.ndarray:
-        """Give (classifier,): the sites' mean balanced accuracy, which telling the sites apart cannot raise."""
+    def among_matched(self, subjects: Subjects) -> np.ndarray:
+        """Give (classifier,): the mean balanced accuracy within blocks, which telling the blocks apart cannot raise."""
+        patient, block = subjects.patient, matched_blocks(subjects)
         tested, total, weights = self.held_out > 0, np.zeros(len(self.correct)), 0.0
-        for here in site == np.unique(site)[:, None]:
+        for here in block == np.unique(block)[:, None]:
             patients, controls = here & tested & patient, here & tested & ~patient
             if weight := split_weights(patients.sum(), controls.sum()):
                 total, weights = total + weight * (self.rate(patients) + self.rate(controls)) / 2, weights + weight
@@ -80,6 +84,13 @@ def _joint_scores(cohort: Cohort, packed: np.ndarray) -> np.ndarray:
     return scores
 
 
+def labellings(cohort: Cohort, count: int) -> np.ndarray:
+    """Give the true groups, and below them ``count`` permutations among matched persons."""
+    subjects = cohort.subjects
+    null = permuted_groups(subjects.person, matched_blocks(subjects), subjects.patient, count=count, seed=cohort.seed)
+    return np.vstack([subjects.patient, null])
+
+
 def count_hits(cohort: Cohort, held_out: np.ndarray, labels: np.ndarray) -> list[Delayed]:
     """Run every split under every labelling. ``balanced_accuracies`` adds up the results."""
     shared, batches = _shared(cohort), [delayed(batch) for batch in _batches(cohort, labels)]
@@ -93,8 +104,8 @@ def _hits(cohort: Cohort, held_out: np.ndarray, packed: np.ndarray) -> tuple[np.
     return correct.astype(np.int32) @ sides, sides.sum(axis=1)
 
 
-def balanced_accuracies(batches: Sequence[tuple[np.ndarray, ...]], labellings: int) -> np.ndarray:
+def balanced_accuracies(batches: Sequence[tuple[np.ndarray, ...]], count: int) -> np.ndarray:
     """Give (labelling, classifier), pooled over the splits."""
     hits, trials = (np.concatenate(parts) for parts in zip(*batches, strict=True))
-    hits, trials = (each.reshape(-1, labellings, *each.shape[1:]).sum(axis=0) for each in (hits, trials[:, None]))
+    hits, trials = (each.reshape(-1, count, *each.shape[1:]).sum(axis=0) for each in (hits, trials[:, None]))
     return np.divide(hits, trials, out=np.full(hits.shape, 0.5), where=trials > 0).mean(axis=2)

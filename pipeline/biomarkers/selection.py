@@ -60,7 +60,7 @@ def mmd_p_values(
     else:
         persons, first = person, np.arange(len(person))
     np.einsum("mpp->mp", kernels)[:] = 0
-    labels, stratum = labels[:, first], stratum[persons]
+    labels, stratum = labels[:, first], stratum[first]
     places = np.argsort(np.argsort(stratum + orders[:, persons]))
 
     # The null depends only on how many patients each stratum has, so labellings share it.

@@ -35,7 +35,7 @@ def scan_study(root, count, seed):
 @pytest.fixture(scope="module")
 def paper(tmp_path_factory, client):
     study = scan_study(tmp_path_factory.mktemp("paper"), 41, seed=0)
-    study.settings |= {"site": "scanner"}
+    study.settings |= {"site": "scanner", "covariates": "age"}
     study.settings["analyses"] = {"main": {"kind": "biomarkers", "splits": {"count": 100}, "permutations": 39}}
     study.result = run(study.file, client)["main"].to_dataset()
     return study
@@ -103,6 +103,8 @@ def test_harmonics_come_when_asked_for_and_yield_their_names(tmp_path, client, c
     save(tmp_path / "sub-01/dwi.nii.gz", signal)
     write_gradients(tmp_path / "sub-01/dwi", bval, bvec, AFFINE)
     assert "order 4 at b = 1000 in 2, order 6 at b = 1000 in 1" in cli("check", study.file)
+    write_gradients(tmp_path / "sub-01/dwi", 0.7 * bval, bvec, AFFINE)
+    assert "b = 1000 in 2; b = 700 in 1" in cli("check", study.file)
     for subject in study.table["participant_id"]:
         save(study.map(subject), np.ones((6, 6, 4)))
     study.settings["inputs"]["gfa"] = {"kind": "map", "path": "maps/{id}.nii.gz"}

@@ -10,6 +10,7 @@ from sklearn.neighbors import KernelDensity
 import reference_biomarkers as plain
 from neurocohort.pipeline.biomarkers import resampling
 from neurocohort.pipeline.biomarkers.densities import Span, bin_shares, extent, in_brain, span_of
+from neurocohort.pipeline.biomarkers.matching import matched_blocks
 from neurocohort.pipeline.biomarkers.model import fit_final
 from neurocohort.pipeline.biomarkers.procedure import Classifiers, Cohort, Geometry, joint_score
 from neurocohort.pipeline.biomarkers.selection import draw_orders, mmd_p_values
@@ -71,7 +72,7 @@ def test_the_mmd_test_matches_a_loop_over_pairs(visits):
             permuted[members[np.argsort(order[members])]] = np.sort(patient[members])
         statistics.append(plain.mmd_by_pairs(cohort.shares[:, 0], permuted[subjects.person], subjects.person))
     squared = Geometry.of(cohort.shares, len(cohort.shares)).squared_distances
-    found = mmd_p_values(squared, subjects.patient[None], subjects.person, site, orders).item()
+    found = mmd_p_values(squared, subjects.patient[None], subjects.person, subjects.site, orders).item()
     assert found == pytest.approx(np.mean(np.array(statistics) >= statistics[0] - 1e-12))
     assert 0.005 < found < 1
 
@@ -124,9 +125,50 @@ def test_a_site_that_varies_more_raises_the_pooled_accuracy_but_not_that_within_
         cohort.shares[site == 1] += 2 * (cohort.shares[site == 1] - cohort.shares[site == 1].mean(axis=0))
         tallies = tallies_of(cohort, 10)
         pooled.append((tallies.rate(patient) + tallies.rate(~patient)) / 2)
-        within.append(tallies.within_sites(patient, site))
+        within.append(tallies.among_matched(cohort.subjects))
     assert np.mean(pooled) > 0.55
     assert np.abs(np.mean(within, axis=0) - 0.5).max() < 0.03
+
+
+def test_covariates_that_go_with_the_group_and_bend_the_densities_are_no_difference():
+    chosen, pooled, matched, passed = [], [], [], []
+    for seed in range(100):
+        rng, person = np.random.default_rng(seed), np.arange(41)
+        patient, site = person % 2 == 0, 0 * person
+        age, sex = rng.normal(15 * patient, 10), rng.random(41) < 0.2 + 0.6 * patient
+        shares = density_cohort(rng, person, 0 * person, 0.3 * age + 3 * sex * rng.normal(size=41), measures=2, bins=40)
+        confounds = Confounds.encode({"age": age, "sex": sex.astype(str)}, 41)
+        cohort = Cohort(shares, Subjects(patient, person, site, confounds), Classifiers(["knn"]), seed)
+        tallies, labels = tallies_of(cohort, 15), resampling.labellings(cohort, 19)
+        chosen.append(tallies.selected / 15)
+        pooled.append((tallies.rate(patient) + tallies.rate(~patient)) / 2)
+        matched.append(tallies.among_matched(cohort.subjects))
+        blind = random_splits(person, site, None, train=0.8, count=4, seed=seed).held_out
+        found = resampling.balanced_accuracies(
+            dask.compute(*resampling.count_hits(cohort, blind, labels), scheduler="sync"), 20
+        )
+        passed.append(found[0] > found[1:].max())
+    assert np.mean(pooled) > 0.53
+    # It errs low: a held-out patient's block has one patient fewer to train on than a held-out control's.
+    assert 0.44 < np.nanmean(matched) < 0.52
+    assert np.mean(chosen) < 0.08
+    assert np.mean(passed) < 0.11
+
+
+def test_blocks_keep_sites_labels_and_persons_and_ignore_other_rows():
+    rng, person = np.random.default_rng(0), np.repeat(np.arange(60), 2)
+    site, sex, age = person % 2, rng.choice(["F", "M"], 60)[person], rng.uniform(20, 60, 60)[person]
+    subjects = Subjects(person < 30, person, site, Confounds.encode({"age": age, "sex": sex}, 120))
+    block = matched_blocks(subjects)
+    np.testing.assert_array_equal(block[::2], block[1::2])
+    for members in block == np.unique(block)[:, None]:
+        assert len(set(site[members])) == len(set(sex[members])) == 1
+        assert 6 <= members.sum() <= 10
+        like = (site == site[members][0]) & (sex == sex[members][0]) & ~members
+        assert not ((age[like] > age[members].min()) & (age[like] < age[members].max())).any()
+    before = matched_blocks(subjects, np.arange(100))
+    subjects.confounds.values[100:] *= 50
+    np.testing.assert_array_equal(matched_blocks(subjects, np.arange(100)), before)
 
 
 def test_a_planted_effect_is_chosen_and_classified():

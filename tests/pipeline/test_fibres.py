@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from neurocohort.pipeline.diffusion.fibres.field import Field
-from neurocohort.pipeline.diffusion.fibres.options import Options
+from neurocohort.pipeline.diffusion.fibres.options import Options, filter_volumes
 from neurocohort.pipeline.diffusion.fibres.tracking import find_starts, trace
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.simulate.crossing import VOXEL_MM, crossing_scan
@@ -87,6 +87,19 @@ def test_a_filter_that_breaks_down_ends_its_fibre_and_is_counted(options):
     assert fibres.broken == 1
     assert fibres.lengths[0] < fibres.lengths[1]
     assert all(np.isfinite(values).all() for values in (fibres.points, *fibres.measures(full=True).values()))
+
+
+def test_a_limited_number_of_seeds_is_spread_over_a_box():
+    scan = crossing_scan(0, np.random.default_rng(0), shape=(15, 12, 4))
+    field = Field.of(scan.dwi, np.ones(scan.dwi.shape, bool), scan.bval, scan.bvec, full=False)
+    by_slice = np.bincount(find_starts(field, Options(max_seeds=180)).position[:, 2].astype(int))
+    np.testing.assert_allclose(by_slice, [45] * 4, atol=5)
+
+
+def test_a_higher_shell_is_taken_in_only_if_the_lower_has_too_few_directions():
+    for low, used in ((6, 36), (12, 12)):
+        tables = gradient_table(directions=low, b=500), gradient_table(directions=30, b=2000)
+        assert filter_volumes(*map(np.concatenate, zip(*tables, strict=True)), full=False).sum() == used
 
 
 def test_what_cannot_be_tracked_says_why():

@@ -8,11 +8,11 @@ from neurocohort.storage.output import Output
 
 def export(name: str, result: xr.Dataset, out: Output) -> None:
     bounds = {side: result["interval"].isel(bound=number) for number, side in enumerate(("low", "high"))}
-    within = {each: result[each] for each in ["within_site_accuracy"] if each in result}
+    matched = {each: result[each] for each in ["matched_accuracy"] if each in result}
     correct = result["times_correct"].sum("train") / result["times_held_out"].sum("train")
     of_fibres = [each for each in ("fibers", "fiber_points", "broken_fibers") if each in result]
     tables = {
-        "metrics": result[["sensitivity", "specificity", "balanced_accuracy"]].assign(bounds | within),
+        "metrics": result[["sensitivity", "specificity", "balanced_accuracy"]].assign(bounds | matched),
         "selection": result[["selected", "none_selected", "mmd_p_value"]],
         "subjects": result[["group", *of_fibres]].assign(
             {f"{each}_correct": correct.sel(classifier=each, drop=True) for each in result["classifier"].values}

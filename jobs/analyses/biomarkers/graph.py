@@ -25,11 +25,11 @@ from neurocohort.pipeline.biomarkers.resampling import (
     count_hits,
     cross_validate,
     joint_scores,
+    labellings,
 )
 from neurocohort.pipeline.learn.calibration import calibrate
 from neurocohort.pipeline.learn.metrics import error_interval
 from neurocohort.pipeline.learn.resample import permutation_p
-from neurocohort.pipeline.learn.splits import permuted_groups
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.keys import key_of
 from neurocohort.storage.places import keep_only
@@ -79,10 +79,10 @@ def find_biomarkers(settings: Biomarkers, job: Job) -> xr.Dataset:
 def permutation_test(cohort: Cohort, design: Design) -> list[Any]:
     """Run the procedure on the true groups, then on each permutation, with splits that are drawn without either."""
     rows, design = design.tested()
-    count = design.demands.permutations
-    null = permuted_groups(design.person, design.site, design.patient, count=count, seed=design.seed)
     tested = replace(cohort, shares=cohort.shares[rows], subjects=design.subjects)
-    return count_hits(tested, design.test_splits().held_out[:TEST_SPLITS], np.vstack([design.patient, null]))
+    return count_hits(
+        tested, design.test_splits().held_out[:TEST_SPLITS], labellings(tested, design.demands.permutations)
+    )
 
 
 def _fibre_folder(settings: Biomarkers, study: Study) -> str:
@@ -128,9 +128,13 @@ def _of_splits(tallies: list[Tallies], design: Design) -> dict[str, Any]:
         np.array([t.rate(side) for t in tallies]).T for side in (design.patient, ~design.patient)
     )
     balanced = (sensitivity + specificity) / 2
-    intervals = [1 - error_interval(1 - rate, design.person, design.patient)[::-1] for rate in balanced.ravel()]
-    within = np.array([each.within_sites(design.patient, design.site) for each in tallies]).T
-    return ({"within_site_accuracy": (by_share, within)} if len(design.sites) > 1 else {}) | {
+    intervals = [
+        1 - error_interval(1 - rate, design.person[each.held_out > 0], design.patient[each.held_out > 0])[::-1]
+        for rates in balanced
+        for rate, each in zip(rates, tallies, strict=True)
+    ]
+    matched = np.array([each.among_matched(design.subjects) for each in tallies]).T
+    return ({"matched_accuracy": (by_share, matched)} if len(design.sites) > 1 or design.adjust else {}) | {
         "sensitivity": (by_share, sensitivity),
         "specificity": (by_share, specificity),
         "balanced_accuracy": (by_share, balanced),

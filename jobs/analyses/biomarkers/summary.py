@@ -2,14 +2,14 @@
 
 import xarray as xr
 
-from neurocohort.jobs.analyses.wording import adjustment, verdict, who
+from neurocohort.jobs.analyses.wording import adjustment, counted, verdict, who
 from neurocohort.storage.errors import listed
 
 NAMES = {"knn": "kNN", "svm": "SVM", "parzen": "Parzen"}
 # A subject with more breakdowns than this for each fibre is named.
 _OFTEN_BROKEN = 0.01
-# Accuracy this much above that within sites is put down to site.
-_FROM_SITE = 0.03
+# Accuracy this much above that among matched persons is put down to the confounds.
+_CONFOUNDED = 0.03
 
 
 def summary(result: xr.Dataset) -> list[str]:
@@ -24,14 +24,10 @@ def summary(result: xr.Dataset) -> list[str]:
             f"interval {low:.2f} to {high:.2f}), sensitivity {own['sensitivity']:.2f}, "
             f"specificity {own['specificity']:.2f}."
         )
-    if "within_site_accuracy" in usual:
-        within = usual["within_site_accuracy"].to_series()
-        inflated = (usual["balanced_accuracy"].to_series() - within).max() > _FROM_SITE
-        lines.append(
-            f"Within sites: {', '.join(f'{NAMES[name]} {rate:.2f}' for name, rate in within.items())}."
-            + " The figures above may owe something to telling the sites apart: report these." * bool(inflated)
-        )
+    if "matched_accuracy" in usual:
+        lines.append(_matched(usual))
     chosen = (usual["selected"] / count).to_series().sort_values(ascending=False, kind="stable")
+    none = int(usual["none_selected"]) / count
     often = [f"{name} ({rate:.0%})" for name, rate in chosen.items() if rate >= 0.5]
     lines.append(
         (
@@ -39,19 +35,28 @@ def summary(result: xr.Dataset) -> list[str]:
             if often
             else "No measure is chosen in most training sets."
         )
-        + f" In {int(usual['none_selected']) / count:.0%} none passed, and all were used."
+        + f" In {none:.0%} none passed, and all were used." * (none >= 0.01)
     )
     lines.append(
         f"{who(result)}; densities of {', '.join(result['measure'].values)}, without registration; "
-        f"{adjustment(result)}; {count:,} random splits at each training share."
+        f"{adjustment(result)}; {counted(count, 'random split')} at each training share."
     )
     if "fibers" in result:
         fibres, broken = result["fibers"].values, result["broken_fibers"].values
         worst = result["subject"].values[broken > _OFTEN_BROKEN * fibres]
         lines.append(
             f"{fibres.sum():,} fibres of two {'full' if result.attrs['tracking']['full'] else 'cylindrical'} tensors; "
-            f"{broken.sum():,} ended because the filter broke down."
+            f"the filter broke down at {broken.sum():,} of their ends."
             + f" Look at {listed(worst)}, where that was common."
             * bool(worst.size)
         )
     return lines
+
+
+def _matched(usual: xr.Dataset) -> str:
+    matched, warning = usual["matched_accuracy"].to_series(), " The figures above may owe something to those."
+    if matched.isna().any():
+        return "No held-out patient and control were alike in site and covariates." + warning
+    rates = ", ".join(f"{NAMES[name]} {rate:.2f}" for name, rate in matched.items())
+    is_inflated = bool((usual["balanced_accuracy"].to_series() - matched).max() > _CONFOUNDED)
+    return f"Among persons who are alike in site and covariates: {rates}." + warning * is_inflated

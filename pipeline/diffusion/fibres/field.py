@@ -52,9 +52,10 @@ class Field(NamedTuple):
 
 @inner
 def is_inside(rows: np.ndarray, x: float, y: float, z: float) -> bool:
-    if not (-0.5 <= x < rows.shape[0] - 0.5 and -0.5 <= y < rows.shape[1] - 0.5 and -0.5 <= z < rows.shape[2] - 0.5):
+    x, y, z = x + 0.5, y + 0.5, z + 0.5
+    if not (0 <= x < rows.shape[0] and 0 <= y < rows.shape[1] and 0 <= z < rows.shape[2]):
         return False
-    return bool(rows[int(x + 0.5), int(y + 0.5), int(z + 0.5)] >= 0)
+    return bool(rows[int(x), int(y), int(z)] >= 0)
 
 
 @inner

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurocohort.pipeline.diffusion.design import count_directions, tensor_volumes
+from neurocohort.pipeline.diffusion.design import count_directions, shell_volumes, tensor_volumes
 from neurocohort.pipeline.errors import DataError
 
 SEED_FA = 0.18
@@ -31,9 +31,11 @@ class Options(NamedTuple):
 
 
 def filter_volumes(bval: np.ndarray, bvec: np.ndarray, *, full: bool, max_b: float | None = None) -> np.ndarray:
-    """Choose the weighted volumes that suit a tensor. They need more directions than the model has unknowns."""
+    """Choose the weighted volumes that suit a tensor, and higher shells until directions outnumber the unknowns."""
     chosen = tensor_volumes(bval, bvec, max_b=max_b) & (bval > 0)
     name, least = ("two full tensors, which mode takes,", 13) if full else ("two cylindrical tensors", 9)
+    for shell in shell_volumes(bval).values() if max_b is None else ():
+        chosen = chosen | shell if count_directions(bvec[chosen]) < least else chosen
     if (count := count_directions(bvec[chosen])) < least:
         raise DataError(
             f"has {count} distinct gradient directions up to b = {bval[chosen].max():g}, and {name} need {least}."

@@ -41,7 +41,7 @@ def find_starts(field: Field, options: Options, seeds: np.ndarray | None = None)
         positions = np.argwhere(field.rows >= 0).astype(float)
     else:
         positions = apply_affine(np.linalg.inv(field.affine), seeds)
-        positions = positions[((positions >= -0.5) & (positions < np.array(field.rows.shape) - 0.5)).all(axis=1)]
+        positions = positions[((positions + 0.5 >= 0) & (positions + 0.5 < field.rows.shape)).all(axis=1)]
         positions = positions[field.rows[tuple((positions + 0.5).astype(int).T)] >= 0]
         if not len(positions):
             raise DataError(f"has no valid seed: none of the {len(seeds):,} lies inside the mask.")
@@ -50,10 +50,11 @@ def find_starts(field: Field, options: Options, seeds: np.ndarray | None = None)
     if not (count := len(starts.position)):
         raise DataError(
             f"has no valid seed: none of the {len(positions):,} in the mask has an FA above {SEED_FA} and a mean "
-            f"signal above {options.stop_signal:g} of the b0."
+            f"signal above {options.stop_signal:g} of the b0, at which tracking stops."
         )
-    kept = min(count, options.max_seeds or count)
-    return Starts(*(values[np.arange(kept) * count // kept] for values in starts))
+    # A plain stride could fall in step with the rows of voxels. Multiples of the golden ratio never do.
+    kept = np.sort(np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1)[: options.max_seeds])
+    return Starts(*(values[kept] for values in starts))
 
 
 def _fit(field: Field, positions: np.ndarray, options: Options) -> Starts:
