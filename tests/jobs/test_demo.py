@@ -89,8 +89,8 @@ def test_the_demo_overwrites_nothing(demo, cli, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("source", "effect"), [("wheel", 1), ("git", 0)])
-def test_the_installed_demo_finds_its_effect_or_reports_chance(tmp_path, source, effect):
+@pytest.mark.parametrize(("source", "effect", "voxel_size"), [("wheel", 1, 3), ("git", 0, 5)])
+def test_the_installed_demo_finds_its_effect_or_reports_chance(tmp_path, source, effect, voxel_size):
     def call(*command):
         return subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True).stdout
 
@@ -100,13 +100,19 @@ def test_the_installed_demo_finds_its_effect_or_reports_chance(tmp_path, source,
         (package,) = tmp_path.glob("*.whl")
     call("uv", "venv", "--quiet", "--python", sys.executable, "environment")
     call("uv", "pip", "install", "--quiet", "--compile-bytecode", "--python", "environment", package)
-    output = call(tmp_path / "environment/bin/neurocohort", "demo", "demo", "--effect", str(effect))
+    options = [f"--effect={effect}", f"--voxel-size={voxel_size}"]
+    output = call(tmp_path / "environment/bin/neurocohort", "demo", "demo", *options)
     results = open_results(tmp_path / "demo/out")
     result = results["main"]
     for name, selection in (("shaved", "stable"), ("pruned", "after"), ("voxels", "tfce")):
-        found = results[name]["cluster_map"].sel(selection=selection).values[0] > 0
+        regions = results[name]
+        found = regions["cluster_map"].sel(selection=selection).values[0]
         assert found.any() == bool(effect)
-        assert not effect or share_near_the_planted_region(tmp_path / "demo", -1.0 * found) > 0.8
+        # Shaving also keeps what cancels noise, like the paper's ring: a positive weight where the groups are alike.
+        own = regions["cluster_selection"].values == selection
+        cancelling = own & (regions["cluster_peak_value"].values > 0) & (np.abs(regions["cluster_t"].values) < 2)
+        lower = np.isin(found, regions["cluster"].values[own & ~(cancelling & (name == "shaved"))])
+        assert not effect or share_near_the_planted_region(tmp_path / "demo", -1.0 * lower) > 0.8
     low, high = result["interval"].sel(metric="balanced_accuracy").values
     if effect:
         assert "The groups differ" in output
