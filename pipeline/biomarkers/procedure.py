@@ -9,7 +9,7 @@ import numpy as np
 
 from neurocohort.pipeline.biomarkers.classifiers import nearest_neighbours, parzen_windows, support_vectors
 from neurocohort.pipeline.biomarkers.matching import matched_blocks
-from neurocohort.pipeline.biomarkers.selection import LEVEL, draw_orders, mmd_p_values
+from neurocohort.pipeline.biomarkers.selection import LEVEL, alike_rows, draw_orders, mmd_p_values
 from neurocohort.pipeline.learn.procedure import Subjects
 
 # Squared distances this small beside the squared lengths are rounding error.
@@ -87,12 +87,7 @@ class Cohort:
         train, test = np.flatnonzero(~held_out), np.flatnonzero(held_out)
         geometry = Geometry.of(self.adjusted(train)[np.concatenate([train, test])], len(train))
         selected = self.p_values(geometry, train, labels) <= LEVEL
-        alike: dict[bytes, list[int]] = {}
-        for row, used in enumerate(to_use(selected)):
-            alike.setdefault(used.tobytes(), []).append(row)
         scores, person = np.empty((len(labels), len(self.classifiers.names), len(test))), self.subjects.person[train]
-        for pattern, rows in alike.items():
-            scores[rows] = self.classifiers.scores(
-                geometry, np.frombuffer(pattern, bool), labels[rows][:, train], person
-            )
+        for used, rows in alike_rows(to_use(selected)):
+            scores[rows] = self.classifiers.scores(geometry, used, labels[rows][:, train], person)
         return scores, selected

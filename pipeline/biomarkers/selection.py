@@ -30,6 +30,14 @@ def over_median(squared: np.ndarray) -> np.ndarray:
     return squared / np.where(median > 0, median, 1)
 
 
+def alike_rows(flags: np.ndarray) -> list[tuple[np.ndarray, list[int]]]:
+    """Give each distinct row, with the numbers of all that equal it."""
+    alike: dict[bytes, list[int]] = {}
+    for number, row in enumerate(flags):
+        alike.setdefault(row.tobytes(), []).append(number)
+    return [(flags[numbers[0]], numbers) for numbers in alike.values()]
+
+
 def mmd(kernels: np.ndarray, patient: np.ndarray) -> np.ndarray:
     """Give the unbiased squared MMD, (measure, labelling), of kernels with a zero diagonal."""
     chosen = patient.T.astype(float)
@@ -63,13 +71,9 @@ def mmd_p_values(
     labels, stratum = labels[:, first], stratum[first]
     places = np.argsort(np.argsort(stratum + orders[:, persons]))
 
-    # The null depends only on how many patients each stratum has, so labellings share it.
-    alike: dict[bytes, list[int]] = {}
-    for row, lined_up in enumerate(np.sort(2 * stratum + labels) % 2 == 1):
-        alike.setdefault(lined_up.tobytes(), []).append(row)
     p = np.ones((len(labels), len(kernels)))
-    for pattern, rows in alike.items():
-        lined_up = np.frombuffer(pattern, bool)
+    # The null depends only on how many patients each stratum has, so labellings share it.
+    for lined_up, rows in alike_rows(np.sort(2 * stratum + labels) % 2 == 1):
         if 2 <= lined_up.sum() <= len(lined_up) - 2:
             values = mmd(kernels, np.concatenate([lined_up[places], labels[rows]]))
             hits = (values[:, None, :PERMUTATIONS] >= values[:, PERMUTATIONS:, None] - _TIE).sum(axis=2)

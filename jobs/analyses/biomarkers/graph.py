@@ -12,6 +12,7 @@ from neurocohort.jobs.analyses.batches import Batches, compute_batches
 from neurocohort.jobs.analyses.biomarkers.densities import Densities, Recipe, find_densities, find_spans, open_stored
 from neurocohort.jobs.analyses.biomarkers.saved_model import save_model
 from neurocohort.jobs.analyses.biomarkers.settings import Biomarkers
+from neurocohort.jobs.analyses.classify.result import of_test
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.study import Study
@@ -47,15 +48,14 @@ def find_biomarkers(settings: Biomarkers, job: Job) -> xr.Dataset:
         densities.shares, design.subjects, Classifiers(settings.classifiers, settings.neighbors), design.seed
     )
     designs = {share: replace(design, demands=settings.demands_at(share)) for share in shares}
-    usual = designs[settings.splits.usual]
+    usual, held_out = settings.splits.usual, {share: each.splits().held_out for share, each in designs.items()}
     stages: dict[str, Any] = {
-        f"splits {share}": Batches(cross_validate(cohort, each.splits().held_out), ["permutations"])
-        for share, each in designs.items()
+        f"splits {share}": Batches(cross_validate(cohort, held_out[share]), ["permutations"]) for share in shares
     }
-    stages["scores"] = Batches(joint_scores(cohort, usual.splits().held_out[:_CALIBRATING_SPLITS]), ["permutations"])
+    stages["scores"] = Batches(joint_scores(cohort, held_out[usual][:_CALIBRATING_SPLITS]), ["permutations"])
     stages["final"] = delayed(fit_final)(delayed(cohort, traverse=False))
     if settings.permutations:
-        stages["permutations"] = Batches(permutation_test(cohort, usual))
+        stages["permutations"] = Batches(permutation_test(cohort, designs[usual]))
     label = f"{len(shares) * settings.splits.count:,} splits, {settings.permutations:,} permutations"
     done = compute_batches(job, label, stages)
 
@@ -71,7 +71,7 @@ def find_biomarkers(settings: Biomarkers, job: Job) -> xr.Dataset:
     return result.assign_attrs(
         design.attrs,
         tested_scans=len(design.tested()[0]),
-        tested_train=settings.splits.usual,
+        tested_train=usual,
         tracking=recipe.options and recipe.options._asdict(),
     )
 
@@ -148,10 +148,5 @@ def _of_splits(tallies: list[Tallies], design: Design) -> dict[str, Any]:
 
 def _of_test(accuracies: np.ndarray) -> dict[str, Any]:
     """The one test is of the classifiers' mean, so that nobody has to pick the best of three."""
-    mean = accuracies.mean(axis=1)
-    return {
-        "p_value": permutation_p(mean[0], mean[1:]),
-        "classifier_p_value": ("classifier", [permutation_p(each[0], each[1:]) for each in accuracies.T]),
-        "test_balanced_accuracy": mean[0],
-        "null_balanced_accuracy": ("permutation", mean[1:]),
-    }
+    alone = [permutation_p(each[0], each[1:]) for each in accuracies.T]
+    return of_test(accuracies.mean(axis=1)) | {"classifier_p_value": ("classifier", alone)}
