@@ -101,13 +101,25 @@ class Shrinkage:
     """Keep all components, and shrink the within-class covariance by the Ledoit-Wolf rule."""
 
 
-Rule = Leading | TTest | Shrinkage
+@dataclass(frozen=True)
+class Variance:
+    """Keep the first components that hold this share of the training set's variance."""
+
+    share: float
+
+    def count(self, eigenvalues: np.ndarray) -> int:
+        return min(len(eigenvalues), 1 + int(np.sum(eigenvalues.cumsum() < self.share * eigenvalues.sum())))
+
+
+Rule = Leading | TTest | Shrinkage | Variance
 
 
 def fit_discriminant(spectrum: Spectrum, contrast: Contrast, rule: Rule) -> Discriminant:
     subjects = len(spectrum.train)
     explained = contrast.size * contrast.difference**2
     unshrunk: float | np.ndarray = 1.0
+    if isinstance(rule, Variance):
+        rule = Leading(rule.count(spectrum.eigenvalues))
     if isinstance(rule, Leading):
         count = np.minimum(rule.count, spectrum.usable) + np.zeros(len(explained), dtype=int)
         gain = np.arange(explained.shape[1]) < count[:, None]

@@ -33,7 +33,7 @@ class LinearModel:
         confounds = subjects.confounds
         design = self.by_person(confounds.design(confounds.moments(np.arange(len(subjects.person)))))
         self._basis = design @ orthonormalizer(design)
-        group = self._residuals(self.by_person(subjects.patient))
+        group = self.unexplained(self.by_person(subjects.patient))
         self._length = float(np.linalg.norm(group))
         self.freedom = len(design) - self._basis.shape[1] - 1
         if self._length < 1e-6 or self.freedom < 1:
@@ -52,12 +52,19 @@ class LinearModel:
         values, squares = np.zeros((len(self._scans), block.shape[1]), dtype=np.float32), np.zeros(block.shape[1])
         for part in _pieces(block.shape[1], len(block)):
             observed = self.by_person(block[:, part])
-            left = self._residuals(observed)
+            left = self.unexplained(observed)
             peak = np.abs(left).max(axis=0)
             # Scaled, so that any unit fits single precision.
             values[:, part] = left / np.where(peak > _CONSTANT * np.abs(observed).max(axis=0), peak, np.inf)
             squares[part] = np.square(values[:, part], dtype=float).sum(axis=0)
         return Residuals(values, squares)
+
+    def directions(self, permutations: range | None = None) -> np.ndarray:
+        """Give (direction, permutation, person), orthonormal: the group, then the confounds that permuting moves."""
+        orders = np.arange(len(self._scans))[None]
+        if permutations is not None:
+            orders = permuted_persons(self.subjects.person, self.subjects.site, permutations, seed=self.seed)
+        return self._directions[:, orders]
 
     def t(self, residuals: Residuals, permutations: range | None = None) -> np.ndarray:
         """Give (1, voxel) for the true groups, or (permutation, voxel): patients minus controls.
@@ -65,11 +72,8 @@ class LinearModel:
         Permuting the residuals equals permuting the design the other way. With c their projection on the group and
         q that on the confounds, t = c / sqrt((sum of squares - c² - |q|²) / degrees of freedom).
         """
-        orders = np.arange(len(self._scans))[None]
-        if permutations is not None:
-            orders = permuted_persons(self.subjects.person, self.subjects.site, permutations, seed=self.seed)
-        directions = self._directions[:, orders].reshape(-1, orders.shape[1])
-        t = np.empty((len(orders), len(residuals.squares)), dtype=np.float32)
+        directions = self.directions(permutations).reshape(-1, len(self._scans))
+        t = np.empty((len(directions) // len(self._directions), len(residuals.squares)), dtype=np.float32)
         for part in _pieces(t.shape[1], max(directions.shape)):
             along = (directions @ residuals.values[:, part].astype(float)).reshape(len(self._directions), len(t), -1)
             squares = residuals.squares[part]
@@ -101,7 +105,8 @@ class LinearModel:
             ratio[part] = self.freedom * (weights @ squares) / np.maximum(squares.sum(axis=0), 1e-300)
         return ratio
 
-    def _residuals(self, values: np.ndarray) -> np.ndarray:
+    def unexplained(self, values: np.ndarray) -> np.ndarray:
+        """Take the confounds out of (person, column)."""
         return values - self._basis @ (self._basis.T @ values)
 
 

@@ -1,8 +1,6 @@
 """Voxelwise tests, corrected over all voxels of all measures: by the largest t, by TFCE, and by FDR."""
 
-import math
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +8,7 @@ from dask.delayed import Delayed, delayed
 
 from neurocohort.pipeline.learn.gram import blocks_of
 from neurocohort.pipeline.learn.procedure import Features
+from neurocohort.pipeline.localize.batches import even_batches
 from neurocohort.pipeline.localize.enhancement import Enhancer
 from neurocohort.pipeline.localize.linear_model import LinearModel
 
@@ -58,10 +57,7 @@ def voxelwise(
     inflation = [delayed(LinearModel.inflation)(lazy, block) for block in blocks]
     observed = delayed(_observe)(t_maps(None), inflation, enhancer)
     most = max(1, min(_MOST_PERMUTATIONS, _BATCH_VALUES // (len(measures) * int(mask.sum()))))
-    # Equal batches, in an even number: workers tend to come in even numbers too.
-    edges = np.unique(np.linspace(0, permutations, 1 + 2 * math.ceil(permutations / most / 2)).astype(int)).tolist()
-    batches = [range(start, stop) for start, stop in pairwise(edges)]
-    return observed, [delayed(_largest)(t_maps(numbers), enhancer) for numbers in batches]
+    return observed, [delayed(_largest)(t_maps(numbers), enhancer) for numbers in even_batches(permutations, most)]
 
 
 def familywise_p(statistic: np.ndarray, null: np.ndarray) -> np.ndarray:

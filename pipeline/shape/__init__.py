@@ -1,0 +1,1 @@
+"""Surfaces of labelled structures, their correspondence, and the statistics of their shapes."""
