@@ -85,9 +85,9 @@ def check(file: StudyFile, cluster: ClusterFile = None) -> None:
         groups = (
             "" if roster.patient is None else f" ({roster.patient.sum()} patients, {(~roster.patient).sum()} controls)"
         )
-        typer.echo(
-            f"No problem found in {len(roster.ids)} subjects{groups}. Measures: {', '.join(survey.study.measures)}."
-        )
+        given = {"Measures": list(survey.study.measures), "Structures": list(survey.study.structures)}
+        found = " ".join(f"{what}: {', '.join(names)}." for what, names in given.items() if names)
+        typer.echo(f"No problem found in {len(roster.ids)} subjects{groups}. {found}")
         typer.echo("\n".join(estimate(survey).in_words(survey.study.out, worker_bytes)))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from neurocohort.jobs.analyses.base import Analysis
 from neurocohort.jobs.analyses.comparison import Comparison, Demands, Folds, RandomSplits
+from neurocohort.jobs.analyses.shape.settings import OfShapes
 from neurocohort.jobs.analyses.sizes import IN_MEMORY_VALUES, block_width
 from neurocohort.jobs.survey import Survey
 from neurocohort.storage.grids import Grid
@@ -27,6 +28,7 @@ _REGISTRATION_BYTES_A_VOXEL = 400
 _GRAM_COPIES, _BLOCK_COPIES, _KERNEL_COPIES = 5, 3, 4
 _CLIENT_BYTES_A_SUBJECT, _CLIENT_BYTES_A_SCORE, _STORED_BYTES_A_SCORE = 30_000, 60, 26
 _MAPS_OF_AN_ANALYSIS = 50
+_SHAPE_COPIES, _KEPT_STRUCTURE_BYTES = 4, 250_000
 _STUDY_TEMPLATE_MM3 = 182 * 218 * 182
 # Dask stops giving a worker tasks at this share of its limit.
 _USABLE = 0.8
@@ -65,6 +67,12 @@ def estimate(survey: Survey) -> Needs:
     for analysis in study.analyses.values():
         rows = survey.roster.rows_where(analysis.where)
         measures = analysis.chosen_measures(study)
+        if isinstance(analysis, OfShapes):
+            values = len(rows) * _shape_values(survey, analysis)
+            disk += 12 * values + _KEPT_STRUCTURE_BYTES * len(rows) * (measures[0] in study.images)
+            client = max(client, 16 * values + _CLIENT_BYTES_A_SCORE * _splits(analysis, survey) * len(rows))
+            worker = max(worker, 4 * _SHAPE_COPIES * values + _to_analyse(analysis, len(rows), [values / len(rows)]))
+            continue
         if analysis.is_native:
             worker = max(worker, 8 * _KERNEL_COPIES * (len(measures) + _GRAM_COPIES) * len(rows) ** 2)
             continue
@@ -89,6 +97,11 @@ def _to_analyse(analysis: Analysis, subjects: int, widths: list[float]) -> float
     values = subjects * sum(widths)
     block = subjects * min(block_width(subjects), max(widths))
     return 8 * (grams * subjects**2 + _BLOCK_COPIES * block) + 4 * values * (values <= IN_MEMORY_VALUES)
+
+
+def _shape_values(survey: Survey, analysis: OfShapes) -> int:
+    entry = survey.study.structures[name := analysis.chosen_measures(survey.study)[0]]
+    return 3 * analysis.vertices * len(entry.sides) if entry.kind == "labels" else survey.landmarks[name].points[0].size
 
 
 def _splits(analysis: Analysis, survey: Survey) -> int:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from neurocohort.jobs.settings import Settings, Text
+from neurocohort.jobs.settings import OneOrMore, Settings, Text
 
 # The keys of an image input that hold path patterns.
 PATH_KEYS = ("path", "bval", "bvec", "mask")
@@ -42,12 +42,46 @@ class MapInput(ImageInput):
     aligned: bool = False
 
 
+Labels = OneOrMore[Annotated[int, Field(ge=1, le=2**24)]]
+
+
+class LabelsInput(ImageInput):
+    kind: Literal["labels"]
+    left: Labels = Field(default_factory=list)
+    right: Labels = Field(default_factory=list)
+    labels: Labels = Field(default_factory=list)
+    brain: Labels = Field(default_factory=list)
+    mask: Text | None = None
+    check_sides: bool = True
+
+    @property
+    def sides(self) -> dict[str, list[int]]:
+        named = {"left": self.left, "right": self.right, "single": self.labels}
+        return {side: numbers for side, numbers in named.items() if numbers}
+
+    @model_validator(mode="after")
+    def _one_structure(self) -> Self:
+        if bool(self.labels) == bool(self.left or self.right):
+            raise ValueError("give `left` and `right`, such as [4, 5] and [43, 44], or `labels` for a single structure")
+        if both := set(self.left) & set(self.right):
+            raise ValueError(f"label {min(both)} is in both `left` and `right`")
+        if self.brain and self.mask:
+            raise ValueError("give the brain either by its labels in `brain`, or as a `mask`")
+        return self
+
+
 class TableInput(Settings):
     kind: Literal["table"]
     path: Text
 
 
-Input = Annotated[DwiInput | MapInput | TableInput, Field(discriminator="kind")]
+class LandmarksInput(Settings):
+    kind: Literal["landmarks"]
+    path: Text
+
+
+AnyImage = DwiInput | MapInput | LabelsInput
+Input = Annotated[AnyImage | TableInput | LandmarksInput, Field(discriminator="kind")]
 
 
 class Space(Settings):

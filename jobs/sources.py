@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from neurocohort.jobs.inputs import DwiInput, MapInput
+from neurocohort.jobs.inputs import AnyImage, DwiInput
 from neurocohort.pipeline.diffusion.design import shells, tensor_volumes
 from neurocohort.pipeline.diffusion.harmonics import Harmonics
 from neurocohort.pipeline.errors import DataError
@@ -25,16 +25,17 @@ class Headers(NamedTuple):
 
 @dataclass(frozen=True)
 class Source:
-    settings: DwiInput | MapInput
+    settings: AnyImage
     paths: dict[str, Path]  # by key: path, and perhaps bval, bvec and mask
 
     def open(self) -> Headers:
         """Check all that can be checked without reading voxels."""
         settings = self.settings
-        if isinstance(settings, MapInput):
+        if not isinstance(settings, DwiInput):
             image = open_map(self.paths["path"], orientation=settings.orientation)
             image.check_length()
-            return Headers(image, None, None, image.files, list(image.notes))
+            mask = self._open_mask(image)
+            return Headers(image, None, mask, [*image.files, *(mask.files if mask else ())], list(image.notes))
 
         image = open_image(self.paths["path"], orientation=settings.orientation)
         image.check_length()
@@ -55,13 +56,16 @@ class Source:
         if len(shells(gradients.bval)) > 1:
             fitted, every = listed(shells(gradients.bval[used])), listed(shells(gradients.bval))
             notes.append(Note(str(image.path), f"of the shells b = {every}, the tensor is fitted to {fitted}."))
-        mask = None
-        if "mask" in self.paths:
-            mask = open_map(self.paths["mask"], orientation=settings.orientation)
-            mask.check_length()
-            if not mask.grid.holds_same_voxels(image.grid):
-                raise InputError(
-                    f"{mask.path} has {mask.grid.describe()}, but {image.path.name} has {image.grid.describe()}."
-                )
-            files += mask.files
-        return Headers(image, gradients, mask, files, notes, harmonics)
+        mask = self._open_mask(image)
+        return Headers(image, gradients, mask, [*files, *(mask.files if mask else ())], notes, harmonics)
+
+    def _open_mask(self, image: Image) -> Image | None:
+        if "mask" not in self.paths:
+            return None
+        mask = open_map(self.paths["mask"], orientation=self.settings.orientation)
+        mask.check_length()
+        if not mask.grid.holds_same_voxels(image.grid):
+            raise InputError(
+                f"{mask.path} has {mask.grid.describe()}, but {image.path.name} has {image.grid.describe()}."
+            )
+        return mask

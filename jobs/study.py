@@ -8,7 +8,18 @@ from typing import Annotated, Any, Self
 from pydantic import Field, PrivateAttr, ValidationError, field_validator, model_validator
 
 from neurocohort.jobs.analyses import AnyAnalysis
-from neurocohort.jobs.inputs import AtlasFiles, DwiInput, HarmonicFit, Input, MapInput, MaskRule, Space, TableInput
+from neurocohort.jobs.inputs import (
+    AnyImage,
+    AtlasFiles,
+    DwiInput,
+    HarmonicFit,
+    Input,
+    LabelsInput,
+    LandmarksInput,
+    MapInput,
+    MaskRule,
+    Space,
+)
 from neurocohort.jobs.settings import MayBeEmpty, Name, OneOrMore, Settings, Text, explain
 from neurocohort.storage.atlases import Atlas, read_atlas
 from neurocohort.storage.errors import InputError, Note, nearest_hint
@@ -75,10 +86,15 @@ class Study(Settings):
         return Output(as_place(self.output, self.file.parent))
 
     @property
-    def images(self) -> dict[str, DwiInput | MapInput]:
-        """The inputs that are images, a DWI first."""
-        found = {name: entry for name, entry in self.inputs.items() if not isinstance(entry, TableInput)}
-        return dict(sorted(found.items(), key=lambda item: item[1].kind != "dwi"))
+    def images(self) -> dict[str, AnyImage]:
+        """The inputs that are images, a DWI first and labels last."""
+        found = {name: entry for name, entry in self.inputs.items() if isinstance(entry, AnyImage)}
+        return dict(sorted(found.items(), key=lambda item: (item[1].kind != "dwi", item[1].kind == "labels")))
+
+    @property
+    def structures(self) -> dict[str, LabelsInput | LandmarksInput]:
+        """The inputs that have a shape. They give no measure."""
+        return {name: entry for name, entry in self.inputs.items() if isinstance(entry, LabelsInput | LandmarksInput)}
 
     @property
     def scan(self) -> DwiInput | None:
@@ -90,6 +106,7 @@ class Study(Settings):
         return {
             measure: entry
             for name, entry in self.inputs.items()
+            if not isinstance(entry, LabelsInput | LandmarksInput)
             for measure in (self._scan_measures if entry.kind == "dwi" else [name])
         }
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from neurocohort.jobs.feature_leaks import refuse_labels_as_features, suspect_features
-from neurocohort.jobs.inputs import PATH_KEYS, TableInput
+from neurocohort.jobs.inputs import PATH_KEYS, LandmarksInput, TableInput
 from neurocohort.jobs.paths import check_pattern, fill_pattern, unclaimed_files
 from neurocohort.jobs.roster import Roster, read_roster
 from neurocohort.jobs.sources import Headers, Source
@@ -18,6 +18,7 @@ from neurocohort.storage.feature_tables import FeatureTable, read_features
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.images import find_image, open_map
 from neurocohort.storage.keys import file_marks, key_of
+from neurocohort.storage.landmarks import Landmarks, read_landmarks
 
 MEND_OR_EXCLUDE = "Mend these subjects' files, or list the subjects under `exclude`."
 
@@ -34,6 +35,7 @@ class Survey:
     scan_keys: dict[str, str] = field(default_factory=dict)  # by subject, after ingest: stands for its DWI
     harmonics: dict[str, tuple[int, int]] = field(default_factory=dict)  # by subject: the shell and the order
     tables: dict[str, FeatureTable] = field(default_factory=dict)
+    landmarks: dict[str, Landmarks] = field(default_factory=dict)
     aligned_grid: Grid | None = None
     notes: list[Note] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)  # of single subjects, who are not in ``sources``
@@ -100,6 +102,12 @@ def survey_inputs(study: Study, roster: Roster, problems: Problems, aligned_grid
                 refuse_labels_as_features(study, path, table)
                 survey.tables[name] = table
                 survey.notes += [*table.notes, *suspect_features(roster, path, table)]
+        elif isinstance(entry, LandmarksInput):
+            with problems.gather():
+                path = study.locate(entry.path)
+                found = read_landmarks(path, id_column=study.id, subjects=roster.ids, others=roster.left_out)
+                survey.landmarks[name] = found
+                survey.notes += found.notes
     return survey
 
 

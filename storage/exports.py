@@ -8,6 +8,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from nibabel.gifti import GiftiDataArray, GiftiImage
 from numpy.typing import ArrayLike
 
 from neurocohort.storage.gradients import fsl_frame
@@ -22,6 +23,19 @@ def write_nifti(path: Place, values: np.ndarray, affine: ArrayLike, *, dtype: st
     image.set_qform(image.affine, code="aligned")
     image.header.set_xyzt_units("mm")
     write_file(path, gzip.compress(image.to_bytes(), compresslevel=1, mtime=0))
+
+
+def write_surface(path: Place, points: np.ndarray, faces: np.ndarray) -> None:
+    arrays = [
+        GiftiDataArray(points.astype(np.float32), "NIFTI_INTENT_POINTSET"),
+        GiftiDataArray(faces.astype(np.int32), "NIFTI_INTENT_TRIANGLE"),
+    ]
+    write_file(path, GiftiImage(darrays=arrays).to_bytes())
+
+
+def write_vertex_values(path: Place, maps: Mapping[str, np.ndarray]) -> None:
+    arrays = [GiftiDataArray(values.astype(np.float32), meta={"Name": name}) for name, values in maps.items()]
+    write_file(path, GiftiImage(darrays=arrays).to_bytes())
 
 
 def write_gradients(stem: Path, bval: np.ndarray, bvec: np.ndarray, affine: np.ndarray) -> None:

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from neurocohort.storage.errors import InputError, Note, Problems, listed
 from neurocohort.storage.tables import read_table
+
+T = TypeVar("T")
 
 
 class FeatureTable(NamedTuple):
@@ -23,20 +25,8 @@ def read_features(path: Path, *, id_column: str, subjects: Sequence[str], others
     """
     table = read_table(path, id_column=id_column)
     ids = table.column(id_column)
-    rows = {name: row for row, name in enumerate(ids)}
-    known = {*subjects, *others}
-    for name in known - rows.keys():
-        if other_spelling(name) in rows.keys() - known:
-            rows[name] = rows.pop(other_spelling(name))
-    spare = [name for name in rows if name not in known]
-    if absent := [name for name in subjects if name not in rows]:
-        raise InputError(
-            f"{path} has no row for {listed(absent)}. Its ids that match no participant: {listed(spare) or 'none'}. "
-            "Ids are compared as text, leading zeros included. Mend them, or leave those subjects out."
-        )
-    notes = list(table.notes)
-    if spare:
-        notes.append(Note(str(path), f"rows that match no participant are left out: {listed(spare)}."))
+    rows, notes = match_ids(path, {name: row for row, name in enumerate(ids)}, subjects, others)
+    notes = [*table.notes, *notes]
 
     id_position = table.position(id_column)
     names = [name for position, name in enumerate(table.header) if position != id_position]
@@ -48,7 +38,7 @@ def read_features(path: Path, *, id_column: str, subjects: Sequence[str], others
             f"{path}: column `{counters[0]}` counts the rows, and would give the groups away if they are sorted. "
             "Take it out."
         )
-    chosen = table.select([rows[name] for name in subjects])
+    chosen = table.select(rows)
     values = np.empty((len(subjects), len(names)))
     problems = Problems()
     for position, name in enumerate(names):
@@ -67,6 +57,26 @@ def read_features(path: Path, *, id_column: str, subjects: Sequence[str], others
         text = f"{missing.sum()} values are missing ({_where(subjects, missing)}); training means fill them."
         notes.append(Note(str(path), text))
     return FeatureTable(names, values, notes)
+
+
+def match_ids(
+    path: Path, rows: dict[str, T], subjects: Sequence[str], others: Sequence[str]
+) -> tuple[list[T], list[Note]]:
+    """Give each subject what ``rows`` holds under their id."""
+    known = {*subjects, *others}
+    for name in known - rows.keys():
+        if other_spelling(name) in rows.keys() - known:
+            rows[name] = rows.pop(other_spelling(name))
+    spare = [name for name in rows if name not in known]
+    if absent := [name for name in subjects if name not in rows]:
+        raise InputError(
+            f"{path} has no row for {listed(absent)}. Its ids that match no participant: {listed(spare) or 'none'}. "
+            "Ids are compared as text, leading zeros included. Mend them, or leave those subjects out."
+        )
+    notes = []
+    if spare:
+        notes.append(Note(str(path), f"rows that match no participant are left out: {listed(spare)}."))
+    return [rows[name] for name in subjects], notes
 
 
 def other_spelling(subject: str) -> str:

@@ -30,9 +30,17 @@ class Grid(NamedTuple):
 
     def holds_same_voxels(self, other: "Grid") -> bool:
         """Whether the two differ by no more than swapped or reversed axes."""
-        turn = _turn(self, other)
-        shape = tuple(int(n) for n in np.array(self.shape)[np.argsort(turn[:, 0])])
-        return Grid(shape, self.affine @ orientations.inv_ornt_aff(turn, self.shape)).equals(other)
+        return _turned(self, _turn(self, other)).equals(other)
+
+
+def canonical(grid: Grid) -> Grid:
+    """Give the same voxels on the axes that run most nearly to the right, the front and the top."""
+    return _turned(grid, orientations.io_orientation(grid.affine))
+
+
+def _turned(grid: Grid, turn: np.ndarray) -> Grid:
+    shape = tuple(int(n) for n in np.array(grid.shape)[np.argsort(turn[:, 0])])
+    return Grid(shape, grid.affine @ orientations.inv_ornt_aff(turn, grid.shape))
 
 
 def reorder(data: np.ndarray, source: Grid, target: Grid) -> np.ndarray:

@@ -15,7 +15,10 @@ from neurocohort.storage.stores import for_reading, read_attrs, reading, staged
 
 
 def save_subject(inputs: Mapping[str, xr.Dataset], target: Place, staging: Place, attrs: Mapping[str, Any]) -> None:
-    """Store each input's dataset. ``attrs["maps"]`` gets each scalar map's group, affine, digest and level."""
+    """Store each input's dataset.
+
+    ``attrs["maps"]`` gets each scalar map's group, affine, digest and level; for labels, their sides and brain.
+    """
     groups: dict[str | None, xr.Dataset] = {}
     maps = {}
     for name, dataset in inputs.items():
@@ -30,6 +33,9 @@ def save_subject(inputs: Mapping[str, xr.Dataset], target: Place, staging: Place
                     "digest": key_of(values.values, affine),
                     "level": _level(values.values),
                 }
+            elif "sides" in values.attrs:
+                digest = key_of(values.values, affine, values.attrs)
+                maps[measure] = {"group": group, "affine": affine, "digest": digest, **values.attrs}
     groups[None] = groups[None].assign_attrs({**attrs, "maps": maps})
     with staged(target, staging) as draft:
         for group, dataset in groups.items():

@@ -98,10 +98,12 @@ class Table:
         )
 
 
-def read_table(path: Path, *, id_column: str, hint: str = "The key `id` names the id column.") -> Table:
+def read_table(
+    path: Path, *, id_column: str, unique: bool = True, hint: str = "The key `id` names the id column."
+) -> Table:
     """Read a CSV, TSV or xlsx table whose header is the first row that holds ``id_column``.
 
-    Every row has an id, and no id comes twice.
+    Every row has an id, and with ``unique`` no id comes twice.
     """
     notes: list[Note] = []
     if path.suffix.lower() in (".xlsx", ".xlsm"):
@@ -132,11 +134,11 @@ def read_table(path: Path, *, id_column: str, hint: str = "The key `id` names th
         [line for line, _ in body],
         notes,
     )
-    _check_ids(table, id_column)
+    _check_ids(table, id_column, unique=unique)
     return table
 
 
-def _check_ids(table: Table, id_column: str) -> None:
+def _check_ids(table: Table, id_column: str, *, unique: bool) -> None:
     ids = table.column(id_column)
     if not ids:
         raise InputError(f"{table.path} has a header but no rows.")
@@ -148,7 +150,7 @@ def _check_ids(table: Table, id_column: str) -> None:
     repeated = [
         f"{name} on line {line}" for line, name in zip(table.lines, ids, strict=True) if counts[name.casefold()] > 1
     ]
-    if repeated:
+    if repeated and unique:
         problems.append(
             f"{table.path} has duplicate ids: {listed(repeated)}. Give each scan its own id; "
             "the key `person` ties the scans of one person together."

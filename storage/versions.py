@@ -14,6 +14,7 @@ LIBRARIES = (
     "numba",
     "numpy",
     "picsl-greedy",
+    "scikit-image",
     "scikit-learn",
     "scipy",
     "simpleitk",

@@ -8,5 +8,8 @@ from neurocohort.jobs.analyses.biomarkers import Biomarkers
 from neurocohort.jobs.analyses.classify import Classify
 from neurocohort.jobs.analyses.localize import Prune, Shave, Voxelwise
 from neurocohort.jobs.analyses.pca import Pca
+from neurocohort.jobs.analyses.shape import Asymmetry, Shape
 
-AnyAnalysis = Annotated[Classify | Pca | Shave | Prune | Voxelwise | Biomarkers, Field(discriminator="kind")]
+AnyAnalysis = Annotated[
+    Classify | Pca | Shave | Prune | Voxelwise | Biomarkers | Shape | Asymmetry, Field(discriminator="kind")
+]

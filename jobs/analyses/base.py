@@ -1,8 +1,8 @@
 """What every kind of analysis provides. Checking a study imports this, so heavy imports wait for ``run``."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -23,14 +23,17 @@ if TYPE_CHECKING:
     from neurocohort.jobs.study import Study
 
 
-class Analysis(Settings, ABC):
+class Analysis(Settings):
+    """Unless a subclass does the work itself, the module of its ``kind``, beside its own, has those functions."""
+
     is_native: ClassVar[bool] = False  # whether it reads the subjects' stores, and so needs no common space
 
+    kind: str
     measures: OneOrMore[Text] = Field(default_factory=list)
     where: MayBeEmpty[dict[Text, OneOrMore[Text]]] = Field(default_factory=dict)
 
     def chosen_measures(self, study: "Study") -> list[str]:
-        return self.measures or ["fa" if "fa" in study.measures else next(iter(study.measures))]
+        return self.measures or ["fa" if "fa" in study.measures else next(iter(study.measures or study.inputs))]
 
     def all_measures(self, study: "Study") -> list[str]:
         return self.chosen_measures(study)
@@ -43,6 +46,7 @@ class Analysis(Settings, ABC):
         return []
 
     def check_measures(self, study: "Study") -> None:
+        refuse_structures(self.all_measures(study), study)
         check_measures(self.all_measures(study), list(study.measures))
         if len({name in study.image_measures for name in self.chosen_measures(study)}) > 1:
             raise InputError(f"`measures` mixes tables and images ({listed(self.measures)}). Give each an analysis.")
@@ -70,25 +74,29 @@ class Analysis(Settings, ABC):
         """Raise ``DamagedError`` if one of its stores besides the result is not as it was written."""
         return None
 
-    @abstractmethod
+    @property
+    def _module(self) -> Any:
+        return import_module(f"..{self.kind}", type(self).__module__)
+
     def run(self, job: "Job") -> "xr.Dataset":
         """Give the result; the workers write whatever of it is lazy."""
+        return self._module.run(self, job)
 
     def annotate(self, result: "xr.Dataset", study: "Study") -> "xr.Dataset | None":
         """Bring up to date what takes no new run, such as the names of regions. None if nothing changes."""
         return None
 
-    @abstractmethod
     def export(self, name: str, result: "xr.Dataset", out: Output) -> None:
         """Write maps and tables."""
+        self._module.export(name, result, out)
 
-    @abstractmethod
     def summary(self, result: "xr.Dataset") -> list[str]:
         """Say the result in a few plain sentences."""
+        return self._module.summary(result)
 
-    @abstractmethod
     def section(self, result: "xr.Dataset") -> list["Part"]:
         """Give the tables and figures of the report."""
+        return self._module.section(result)
 
 
 def check_measures(measures: Sequence[str], known: Sequence[str]) -> None:
@@ -99,3 +107,10 @@ def check_measures(measures: Sequence[str], known: Sequence[str]) -> None:
             raise InputError(f"no input gives the measure `{name}`. {nearest_hint(name, known)}")
         if name in measures[:number]:
             raise InputError(f"the measure `{name}` is listed twice.")
+
+
+def refuse_structures(measures: Sequence[str], study: "Study") -> None:
+    if named := [name for name in measures if name in study.structures]:
+        raise InputError(
+            f"`{named[0]}` holds {study.structures[named[0]].kind}, which only `shape` and `asymmetry` take."
+        )

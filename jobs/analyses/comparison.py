@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
-from pydantic import Field, Tag
+from pydantic import Field, Tag, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
 from neurocohort.jobs.analyses.base import Analysis
 from neurocohort.jobs.settings import OneOrMore, Settings, Text
@@ -34,6 +34,18 @@ def splits_form(value: Any) -> str:
     if isinstance(value, RandomSplits) or (isinstance(value, dict) and value.keys() & {"train", "count"}):
         return "random"
     return "sites" if isinstance(value, str) else "k-fold"
+
+
+def expecting(forms: str) -> WrapValidator:
+    """Give one message for a value that fits no member of a union, in place of one for each."""
+
+    def validate(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return handler(value)
+        except ValidationError:
+            raise ValueError(f"should be {forms}, not {value!r}") from None
+
+    return WrapValidator(validate)
 
 
 class Demands(NamedTuple):

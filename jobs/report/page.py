@@ -1,5 +1,7 @@
 """The report: one HTML file with everything in it."""
 
+import base64
+import hashlib
 import warnings
 from importlib.resources import files
 from typing import Any
@@ -7,7 +9,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 
 from neurocohort.jobs.report.cohort import cohort_table
-from neurocohort.jobs.report.parts import Part
+from neurocohort.jobs.report.parts import Part, Viewer
 from neurocohort.jobs.report.side_by_side import side_by_side
 from neurocohort.jobs.study import Study
 from neurocohort.storage.datasets import load_cohort_labels, load_store
@@ -26,7 +28,7 @@ def edits_since_run(study: Study) -> list[str]:
 
 def write_report(study: Study, *more_notes: str) -> None:
     """Write the report from what is stored. A result of an earlier cohort is named, and not shown."""
-    out, sections = study.out, []
+    out, sections = study.out, list[dict[str, Any]]()
     cohort, results = load_cohort_labels(out.cohort), {}
     for name, analysis in study.analyses.items():
         attrs = read_attrs(out.result(name))
@@ -45,7 +47,10 @@ def write_report(study: Study, *more_notes: str) -> None:
     notes = [*more_notes, *(read_file(out.notes) or b"").decode().splitlines()]
     source = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
     page = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(source)
+    script = files(__package__).joinpath("surface_viewer.js").read_text(encoding="utf-8")
     html = page.render(
+        script=script if any(isinstance(part, Viewer) for each in sections for part in each["parts"]) else "",
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         title=study.title or study.file.stem,
         notes=notes,
         cohort=cohort_table(cohort),

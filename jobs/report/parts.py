@@ -2,7 +2,7 @@
 
 import base64
 import io
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -30,7 +30,16 @@ class Picture(NamedTuple):
         return cls(caption, base64.b64encode(content.getvalue()).decode())
 
 
-Part = Table | Picture
+class Viewer(NamedTuple):
+    """A surface to turn, with the names of what its slider and its colours can show."""
+
+    caption: str
+    moves: list[str]
+    colours: list[str]
+    data: dict[str, Any]
+
+
+Part = Table | Picture | Viewer
 
 
 def new_figure(*, columns: int = 1, height: float = 3) -> tuple[Figure, list[Axes]]:

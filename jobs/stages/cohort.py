@@ -115,7 +115,9 @@ def _native_parts(survey: Survey, digests: Digests) -> dict[str, str]:
     study = survey.study
     if not any(analysis.is_native for analysis in study.analyses.values()):
         return {}
-    parts = {NATIVE + name: key_of([each[name] for each in digests.values()]) for name in study.image_measures}
+    images = [*study.image_measures, *(study.structures.keys() & study.images.keys())]
+    parts = {NATIVE + name: key_of([each[name] for each in digests.values()]) for name in images}
+    parts |= {NATIVE + name: key_of(each.names, each.points) for name, each in survey.landmarks.items()}
     return parts | {WHOLE_SCAN: key_of(list(survey.scan_keys.values()))}
 
 

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.inputs import DwiInput
+from neurocohort.jobs.inputs import DwiInput, LabelsInput
 from neurocohort.jobs.per_subject import for_subjects
 from neurocohort.jobs.sources import Headers, Source
+from neurocohort.jobs.stages.labels import read_structure
 from neurocohort.jobs.survey import Survey
 from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic, smooth
@@ -41,7 +42,7 @@ def ingest(survey: Survey, workers: Workers) -> Digests:
     digests, levels = {}, {}
     for subject, attrs in zip(survey.sources, read_each_attrs(stores), strict=True):
         digests[subject] = {measure: entry["digest"] for measure, entry in attrs["maps"].items()}
-        levels[subject] = {measure: entry["level"] for measure, entry in attrs["maps"].items()}
+        levels[subject] = {measure: attrs["maps"][measure]["level"] for measure in study.image_measures}
         survey.notes += [Note(subject, text) for text in attrs["notes"]]
         survey.scan_keys[subject] = attrs.get("scan_key", attrs["key"])
     _flag_copies(survey, digests)
@@ -56,6 +57,8 @@ def read_native(sources: dict[str, Source], notes: list[str]) -> dict[str, xr.Da
         headers = source.open()
         if isinstance(source.settings, DwiInput):
             inputs[name] = _fit_scan(source.settings, headers, notes)
+        elif isinstance(source.settings, LabelsInput):
+            inputs[name] = read_structure(name, source.settings, headers, notes)
         else:
             values = headers.image.read()[..., 0]
             if not (np.isfinite(values) & (values != 0)).any():

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, TypeVar
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from neurocohort.jobs.analyses.base import check_measures
+from neurocohort.jobs.analyses.base import check_measures, refuse_structures
 from neurocohort.jobs.analyses.comparison import MOST_SPLITS, Comparison, Demands, Permutations, RandomSplits
 from neurocohort.jobs.inputs import DwiInput
 from neurocohort.jobs.settings import MayBeEmpty, OneOrMore, Settings
@@ -68,7 +68,7 @@ class Biomarkers(Comparison):
     def chosen_measures(self, study: "Study") -> list[str]:
         if study.scan:
             return self.measures or [*HARMONIC_MEASURES, *FIBRE_MEASURES]
-        return self.measures or study.image_measures or list(study.measures)
+        return self.measures or study.image_measures or list(study.measures or study.inputs)
 
     def along_fibres(self, study: "Study") -> list[str]:
         """An input of the same name goes first."""
@@ -82,6 +82,7 @@ class Biomarkers(Comparison):
 
     def check_measures(self, study: "Study") -> None:
         measures = self.chosen_measures(study)
+        refuse_structures(measures, study)
         check_measures(measures, [*study.measures, *(FIBRE_MEASURES if study.scan else ())])
         if tables := [name for name in measures if name in study.measures and name not in study.image_measures]:
             raise InputError(f"it takes densities of images, and {listed(tables)} is a table. Use `classify`.")

@@ -19,7 +19,7 @@ def section(result: xr.Dataset) -> list[Part]:
     _densities(densities, result)
     _roc(roc, result)
     parts: list[Part] = [
-        _metrics(result),
+        metrics_table(result),
         *_comparisons(result),
         Picture.of(
             figure,
@@ -45,7 +45,7 @@ def section(result: xr.Dataset) -> list[Part]:
     ]
 
 
-def _metrics(result: xr.Dataset) -> Table:
+def metrics_table(result: xr.Dataset) -> Table:
     def span(bounds: np.ndarray) -> str:
         return "" if np.isnan(bounds).any() else f"{bounds[0]:.2f} to {bounds[1]:.2f}"
 

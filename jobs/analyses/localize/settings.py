@@ -1,41 +1,32 @@
 """The settings of ``shave``, ``prune`` and ``voxelwise``. The module of each kind's name does its work."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import Discriminator, Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator, field_validator
+from pydantic import Discriminator, Field, field_validator
 
-from neurocohort.jobs.analyses.comparison import Comparison, Demands, Folds, Permutations, PersonSplits, splits_form
+from neurocohort.jobs.analyses.comparison import (
+    Comparison,
+    Demands,
+    Folds,
+    Permutations,
+    PersonSplits,
+    expecting,
+    splits_form,
+)
 from neurocohort.storage.errors import InputError, listed
-from neurocohort.storage.output import Output
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from neurocohort.jobs.analyses.job import Job
-    from neurocohort.jobs.report.parts import Part
     from neurocohort.jobs.roster import Roster
     from neurocohort.jobs.study import Study
 
 
-def _expecting(forms: str) -> WrapValidator:
-    """Give one message for a value that fits no member of a union, in place of one for each."""
-
-    def validate(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
-        try:
-            return handler(value)
-        except ValidationError:
-            raise ValueError(f"should be {forms}, not {value!r}") from None
-
-    return WrapValidator(validate)
-
-
-Components = Annotated[Literal["auto"] | Annotated[int, Field(ge=1)], _expecting("auto or a whole number from 1")]
-Share = Annotated[Literal["auto"] | Annotated[float, Field(gt=0, le=1)], _expecting("auto, or above 0 and at most 1")]
+Components = Annotated[Literal["auto"] | Annotated[int, Field(ge=1)], expecting("auto or a whole number from 1")]
+Share = Annotated[Literal["auto"] | Annotated[float, Field(gt=0, le=1)], expecting("auto, or above 0 and at most 1")]
 
 
 class Localizing(Comparison):
-    kind: str
     min_size: int = Field(50, ge=1, le=10**9)
     connectivity: int = 6
 
@@ -52,26 +43,10 @@ class Localizing(Comparison):
             raise InputError(f"`{self.kind}` looks for regions in images, but {listed(tables)} is a table.")
         return super().check(study, roster)
 
-    @property
-    def _module(self) -> Any:
-        return import_module(f"{__package__}.{self.kind}")
-
-    def run(self, job: "Job") -> "xr.Dataset":
-        return self._module.run(self, job)
-
     def annotate(self, result: "xr.Dataset", study: "Study") -> "xr.Dataset | None":
         from neurocohort.jobs.analyses.localize.names import with_names
 
         return with_names(result, study)
-
-    def export(self, name: str, result: "xr.Dataset", out: Output) -> None:
-        self._module.export(name, result, out)
-
-    def summary(self, result: "xr.Dataset") -> list[str]:
-        return self._module.summary(result)
-
-    def section(self, result: "xr.Dataset") -> list["Part"]:
-        return self._module.section(result)
 
     def findings(self, result: "xr.Dataset") -> dict[str, "xr.DataArray"]:
         """Give the maps to set beside those of other methods, by title, as (measure, x, y, z)."""

@@ -1,0 +1,125 @@
+"""The ``asymmetry`` analysis: how left differs from right in each group, and whether the groups differ in that."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed, delayed
+from scipy.stats import ttest_1samp, ttest_ind
+
+from neurocohort.jobs.analyses.batches import Batches, compute_batches
+from neurocohort.jobs.analyses.design import Design
+from neurocohort.jobs.analyses.job import Job
+from neurocohort.jobs.analyses.shape.exports import export_asymmetry as export
+from neurocohort.jobs.analyses.shape.mean_shapes import mean_shape_tasks, p_values
+from neurocohort.jobs.analyses.shape.population import gather_population
+from neurocohort.jobs.analyses.shape.section import asymmetry_section as section
+from neurocohort.jobs.analyses.shape.settings import Asymmetry
+from neurocohort.jobs.analyses.shape.summary import asymmetry_summary as summary
+from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.learn.resample import permutation_p
+from neurocohort.pipeline.learn.splits import permuted_groups
+from neurocohort.pipeline.localize.batches import even_batches
+from neurocohort.pipeline.localize.linear_model import LinearModel
+from neurocohort.pipeline.shape import asymmetry as paired
+from neurocohort.pipeline.shape.model import Shapes, principal_axes
+
+__all__ = ["export", "run", "section", "summary"]
+
+_MOST_PERMUTATIONS = 250
+
+
+def run(settings: Asymmetry, job: Job) -> xr.Dataset:
+    result, shapes, _, _, person = gather_population(settings, job)
+    groups = {"all": np.ones(len(person), dtype=bool)}
+    if job.study.group:
+        groups = {name: result["group"].values == name for name in ("patient", "control")}
+    differences = job.workers.client.persist(delayed(_differences)(shapes))
+    lazy = delayed(principal_axes)(differences.reshape(len(person), -1), settings.variance)
+    means = [differences[chosen].mean(axis=(0, 1)) for chosen in groups.values()]
+    modes, *means = job.workers.compute(f"{job.name}: modes of left minus right", [lazy, *means])
+    # So that a length is the RMS over the vertices, in mm.
+    root = np.sqrt(result.sizes["vertex"])
+    scores, shrinkage = modes.scores / root, None if settings.shrinkage == "auto" else settings.shrinkage
+    batches = even_batches(settings.permutations, _MOST_PERMUTATIONS)
+
+    own = {name: paired.by_person(scores[chosen], person[chosen]) for name, chosen in groups.items()}
+    stages: dict[str, Batches | Delayed] = {}
+    for name, values in own.items():
+        shared = delayed(values)
+        stages[name] = Batches(
+            [delayed(paired.swapped_strengths)(shared, b, shrinkage, job.study.seed) for b in batches]
+        )
+    if job.study.group:
+        design = Design.of(settings, job.study, job.roster)
+        adjusted, labels = _adjusted(scores, design)
+        shared = delayed(adjusted)
+        stages["contrast"] = Batches([delayed(paired.contrast)(shared, labels[1:][b], shrinkage) for b in batches])
+        stages["observed"], null = mean_shape_tasks(differences, design, result)
+        stages["mean shapes"] = Batches(null, ["shrinkage", "variance"])
+    done = compute_batches(job, f"{settings.permutations:,} permutations", stages)
+
+    fits = {name: paired.paired_discriminant(values, shrinkage) for name, values in own.items()}
+    held_out, apparent = np.empty((2, len(person)))
+    for name, chosen in groups.items():
+        held_out[chosen] = paired.held_out_asymmetry(scores[chosen], person[chosen], shrinkage)
+        apparent[chosen] = scores[chosen] @ fits[name].direction
+    along = {name: own[name] @ fit.direction for name, fit in fits.items()}
+    directions = np.array([fit.direction for fit in fits.values()]) @ modes.vectors * root
+    result = result.assign(
+        cohort=list(groups),
+        asymmetry=("subject", held_out),
+        apparent_asymmetry=("subject", apparent),
+        extent=("cohort", [paired.by_person(held_out[c, None], person[c]).mean() for c in groups.values()]),
+        apparent_extent=("cohort", [fit.extent for fit in fits.values()]),
+        cohort_p_value=("cohort", [_p(fit.strength, done[name]) for name, fit in fits.items()]),
+        apparent_cohort_p_value=("cohort", [ttest_1samp(values, 0).pvalue for values in along.values()]),
+        direction=(("cohort", "vertex", "axis"), directions.reshape(len(groups), -1, 3)),
+        mean_asymmetry=(("cohort", "vertex", "axis"), means),
+        final_components=len(modes.variance),
+    )
+    if not job.study.group:
+        return result.assign(p_value=np.nan, angle=np.nan)
+    result = result.assign(_contrast(paired.contrast(adjusted, labels[:1], shrinkage)[0], done))
+    result["apparent_p_value"] = ttest_ind(*along.values()).pvalue
+    return result.assign_attrs(design.attrs, tested_scans=len(design.tested()[0]))
+
+
+def _differences(shapes: Shapes) -> np.ndarray:
+    differences = shapes.points[:, :1] - shapes.points[:, 1:]
+    if np.abs(differences).max() < 1e-3:
+        raise DataError("has nothing to analyse: each left side is the mirror image of its right one.")
+    return differences
+
+
+def _adjusted(scores: np.ndarray, design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """Give each person's differences at the cohort's mean confounds, and their true, then their permuted groups."""
+    rows, tested = design.tested()
+    model, count = LinearModel(tested.subjects), design.demands.permutations
+    values = model.by_person(scores[rows])
+    null = permuted_groups(tested.person, tested.site, tested.patient, count=count, seed=design.seed)
+    return model.unexplained(values) + values.mean(axis=0), model.by_person(np.vstack([tested.patient, null]).T).T > 0.5
+
+
+def _p(observed: float, batches: list[np.ndarray]) -> float:
+    return permutation_p(observed - 1e-9 * abs(observed), np.concatenate(batches)) if batches else np.nan
+
+
+def _contrast(observed: np.ndarray, done: dict[str, Any]) -> dict[str, Any]:
+    extents, angles = ([batch[:, column] for batch in done["contrast"]] for column in (0, 1))
+    # The smaller group's extent is the more overrated, so the null is not centred on 0: each tail counts twice.
+    tails = _p(observed[0], extents), _p(-observed[0], [-each for each in extents])
+    mean_p, p_fwe, _ = p_values(done["observed"], done["mean shapes"])
+    found = {
+        "extent_difference": observed[0],
+        "p_value": np.minimum(2 * np.min(tails), 1),
+        "angle": observed[1],
+        "angle_p_value": _p(observed[1], angles),
+        "goodall_f": done["observed"].f,
+        "goodall_p_value": mean_p,
+        "difference": (("vertex", "axis"), np.subtract(*done["observed"].means)[0]),
+        "t": ("vertex", done["observed"].t[0]),
+        "p_fwe": ("vertex", p_fwe[0]),
+    }
+    null = {"null_extent_difference": extents, "null_angle": angles} if extents else {}
+    return found | {name: ("permutation", np.concatenate(batches)) for name, batches in null.items()}

@@ -1,0 +1,106 @@
+"""The settings of ``shape`` and ``asymmetry``. The module of each kind's name does its work."""
+
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+
+from pydantic import Discriminator, Field, Tag
+
+from neurocohort.jobs.analyses.base import Analysis
+from neurocohort.jobs.analyses.comparison import (
+    Comparison,
+    Demands,
+    Folds,
+    Permutations,
+    PersonSplits,
+    expecting,
+    splits_form,
+)
+from neurocohort.jobs.inputs import LabelsInput
+from neurocohort.jobs.settings import Text
+from neurocohort.storage.errors import InputError, listed, nearest_hint
+from neurocohort.storage.variables import NATIVE
+
+if TYPE_CHECKING:
+    from neurocohort.jobs.roster import Roster
+    from neurocohort.jobs.study import Study
+
+_FITTING = {"join_within", "matching", "refine", "vertices", "template", "template_rounds"}
+
+
+class OfShapes(Comparison):
+    is_native: ClassVar[bool] = True
+
+    join_within: float = Field(50, ge=0, le=1000)  # mm; a collapsed temporal horn can leave a gap of over 40
+    matching: Literal["assignment", "closest"] = "assignment"
+    refine: bool = True
+    vertices: int = Field(1300, ge=100, le=5000)
+    template: Text | None = None
+    template_rounds: int = Field(2, ge=0, le=10)
+    brain_size: bool = True
+    size: Literal["remove", "keep"] = "remove"
+    weighted: bool | None = None
+    variance: float = Field(0.95, gt=0, le=1)
+    permutations: Permutations = 1000
+
+    def chosen_measures(self, study: "Study") -> list[str]:
+        return self.measures or list(study.structures)[:1]
+
+    def fitting(self, study: "Study") -> list[Any]:
+        """Give what decides the fitted surfaces. Analyses that agree in this share them."""
+        return [self.chosen_measures(study), self.model_dump(include=_FITTING)]
+
+    def check_measures(self, study: "Study") -> None:
+        if not study.structures:
+            raise InputError("it takes an input of kind `labels` or `landmarks`, and the study has none.")
+        name, *more = self.chosen_measures(study)
+        if more:
+            raise InputError(f"it takes one structure, not {listed(self.measures)}. Give each an analysis.")
+        if name not in study.structures:
+            hint = nearest_hint(name, list(study.structures))
+            raise InputError(f"`{name}` is no input of kind `labels` or `landmarks`. {hint}")
+        if study.structures[name].kind == "landmarks" and (unused := sorted(self.model_fields_set & _FITTING)):
+            raise InputError(f"`{unused[0]}` is for surfaces, and `{name}` holds landmarks. Take it out.")
+
+    def check(self, study: "Study", roster: "Roster") -> list[str]:
+        if self.template and self.template not in roster.ids:
+            raise InputError(f"`template` is no subject's id. {nearest_hint(self.template, roster.ids)}")
+        if study.group:
+            return super().check(study, roster)
+        return [*Analysis.check(self, study, roster), "the study has no `group`, so no groups are compared."]
+
+    def uses_of_measures(self, study: "Study") -> list[str]:
+        return [NATIVE + name for name in self.chosen_measures(study)]
+
+
+class Shape(OfShapes):
+    kind: Literal["shape"]
+    components: Annotated[
+        Literal["variance", "auto"] | Annotated[int, Field(ge=1)], expecting("variance, auto or a whole number from 1")
+    ] = "variance"
+    splits: Annotated[PersonSplits | Annotated[Literal["leave-site-out"], Tag("sites")], Discriminator(splits_form)] = (
+        Folds()
+    )
+
+    @property
+    def demands(self) -> Demands:
+        return Demands(self.splits, self.components if isinstance(self.components, int) else None, self.permutations)
+
+
+class Asymmetry(OfShapes):
+    kind: Literal["asymmetry"]
+    shrinkage: Annotated[Literal["auto"] | Annotated[float, Field(ge=0, le=1)], expecting("auto, or 0 to 1")] = "auto"
+
+    @property
+    def demands(self) -> Demands:
+        return Demands(permutations=self.permutations)
+
+    def check_measures(self, study: "Study") -> None:
+        super().check_measures(study)
+        entry = study.structures[name := self.chosen_measures(study)[0]]
+        if not (isinstance(entry, LabelsInput) and entry.left and entry.right):
+            raise InputError(f"it takes a `labels` input with `left` and `right`, which `{name}` is not.")
+
+    def check(self, study: "Study", roster: "Roster") -> list[str]:
+        warnings, rows = super().check(study, roster), roster.rows_where(self.where)
+        if len(rows if roster.person is None else set(roster.person[rows])) < 3:
+            raise InputError("it has fewer than three persons.")
+        return warnings
