@@ -26,6 +26,7 @@ def test_the_example_studies_are_valid(tmp_path):
     assert load_study(tmp_path / "study.yaml").analyses["main"].measures == ["fa"]
     papers = yaml.safe_load(yaml_in("README.md")) | yaml.safe_load(yaml_in("docs/study-file.md"))
     assert len(Study.from_settings(papers, tmp_path).analyses) == 7
+    assert len(Study.from_settings(yaml.safe_load(yaml_in("docs/shape.md")), tmp_path).analyses) == 4
 
 
 def test_the_stores_page_follows_the_registry():

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neurocohort.pipeline.learn.resample import permutation_p
 from neurocohort.pipeline.shape.mesh import unit
 
 _FOLDS = 10
@@ -41,6 +42,11 @@ def contrast(differences: np.ndarray, patient: np.ndarray, shrinkage: float | No
         one, other = (paired_discriminant(differences[side], shrinkage) for side in (labels, ~labels))
         row[:] = one.extent - other.extent, np.degrees(np.arccos(np.clip(one.direction @ other.direction, -1, 1)))
     return found
+
+
+def two_sided_p(extent_difference: float, null: np.ndarray) -> float:
+    """Count the nearer tail twice. The smaller group's extent is the more overrated, so the null is not about 0."""
+    return min(1, 2 * min(permutation_p(sign * extent_difference, sign * null) for sign in (1, -1)))
 
 
 def swapped_strengths(differences: np.ndarray, permutations: range, shrinkage: float | None, seed: int) -> np.ndarray:

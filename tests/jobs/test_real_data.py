@@ -12,6 +12,7 @@ from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
 
 import reference
+from benchmarks.label_maps import heads, write_study
 from neurocohort.jobs import predict, run
 from neurocohort.pipeline.learn.discriminant import Leading
 from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
@@ -175,3 +176,23 @@ def test_the_fibre_of_the_filters_authors_is_reproduced(data, tmp_path, cli):
     cli("track", *images, *noises, "-o", tmp_path / "fibre.trk")
     (ours,), theirs = nib.streamlines.load(tmp_path / "fibre.trk").streamlines, vtk_points(folder / "2T_fiber.vtk")
     assert max(distances_to_line(ours, theirs).max(), distances_to_line(theirs, ours).max()) < 0.1
+
+
+def test_booksteins_landmarks_give_the_published_figures(data, tmp_path, client):
+    study = {
+        "participants": str(data / "landmarks/participants.csv"),
+        "group": {"column": "group", "patient": "scz", "control": "con"},
+        "inputs": {"midline": {"kind": "landmarks", "path": str(data / "landmarks/midline.csv")}},
+        "analyses": {"main": {"kind": "shape", "permutations": 10_000}},
+    }
+    (tmp_path / "study.yaml").write_text(yaml.safe_dump(study))
+    result = run(tmp_path / "study.yaml", client)["main"]
+    assert result["procrustes_distance"] == pytest.approx(0.038, abs=0.0005)
+    assert result["goodall_f"] == pytest.approx(1.90, abs=0.02) and 0.03 < result["p_value"] < 0.05
+
+
+def test_all_forty_ventricles_are_fitted(data, tmp_path, client):
+    result = run(write_study(tmp_path, heads(), {"main": {"kind": "shape", "template_rounds": 1}}), client)["main"]
+    assert result["surface_distance"].size == 40 and result.attrs["brain_scaled"]
+    assert max(result["distance_to_surface"].max(), result["distance_from_surface"].max()) < 0.5
+    assert result["flipped"].max() < 0.01 and result["template_move"] > 0

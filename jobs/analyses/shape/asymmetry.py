@@ -107,12 +107,10 @@ def _p(observed: float, batches: list[np.ndarray]) -> float:
 
 def _contrast(observed: np.ndarray, done: dict[str, Any]) -> dict[str, Any]:
     extents, angles = ([batch[:, column] for batch in done["contrast"]] for column in (0, 1))
-    # The smaller group's extent is the more overrated, so the null is not centred on 0: each tail counts twice.
-    tails = _p(observed[0], extents), _p(-observed[0], [-each for each in extents])
     mean_p, p_fwe, _ = p_values(done["observed"], done["mean shapes"])
     found = {
         "extent_difference": observed[0],
-        "p_value": np.minimum(2 * np.min(tails), 1),
+        "p_value": paired.two_sided_p(observed[0], np.concatenate(extents)) if extents else np.nan,
         "angle": observed[1],
         "angle_p_value": _p(observed[1], angles),
         "goodall_f": done["observed"].f,

@@ -79,7 +79,7 @@ def asymmetry_section(result: xr.Dataset) -> list[Part]:
     }
     return [
         scene.viewer(meaning),
-        *(scene.picture(name, meaning) for name in list(colours)[: 1 + ("null_angle" in result)]),
+        *(scene.picture(name, meaning) for name in list(colours)[: max(1, len(colours) - len(names))]),
         Picture.of(figure, "Left minus right along its group's direction, which was fitted without that person."),
         *_nulls(result, nulls),
         *_volumes(result),
@@ -97,8 +97,7 @@ def _scene(
 def _tested(result: xr.Dataset, title: str, difference: np.ndarray) -> dict[str, np.ndarray]:
     unit = ", mm" * ("faces" in result)
     colours = {title + unit: difference}
-    if result.attrs["settings"]["permutations"]:
-        passing = result["p_fwe"].values < ALPHA
+    if (passing := result["p_fwe"].values < ALPHA).any():
         colours[f"{title}{unit}, where the family-wise p is below {ALPHA:g}"] = difference * passing
     return colours
 
