@@ -52,16 +52,15 @@ def planted(folder: Path, name: str, brains: list) -> list[str]:
 
 
 def null_p_values(result: xr.Dataset, seed: int) -> list[float]:
-    """Deal 8 of the 20 people to the patients, adjust for a random covariate, and swap sides at random."""
+    """Deal 8 of the 20 people to the patients, adjust for a covariate that goes with that, and swap sides at random."""
     rng, points = np.random.default_rng(seed), result["aligned_points"].values
     person, patient = np.arange(20), rng.permutation(20) < 8
-    subjects = Subjects(patient, person, 0 * person, Confounds.encode({"age": rng.normal(size=20)}, 20))
+    subjects = Subjects(patient, person, 0 * person, Confounds.encode({"age": rng.normal(size=20) + patient}, 20))
     model, normals = LinearModel(subjects, seed), Mesh(result["mean_shape"].values, result["faces"].values).normals()
     test = ShapeTest(points, model, np.array([normals] * 2))
     observed, null = test.observed(), test.null(range(_PERMUTATIONS))
     scores = principal_axes((points[:, 0] - points[:, 1]).reshape(20, -1), 0.95).scores
-    labels = np.vstack([patient, permuted_groups(person, 0 * person, patient, count=_PERMUTATIONS, seed=seed)])
-    extents, angles = asymmetry.contrast(model.unexplained(scores) + scores.mean(axis=0), labels, None).T
+    contrast = asymmetry.Contrast(scores, model)
     swapped = scores * rng.choice([-1, 1], (20, 1))
     strengths = asymmetry.swapped_strengths(swapped, range(_PERMUTATIONS), None, seed)
     centred = (points - points.mean(axis=0)).reshape(20, -1).astype(float)
@@ -71,8 +70,7 @@ def null_p_values(result: xr.Dataset, seed: int) -> list[float]:
     return [
         permutation_p(observed.f, null[:, 0]),
         permutation_p(np.abs(observed.t).max(), null[:, 1]),
-        asymmetry.two_sided_p(extents[0], extents[1:]),
-        permutation_p(angles[0], angles[1:]),
+        *asymmetry.contrast_p_values(contrast.observed(), contrast.null(range(_PERMUTATIONS))),
         permutation_p(asymmetry.paired_discriminant(swapped).strength, strengths),
         ttest_ind(score[patient], score[~patient]).pvalue,
     ]

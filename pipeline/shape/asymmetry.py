@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.pipeline.learn.resample import permutation_p
+from neurocohort.pipeline.learn.splits import permuted_persons
+from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.shape.mesh import unit
 
 _FOLDS = 10
@@ -35,18 +37,54 @@ def paired_discriminant(differences: np.ndarray, shrinkage: float | None = None)
     return Paired(unit(weights), float(unit(weights) @ mean), float(weights @ mean) / level)
 
 
-def contrast(differences: np.ndarray, patient: np.ndarray, shrinkage: float | None) -> np.ndarray:
-    """Give (labelling, 2): the patients' extent less the controls', and the degrees between their directions."""
-    found = np.empty((len(patient), 2))
-    for row, labels in zip(found, patient, strict=True):
-        one, other = (paired_discriminant(differences[side], shrinkage) for side in (labels, ~labels))
-        row[:] = one.extent - other.extent, np.degrees(np.arccos(np.clip(one.direction @ other.direction, -1, 1)))
-    return found
+class Contrast:
+    """How the groups' asymmetries differ, from (person, mode), at the cohort's mean confounds.
+
+    Permutations move the residuals and adjust again (Freedman and Lane), as adjusting takes some of the true groups'
+    noise away and would take none of permuted ones'.
+    """
+
+    def __init__(self, differences: np.ndarray, model: LinearModel, shrinkage: float | None = None) -> None:
+        self._model, self._shrinkage, self._mean = model, shrinkage, differences.mean(axis=0)
+        self._residuals, patient = model.unexplained(differences), model.by_person(model.subjects.patient) > 0.5
+        self._groups = patient, ~patient
+        means = np.array([self._residuals[each].mean(axis=0) + self._mean for each in self._groups])
+        common = np.linalg.svd(means * np.sqrt(np.sum(self._groups, axis=1))[:, None], full_matrices=False)[2][0]
+        self._parallel = np.outer(np.where(patient, *means @ common), common)
+
+    def observed(self) -> np.ndarray:
+        """Give the patients' held-out extent less the controls', that over its standard error, and the angle."""
+        values = self._residuals + self._mean
+        return np.array([*self._extents(values), self._angle(values)])
+
+    def null(self, permutations: range) -> np.ndarray:
+        """Give (permutation, 4): the same, and the angle if the groups shared a direction but kept their extents."""
+        model, found = self._model, []
+        across = model.unexplained(self._residuals + self._mean - self._parallel)
+        for order in permuted_persons(model.subjects.person, model.subjects.site, permutations, seed=model.seed):
+            alike = model.unexplained(self._residuals[order]) + self._mean
+            parallel = model.unexplained(across[order]) + self._parallel
+            found.append([*self._extents(alike), self._angle(alike), self._angle(parallel)])
+        return np.array(found)
+
+    def _extents(self, values: np.ndarray) -> tuple[float, float]:
+        one, other = (held_out_asymmetry(values[each], np.arange(each.sum()), self._shrinkage) for each in self._groups)
+        error = np.sqrt(one.var(ddof=1) / len(one) + other.var(ddof=1) / len(other))
+        return one.mean() - other.mean(), (one.mean() - other.mean()) / max(error, 1e-300)
+
+    def _angle(self, values: np.ndarray) -> float:
+        one, other = (paired_discriminant(values[each], self._shrinkage).direction for each in self._groups)
+        return float(np.degrees(np.arccos(np.clip(one @ other, -1, 1))))
 
 
-def two_sided_p(extent_difference: float, null: np.ndarray) -> float:
-    """Count the nearer tail twice. The smaller group's extent is the more overrated, so the null is not about 0."""
-    return min(1, 2 * min(permutation_p(sign * extent_difference, sign * null) for sign in (1, -1)))
+def contrast_p_values(observed: np.ndarray, null: np.ndarray) -> tuple[float, float]:
+    """Give the p of the extents and of the angle.
+
+    The smaller group's direction is the less certain, so the first null is not about 0, and the nearer tail counts
+    twice. The angle has to stand out from both of its nulls, as a weaker asymmetry alone widens it.
+    """
+    extent = min(1, 2 * min(permutation_p(sign * observed[1], sign * null[:, 1]) for sign in (1, -1)))
+    return extent, max(permutation_p(observed[2], angles) for angles in null[:, 2:].T)
 
 
 def swapped_strengths(differences: np.ndarray, permutations: range, shrinkage: float | None, seed: int) -> np.ndarray:

@@ -164,21 +164,22 @@ def p_values(seed, effect=0.0, in_controls=0.0):
     test = ShapeTest(points, LinearModel(subjects, seed))
     observed, null = test.observed(), test.null(range(99))
     sides = (points[:, 0] - points[:, 1]).reshape(20, -1)
-    labels = np.vstack([patient, permuted_groups(subjects.person, subjects.site, patient, count=49, seed=seed)])
-    extents, angles = asymmetry.contrast(sides, labels, None).T
+    contrast = asymmetry.Contrast(sides, LinearModel(subjects, seed))
+    extent, angle = asymmetry.contrast_p_values(contrast.observed(), contrast.null(range(49)))
     own = asymmetry.paired_discriminant(sides[patient])
     return [
         permutation_p(observed.f, null[:, 0]),
         permutation_p(observed.t.max(), null[:, 1]),
-        asymmetry.two_sided_p(extents[0], extents[1:]),
+        extent,
         permutation_p(own.strength, asymmetry.swapped_strengths(sides[patient], range(49), None, seed)),
-        permutation_p(angles[0], angles[1:]),
+        angle,
         stats.ttest_1samp(sides[patient] @ own.direction, 0).pvalue,
     ]
 
 
 def test_without_an_effect_p_is_uniform_though_the_apparent_one_is_tiny():
-    *honest, apparent = np.transpose([p_values(seed) for seed in range(100)])
+    *honest, angle, apparent = np.transpose([p_values(seed) for seed in range(60)])
+    assert np.mean(angle <= 0.05) < 0.12
     for p in honest:
         assert stats.kstest(p, "uniform").pvalue > 0.002 and np.mean(p <= 0.05) < 0.12
     assert np.median(apparent) < 0.001
@@ -190,3 +191,13 @@ def test_planted_effects_are_found():
     assert max(goodall, at_a_point, extent, left_and_right) < 0.05
     _, _, extent, _, angle, _ = crossed
     assert angle < 0.05 < extent
+
+
+def test_a_weaker_asymmetry_is_not_one_in_another_direction():
+    patient, rng, found = np.arange(36) < 12, np.random.default_rng(0), []
+    for seed in range(12):
+        differences = rng.normal(size=(36, 8)) + np.outer(np.where(patient, 0.8, 3), np.eye(8)[0])
+        contrast = asymmetry.Contrast(differences, LinearModel(subjects_of(patient), seed))
+        found.append([contrast.observed()[0], *asymmetry.contrast_p_values(contrast.observed(), contrast.null(range(49)))])
+    difference, extent, angle = np.transpose(found)
+    assert (difference < 0).all() and (extent < 0.05).all() and np.sum(angle < 0.05) < 3

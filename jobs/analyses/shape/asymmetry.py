@@ -18,7 +18,6 @@ from neurocohort.jobs.analyses.shape.settings import Asymmetry
 from neurocohort.jobs.analyses.shape.summary import asymmetry_summary as summary
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.learn.resample import permutation_p
-from neurocohort.pipeline.learn.splits import permuted_groups
 from neurocohort.pipeline.localize.batches import even_batches
 from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.shape import asymmetry as paired
@@ -52,9 +51,11 @@ def run(settings: Asymmetry, job: Job) -> xr.Dataset:
         )
     if job.study.group:
         design = Design.of(settings, job.study, job.roster)
-        adjusted, labels = _adjusted(scores, design)
-        shared = delayed(adjusted)
-        stages["contrast"] = Batches([delayed(paired.contrast)(shared, labels[1:][b], shrinkage) for b in batches])
+        rows, tested = design.tested()
+        model = LinearModel(tested.subjects, design.seed)
+        contrast = paired.Contrast(model.by_person(scores[rows]), model, shrinkage)
+        shared = delayed(contrast, traverse=False)
+        stages["contrast"] = Batches([delayed(paired.Contrast.null)(shared, numbers) for numbers in batches])
         stages["observed"], null = mean_shape_tasks(differences, design, result)
         stages["mean shapes"] = Batches(null, ["shrinkage", "variance"])
     done = compute_batches(job, f"{settings.permutations:,} permutations", stages)
@@ -80,7 +81,7 @@ def run(settings: Asymmetry, job: Job) -> xr.Dataset:
     )
     if not job.study.group:
         return result.assign(p_value=np.nan, angle=np.nan)
-    result = result.assign(_contrast(paired.contrast(adjusted, labels[:1], shrinkage)[0], done))
+    result = result.assign(_contrast(contrast.observed(), done))
     result["apparent_p_value"] = ttest_ind(*along.values()).pvalue
     return result.assign_attrs(design.attrs, tested_scans=len(design.tested()[0]))
 
@@ -89,16 +90,9 @@ def _differences(shapes: Shapes) -> np.ndarray:
     differences = shapes.points[:, :1] - shapes.points[:, 1:]
     if np.abs(differences).max() < 1e-3:
         raise DataError("has nothing to analyse: each left side is the mirror image of its right one.")
+    if np.ptp(differences, axis=0).max() < 1e-3:
+        raise DataError("has nothing to analyse: all of its subjects are the same.")
     return differences
-
-
-def _adjusted(scores: np.ndarray, design: Design) -> tuple[np.ndarray, np.ndarray]:
-    """Give each person's differences at the cohort's mean confounds, and their true, then their permuted groups."""
-    rows, tested = design.tested()
-    model, count = LinearModel(tested.subjects), design.demands.permutations
-    values = model.by_person(scores[rows])
-    null = permuted_groups(tested.person, tested.site, tested.patient, count=count, seed=design.seed)
-    return model.unexplained(values) + values.mean(axis=0), model.by_person(np.vstack([tested.patient, null]).T).T > 0.5
 
 
 def _p(observed: float, batches: list[np.ndarray]) -> float:
@@ -106,18 +100,21 @@ def _p(observed: float, batches: list[np.ndarray]) -> float:
 
 
 def _contrast(observed: np.ndarray, done: dict[str, Any]) -> dict[str, Any]:
-    extents, angles = ([batch[:, column] for batch in done["contrast"]] for column in (0, 1))
+    null = np.vstack([np.empty((0, 4)), *done["contrast"]])
+    extent_p, angle_p = paired.contrast_p_values(observed, null) if len(null) else (np.nan, np.nan)
     mean_p, p_fwe, _ = p_values(done["observed"], done["mean shapes"])
     found = {
         "extent_difference": observed[0],
-        "p_value": paired.two_sided_p(observed[0], np.concatenate(extents)) if extents else np.nan,
-        "angle": observed[1],
-        "angle_p_value": _p(observed[1], angles),
+        "extent_t": observed[1],
+        "p_value": extent_p,
+        "angle": observed[2],
+        "angle_p_value": angle_p,
         "goodall_f": done["observed"].f,
         "goodall_p_value": mean_p,
         "difference": (("vertex", "axis"), np.subtract(*done["observed"].means)[0]),
         "t": ("vertex", done["observed"].t[0]),
         "p_fwe": ("vertex", p_fwe[0]),
     }
-    null = {"null_extent_difference": extents, "null_angle": angles} if extents else {}
-    return found | {name: ("permutation", np.concatenate(batches)) for name, batches in null.items()}
+    if len(null):
+        found |= {"null_extent_t": ("permutation", null[:, 1]), "null_angle": ("permutation", null[:, 3])}
+    return found

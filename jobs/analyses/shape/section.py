@@ -74,7 +74,7 @@ def asymmetry_section(result: xr.Dataset) -> list[Part]:
     axes.legend(frameon=False)
     meaning = "Drawn on the right side. Red: the mirrored left surface lies further out than the right."
     nulls = {
-        "Difference in extent, mm": ("extent_difference", "null_extent_difference"),
+        "t of the difference in extent": ("extent_t", "null_extent_t"),
         "Angle": ("angle", "null_angle"),
     }
     return [

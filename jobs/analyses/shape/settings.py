@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
+import numpy as np
 from pydantic import Discriminator, Field, Tag
 
 from neurocohort.jobs.analyses.base import Analysis
@@ -101,6 +102,12 @@ class Asymmetry(OfShapes):
 
     def check(self, study: "Study", roster: "Roster") -> list[str]:
         warnings, rows = super().check(study, roster), roster.rows_where(self.where)
-        if len(rows if roster.person is None else set(roster.person[rows])) < 3:
+        person = rows if roster.person is None else roster.person[rows]
+        patient = np.zeros(len(rows), dtype=bool) if roster.patient is None else roster.patient[rows]
+        if (fewest := min(len(set(person[patient == side])) for side in set(patient))) < 3:
             raise InputError("it has fewer than three persons.")
+        if fewest < 6:
+            warnings.append(
+                f"with {fewest} persons, the p of left against right stays near or above {2 / 2**fewest:.2g}."
+            )
         return warnings

@@ -13,16 +13,23 @@ _UNUSUAL = 2.5
 
 def shape_summary(result: xr.Dataset) -> list[str]:
     settings, held = result.attrs["settings"], float(result["explained_variance_ratio"].sum())
-    model = f"{counted(result.sizes['mode'], 'mode')} hold {held:.0%} of the variance in shape."
+    model = f"The model holds {held:.0%} of the variance in shape, in {counted(result.sizes['mode'], 'mode')}."
     if "goodall_f" not in result:
         return [f"No groups were compared. {model}", *_fits(result), f"{_whose(result)}; {_how(result)}."]
     found = (
         f"Procrustes distance {float(result['procrustes_distance']):.3g}, Goodall's F {float(result['goodall_f']):.2f}"
     )
+    found += ", of which only F counts size" * (settings["size"] == "keep")
     low, high = result["interval"].sel(metric="balanced_accuracy").values
     tested = f", p = {float(result['accuracy_p_value']):.2g}" if settings["permutations"] else ""
     return [
-        _verdict(result, "p_value", "The groups' mean shapes differ", "No difference in mean shape", found),
+        _verdict(
+            result,
+            "p_value",
+            f"The groups' mean shapes{' or sizes' * (settings['size'] == 'keep')} differ",
+            "No difference in mean shape",
+            found,
+        ),
         f"Held-out balanced accuracy of Fisher's direction {1 - float(result['error']):.2f} (95% interval {low:.2f} to "
         f"{high:.2f}; chance is 0.50{tested}).",
         *_places(result),
@@ -44,7 +51,7 @@ def asymmetry_summary(result: xr.Dataset) -> list[str]:
     if "extent_difference" not in result:
         return [*each, *_fits(result), f"{_whose(result)}; {_how(result)}."]
     what, more = "the extent of asymmetry", float(result["extent_difference"])
-    extent = f"{abs(more):.2f} mm {'more' if more > 0 else 'less'} in patients"
+    extent = f"held out, patients' less controls' is {more:.2f} mm"
     angle = f"{float(result['angle']):.0f} degrees between them"
     return [
         _verdict(result, "p_value", f"The groups differ in {what}", f"No difference in {what}", extent),
