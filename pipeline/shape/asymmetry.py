@@ -48,9 +48,12 @@ class Contrast:
         self._model, self._shrinkage, self._mean = model, shrinkage, differences.mean(axis=0)
         self._residuals, patient = model.unexplained(differences), model.by_person(model.subjects.patient) > 0.5
         self._groups = patient, ~patient
-        means = np.array([self._residuals[each].mean(axis=0) + self._mean for each in self._groups])
-        common = np.linalg.svd(means * np.sqrt(np.sum(self._groups, axis=1))[:, None], full_matrices=False)[2][0]
-        self._parallel = np.outer(np.where(patient, *means @ common), common)
+        own = [self._residuals[each] + self._mean for each in self._groups]
+        means = np.array([each.mean(axis=0) for each in own])
+        # Noise lengthens a mean by its own variance.
+        lengths = np.sqrt(np.maximum((means**2).sum(axis=1) - [x.var(axis=0, ddof=1).sum() / len(x) for x in own], 0))
+        self._parallel = np.outer(np.where(patient, *lengths), unit(self._mean))
+        self._within = self._residuals + self._mean - means[(~patient).astype(int)]
 
     def observed(self) -> np.ndarray:
         """Give the patients' held-out extent less the controls', that over its standard error, and the angle."""
@@ -60,10 +63,9 @@ class Contrast:
     def null(self, permutations: range) -> np.ndarray:
         """Give (permutation, 4): the same, and the angle if the groups shared a direction but kept their extents."""
         model, found = self._model, []
-        across = model.unexplained(self._residuals + self._mean - self._parallel)
         for order in permuted_persons(model.subjects.person, model.subjects.site, permutations, seed=model.seed):
             alike = model.unexplained(self._residuals[order]) + self._mean
-            parallel = model.unexplained(across[order]) + self._parallel
+            parallel = model.unexplained(self._within[order]) + self._parallel
             found.append([*self._extents(alike), self._angle(alike), self._angle(parallel)])
         return np.array(found)
 

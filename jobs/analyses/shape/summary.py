@@ -53,6 +53,7 @@ def asymmetry_summary(result: xr.Dataset) -> list[str]:
     what, more = "the extent of asymmetry", float(result["extent_difference"])
     extent = f"held out, patients' less controls' is {more:.2f} mm"
     angle = f"{float(result['angle']):.0f} degrees between them"
+    angle += ", which means little as a group shows no asymmetry" * bool((result["cohort_p_value"] >= ALPHA).any())
     return [
         _verdict(result, "p_value", f"The groups differ in {what}", f"No difference in {what}", extent),
         _verdict(result, "angle_p_value", "Their directions of asymmetry differ", "No difference in direction", angle),
