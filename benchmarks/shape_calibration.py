@@ -16,7 +16,6 @@ from neurocohort.pipeline.learn.confounds import Confounds
 from neurocohort.pipeline.learn.discriminant import Contrast, Spectrum, Variance, fit_discriminant
 from neurocohort.pipeline.learn.procedure import Subjects
 from neurocohort.pipeline.learn.resample import permutation_p
-from neurocohort.pipeline.learn.splits import permuted_groups
 from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.shape import asymmetry
 from neurocohort.pipeline.shape.differences import ShapeTest

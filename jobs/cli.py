@@ -240,6 +240,59 @@ def track(
             typer.echo(f"The filter broke down {done.broken:,} times, each ending one half of a fibre.")
 
 
+class Fusion(StrEnum):
+    solve = "solve"
+    average = "average"
+
+
+class Contrast(StrEnum):
+    t1 = "t1"
+    t2 = "t2"
+
+
+Bias = Annotated[bool, typer.Option(help="Even out the brightness with N4.")]
+
+
+@app.command()
+def fuse(
+    scans: Annotated[
+        list[Path], typer.Argument(metavar="SCAN...", help="Thick-slice scans; the first sets the frame.")
+    ],
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .nii.gz file.")],
+    voxel_size: Annotated[float | None, typer.Option(metavar="MM", help="By default the finest in a slice.")] = None,
+    method: Fusion = Fusion.solve,
+    slice_thickness: Annotated[float | None, typer.Option(metavar="MM", help="If the slices have gaps.")] = None,
+    mask: Annotated[list[Path] | None, typer.Option(help="The brain, once for each scan, if more moves.")] = None,
+    correct_bias: Bias = True,
+) -> None:
+    """Fuse scans of thick slices in several directions into one sharp volume."""
+    from neurocohort.jobs import scan_commands
+
+    with _exit_status():
+        keys = {"voxel_size": voxel_size, "slice_thickness": slice_thickness, "correct_bias": correct_bias}
+        typer.echo("\n".join(scan_commands.fuse(scans, mask or [], output, fusion=method.value, **keys)))
+
+
+@app.command()
+def segment(
+    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="A T1 or T2, with or without the skull.")],
+    contrast: Annotated[Contrast, typer.Option()],
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .nii.gz file. One that was edited is kept.")],
+    mask: Annotated[Path | None, typer.Option(help="The brain; by default found from the scan.")] = None,
+    seeds: Annotated[Path | None, typer.Option(help="An image: 4 left, 43 right, any other label neither.")] = None,
+    left: Annotated[list[str] | None, typer.Option(metavar="X,Y,Z", help="A seed, in RAS mm; repeatable.")] = None,
+    right: Annotated[list[str] | None, typer.Option(metavar="X,Y,Z", help="The same on the right.")] = None,
+    template: Annotated[bool, typer.Option(help="Also take seeds from the adult template.")] = True,
+    correct_bias: Bias = True,
+) -> None:
+    """Segment the lateral ventricles: label 4 on the left, and 43 on the right."""
+    from neurocohort.jobs import scan_commands
+
+    with _exit_status():
+        points, keys = (left or [], right or []), {"kind": contrast.value, "correct_bias": correct_bias}
+        typer.echo("\n".join(scan_commands.segment(scan, mask, output, seeds, points, template=template, **keys)))
+
+
 @app.command()
 def report(file: StudyFile) -> None:
     """Write the report again from the stored results."""

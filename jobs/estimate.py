@@ -24,6 +24,7 @@ from neurocohort.storage.variables import MEASURES
 # Measured: a process with the libraries loaded, and what each step adds to it.
 _IDLE_BYTES = 450 * 2**20
 _SCAN_COPIES = 4
+_ANATOMY_BYTES = 900 * 2**20
 _REGISTRATION_BYTES_A_VOXEL = 400
 _GRAM_COPIES, _BLOCK_COPIES, _KERNEL_COPIES = 5, 3, 4
 _CLIENT_BYTES_A_SUBJECT, _CLIENT_BYTES_A_SCORE, _STORED_BYTES_A_SCORE = 30_000, 60, 26
@@ -54,11 +55,12 @@ class Needs(NamedTuple):
 
 def estimate(survey: Survey) -> Needs:
     study, subjects, voxels = survey.study, len(survey.roster.ids), _common_voxels(survey)
-    scans = [values for name in study.images for values in _native_values(survey, name)]
+    scans = [values for name in survey.sizes for values in _native_values(survey, name)]
     disk = 4 * (sum(scans) + subjects * voxels * (len(study.image_measures) + 3 * bool(study.registered_by)))
     worker = max(
         4 * _SCAN_COPIES * max(scans, default=0), _REGISTRATION_BYTES_A_VOXEL * voxels * bool(study.registered_by)
     )
+    worker = max(worker, _ANATOMY_BYTES * bool(study.anatomies))
     client, rule, inside = 0.0, study.mask_rule, voxels
     if rule and rule.path:
         image = open_map(study.locate(rule.path))
@@ -101,7 +103,9 @@ def _to_analyse(analysis: Analysis, subjects: int, widths: list[float]) -> float
 
 def _shape_values(survey: Survey, analysis: OfShapes) -> int:
     entry = survey.study.structures[name := analysis.chosen_measures(survey.study)[0]]
-    return 3 * analysis.vertices * len(entry.sides) if entry.kind == "labels" else survey.landmarks[name].points[0].size
+    return (
+        3 * analysis.vertices * len(entry.sides) if entry.kind != "landmarks" else survey.landmarks[name].points[0].size
+    )
 
 
 def _splits(analysis: Analysis, survey: Survey) -> int:

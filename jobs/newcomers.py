@@ -9,15 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neurocohort.jobs.analyses.trained import Trained
-from neurocohort.jobs.inputs import PATH_KEYS
+from neurocohort.jobs.inputs import PATH_KEYS, numbered
 from neurocohort.jobs.paths import fill_pattern
+from neurocohort.jobs.per_subject import for_subjects
 from neurocohort.jobs.roster import Roster, read_roster, same_label
+from neurocohort.jobs.sources import Source
+from neurocohort.jobs.stages.native import fill_in_motion, read_subject
 from neurocohort.jobs.study import Study
 from neurocohort.jobs.survey import Survey, survey_inputs
+from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.learn.confounds import SITE, Confounds
 from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.images import find_image
+from neurocohort.storage.variables import MOTION
 
 # Centring fewer scans than this takes away much of what sets each of them apart.
 _FEW_TO_CENTRE = 10
@@ -44,6 +49,7 @@ def survey_newcomers(
     inputs: Mapping[str, str],
     *,
     centre: bool,
+    workers: Workers,
     grid: Grid | None = None,
     feature_names: Mapping[str, list[str]] | None = None,
 ) -> Newcomers:
@@ -81,22 +87,43 @@ def survey_newcomers(
     if problems.found or survey.failures:
         hint = "Paths start from the participants table's folder; --input NAME=PATTERN gives others."
         raise InputError(*problems.found, *survey.failures, *[hint] * bool(survey.failures))
+    if roster.measures_motion:
+        arguments = {subject: (sources,) for subject, sources in survey.sources.items()}
+        quality, failures = for_subjects(workers, "Measuring motion", _quality, arguments)
+        survey.raise_failures(*failures)
+        fill_in_motion(roster, quality)
+        columns[MOTION] = roster.covariates[MOTION]
     return Newcomers(survey, site, Confounds.encode(columns, len(site), model.terms), tables)
+
+
+def _quality(sources: dict[str, Source]) -> dict[str, float]:
+    return read_subject({name: each for name, each in sources.items() if each.settings.kind == "dwi"}).quality
 
 
 def _point_inputs(saved: dict[str, Any], given: Mapping[str, str], folder: str, study: Study, roster: Roster) -> None:
     """Put in the user's patterns, and move the others from the training table's folder to that of the new one."""
+
+    def moved(pattern: str) -> str:
+        shorter = pattern.removeprefix(folder + "/") if folder else pattern
+        return shorter if shorter != pattern and find_image(fill_pattern(shorter, study, roster, 0)) else pattern
+
     for entry in saved.values():
-        for key in PATH_KEYS:
-            if folder and (entry.get(key) or "").startswith(folder + "/"):
-                moved = entry[key].removeprefix(folder + "/")
-                if find_image(fill_pattern(moved, study, roster, 0)):
-                    entry[key] = moved
+        for key in entry.keys() & PATH_KEYS:
+            entry[key] = (
+                list(map(moved, entry[key])) if isinstance(entry[key], list) else entry[key] and moved(entry[key])
+            )
     for setting, pattern in given.items():
         name, key = (setting, "path") if setting in saved else setting.rpartition(".")[::2]
-        if name not in saved or key not in saved[name].keys() & PATH_KEYS:
+        entry, path = saved.get(name, {}), str(Path.cwd() / os.path.expanduser(pattern))  # noqa: PTH111
+        lists = {
+            numbered(k, n): (each, n) for k, each in entry.items() if isinstance(each, list) for n in range(len(each))
+        }
+        if key in lists:
+            lists[key][0][lists[key][1]] = path
+        elif key in entry.keys() & PATH_KEYS:
+            entry[key] = path
+        else:
             raise InputError(f"The model has no input `{setting}`. {nearest_hint(setting, list(saved))}")
-        saved[name][key] = str(Path.cwd() / os.path.expanduser(pattern))  # noqa: PTH111
 
 
 def _respelled(values: np.ndarray, known: Sequence[str]) -> tuple[np.ndarray, list[str]]:

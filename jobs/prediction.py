@@ -57,7 +57,9 @@ def predict_on(
     store = as_place(where, Path.cwd())
     assess = assess_densities if read_attrs(store).get("kind") == KIND else assess_features
     model, people, score, scale, distance = assess(
-        workers, store, partial(survey_newcomers, participants=participants.absolute(), inputs=inputs, centre=centre)
+        workers,
+        store,
+        partial(survey_newcomers, participants=participants.absolute(), inputs=inputs, centre=centre, workers=workers),
     )
     ids, notes = people.survey.roster.ids, merge_notes(people.survey.notes)
     far = distance > 1

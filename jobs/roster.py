@@ -11,6 +11,7 @@ import numpy as np
 from neurocohort.storage.errors import InputError, Note, Problems, listed
 from neurocohort.storage.feature_tables import other_spelling
 from neurocohort.storage.tables import Table, fold, is_missing, is_number, read_table
+from neurocohort.storage.variables import MOTION
 
 if TYPE_CHECKING:
     from neurocohort.jobs.study import Study
@@ -30,6 +31,7 @@ class Roster:
     covariates: dict[str, np.ndarray]  # floats or text
     left_out: list[str]
     notes: list[Note]
+    measures_motion: bool = False  # then that covariate is a stand-in until the scans have been read
 
     def rows_where(self, where: Mapping[str, Sequence[str]]) -> np.ndarray:
         chosen = np.ones(len(self.ids), dtype=bool)
@@ -76,7 +78,9 @@ def read_roster(study: "Study", problems: Problems, *, numeric: Mapping[str, boo
         return None
 
     site, person = read(study.site, False), read(study.person, False)
-    found = {name: read(name, (numeric or {}).get(name)) for name in study.covariates}
+    measured = {MOTION} & set(study.covariates) if study.scan and MOTION not in map(fold, table.header) else set()
+    stand_in = np.random.default_rng(0).random(len(ids))
+    found = {name: stand_in if name in measured else read(name, (numeric or {}).get(name)) for name in study.covariates}
     if person is not None and patient is not None and (both := sorted(set(person[patient]) & set(person[~patient]))):
         problems.add(f"{table.path}: these persons have scans in both groups: {listed(both)}.")
     covariates = {name: values for name, values in found.items() if values is not None}
@@ -84,7 +88,9 @@ def read_roster(study: "Study", problems: Problems, *, numeric: Mapping[str, boo
         for name, values in covariates.items():
             with problems.gather(f"{table.path}: "):
                 notes += [Note(str(table.path), text) for text in _oddities(name, values, ids)]
-    return Roster(table, ids, patient, site, person, covariates, sorted(set(everyone) - set(ids)), notes)
+    return Roster(
+        table, ids, patient, site, person, covariates, sorted(set(everyone) - set(ids)), notes, bool(measured)
+    )
 
 
 def _in_groups(table: Table, study: "Study", notes: list[Note], problems: Problems) -> tuple[Table, np.ndarray]:

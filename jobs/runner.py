@@ -11,6 +11,7 @@ from neurocohort.jobs.analyses.features import FeatureSource
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.stages.cohort import assemble
 from neurocohort.jobs.stages.native import ingest
+from neurocohort.jobs.stages.quality import assess_quality
 from neurocohort.jobs.study import Study, load_study
 from neurocohort.jobs.survey import survey_study
 from neurocohort.jobs.workers import Workers
@@ -72,13 +73,16 @@ def run_study(
         workers.journal.fail(problem)
     digests, results = ingest(survey, workers), {}
     tell_notes()
-    if until != "native":
-        if study.registered_by:
-            from neurocohort.jobs.stages.template import prepare_template
-            from neurocohort.jobs.stages.transforms import register_subjects
+    if until != "native" and study.registered_by:
+        from neurocohort.jobs.stages.template import prepare_template
+        from neurocohort.jobs.stages.transforms import register_subjects
 
-            prepare_template(study, survey.roster.ids, workers, anew=new_template)
-            register_subjects(survey, digests, workers)
+        prepare_template(study, survey.roster.ids, workers, anew=new_template)
+        register_subjects(survey, digests, workers)
+    if until != "native" or not read_attrs(study.out.cohort):
+        assess_quality(survey, workers)
+        tell_notes()
+    if until != "native":
         cohort = assemble(survey, digests, workers)
         tell_notes()
         source = FeatureSource(study.out, cohort, workers)

@@ -1,10 +1,10 @@
 """One subject's files for one image input, and what their headers say."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from neurocohort.jobs.inputs import AnyImage, DwiInput
+from neurocohort.jobs.inputs import AnatomyInput, AnyImage, DwiInput, VentriclesInput, numbered
 from neurocohort.pipeline.diffusion.design import shells, tensor_volumes
 from neurocohort.pipeline.diffusion.harmonics import Harmonics
 from neurocohort.pipeline.errors import DataError
@@ -12,6 +12,8 @@ from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.gradients import Gradients, read_gradients
 from neurocohort.storage.image import Image
 from neurocohort.storage.images import open_image, open_map
+from neurocohort.storage.places import Place
+from neurocohort.storage.sidecars import Corrected, Sidecar, find_correction, read_sidecar
 
 
 class Headers(NamedTuple):
@@ -21,22 +23,44 @@ class Headers(NamedTuple):
     files: list[Path]
     notes: list[Note]
     harmonics: Harmonics | None = None
+    sidecar: Sidecar = Sidecar()
+    corrected: Corrected | None = None
+    stacks: tuple["Headers", ...] = ()  # of a T1 or T2: each of its scans
 
 
 @dataclass(frozen=True)
 class Source:
     settings: AnyImage
-    paths: dict[str, Path]  # by key: path, and perhaps bval, bvec and mask
+    paths: dict[str, Path]  # by the keys of ``settings.patterns``
+    exports: dict[str, Place] = field(default_factory=dict)  # where a segmentation's `labels` and `scan` are written
 
     def open(self) -> Headers:
         """Check all that can be checked without reading voxels."""
         settings = self.settings
-        if not isinstance(settings, DwiInput):
-            image = open_map(self.paths["path"], orientation=settings.orientation)
-            image.check_length()
-            mask = self._open_mask(image)
-            return Headers(image, None, mask, [*image.files, *(mask.files if mask else ())], list(image.notes))
+        if isinstance(settings, DwiInput):
+            return self._open_scan(settings)
+        if isinstance(settings, VentriclesInput):
+            images = [self.open_map(key) for key in self.paths]
+            return Headers(images[0], None, None, [file for each in images for file in each.files], [])
+        if not isinstance(settings, AnatomyInput):
+            return self._open_one(0)
+        stacks = [self._open_one(number) for number in range(len(settings.path))]
+        if len(stacks) > 1:
+            stacks = [each._replace(sidecar=read_sidecar(each.image, each.notes)) for each in stacks]
+        files = [file for each in stacks for file in (*each.files, *each.sidecar.files)]
+        return stacks[0]._replace(files=files, notes=[n for each in stacks for n in each.notes], stacks=tuple(stacks))
 
+    def open_map(self, key: str) -> Image:
+        image = open_map(self.paths[key], orientation=self.settings.orientation)
+        image.check_length()
+        return image
+
+    def _open_one(self, number: int) -> Headers:
+        image = self.open_map(numbered("path", number))
+        mask = self._open_mask(image, numbered("mask", number))
+        return Headers(image, None, mask, [*image.files, *(mask.files if mask else ())], list(image.notes))
+
+    def _open_scan(self, settings: DwiInput) -> Headers:
         image = open_image(self.paths["path"], orientation=settings.orientation)
         image.check_length()
         gradients = read_gradients(
@@ -56,14 +80,18 @@ class Source:
         if len(shells(gradients.bval)) > 1:
             fitted, every = listed(shells(gradients.bval[used])), listed(shells(gradients.bval))
             notes.append(Note(str(image.path), f"of the shells b = {every}, the tensor is fitted to {fitted}."))
-        mask = self._open_mask(image)
-        return Headers(image, gradients, mask, [*files, *(mask.files if mask else ())], notes, harmonics)
+        mask, sidecar, corrected = self._open_mask(image, "mask"), read_sidecar(image, notes), find_correction(image)
+        if corrected and settings.correct_motion is None:
+            notes.append(
+                Note(str(image.path), f"taken to be corrected by {corrected.program}, and not corrected again.")
+            )
+        files += [file for each in (mask, sidecar, corrected) if each for file in each.files]
+        return Headers(image, gradients, mask, files, notes, harmonics, sidecar, corrected)
 
-    def _open_mask(self, image: Image) -> Image | None:
-        if "mask" not in self.paths:
+    def _open_mask(self, image: Image, key: str) -> Image | None:
+        if key not in self.paths:
             return None
-        mask = open_map(self.paths["mask"], orientation=self.settings.orientation)
-        mask.check_length()
+        mask = self.open_map(key)
         if not mask.grid.holds_same_voxels(image.grid):
             raise InputError(
                 f"{mask.path} has {mask.grid.describe()}, but {image.path.name} has {image.grid.describe()}."

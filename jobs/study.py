@@ -9,24 +9,27 @@ from pydantic import Field, PrivateAttr, ValidationError, field_validator, model
 
 from neurocohort.jobs.analyses import AnyAnalysis
 from neurocohort.jobs.inputs import (
+    AnatomyInput,
     AnyImage,
+    AnyStructure,
     AtlasFiles,
     DwiInput,
     HarmonicFit,
     Input,
-    LabelsInput,
-    LandmarksInput,
     MapInput,
     MaskRule,
     Space,
+    VentriclesInput,
 )
 from neurocohort.jobs.settings import MayBeEmpty, Name, OneOrMore, Settings, Text, explain
 from neurocohort.storage.atlases import Atlas, read_atlas
 from neurocohort.storage.errors import InputError, Note, nearest_hint
 from neurocohort.storage.output import Output
 from neurocohort.storage.places import as_path, as_place
-from neurocohort.storage.variables import HARMONIC_MEASURES, MEASURES, RESERVED
+from neurocohort.storage.variables import DISTORTION, HARMONIC_MEASURES, MEASURES, RESERVED
 from neurocohort.storage.yaml_files import read_yaml
+
+_READING_ORDER = "dwi", "t1", "t2", "map", "labels", "ventricles"
 
 
 class Group(Settings):
@@ -87,14 +90,19 @@ class Study(Settings):
 
     @property
     def images(self) -> dict[str, AnyImage]:
-        """The inputs that are images, a DWI first and labels last."""
+        """The inputs that are images, in the order in which they are read."""
         found = {name: entry for name, entry in self.inputs.items() if isinstance(entry, AnyImage)}
-        return dict(sorted(found.items(), key=lambda item: (item[1].kind != "dwi", item[1].kind == "labels")))
+        return dict(sorted(found.items(), key=lambda item: _READING_ORDER.index(item[1].kind)))
 
     @property
-    def structures(self) -> dict[str, LabelsInput | LandmarksInput]:
+    def structures(self) -> dict[str, AnyStructure]:
         """The inputs that have a shape. They give no measure."""
-        return {name: entry for name, entry in self.inputs.items() if isinstance(entry, LabelsInput | LandmarksInput)}
+        return {name: entry for name, entry in self.inputs.items() if isinstance(entry, AnyStructure)}
+
+    @property
+    def anatomies(self) -> list[str]:
+        """The T1s, then the T2s. The first is the one that a subject's other scans are aligned to."""
+        return [name for name, entry in self.images.items() if isinstance(entry, AnatomyInput)]
 
     @property
     def scan(self) -> DwiInput | None:
@@ -106,7 +114,7 @@ class Study(Settings):
         return {
             measure: entry
             for name, entry in self.inputs.items()
-            if not isinstance(entry, LabelsInput | LandmarksInput)
+            if not isinstance(entry, AnyStructure)
             for measure in (self._scan_measures if entry.kind == "dwi" else [name])
         }
 
@@ -131,7 +139,7 @@ class Study(Settings):
     def registered_by(self) -> str | None:
         """The measure that drives registration, if anything needs registering."""
         native = [name for name in self.image_measures if self.has_common_space and name not in self.aligned_measures]
-        return "fa" if "fa" in native else next(iter(native), None)
+        return next((name for name in [*self.anatomies, "fa", *native] if name in native), None)
 
     @property
     def mask_rule(self) -> MaskRule | None:
@@ -146,6 +154,8 @@ class Study(Settings):
         needed = [
             self.measures[name] for name in [*measures, *[self.registered_by] * self.is_registered(measures)] if name
         ]
+        if self.is_registered(measures) and any(entry is self.scan for entry in needed):
+            needed += [self.inputs[name] for name in self.anatomies]
         return {name: entry for name, entry in self.inputs.items() if any(entry is each for each in needed)}
 
     @field_validator("output")
@@ -170,7 +180,18 @@ class Study(Settings):
             and (asked & HARMONIC_MEASURES.keys()) - (self.inputs.keys() - set(scans))
         ):
             self.inputs[scans[0]] = self.scan.model_copy(update={"harmonics": HarmonicFit()})
-        taken = {*RESERVED, *self._scan_measures, *(f"{name}_feature" for name in self.inputs)}
+        for name, entry in self.inputs.items():
+            if isinstance(entry, VentriclesInput):
+                if (scan := entry.scan or next(iter(self.anatomies), None)) not in self.anatomies:
+                    hint = nearest_hint(scan or "", self.anatomies)
+                    raise ValueError(f"`inputs.{name}.scan` has to name an input of kind t1 or t2. {hint}")
+                self.inputs[name] = entry.model_copy(update={"scan": scan})
+        taken = {
+            *RESERVED,
+            *[DISTORTION] * bool(self.anatomies),
+            *self._scan_measures,
+            *(f"{name}_feature" for name in self.inputs),
+        }
         for name in [*(name for name in self.inputs if name not in scans), *self.covariates]:
             if name in taken or "/" in name or name.startswith((".", "__")) or name == "zarr.json":
                 hint = f" Name the {name}'s column with the key `{name}`." if name in ("site", "person") else ""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from neurocohort.jobs.feature_leaks import refuse_labels_as_features, suspect_features
-from neurocohort.jobs.inputs import PATH_KEYS, LandmarksInput, TableInput
+from neurocohort.jobs.inputs import PATH_KEYS, LandmarksInput, TableInput, VentriclesInput
 from neurocohort.jobs.paths import check_pattern, fill_pattern, unclaimed_files
 from neurocohort.jobs.roster import Roster, read_roster
 from neurocohort.jobs.sources import Headers, Source
@@ -14,6 +14,7 @@ from neurocohort.jobs.study import Study
 from neurocohort.pipeline.diffusion.design import shells
 from neurocohort.pipeline.errors import DataError
 from neurocohort.storage.errors import InputError, Note, Problems, listed
+from neurocohort.storage.exports import is_edited
 from neurocohort.storage.feature_tables import FeatureTable, read_features
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.images import find_image, open_map
@@ -33,6 +34,7 @@ class Survey:
     keys: dict[str, list[str]] = field(default_factory=dict)  # by subject: one for each of its sources
     sizes: dict[str, list[tuple[Grid, int]]] = field(default_factory=dict)  # by input: each image's grid and volumes
     scan_keys: dict[str, str] = field(default_factory=dict)  # by subject, after ingest: stands for its DWI
+    quality: dict[str, dict[str, float]] = field(default_factory=dict)  # by subject, as the stages measure it
     harmonics: dict[str, tuple[int, int]] = field(default_factory=dict)  # by subject: the shell and the order
     tables: dict[str, FeatureTable] = field(default_factory=dict)
     landmarks: dict[str, Landmarks] = field(default_factory=dict)
@@ -83,8 +85,11 @@ def survey_inputs(study: Study, roster: Roster, problems: Problems, aligned_grid
     survey.sources = {subject: {} for subject in roster.ids} if study.images else {}
     survey.keys = {subject: [] for subject in survey.sources}
     failed: set[str] = set()
-    for name in study.images:
+    for name, image in study.images.items():
         with problems.gather(f"{study.file}: input `{name}`: "):
+            if isinstance(image, VentriclesInput):
+                failed |= _open_segmentations(survey, name, image)
+                continue
             headers = _open_input(survey, name)
             _flag_short_scans(survey, headers)
             _flag_other_shells(survey, headers)
@@ -114,7 +119,7 @@ def survey_inputs(study: Study, roster: Roster, problems: Problems, aligned_grid
 def _open_input(survey: Survey, name: str) -> dict[str, Headers]:
     study, roster = survey.study, survey.roster
     settings = study.images[name]
-    patterns = {key: pattern for key in PATH_KEYS if (pattern := getattr(settings, key, None))}
+    patterns = settings.patterns
     for pattern in patterns.values():
         check_pattern(pattern, roster)
     method = settings.model_dump(
@@ -137,16 +142,46 @@ def _open_input(survey: Survey, name: str) -> dict[str, Headers]:
             survey.keys[subject].append(key_of(name, method, place, file_marks(opened.files)))
             survey.notes += [Note(subject, f"input `{name}`: {note.text}") for note in opened.notes]
     if absent:
-        spare = unclaimed_files(settings.path, study, set(owners))
+        spare = unclaimed_files(patterns["path"], study, set(owners))
         problems.add(
             f"Input `{name}` has no file for {len(absent)} of {len(roster.ids)} subjects: "
             f"{listed(f'{subject} ({path})' for subject, path in absent.items())}."
             + (f" Files that fit the pattern but no subject of the study: {listed(spare, 5)}." if spare else "")
-            + " A path takes {id} or {column}, not wildcards." * ("*" in settings.path)
+            + " A path takes {id} or {column}, not wildcards." * ("*" in patterns["path"])
         )
     survey.failures += problems.found
     _refuse_shared_files(owners, roster)
     return headers
+
+
+def _open_segmentations(survey: Survey, name: str, settings: VentriclesInput) -> set[str]:
+    """Only some subjects need have seeds or a correction. Give those whose files are at fault."""
+    study, roster, problems, failed, used = survey.study, survey.roster, Problems(), set(survey.roster.ids), set()
+    for pattern in settings.patterns.values():
+        check_pattern(pattern, roster)
+    for row, subject in enumerate(roster.ids):
+        if (scan := survey.sources[subject].get(str(settings.scan))) is None:
+            continue
+        with problems.gather(f"{subject}: "):
+            exports = {
+                "labels": study.out.segmentation(subject, name),
+                "scan": study.out.segmentation(subject, str(settings.scan)),
+            }
+            paths = {key: find_image(fill_pattern(text, study, roster, row)) for key, text in settings.patterns.items()}
+            used |= {key for key, path in paths.items() if path}
+            if isinstance(ours := exports["labels"], Path) and not paths.get("corrected") and is_edited(ours):
+                paths["corrected"] = ours
+            source = Source(
+                settings, {"path": scan.paths["path"]} | {k: path for k, path in paths.items() if path}, exports
+            )
+            marks = file_marks(source.open().files)
+            survey.sources[subject][name] = source
+            survey.keys[subject].append(key_of(name, settings.scan, settings.use_template, list(source.paths), marks))
+            failed.remove(subject)
+    for key in settings.patterns.keys() - used:
+        survey.notes.append(Note(f"input `{name}`", f"no subject has a file under `{key}`."))
+    survey.failures += problems.found
+    return failed
 
 
 def _look_at_scan(survey: Survey, subject: str, opened: Headers) -> None:

@@ -11,9 +11,9 @@ from pydantic import ValidationError
 
 from neurocohort.jobs.analyses.biomarkers.settings import Tracking
 from neurocohort.jobs.inputs import DwiInput
+from neurocohort.jobs.preparation.diffusion import read_scan
 from neurocohort.jobs.settings import explain
 from neurocohort.jobs.sources import Source
-from neurocohort.jobs.stages.native import read_scan
 from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.diffusion.fibres.field import Field
 from neurocohort.pipeline.diffusion.fibres.options import Options, filter_volumes

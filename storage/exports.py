@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -12,17 +13,36 @@ from nibabel.gifti import GiftiDataArray, GiftiImage
 from numpy.typing import ArrayLike
 
 from neurocohort.storage.gradients import fsl_frame
-from neurocohort.storage.places import Place, write_file
+from neurocohort.storage.places import Place, read_file, write_file
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_nifti(path: Place, values: np.ndarray, affine: ArrayLike, *, dtype: str = "float32") -> None:
-    """Write a gzipped NIfTI with a fresh header."""
-    image = nib.Nifti1Image(values.astype(dtype), np.asarray(affine, dtype=float))
+    """Write a NIfTI with a fresh header; gzipped, if the name says so."""
+    content = _nifti(values.astype(dtype), affine)
+    write_file(path, gzip.compress(content, compresslevel=1, mtime=0) if path.suffix == ".gz" else content)
+
+
+def write_editable(path: Place, labels: np.ndarray, affine: ArrayLike) -> None:
+    """Write labels so that ``is_edited`` can tell if another program has saved them since.
+
+    The gzip stream's time stamp is set to its checksum, which no editor's will be.
+    """
+    content = _nifti(labels.astype(np.uint8), affine)
+    write_file(path, gzip.compress(content, mtime=zlib.crc32(content)) if path.suffix == ".gz" else content)
+
+
+def is_edited(path: Place) -> bool:
+    content = read_file(path)
+    return content is not None and not (content[:2] == b"\x1f\x8b" and content[4:8] == content[-8:-4])
+
+
+def _nifti(values: np.ndarray, affine: ArrayLike) -> bytes:
+    image = nib.Nifti1Image(values, np.asarray(affine, dtype=float))
     image.set_qform(image.affine, code="aligned")
     image.header.set_xyzt_units("mm")
-    write_file(path, gzip.compress(image.to_bytes(), compresslevel=1, mtime=0))
+    return image.to_bytes()
 
 
 def write_surface(path: Place, points: np.ndarray, faces: np.ndarray) -> None:

@@ -82,9 +82,15 @@ def fsl_frame(affine: np.ndarray) -> np.ndarray:
     return axes * [-1, 1, 1] if np.linalg.det(axes) > 0 else axes
 
 
+def stem_of(image: Path) -> str:
+    return re.sub(r"\.(nii|img|hdr|mgh|mgz|nrrd|nhdr)(\.gz)?$", "", image.name, flags=re.IGNORECASE)
+
+
 def _beside(image: Path, kind: str) -> Path:
-    stem = re.sub(r"\.(nii|img|hdr|mgh|mgz|nrrd|nhdr)(\.gz)?$", "", image.name, flags=re.IGNORECASE)
+    stem = stem_of(image)
     names = [f"{stem}.{kind}", f"{stem}.{kind}s", f"{kind}s"]
+    if kind == "bvec" and (rotated := image.with_name(f"{stem}.eddy_rotated_bvecs")).is_file():
+        return rotated
     for name in names:
         if image.with_name(name).is_file():
             return image.with_name(name)
@@ -92,7 +98,7 @@ def _beside(image: Path, kind: str) -> Path:
 
 
 def _read_values(path: Path, image: Image, notes: list[Note]) -> np.ndarray:
-    values = np.concatenate(_read_rows(path, notes))
+    values = np.concatenate(read_rows(path, notes))
     if len(values) != image.volumes:
         raise InputError(f"{path} has {len(values)} b-values, but {image.path.name} has {image.volumes} volumes.")
     if (wrong := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))).size:
@@ -101,7 +107,7 @@ def _read_values(path: Path, image: Image, notes: list[Note]) -> np.ndarray:
 
 
 def _read_vectors(path: Path, image: Image, notes: list[Note]) -> np.ndarray:
-    rows = _read_rows(path, notes)
+    rows = read_rows(path, notes)
     widths = sorted({len(row) for row in rows})
     if len(widths) > 1 or 3 not in (len(rows), widths[0]):
         raise InputError(f"{path} has {len(rows)} rows of {listed(widths)} numbers; it needs 3 rows or 3 columns.")
@@ -111,7 +117,7 @@ def _read_vectors(path: Path, image: Image, notes: list[Note]) -> np.ndarray:
     return vectors
 
 
-def _read_rows(path: Path, notes: list[Note]) -> list[list[float]]:
+def read_rows(path: Path, notes: list[Note]) -> list[list[float]]:
     rows = []
     for number, line in enumerate(read_text(path, notes, limit=MAX_GRADIENT_BYTES).split("\n"), start=1):
         words = line.partition("#")[0].replace(",", " ").replace(";", " ").split()

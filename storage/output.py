@@ -32,6 +32,14 @@ class Output:
     def model(self, name: str) -> Place:
         return self.root / "models" / _store_name(name)
 
+    def segmentation(self, subject: str, name: str) -> Place:
+        """Where labels that the user may correct lie, or the scan that they were made from."""
+        return self.root / "segmentations" / name / f"{_store_name(subject).removesuffix('.zarr')}.nii.gz"
+
+    @property
+    def quality(self) -> Place:
+        return self.root / "quality.zarr"
+
     @property
     def template(self) -> Place:
         return self.root / "template.zarr"

@@ -17,11 +17,14 @@ from neurocohort.storage.stores import for_reading, read_attrs, reading, staged
 def save_subject(inputs: Mapping[str, xr.Dataset], target: Place, staging: Place, attrs: Mapping[str, Any]) -> None:
     """Store each input's dataset.
 
-    ``attrs["maps"]`` gets each scalar map's group, affine, digest and level; for labels, their sides and brain.
+    ``attrs["maps"]`` gets each scalar map's group, affine, digest and level, and any link from the anatomical scan;
+    for labels, their sides and brain.
     """
     groups: dict[str | None, xr.Dataset] = {}
     maps = {}
     for name, dataset in inputs.items():
+        link, dataset = dataset.attrs.get("link"), dataset.copy()
+        dataset.attrs.pop("link", None)
         group = None if not groups or _grid(groups[None]).equals(_grid(dataset)) else name
         groups[group] = groups[group].assign(dataset.data_vars) if group in groups else dataset
         affine = dataset.attrs["affine"]
@@ -30,9 +33,9 @@ def save_subject(inputs: Mapping[str, xr.Dataset], target: Place, staging: Place
                 maps[measure] = {
                     "group": group,
                     "affine": affine,
-                    "digest": key_of(values.values, affine),
+                    "digest": key_of(values.values, affine, *[link] * bool(link)),
                     "level": _level(values.values),
-                }
+                } | ({"link": link} if link else {})
             elif "sides" in values.attrs:
                 digest = key_of(values.values, affine, values.attrs)
                 maps[measure] = {"group": group, "affine": affine, "digest": digest, **values.attrs}

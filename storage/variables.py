@@ -106,6 +106,9 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "mask": Variable("x, y, z", "The brain; measures are 0 outside it"),
         **{name: Variable("x, y, z", meaning) for name, meaning in (MEASURES | HARMONIC_MEASURES).items()},
         "v1": Variable("x, y, z, axis", "Principal direction in the world frame; its sign means nothing"),
+        "motion_parameters": Variable(
+            "gradient, rigid_parameter", "Shift of the brain's centre, mm; rotation, degrees"
+        ),
     },
     "template": {"template": Variable("x, y, z", "The target of registration")},
     "transform": {
@@ -119,6 +122,23 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "person": Variable("subject", "Person, if the study names one"),
         "template_correlation": Variable("subject", "Correlation with the template after registration"),
         "row_key": Variable("subject", "Stands for the inputs and settings behind the subject's images"),
+    },
+    "quality": {
+        "motion": Variable("subject", "Mean framewise displacement between volumes, mm"),
+        "snr": Variable("subject", "Median b0 over the noise that the tensor fit leaves"),
+        "tensor_residual": Variable("subject", "RMS residual of that fit, as a share of the weighted signal"),
+        "gradient_fit": Variable("subject", "Coherence of the fibres, over that with the best flip or permutation"),
+        "brain_volume": Variable("subject", "Of the brain mask, ml"),
+        "coverage": Variable("subject", "Share of the template's brain, or of the anatomical scan's, that is seen"),
+        "template_correlation": Variable("subject", "Correlation with the template after registration"),
+        "measure_shortfall": Variable("subject, measure", "Robust SDs by which it is worse than the site's median"),
+        "shortfall": Variable("subject", "The largest of those, by which the subjects are sorted"),
+        "worst_measure": Variable("subject", "Whose that is"),
+        "flagged": Variable("subject", "Whether it reaches 4"),
+        "group": _GROUP,
+        "site": Variable("subject", "Site, if the study names one"),
+        "group_p_value": Variable("measure", "Rank test of the groups within sites, corrected for the measures"),
+        "picture": Variable("shown, row, column", "Three planes of each of the first 48 subjects"),
     },
     "pca": {
         "explained_variance_ratio": Variable("component", "Share of the total variance"),
@@ -324,6 +344,9 @@ VARIABLES: dict[str, dict[str, Variable]] = {
 # own spaces each measure, and all of their diffusion scans.
 ALL_COVARIATES, NATIVE, WHOLE_SCAN = "/covariates", "/native/", "/scan"
 
+# A covariate that is measured, unless the table has it; and in the anatomical route, a map in each subject's store.
+MOTION, DISTORTION = "motion", "distortion"
+
 # Names that a measure or covariate cannot take, as it is stored beside them.
 RESERVED = frozenset(
     {
@@ -340,6 +363,7 @@ RESERVED = frozenset(
     }
     - MEASURES.keys()
     - HARMONIC_MEASURES.keys()
+    - {"motion_parameters"}
 )
 
 # These also hold variables that the study names: its maps, tables and covariates.

@@ -6,8 +6,10 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
+import xarray as xr
 import yaml
 
+from neurocohort.pipeline.diffusion.tensor import tensor_measures
 from neurocohort.pipeline.simulate.diffusion import gradient_table
 from neurocohort.storage.exports import write_gradients
 
@@ -101,6 +103,12 @@ def tensor_signal(direction, shape=(6, 6, 4), bval=None, bvec=None):
         bval, bvec = gradient_table()
     along = (bvec @ (np.array(direction) / np.linalg.norm(direction))) ** 2
     return np.broadcast_to(1000 * np.exp(-bval * (0.3e-3 + 1.4e-3 * along)), (*shape, len(bval))).copy(), bval, bvec
+
+
+def tensors_of(dwi, mask, bval, bvec):
+    space = "x", "y", "z"
+    scan = {"dwi": ((*space, "gradient"), dwi.data), "mask": (space, mask), "bval": ("gradient", bval)}
+    return tensor_measures(xr.Dataset(scan | {"bvec": (("gradient", "axis"), bvec)}))
 
 
 def dwi_study(root, count=2):

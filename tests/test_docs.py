@@ -27,6 +27,7 @@ def test_the_example_studies_are_valid(tmp_path):
     papers = yaml.safe_load(yaml_in("README.md")) | yaml.safe_load(yaml_in("docs/study-file.md"))
     assert len(Study.from_settings(papers, tmp_path).analyses) == 7
     assert len(Study.from_settings(yaml.safe_load(yaml_in("docs/shape.md")), tmp_path).analyses) == 4
+    assert Study.from_settings(yaml.safe_load(yaml_in("docs/preparation.md")), tmp_path).registered_by == "t1"
 
 
 def test_the_stores_page_follows_the_registry():

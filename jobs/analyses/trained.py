@@ -72,6 +72,10 @@ def trained_attrs(
 
 
 def trained_fields(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    for entry in attrs["study"]["inputs"].values():
+        if entry["kind"] == "dwi":
+            # A model that does not say was trained without the correction.
+            entry.setdefault("correct_motion", False)
     return {name: attrs[name] for name in ("study", "participants_folder", "p_value", "sites")} | {
         "calibration": Calibration(**attrs["calibration"]),
         "terms": dict(attrs["terms"]),

@@ -10,6 +10,7 @@ from jinja2 import Environment, StrictUndefined
 
 from neurocohort.jobs.report.cohort import cohort_table
 from neurocohort.jobs.report.parts import Part, Viewer
+from neurocohort.jobs.report.quality import quality_section
 from neurocohort.jobs.report.side_by_side import side_by_side
 from neurocohort.jobs.study import Study
 from neurocohort.storage.datasets import load_cohort_labels, load_store
@@ -54,6 +55,7 @@ def write_report(study: Study, *more_notes: str) -> None:
         title=study.title or study.file.stem,
         notes=notes,
         cohort=cohort_table(cohort),
+        quality=quality_section(load_store(out.quality)) if read_attrs(out.quality) else [],
         sections=sections,
         compared=side_by_side(study, results),
         versions=cohort.attrs["versions"],

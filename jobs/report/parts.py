@@ -39,7 +39,12 @@ class Viewer(NamedTuple):
     data: dict[str, Any]
 
 
-Part = Table | Picture | Viewer
+class Sheet(NamedTuple):
+    caption: str
+    tiles: list[Picture]
+
+
+Part = Table | Picture | Viewer | Sheet
 
 
 def new_figure(*, columns: int = 1, height: float = 3) -> tuple[Figure, list[Axes]]:

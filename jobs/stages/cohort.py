@@ -19,7 +19,7 @@ from neurocohort.storage.keys import file_marks, key_of
 from neurocohort.storage.output import Output
 from neurocohort.storage.stores import provenance, read_attrs, read_each_attrs
 from neurocohort.storage.subject_stores import read_volume
-from neurocohort.storage.variables import ALL_COVARIATES, NATIVE, WHOLE_SCAN
+from neurocohort.storage.variables import ALL_COVARIATES, MOTION, NATIVE, WHOLE_SCAN
 
 
 def assemble(survey: Survey, digests: Digests, workers: Workers) -> xr.Dataset:
@@ -38,6 +38,9 @@ def assemble(survey: Survey, digests: Digests, workers: Workers) -> xr.Dataset:
     mask_files = file_marks(open_map(study.locate(rule.path)).files) if rule and rule.path else None
     tables = {name: (table.names, table.values) for name, table in survey.tables.items()}
     key = key_of(roster.ids, roster.labels, row_keys, tables, settings["mask"], mask_files, list(study.measures))
+    motion = np.array([survey.quality.get(subject, {}).get(MOTION, np.nan) for subject in roster.ids])
+    if np.isfinite(motion).any():
+        key = key_of(key, motion)
     if native := _native_parts(survey, digests):
         key = key_of(key, native)
 
@@ -55,6 +58,8 @@ def assemble(survey: Survey, digests: Digests, workers: Workers) -> xr.Dataset:
                 workers.say(f"Note: {error.what} The cohort is built anew.")
                 draft.discard()
                 _add_images(dataset, xr.Dataset(), survey, space, draft, workers)
+        if MOTION not in dataset and MOTION not in study.inputs and np.isfinite(motion).any():
+            dataset[MOTION] = "subject", motion
         if transforms:
             dataset["template_correlation"] = "subject", [t["template_correlation"] for t in transforms.values()]
         dataset.attrs["parts"] = _parts(survey, dataset, digests, transforms) | native

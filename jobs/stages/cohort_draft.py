@@ -2,18 +2,22 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from neurocohort.jobs.per_subject import for_subjects
 from neurocohort.jobs.stages.common_space import CommonSpace
 from neurocohort.jobs.survey import Survey
 from neurocohort.jobs.workers import Workers
+from neurocohort.pipeline.spatial.coregistration import Link
 from neurocohort.pipeline.spatial.transform import Transform
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.cohort_rows import carry_rows, create_rows, write_row
 from neurocohort.storage.keys import key_of
 from neurocohort.storage.output import Output
 from neurocohort.storage.places import Place, keep_only, names_in, remove, write_file
-from neurocohort.storage.stores import METADATA, publish
+from neurocohort.storage.stores import METADATA, publish, read_attrs
 from neurocohort.storage.subject_stores import read_array, read_map, read_volume
+from neurocohort.storage.variables import DISTORTION
 
 
 class Draft:
@@ -64,7 +68,19 @@ def _write_subject(
     if set(measures) - set(space.aligned):
         store = out.transform(subject)
         transform = Transform(read_array(store, "matrix"), Volume(*read_volume(store, "displacement")))
-    maps = ((measure, Volume(*read_map(out.subject(subject), measure))) for measure in measures)
+    own, links = out.subject(subject), dict[str, Link | None]()
+    entries = read_attrs(own)["maps"]
+
+    def link_of(measure: str) -> Link | None:
+        entry = entries[measure].get("link")
+        if entry and (key := key_of(entry)) not in links:
+            distortion = (
+                (np.array(entry["along"]), Volume(*read_map(own, DISTORTION))) if entry["along"] else (None, None)
+            )
+            links[key] = Link(np.array(entry["matrix"]), *distortion)
+        return links.get(key_of(entry))
+
+    maps = ((measure, Volume(*read_map(own, measure)), link_of(measure)) for measure in measures)
     for measure, values in space.bring(maps, transform):
         write_row(draft, measure, row, values)
     write_file(done / str(row), b"")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from neurocohort.pipeline.spatial.coregistration import Link
 from neurocohort.pipeline.spatial.transform import Transform, pull
 from neurocohort.pipeline.spatial.volume import Volume, smooth
 from neurocohort.storage.grids import Grid, reorder
@@ -22,16 +23,19 @@ class CommonSpace:
         return Grid(self.shape, self.affine)
 
     def bring(
-        self, maps: Iterable[tuple[str, Volume]], transform: Transform | None
+        self, maps: Iterable[tuple[str, Volume, Link | None]], transform: Transform | None
     ) -> Iterator[tuple[str, np.ndarray]]:
         """Reorder aligned maps, and interpolate the others once, through the composed transform; then smooth."""
         points = transform.subject_points(self.shape, self.affine) if transform else None
-        for measure, volume in maps:
+        last, linked = None, np.empty(0)
+        for measure, volume, link in maps:
             if measure in self.aligned:
                 values = reorder(volume.data, Grid(volume.shape, volume.affine), self.grid)
             else:
                 assert points is not None
-                values = pull(volume, points)
+                if link and link is not last:
+                    last, linked = link, link(points)
+                values = pull(volume, linked if link else points)
             known = np.isfinite(values)
             smoothed = smooth(Volume(np.where(known, values, 0), self.affine), self.fwhm).data
             yield measure, np.where(known, smoothed, np.nan)

@@ -9,7 +9,7 @@ from neurocohort.jobs.per_subject import for_subjects
 from neurocohort.jobs.stages.native import Digests
 from neurocohort.jobs.survey import Survey
 from neurocohort.jobs.workers import Workers
-from neurocohort.pipeline.spatial.registration import Method, register, template_correlation
+from neurocohort.pipeline.spatial.registration import Method, coverage, register, template_correlation
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.datasets import save_dataset
 from neurocohort.storage.errors import Note, listed
@@ -36,7 +36,12 @@ def register_subjects(survey: Survey, digests: Digests, workers: Workers) -> Non
     _, failures = for_subjects(workers, f"Registering {len(wanted)} of {len(digests)} subjects", _register, wanted)
     survey.raise_failures(*failures)
 
-    fits = np.array([attrs["template_correlation"] for attrs in read_each_attrs(stores)])
+    for subject, attrs in zip(survey.roster.ids, read_each_attrs(stores), strict=True):
+        quality = survey.quality[subject]
+        quality["template_correlation"] = attrs["template_correlation"]
+        if "coverage" in attrs:
+            quality["coverage"] = min(attrs["coverage"], quality.get("coverage", 1))
+    fits = np.array([survey.quality[subject]["template_correlation"] for subject in survey.roster.ids])
     typical = np.median(fits)
     if typical < POOR_CORRELATION:
         text = f"the scans' median correlation with it is only {typical:.2f}. Look at maps/template.nii.gz."
@@ -53,12 +58,13 @@ def _register(out: Output, subject: str, measure: str, method: Method, attrs: di
     template = Volume(*read_volume(out.template, "template"))
     moving = Volume(*read_map(out.subject(subject), measure))
     transform = register(template, moving, method=method)
-    fit = template_correlation(template, transform.warp(moving))
+    warped = transform.warp(moving)
+    fit = {"template_correlation": template_correlation(template, warped), "coverage": coverage(template, warped)}
     dataset = xr.Dataset(
         {
             "matrix": (("row", "column"), transform.matrix),
             "displacement": (("x", "y", "z", "axis"), transform.displacement.data.astype(np.float32)),
         },
-        attrs=attrs | {"subject": subject, "affine": template.affine.tolist(), "template_correlation": fit},
+        attrs=attrs | {"subject": subject, "affine": template.affine.tolist()} | fit,
     )
     save_dataset(dataset, out.transform(subject), out.staging, kind="transform")

@@ -4,6 +4,7 @@ import numpy as np
 from dipy.segment.threshold import otsu
 from scipy import ndimage
 
+from neurocohort.pipeline.spatial.head import fill, largest_piece
 from neurocohort.pipeline.spatial.volume import Volume, smooth
 
 _SMOOTHING_MM = 5
@@ -30,18 +31,8 @@ def brain_mask(dwi: Volume, bval: np.ndarray) -> np.ndarray:
         return has_signal
 
     depth = ndimage.distance_transform_edt(bright, sampling=dwi.voxel_sizes)
-    pieces, count = ndimage.label(depth > min(_BRIDGE_MM, depth.max() / 2))
-    core = pieces == 1 + np.argmax(np.bincount(pieces.ravel(), minlength=count + 1)[1:])
+    core = largest_piece(depth > min(_BRIDGE_MM, depth.max() / 2))
     reach = _BRIDGE_MM + dwi.voxel_sizes.max()
     brain = bright & (ndimage.distance_transform_edt(~core, sampling=dwi.voxel_sizes) <= reach)
     # An enclosed gap that is dark on the b0 too holds air or bone, whose noise would get a high FA.
-    return (brain | (_fill(brain) & (b0 > _DARK * np.median(b0[brain])))) & has_signal
-
-
-def _fill(mask: np.ndarray) -> np.ndarray:
-    """Fill what is enclosed in any plane: the ventricles are open to the outside in three dimensions."""
-    for axis in range(3):
-        plane = ndimage.generate_binary_structure(3, 1)
-        np.moveaxis(plane, axis, 0)[[0, 2]] = False
-        mask = ndimage.binary_fill_holes(mask, plane)
-    return mask
+    return (brain | (fill(brain) & (b0 > _DARK * np.median(b0[brain])))) & has_signal

@@ -4,6 +4,7 @@ from functools import cache
 from typing import Literal
 
 import numpy as np
+from scipy import ndimage
 
 from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic, sample, smooth, world_points
 
@@ -35,3 +36,18 @@ def mni_fa(voxel_size: float) -> Volume:
     """
     white = mni_map("wm", voxel_size)
     return Volume(0.6 * white.data * smooth(white, 8).data ** 2, white.affine)
+
+
+def mni_fluid(voxel_size: float) -> Volume:
+    white, grey, t1 = (mni_map(tissue, voxel_size) for tissue in ("wm", "gm", "t1"))
+    return Volume(np.clip(ndimage.binary_fill_holes(t1.data > 0.05) - white.data - grey.data, 0, 1), t1.affine)
+
+
+def mni_brain(contrast: str, voxel_size: float) -> Volume:
+    """Give the T1 brain, or a T2 drawn from its tissues."""
+    if contrast == "t1":
+        return mni_map("t1", voxel_size)
+    fluid = mni_fluid(voxel_size)
+    return fluid._replace(
+        data=fluid.data + 0.3 * mni_map("wm", voxel_size).data + 0.45 * mni_map("gm", voxel_size).data
+    )

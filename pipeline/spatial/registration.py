@@ -70,6 +70,11 @@ def template_correlation(template: Volume, warped: np.ndarray) -> float:
     return float(np.corrcoef(template.data[brain], values)[0, 1])
 
 
+def coverage(template: Volume, warped: np.ndarray) -> float:
+    """Give the share of the template's brain in which a registered map has values."""
+    return float(np.mean(np.nan_to_num(warped[scaled_to_peak(template).data > _BRAIN_LEVEL]) != 0))
+
+
 def scaled_to_peak(volume: Volume) -> Volume:
     """Clear the NaN background and scale to a robust peak of 1, so that units do not matter."""
     data = np.nan_to_num(volume.data.astype(np.float32), posinf=0, neginf=0)

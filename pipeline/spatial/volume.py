@@ -52,6 +52,14 @@ def sample(volume: Volume, points: np.ndarray, *, order: int = 1, extend: bool =
     return values if volume.data.ndim == 4 else values[..., 0]
 
 
+def sample_on(volume: Volume, grid: Volume, *, order: int = 1, extend: bool = False) -> np.ndarray:
+    """Interpolate at the voxels of another grid, without holding their coordinates."""
+    matrix, mode = np.linalg.inv(volume.affine) @ grid.affine, "nearest" if extend else "grid-constant"
+    return ndimage.affine_transform(
+        volume.data, matrix, output_shape=grid.shape, output=np.float32, order=order, mode=mode
+    )
+
+
 def smooth(volume: Volume, fwhm: float) -> Volume:
     """Smooth with a Gaussian of this full width at half maximum, in mm."""
     if not fwhm:

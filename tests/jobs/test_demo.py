@@ -12,9 +12,11 @@ import xarray as xr
 from scipy import ndimage
 
 from neurocohort.jobs import predict, run
+from neurocohort.pipeline.simulate.diffusion import gradient_table
+from neurocohort.pipeline.simulate.motion import moved_scan, random_poses
 from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
 from neurocohort.storage import open_cohort, open_results
-from studies import stamps
+from studies import save, stamps
 
 CHECKOUT = Path(__file__).parents[2]
 
@@ -80,6 +82,33 @@ def test_maps_are_registered_by_fa_to_a_users_template(demo, client, tmp_path):
     ours, theirs = (xr.open_zarr(folder / "out/cohort.zarr", chunks=None) for folder in (tmp_path, demo))
     for name in ("fa", "md"):
         assert 0.97 < xr.corr(ours[name], theirs[name]) < 1
+
+
+def test_a_flipped_a_cropped_and_a_moved_scan_head_the_quality_table(demo, client, tmp_path):
+    shutil.copytree(demo, tmp_path, dirs_exist_ok=True)
+    assert not xr.open_zarr(demo / "out/quality.zarr", chunks=None)["flagged"].any()
+
+    def moved(dwi):
+        rng, (bval, bvec) = np.random.default_rng(0), gradient_table()
+        return moved_scan(dwi, bval, bvec, random_poses(rng, bvec, np.zeros(3), mm=3, degrees=3), rng, snr=100).data
+
+    changes = {"sub-002": lambda dwi: dwi.data[:, ::-1], "sub-005": lambda dwi: dwi.data[:, :, :22], "sub-008": moved}
+    for subject, change in changes.items():
+        image = nib.load(file := tmp_path / f"{subject}/dwi/{subject}_dwi.nii.gz")
+        save(file, change(Volume(image.get_fdata(), image.affine)), image.affine)
+    settings = (tmp_path / "study.yaml").read_text().partition("analyses:")[0].replace("[age, sex]", "[motion]")
+    analysis = "{kind: classify, components: 2, splits: {folds: 3, repeats: 1}, permutations: 0}"
+    (tmp_path / "study.yaml").write_text(f"{settings}analyses: {{main: {analysis}}}")
+    result = run(tmp_path / "study.yaml", client)["main"]
+    quality = xr.open_zarr(tmp_path / "out/quality.zarr", chunks=None)
+    assert set(quality["subject"].values[:3]) == set(quality["subject"].values[quality["flagged"]]) == changes.keys()
+    assert quality["worst_measure"].sel(subject="sub-008") == "motion" and result.sizes["subject"] == 12
+    report = (tmp_path / "out/report.html").read_text()
+    assert "sub-002: the gradient table looks flipped" in report and "sub-008: motion</figcaption>" in report
+    assert open_cohort(tmp_path / "out")["motion"].values.argmax() == 7 and "motion" in result.attrs["adjusted_for"]
+    (tmp_path / "new.tsv").write_text("participant_id\tsite\nsub-008\tsouth\n")
+    score = predict(tmp_path / "out/models/main.zarr", tmp_path / "new.tsv", client)["score"]
+    np.testing.assert_allclose(score, result["apparent_score"][7], rtol=1e-4)
 
 
 def test_the_demo_overwrites_nothing(demo, cli, tmp_path):

@@ -10,7 +10,7 @@ from neurocohort.pipeline.learn.confounds import Confounds
 from neurocohort.pipeline.learn.discriminant import Contrast, Spectrum, Variance, fit_discriminant
 from neurocohort.pipeline.learn.procedure import Subjects
 from neurocohort.pipeline.learn.resample import permutation_p
-from neurocohort.pipeline.learn.splits import permuted_groups, permuted_persons
+from neurocohort.pipeline.learn.splits import permuted_persons
 from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.shape import asymmetry
 from neurocohort.pipeline.shape.differences import ShapeTest
@@ -198,6 +198,8 @@ def test_a_weaker_asymmetry_is_not_one_in_another_direction():
     for seed in range(12):
         differences = rng.normal(size=(36, 8)) + np.outer(np.where(patient, 0.8, 3), np.eye(8)[0])
         contrast = asymmetry.Contrast(differences, LinearModel(subjects_of(patient), seed))
-        found.append([contrast.observed()[0], *asymmetry.contrast_p_values(contrast.observed(), contrast.null(range(49)))])
+        found.append(
+            [contrast.observed()[0], *asymmetry.contrast_p_values(contrast.observed(), contrast.null(range(49)))]
+        )
     difference, extent, angle = np.transpose(found)
     assert (difference < 0).all() and (extent < 0.05).all() and np.sum(angle < 0.05) < 3

@@ -9,7 +9,7 @@ from dask.delayed import delayed
 
 from neurocohort.jobs.per_subject import attempt, for_subjects
 from neurocohort.jobs.sources import Source
-from neurocohort.jobs.stages.native import read_volumes
+from neurocohort.jobs.stages.native import read_subject
 from neurocohort.jobs.workers import Workers
 from neurocohort.pipeline.biomarkers.densities import CELLS, SPANS, Span, bin_shares, extent, in_brain, span_of
 from neurocohort.pipeline.diffusion.fibres.options import Options
@@ -32,7 +32,7 @@ def open_stored(store: Place) -> Reader:
 
 
 def open_raw(sources: dict[str, Source]) -> Reader:
-    return read_volumes(sources).__getitem__
+    return read_subject(sources).volumes.__getitem__
 
 
 class Recipe(NamedTuple):

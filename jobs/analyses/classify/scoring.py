@@ -13,7 +13,7 @@ from neurocohort.jobs.newcomers import Assessment, Newcomers
 from neurocohort.jobs.per_subject import attempt
 from neurocohort.jobs.sources import Source
 from neurocohort.jobs.stages.common_space import CommonSpace
-from neurocohort.jobs.stages.native import read_volumes
+from neurocohort.jobs.stages.native import read_subject
 from neurocohort.jobs.workers import Workers
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.grids import Grid
@@ -60,15 +60,15 @@ def _masked_maps(
     sources: dict[str, Source], model: SavedModel, space: CommonSpace, registered_by: str | None, method: Any
 ) -> dict[str, np.ndarray]:
     assert model.mask
-    maps = read_volumes(sources)
+    native = read_subject(sources)
+    maps = native.volumes
     transform = None
     if model.template and registered_by:
         from neurocohort.pipeline.spatial.registration import register
 
         transform = register(model.template, maps[registered_by], method=method)
-    rows = {
-        name: values[model.mask.data] for name, values in space.bring(((n, maps[n]) for n in model.measures), transform)
-    }
+    brought = space.bring(((name, maps[name], native.links.get(name)) for name in model.measures), transform)
+    rows = {name: values[model.mask.data] for name, values in brought}
     for name, row in rows.items():
         if gaps := np.isnan(row).sum():
             raise InputError(f"{gaps} voxels of `{name}` inside the model's mask are NaN.")

@@ -15,7 +15,6 @@ from neurocohort.jobs.analyses.comparison import (
     expecting,
     splits_form,
 )
-from neurocohort.jobs.inputs import LabelsInput
 from neurocohort.jobs.settings import Text
 from neurocohort.storage.errors import InputError, listed, nearest_hint
 from neurocohort.storage.variables import NATIVE
@@ -51,13 +50,13 @@ class OfShapes(Comparison):
 
     def check_measures(self, study: "Study") -> None:
         if not study.structures:
-            raise InputError("it takes an input of kind `labels` or `landmarks`, and the study has none.")
+            raise InputError("it takes an input of kind `labels`, `ventricles` or `landmarks`, and the study has none.")
         name, *more = self.chosen_measures(study)
         if more:
             raise InputError(f"it takes one structure, not {listed(self.measures)}. Give each an analysis.")
         if name not in study.structures:
             hint = nearest_hint(name, list(study.structures))
-            raise InputError(f"`{name}` is no input of kind `labels` or `landmarks`. {hint}")
+            raise InputError(f"`{name}` is no input of kind `labels`, `ventricles` or `landmarks`. {hint}")
         if study.structures[name].kind == "landmarks" and (unused := sorted(self.model_fields_set & _FITTING)):
             raise InputError(f"`{unused[0]}` is for surfaces, and `{name}` holds landmarks. Take it out.")
 
@@ -97,7 +96,7 @@ class Asymmetry(OfShapes):
     def check_measures(self, study: "Study") -> None:
         super().check_measures(study)
         entry = study.structures[name := self.chosen_measures(study)[0]]
-        if not (isinstance(entry, LabelsInput) and entry.left and entry.right):
+        if entry.kind == "landmarks" or len(entry.sides) < 2:
             raise InputError(f"it takes a `labels` input with `left` and `right`, which `{name}` is not.")
 
     def check(self, study: "Study", roster: "Roster") -> list[str]:

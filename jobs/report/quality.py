@@ -1,0 +1,60 @@
+"""The report's section on the scans' quality."""
+
+import base64
+import io
+
+import numpy as np
+import xarray as xr
+from matplotlib.image import imsave
+
+from neurocohort.jobs.report.parts import Part, Picture, Sheet, Table
+from neurocohort.pipeline.quality import FLAGGED_FROM
+
+_LISTED = 12
+_NAMES = {
+    "motion": "Motion, mm",
+    "snr": "SNR",
+    "tensor_residual": "Tensor residual",
+    "gradient_fit": "Gradient fit",
+    "brain_volume": "Brain, ml",
+    "coverage": "Coverage",
+    "template_correlation": "Fit to template",
+}
+
+
+def quality_section(quality: xr.Dataset) -> list[Part]:
+    measures, flagged = quality["measure"].values.tolist(), int(quality["flagged"].sum())
+    names, marked = [_NAMES[name] for name in measures], quality["measure_shortfall"].values >= FLAGGED_FROM
+    values = np.column_stack([quality[name].values for name in measures])
+    count = min(max(_LISTED, flagged), quality.sizes["shown"])
+    rows = [
+        [subject, *(_shown(value) + " !" * mark for value, mark in zip(row, marks.tolist(), strict=True))]
+        for subject, row, marks in zip(quality["subject"].values[:count], values, marked, strict=False)
+    ]
+    caption = (
+        f"Worst first; {flagged:,} of {len(values):,} are flagged. A mark means {FLAGGED_FROM:g} robust SDs worse than "
+        "the site's median. Nobody is left out for it. tables/quality.tsv has everyone."
+    )
+    parts: list[Part] = [Table(caption, ["Subject", *names], rows)]
+    if "group_p_value" in quality:
+        groups = {f"{side.capitalize()}s": values[quality["group"].values == side] for side in ("patient", "control")}
+        rows = [[name, *(_shown(_median(column)) for column in own.T)] for name, own in groups.items()]
+        rows.append(["p", *(f"{p:.2g}" for p in quality["group_p_value"].values)])
+        parts.append(
+            Table("Medians, and a rank test within sites, corrected for the number of measures.", ["", *names], rows)
+        )
+    tiles = []
+    for row, picture in enumerate(quality["picture"].values):
+        imsave(content := io.BytesIO(), picture, vmin=0, vmax=255, cmap="gray", format="png")
+        why = f": {quality['worst_measure'].values[row]}" * bool(quality["flagged"][row])
+        tiles.append(Picture(f"{quality['subject'].values[row]}{why}", base64.b64encode(content.getvalue()).decode()))
+    what = f"`{quality.attrs['settings']['shown']}` in each scan's own space, worst first"
+    return [*parts, Sheet(f"{what}: from above, from behind and from the right.", tiles)]
+
+
+def _median(values: np.ndarray) -> float:
+    return float(np.nanmedian(values)) if np.isfinite(values).any() else np.nan
+
+
+def _shown(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

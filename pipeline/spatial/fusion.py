@@ -1,0 +1,245 @@
+"""One sharp volume from scans of thick slices in several directions (the thesis, chapter 3)."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import product
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.spatial.bias import without_bias
+from neurocohort.pipeline.spatial.head import foreground
+from neurocohort.pipeline.spatial.rigid import Pose, Target, blurred, improve, points_in, values_and_slopes
+from neurocohort.pipeline.spatial.volume import Volume, apply_affine, crop, sample, sample_on
+
+Method = Literal["solve", "average"]
+
+MOST_VOXELS = 40_000_000
+_MARGIN_MM = 6
+_SIGMAS = 1.2, 0.6, 0.4  # of the slices' spacing
+_LEAST_OVERLAP, _LEAST_FIT = 0.1, 0.4
+# Stacks that agree less than this have moved between their slices, which are then aligned one by one.
+_RESTLESS, _SLICE_ROUNDS, _SLICE_POINTS, _FARTHEST_SLICE_MM = 0.85, 3, 3000, 10
+# The weight of smoothness: at least this, or this share of what the stacks disagree on.
+_SMOOTHNESS, _BY_DISAGREEMENT, _ITERATIONS = 0.01, 0.3, 12
+_DRAFT_SMOOTHNESS, _DRAFT_ITERATIONS = 1.0, 4
+
+
+class Stack(NamedTuple):
+    image: Volume
+    thickness: float | None = None  # mm, if that is not the slices' spacing
+    mask: np.ndarray | None = None  # what moves as one, if that is not everything
+
+    @property
+    def axis(self) -> int:
+        return int(self.image.voxel_sizes.argmax())
+
+
+class Fused(NamedTuple):
+    image: Volume  # in the first stack's world
+    poses: list[np.ndarray]  # from there to each stack's
+    fits: list[float]  # the share of each later stack's variance that the first explains, once aligned
+    by_slice: bool
+
+
+class StackError(DataError):
+    def __init__(self, number: int, text: str) -> None:
+        super().__init__(text)
+        self.number = number
+
+
+def fuse(
+    stacks: Sequence[Stack], *, voxel_size: float | None = None, method: Method = "solve", bias: bool = True
+) -> Fused:
+    """By default, voxels are as fine as the finest within a slice."""
+    regions = [each.image._replace(data=foreground(each.image) if each.mask is None else each.mask) for each in stacks]
+    images = [
+        without_bias(each.image, region) if bias else each.image for each, region in zip(stacks, regions, strict=True)
+    ]
+    poses, fits, shared = [np.eye(4)], [], _seen_by_most(regions)
+    for number in range(1, len(stacks)):
+        masked = stacks[0].mask is not None and stacks[number].mask is not None
+        try:
+            pose, gain, fit = _align(
+                images[0], images[number], regions[0] if masked else shared, regions[number], masked=masked
+            )
+        except DataError as error:
+            raise StackError(number, str(error)) from None
+        poses.append(pose)
+        fits.append(fit)
+        images[number] = Volume(images[number].data / gain, np.linalg.inv(pose) @ images[number].affine)
+        regions[number] = regions[number]._replace(affine=images[number].affine)
+    shared = _seen_by_most(regions)
+    grid = _grid(regions, voxel_size or min(float(each.voxel_sizes.min()) for each in images))
+    placed = [each._replace(image=image) for each, image in zip(stacks, images, strict=True)]
+    volume = _average(placed, grid)
+    by_slice = method == "solve" and min(fits) < _RESTLESS
+    if method == "solve":
+        parts, count = placed, len(placed)
+        for _ in range(_SLICE_ROUNDS * by_slice):
+            smooth = blurred(volume, 0.7 * float(grid.voxel_sizes[0]))
+            parts = [part for each in placed for part in _by_slice(each, shared, smooth)]
+            volume = _solve(parts, volume, count * _DRAFT_SMOOTHNESS, _DRAFT_ITERATIONS)
+        volume = _solve(parts, volume, count * max(_SMOOTHNESS, _BY_DISAGREEMENT * (1 - np.mean(fits))), _ITERATIONS)
+    return Fused(volume._replace(data=np.maximum(volume.data, 0)), poses, fits, by_slice)
+
+
+def _seen_by_most(regions: Sequence[Volume]) -> Volume:
+    """Give the part of the first stack that all show, which is what they were aimed at; failing that, all of it."""
+    shared = regions[0].data.copy()
+    for each in regions[1:]:
+        shared &= sample_on(each._replace(data=each.data.astype(np.float32)), regions[0]) > 0.5
+    return regions[0]._replace(data=shared) if shared.sum() > 0.02 * regions[0].data.sum() else regions[0]
+
+
+def _by_slice(stack: Stack, region: Volume, volume: Volume) -> Iterator[Stack]:
+    """Give each slice at its own best place in the volume. One with little in it stays where it was."""
+    for number in range(stack.image.shape[stack.axis]):
+        affine = stack.image.affine.copy()
+        affine[:3, 3] += number * affine[:3, stack.axis]
+        image = Volume(stack.image.data.take([number], stack.axis), affine)
+        inside = sample_on(region._replace(data=region.data.astype(np.float32)), image) > 0.5
+        if inside.sum() > _SLICE_POINTS / 10:
+            voxels = np.argwhere(ndimage.binary_dilation(inside, iterations=3))
+            voxels = voxels[:: 1 + len(voxels) // _SLICE_POINTS]
+            points, values = apply_affine(affine, voxels), ndimage.gaussian_filter(image.data, 1)[tuple(voxels.T)]
+            with suppress(DataError):
+                pose = improve(Pose(), volume, Target(points, np.vander(values, 2), np.ones(len(values))))[0].rigid
+                if np.abs(apply_affine(pose, points) - points).max() < _FARTHEST_SLICE_MM:
+                    image = image._replace(affine=pose @ affine)
+        yield Stack(image, stack.thickness)
+
+
+def _align(
+    fixed: Volume, moving: Volume, region: Volume, other: Volume, *, masked: bool
+) -> tuple[np.ndarray, float, float]:
+    """Give the pose, how much brighter the moving stack is, and the fit."""
+    wide = ndimage.distance_transform_edt(~region.data, sampling=region.voxel_sizes) <= _MARGIN_MM / (1 + masked)
+    points, pose = points_in(region._replace(data=wide), 30_000), Pose()
+    if sample(other._replace(data=other.data.astype(np.float32)), points).mean() < _LEAST_OVERLAP:
+        raise DataError("does not overlap the first scan. Are they of one visit, and with their own headers?")
+    if masked:
+        start = np.eye(4)
+        start[:3, 3] = np.subtract(
+            *(apply_affine(each.affine, np.argwhere(each.data).mean(axis=0)) for each in (other, region))
+        )
+        pose = Pose(start)
+    spacing = max(fixed.voxel_sizes.max(), moving.voxel_sizes.max())
+    for sigma in _SIGMAS:
+        (wanted, _, inside), smooth = (
+            values_and_slopes(blurred(fixed, sigma * spacing), points),
+            blurred(moving, sigma * spacing),
+        )
+        pose, fit = improve(pose, smooth, Target(points, np.vander(wanted, 2), inside), steps=50)
+    values, _, seen = values_and_slopes(smooth, apply_affine(pose.rigid, points))
+    gain = float((inside * seen) @ values / max((inside * seen) @ wanted, 1e-30))
+    if fit < _LEAST_FIT or gain <= 0:
+        raise DataError(f"could not be aligned with the first scan, which explains only {max(fit, 0):.0%} of it.")
+    return pose.rigid, gain, fit
+
+
+def _grid(regions: Sequence[Volume], voxel_size: float) -> Volume:
+    """Cover what two stacks both show, on the first one's axes and in step with its voxels."""
+    first, points = regions[0], []
+    left, _, right = np.linalg.svd(first.affine[:3, :3] / first.voxel_sizes)
+    affine = first.affine.copy()
+    affine[:3, :3] = left @ right * voxel_size
+    for region in regions:
+        own = points_in(region, 200_000)
+        seen = sum(sample(each._replace(data=each.data.astype(np.float32)), own, order=0) for each in regions)
+        points.append(apply_affine(np.linalg.inv(affine), own[seen >= 2]))
+    margin = (_MARGIN_MM + max(each.voxel_sizes.max() for each in regions)) / voxel_size
+    low, high = np.floor(np.vstack(points).min(axis=0) - margin), np.vstack(points).max(axis=0) + margin
+    # A slice's middle lies between two voxels if it is an even number of them thick.
+    low += (np.round(first.voxel_sizes / voxel_size) - 1) / 2 % 1
+    affine[:3, 3], shape = apply_affine(affine, low), np.ceil(high - low + 1).astype(int)
+    if shape.prod(dtype=float) > MOST_VOXELS:
+        raise DataError(
+            f"would fuse to {shape.prod(dtype=float):,.0f} voxels; the limit is {MOST_VOXELS:,}. Ask for larger ones."
+        )
+    return Volume(np.zeros(shape, dtype=np.float32), affine)
+
+
+def resliced(image: Volume, grid: Volume) -> tuple[np.ndarray, np.ndarray]:
+    """Interpolate by cubic splines across the slices. Also give a weight, which fades out at the stack's edge."""
+    axis, weight = int(image.voxel_sizes.argmax()), np.ones(image.shape, dtype=np.float32)
+    steps = math.ceil(image.voxel_sizes[axis] / grid.voxel_sizes[0])
+    places = np.arange((image.shape[axis] + 1) * steps + 1) / steps - 1
+    splines = [
+        ndimage.map_coordinates(row, [places], mode="nearest") for row in np.eye(image.shape[axis], dtype=np.float32)
+    ]
+    fine = np.moveaxis(np.tensordot(image.data, np.array(splines), (axis, 0)), -1, axis)
+    to_image = np.linalg.inv(image.affine) @ grid.affine
+    to_fine = to_image.copy()
+    to_fine[axis] = steps * (to_image[axis] + [0, 0, 0, 1])
+    return (
+        ndimage.affine_transform(fine, to_fine, output_shape=grid.shape, order=1, mode="nearest"),
+        ndimage.affine_transform(weight, to_image, output_shape=grid.shape, order=1, mode="grid-constant"),
+    )
+
+
+def _average(stacks: Sequence[Stack], grid: Volume) -> Volume:
+    total, weights = np.zeros((2, *grid.shape), dtype=np.float32)
+    for stack in stacks:
+        values, weight = resliced(stack.image, grid)
+        total += values * weight
+        weights += weight
+    return grid._replace(data=total / np.maximum(weights, 0.5))
+
+
+class _Slices:
+    """The linear map from a volume to a stack."""
+
+    def __init__(self, stack: Stack, grid: Volume) -> None:
+        to_grid, spacing = np.linalg.inv(grid.affine) @ stack.image.affine, stack.image.voxel_sizes
+        widths = np.where(np.arange(3) == stack.axis, stack.thickness or spacing[stack.axis], spacing)
+        counts = np.maximum(np.ceil(widths / grid.voxel_sizes[0] - 0.25), 1).astype(int)
+        along = [((np.arange(n) + 0.5) / n - 0.5) * share for n, share in zip(counts, widths / spacing, strict=True)]
+        self._offsets = np.array(list(product(*along))) @ to_grid[:3, :3].T
+        used, voxels = np.ones(stack.image.shape, dtype=bool), np.ogrid[tuple(map(slice, stack.image.shape))]
+        for row, reach, size in zip(to_grid, np.abs(self._offsets).max(axis=0), grid.shape, strict=False):
+            place = row[3] + sum(step * each for step, each in zip(row, voxels, strict=False))
+            used &= (place > reach + 1e-3) & (place < size - 1 - reach - 1e-3)
+        image, box = crop(stack.image, used, margin=0) if used.any() else (stack.image, np.s_[:, :, :])
+        self._used, self._to_grid = np.ascontiguousarray(used[box]), np.linalg.inv(grid.affine) @ image.affine
+        self.values = np.ascontiguousarray(image.data * self._used, np.float32)
+        # So that a stack counts by the space that it fills, and smoothness means the same in any voxels.
+        self._weight = np.float32(spacing.prod() / grid.voxel_sizes.prod())
+
+    def forward(self, volume: np.ndarray) -> np.ndarray:
+        from neurocohort.pipeline.spatial.slice_kernels import through_slices
+
+        through_slices(volume, stack := np.zeros_like(self.values), self._used, self._to_grid, self._offsets, False)
+        return stack
+
+    def back(self, stack: np.ndarray, volume: np.ndarray) -> None:
+        from neurocohort.pipeline.spatial.slice_kernels import through_slices
+
+        through_slices(volume, stack * self._weight, self._used, self._to_grid, self._offsets, True)
+
+
+def _solve(stacks: Sequence[Stack], start: Volume, smoothness: float, iterations: int) -> Volume:
+    """Find by conjugate gradients the smooth volume whose slice averages match the stacks."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    from neurocohort.pipeline.spatial.slice_kernels import add_roughness
+
+    maps, smoothness = [_Slices(each, start) for each in stacks], smoothness / start.voxel_sizes[0] ** 2
+
+    def normal(flat: np.ndarray) -> np.ndarray:
+        volume, out = flat.reshape(start.shape), np.zeros(start.shape, dtype=np.float32)
+        add_roughness(volume, out, smoothness)
+        for each in maps:
+            each.back(each.forward(volume), out)
+        return out.ravel()
+
+    wanted, size = np.zeros(start.shape, dtype=np.float32), start.data.size
+    for each in maps:
+        each.back(each.values, wanted)
+    operator = LinearOperator((size, size), normal, dtype=np.float32)
+    return start._replace(
+        data=cg(operator, wanted.ravel(), start.data.ravel(), maxiter=iterations)[0].reshape(start.shape)
+    )
