@@ -71,7 +71,7 @@ def motion(_: Path) -> None:
         moved, start = moved_scan(dwi, bval, bvec, poses, rng), time.perf_counter()
         found, middle = correct(moved, bval, bvec)[0], time.perf_counter()
         steps = {"pipeline": ["rigid"], "level_iters": [100, 50, 10]}
-        matrices = motion_correction(moved.data, gradient_table(bval, bvecs=bvec), moved.affine, **steps)[1]
+        matrices = motion_correction(moved.data, gradient_table(bval, bvecs=bvec), affine=moved.affine, **steps)[1]
         own, peer = middle - start, time.perf_counter() - middle
         rows.append([name, f"{own:.1f}", f"{peer:.0f} ({peer / own:.0f}x)"])
         for each in (found.poses, [Pose(matrix) for matrix in np.moveaxis(matrices, -1, 0)]):

@@ -9,7 +9,7 @@ from neurocohort.pipeline.diffusion import motion as moving
 from neurocohort.pipeline.diffusion.brain_mask import brain_mask
 from neurocohort.pipeline.diffusion.design import tensor_volumes
 from neurocohort.pipeline.diffusion.harmonics import Harmonics
-from neurocohort.pipeline.diffusion.quality import gradient_fit, noise
+from neurocohort.pipeline.diffusion.quality import WRONG_GRADIENTS, gradient_fit, noise
 from neurocohort.pipeline.diffusion.tensor import tensor_measures
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic, smooth
@@ -18,7 +18,6 @@ from neurocohort.storage.gradients import fsl_frame
 from neurocohort.storage.grids import reorder
 
 _ABSURD_MM = 40
-_WRONG_GRADIENTS = 0.96
 
 
 def read_scan(headers: Headers, notes: list[str]) -> tuple[Volume, np.ndarray, np.ndarray, np.ndarray]:
@@ -64,7 +63,7 @@ def fit_scan(settings: DwiInput, headers: Headers, notes: list[str], quality: di
     parameters, harmonics, corrected = None, headers.harmonics, headers.corrected
     if settings.corrects_motion(corrected) and (motion := _motion(settings, headers, dwi, mask, notes)):
         parameters = motion.parameters
-        if motion.largest_shift(Volume(mask, dwi.affine)) > moving.STILL * np.median(dwi.voxel_sizes):
+        if not motion.is_still(Volume(mask, dwi.affine), bval):
             dwi, bvec = moving.undo_motion(dwi, mask, bvec, motion)
             mask = mask if headers.mask else brain_mask(dwi, bval)
             harmonics = harmonics and Harmonics.of(bval, bvec, shell=harmonics.shell, order=harmonics.order)
@@ -97,7 +96,7 @@ def fit_scan(settings: DwiInput, headers: Headers, notes: list[str], quality: di
     if moving.can_be_aligned(mask):
         fit, best = gradient_fit(Volume(scan["fa"].values, dwi.affine), scan["v1"].values, fsl_frame(dwi.affine))
         quality["gradient_fit"] = fit
-        if fit < _WRONG_GRADIENTS:
+        if fit < WRONG_GRADIENTS:
             notes.append(
                 f"the gradient table looks flipped or permuted: fibres go on better with its rows as {best}. That "
                 "spoils directions and fibres, but not FA. It can also mean that the image is mirrored."

@@ -21,13 +21,13 @@ from neurocohort.pipeline.spatial.rigid import (
 )
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine, crop
 
-# A scan in which nothing moved this far, in voxels, is left as it is: that much can be the estimate's own error.
-STILL = 0.1
+# The estimate's own error, in voxels: between volumes of one shell, and from the b0.
+_STILL_IN_A_SHELL, _STILL = 0.1, 0.2
 HEAD_RADIUS = 50.0  # mm, as in the framewise displacement of Power et al. (2012)
 
-_POINTS, _COARSE_SHARE = 12_000, 4
+_POINTS, _POINTS_BETWEEN_SHELLS, _COARSE_SHARE = 10_000, 30_000, 4
 _MARGIN_MM, _FEWEST_VOXELS = 6, 12
-_SIGMA, _ROUGH_SIGMA, _CELL = 0.5, 1.5, 5  # voxels
+_SIGMA, _ROUGH_SIGMA, _CELL = 0.5, 1.5, 3  # voxels
 _ROUNDS = 3
 _FEWEST_FOR_EDDY = 6
 
@@ -42,12 +42,17 @@ class Motion(NamedTuple):
         found = np.array([rigid_parameters(pose.rigid, self.centre) for pose in self.poses])
         return np.hstack([found[:, :3], np.degrees(found[:, 3:])])
 
-    def largest_shift(self, mask: Volume) -> float:
-        """Give the RMS over the brain, in mm, of the volume that moved most."""
+    def largest_shift(self, mask: Volume, among: np.ndarray | None = None) -> float:
+        """Give the RMS over the brain, in mm, of the volume that moved most: from the b0, or from the mean of some."""
         points = points_in(mask, 1000)
-        return max(
-            float(np.sqrt(3 * np.mean((apply_affine(each.matrix, points) - points) ** 2))) for each in self.poses
-        )
+        moved = np.array([apply_affine(each.matrix, points) for each in self.poses])
+        shifts = moved - points if among is None else moved[among] - moved[among].mean(axis=0)
+        return float(np.sqrt(3 * np.mean(shifts**2, axis=(1, 2)).max()))
+
+    def is_still(self, mask: Volume, bval: np.ndarray) -> bool:
+        voxel, shells = float(np.median(mask.voxel_sizes)), (bval == 0, *shell_volumes(bval).values())
+        within = max(self.largest_shift(mask, each) for each in shells)
+        return within < _STILL_IN_A_SHELL * voxel and self.largest_shift(mask) < _STILL * voxel
 
 
 def framewise_displacement(parameters: np.ndarray) -> float:
@@ -64,14 +69,14 @@ def can_be_aligned(mask: np.ndarray) -> bool:
 
 def estimate_motion(dwi: Volume, mask: np.ndarray, bval: np.ndarray, bvec: np.ndarray, phase_axis: int) -> Motion:
     near = ndimage.distance_transform_edt(~mask, sampling=dwi.voxel_sizes) <= _MARGIN_MM
-    points = points_in(Volume(near, dwi.affine), _POINTS)
+    points, more = (points_in(Volume(near, dwi.affine), count) for count in (_POINTS, _POINTS_BETWEEN_SHELLS))
     centre = apply_affine(dwi.affine, np.array(ndimage.center_of_mass(mask)))
     still = Pose(along=dwi.affine[:3, phase_axis] / dwi.voxel_sizes[phase_axis], centre=centre)
     dwi, poses, below = crop(dwi, near, margin=15)[0], [still] * len(bval), None
     for chosen in (bval == 0, *shell_volumes(bval).values()):
         shell = _Shell([Volume(dwi.data[..., n], dwi.affine) for n in np.flatnonzero(chosen)], points, still)
         shell.align(bvec[chosen])
-        shell.move(np.linalg.inv(shell.poses[0].rigid) if below is None else shell.way_from(below))
+        shell.move(np.linalg.inv(shell.poses[0].rigid) if below is None else shell.way_from(below, more))
         below = shell.mean()
         for number, pose in zip(np.flatnonzero(chosen), shell.poses, strict=True):
             poses[number] = pose
@@ -95,13 +100,12 @@ class _Shell:
             total += ndimage.affine_transform(volume.data, to_voxels, order=1, mode="nearest")
         return first._replace(data=total / len(self.poses))
 
-    def way_from(self, other: Volume) -> np.ndarray:
+    def way_from(self, other: Volume, points: np.ndarray) -> np.ndarray:
         """Give the rigid map to this shell's mean from a picture in another contrast."""
         mean, pose = self.mean(), Pose()
-        for sigma in (_ROUGH_SIGMA * self._voxel, 0):
-            values, _, inside = values_and_slopes(blurred(other, sigma), self._points)
-            target = Target.of_any_contrast(self._points, values, inside, _CELL * self._voxel)
-            pose = improve(pose, blurred(mean, sigma), target, steps=30)[0]
+        for sigma, some in ((_ROUGH_SIGMA * self._voxel, self._points), (0, points)):
+            target = Target.of_any_contrast(some, other, sigma, _CELL * self._voxel, softness=False)
+            pose = improve(pose, blurred(mean, sigma), target, steps=15)[0]
         return pose.rigid
 
     def align(self, bvec: np.ndarray) -> None:

@@ -8,6 +8,9 @@ from neurocohort.pipeline.diffusion.design import design_matrix
 from neurocohort.pipeline.diffusion.tensor_fit import MIN_SIGNAL
 from neurocohort.pipeline.spatial.volume import Volume
 
+# In four real scans, a flip left 84% to 90% of the coherence.
+WRONG_GRADIENTS = 0.96
+
 _VOXELS = 10_000
 _WHITE_FA, _FEWEST_WHITE = 0.3, 200
 _STEP = 1.5  # voxels

@@ -3,9 +3,9 @@
 import numpy as np
 import SimpleITK as sitk
 
-from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic, sample_on
+from neurocohort.pipeline.spatial.volume import Volume, crop, resample_isotropic, sample_on
 
-_ACROSS = 36  # voxels of the copy that the field is fitted on, over the cube root of the mask's volume
+_ACROSS = 24  # voxels of the copy that the field is fitted on, over the cube root of the mask's volume
 _LEVELS = [30, 30, 30]
 
 
@@ -16,6 +16,8 @@ def without_bias(image: Volume, mask: Volume) -> Volume:
     inside = (sample_on(mask._replace(data=mask.data.astype(np.float32)), coarse) > 0.9) & (coarse.data > 0)
     if min(coarse.shape) < 4 or inside.sum() < 100 or not np.ptp(coarse.data[inside]):
         return image
+    coarse, box = crop(coarse, inside, margin=2 * size)
+    inside = inside[box]
     n4, scan = sitk.N4BiasFieldCorrectionImageFilter(), sitk.GetImageFromArray(np.maximum(coarse.data, 0))
     n4.SetMaximumNumberOfIterations(_LEVELS)
     n4.SetNumberOfWorkUnits(1)

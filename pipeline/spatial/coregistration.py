@@ -11,9 +11,9 @@ from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial.rigid import Target, align_rigidly, blurred, rigid_matrix, values_and_slopes
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine, resample_isotropic, sample
 
-_LEAST_FIT = 0.5
-_KNOT_MM, _FINEST_MM, _CELL = 16, 2.5, 6
-_STIFFNESS, _ITERATIONS = 0.5, 40
+_LEAST_FIT = 0.35
+_KNOT_MM, _FINEST_MM, _CELL = 16, 2.5, 3
+_STIFFNESS, _ITERATIONS = 0.15, 40
 _FLAT = 0.05  # of the median cell's variance
 
 
@@ -93,11 +93,10 @@ def link_distorted(brain: Volume, b0: Volume, rigid: np.ndarray, phase_axis: int
     for sigma in (1.2 * size, 0.5 * size):
         moving = blurred(b0, sigma)
         seen, _, in_view = values_and_slopes(moving, link(parameters)(points))
-        target = Target.of_any_contrast(
-            points, values_and_slopes(blurred(brain, sigma), points)[0], in_view, _CELL * size
-        )
+        target = Target.of_any_contrast(points, brain, sigma, _CELL * size)
+        target = target._replace(weights=target.weights * in_view)
         assert target.cell is not None
-        counts = np.bincount(target.cell, in_view) + 1e-9
+        counts = np.bincount(target.cell, target.weights) + 1e-9
         floor = _FLAT * np.median(np.abs(seen - np.median(seen))) ** 2 + 1e-20
         parameters = minimize(
             cost, parameters, (moving, target), "L-BFGS-B", jac=True, options={"maxiter": _ITERATIONS}

@@ -17,6 +17,7 @@ _SETTLED_MM = 0.01
 _FEWEST_POINTS = 100
 _OUTLIER = 4.0  # times the mean residual
 _NOISE_FLOOR = 0.1
+_POINTS_A_CELL, _SOFTER = 16, 0.2
 
 
 def values_and_slopes(volume: Volume, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -88,12 +89,27 @@ class Target(NamedTuple):
     cell: np.ndarray | None = None
 
     @classmethod
-    def of_any_contrast(cls, points: np.ndarray, values: np.ndarray, weights: np.ndarray, side: float) -> "Target":
-        """Let one contrast be a parabola of the other, within each cube of this side."""
-        cubes = ((points - points.min(axis=0)) / side).astype(int)
-        cell = np.unique(np.ravel_multi_index(tuple(cubes.T), cubes.max(axis=0) + 1), return_inverse=True)[1]
-        centred = values - (np.bincount(cell, values) / np.bincount(cell))[cell]
-        return cls(points, np.vander(centred / (centred.std() or 1), 3), weights, cell)
+    def of_any_contrast(
+        cls, points: np.ndarray, fixed: Volume, sigma: float, side: float, *, softness: bool = True
+    ) -> "Target":
+        """Let the moving scan be a parabola of the fixed one, within each cube of this side.
+
+        With ``softness`` it may also be more or less sharp there.
+        The cubes are made larger if they would hold too few points to show a misfit.
+        """
+        for larger in side * 1.2 ** np.arange(20):
+            cubes = ((points - points.min(axis=0)) / larger).astype(int)
+            cell = np.unique(np.ravel_multi_index(tuple(cubes.T), cubes.max(axis=0) + 1), return_inverse=True)[1]
+            if len(points) >= _POINTS_A_CELL * cell.max():
+                break
+        values, _, inside = values_and_slopes(blurred(fixed, sigma), points)
+        counts = np.bincount(cell)
+        centred = values - (np.bincount(cell, values) / counts)[cell]
+        columns = np.vander(centred / (spread := centred.std() or 1), 3)
+        if softness:
+            softer = values_and_slopes(blurred(fixed, np.hypot(sigma, _SOFTER * side)), points)[0]
+            columns = np.column_stack([columns, (softer - values) / spread])
+        return cls(points, columns, inside * (counts > 2 * columns.shape[1])[cell], cell)
 
     def unexplained(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Regress the columns out of (point, column)."""
@@ -127,7 +143,7 @@ def improve(pose: Pose, moving: Volume, target: Target, *, steps: int = 20, shea
         if target.cell is not None:
             # Each cell counts by how well the contrasts agree in it.
             noise = np.bincount(target.cell, weights * size**2) / (np.bincount(target.cell, weights) + 1e-9)
-            robust = 1 / (noise + _NOISE_FLOOR * np.median(noise) + 1e-30)[target.cell]
+            robust = 1 / (noise + _NOISE_FLOOR * np.median(noise[noise > 0] if noise.any() else 0) + 1e-30)[target.cell]
             robust /= robust.mean()
         step = -_solve(left[:, 1:], left[:, :1], weights * robust)[:, 0]
         rigid = pose.rigid @ rigid_matrix(np.r_[step[:3], step[3:6] / radius], centre)
@@ -151,7 +167,6 @@ def align_rigidly(
     """Map the fixed scan's world to the moving one's, in any contrasts, from coarse to fine. Also give the fit."""
     pose, points = Pose(start), points_in(region, 30_000)
     for sigma in sigmas:
-        values, _, inside = values_and_slopes(blurred(fixed, sigma), points)
-        target = Target.of_any_contrast(points, values, inside, max(15, 10 * sigma))
+        target = Target.of_any_contrast(points, fixed, sigma, max(15, 5 * sigma))
         pose, explained = improve(pose, blurred(moving, sigma), target, steps=40)
     return pose.rigid, explained

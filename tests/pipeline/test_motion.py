@@ -4,7 +4,7 @@ from scipy import ndimage, stats
 
 from neurocohort.pipeline.diffusion import motion as moving
 from neurocohort.pipeline.diffusion.brain_mask import brain_mask
-from neurocohort.pipeline.diffusion.quality import gradient_fit, noise
+from neurocohort.pipeline.diffusion.quality import WRONG_GRADIENTS, gradient_fit, noise
 from neurocohort.pipeline.quality import FLAGGED_FROM, group_p_values, shortfalls
 from neurocohort.pipeline.simulate import diffusion as simulation
 from neurocohort.pipeline.simulate.motion import moved_scan, random_poses
@@ -16,7 +16,7 @@ from studies import AFFINE, tensor_signal, tensors_of
 @pytest.fixture(scope="module")
 def still():
     person = simulation.draw_people(1, seed=0)[0]
-    dwi, bval, bvec = simulation.simulate_scan(simulation.anatomy(), person, effect=0, voxel_size=4, seed=0)
+    dwi, bval, bvec = simulation.simulate_scan(simulation.anatomy(), person, effect=0, voxel_size=3, seed=0)
     return dwi, brain_mask(dwi, bval), bval, bvec
 
 
@@ -40,6 +40,7 @@ def test_motion_is_recovered_and_undone(still, eddy):
     assert np.abs(found.parameters - moving.Motion(poses, found.centre).parameters).max() < 0.5
     assert max(np.abs(ours.slope - true.slope).max() for ours, true in zip(found.poses, poses, strict=True)) < 0.005
 
+    assert not found.is_still(Volume(mask, dwi.affine), bval)
     inner, truth = ndimage.binary_erosion(mask), tensors_of(dwi, mask, bval, bvec)["fa"].values
     before = np.abs(tensors_of(moved, mask, bval, bvec)["fa"].values - truth)[inner].mean()
     corrected, turned = moving.undo_motion(moved, mask, bvec, found)
@@ -50,7 +51,7 @@ def test_motion_is_recovered_and_undone(still, eddy):
 def test_a_still_head_counts_as_still(still):
     dwi, mask, bval, bvec = still
     found = moving.estimate_motion(dwi, mask, bval, bvec, 1)
-    assert found.largest_shift(Volume(mask, dwi.affine)) < moving.STILL * 4
+    assert found.is_still(Volume(mask, dwi.affine), bval)
     assert moving.framewise_displacement(found.parameters) < 0.3
 
 
@@ -68,7 +69,7 @@ def test_a_flipped_or_permuted_table_is_told(still, order, signs, best):
     dwi, mask, bval, bvec = still
     tensors = tensors_of(dwi, mask, bval, bvec[:, order] * signs)
     fit, found = gradient_fit(Volume(tensors["fa"].values, dwi.affine), tensors["v1"].values, np.eye(3))
-    assert found == best and (fit == 1 if best == "x, y, z" else fit < 0.9)
+    assert found == best and (fit == 1 if best == "x, y, z" else fit < WRONG_GRADIENTS)
 
 
 def test_the_noise_is_measured_apart_from_a_spoiled_volume():
