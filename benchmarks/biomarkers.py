@@ -14,7 +14,7 @@ from sklearn.svm import SVC
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import command, print_table, seconds
-from neurocohort.jobs.analyses.biomarkers.graph import TEST_SPLITS
+from neurocohort.jobs.analyses.biomarkers.biomarkers import TEST_SPLITS
 from neurocohort.jobs.runs.records import Run
 from neurocohort.pipeline.biomarkers import resampling
 from neurocohort.pipeline.biomarkers.classifiers import PARZEN_WIDTHS, SVM_COST, SVM_WIDTHS
@@ -116,7 +116,7 @@ def the_papers_study(folder: Path) -> None:
             )
         ],
     )
-    print(f"Largest worker: {usage.worker_mib:,.0f} MiB. p = {float(result['p_value']):.3f}.")
+    print(f"The largest worker takes {usage.worker_mib:,.0f} MiB.")
     print((result["selected"] / 10_000).to_pandas(), result["balanced_accuracy"].to_pandas().round(2), sep="\n")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import print_table
-from neurocohort.jobs.analyses.classify.graph import accuracies_tested, permutation_test, procedure_of
+from neurocohort.jobs.analyses.classify.classify import accuracies_tested, permutation_test, procedure_of
 from neurocohort.jobs.analyses.classify.result import mean_metrics
 from neurocohort.jobs.analyses.classify.settings import Classify
 from neurocohort.jobs.analyses.comparison import Folds

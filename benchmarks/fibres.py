@@ -97,4 +97,4 @@ if __name__ == "__main__":
             ["Whole brain", "Fibres", "Points", "Seconds", "Largest worker, MiB", "Client, MiB"],
             (brain_row(*model, target) for model in MODELS.items()),
         )
-        print(f"The authors' fibre: within {authors_fibre(target):.4f} mm.")
+        print(f"the filter stays within {authors_fibre(target):.4f} mm of their fibre")

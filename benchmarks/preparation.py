@@ -138,13 +138,13 @@ def fusion(folder: Path) -> None:
     ]
 
     def judged(values: np.ndarray) -> list[str]:
-        """A seam would make the error depend on the place within a slice."""
-        error = (values * truth.data[inside].mean() / values[inside].mean() - truth.data) ** 2 * inside
-        by_place = np.sqrt([[np.moveaxis(error, axis, 0)[first::6].sum() for first in range(6)] for axis in range(3)])
-        return [
-            f"{np.corrcoef(values[inside], truth.data[inside])[0, 1]:.3f}",
-            f"{(by_place.max(axis=1) / by_place.min(axis=1)).max():.2f}",
-        ]
+        """At a seam, the step between two voxels would be larger than elsewhere, beside the truth's step."""
+        seams = []
+        for axis in range(3):
+            ours, true = (np.moveaxis(np.abs(np.diff(x * inside, axis=axis)), axis, 0) for x in (values, truth.data))
+            ratios = [ours[first::6].sum() / true[first::6].sum() for first in range(6)]
+            seams.append(ratios[5] / np.mean(ratios[:5]))
+        return [f"{np.corrcoef(values[inside], truth.data[inside])[0, 1]:.3f}", f"{max(seams):.2f}"]
 
     rows.append(["Spline", *judged(resliced(thick_slices(truth, 2, 6), truth)[0]), "", ""])
     for name, poses, options in (
@@ -164,7 +164,7 @@ def fusion(folder: Path) -> None:
                 round(usage.client_mib),
             ]
         )
-    print_table(["Method", "Correlation", "Worst place in a slice over best", "Seconds", "MiB"], rows)
+    print_table(["Method", "Correlation", "Step between slices, over that within", "Seconds", "MiB"], rows)
 
 
 def segmentation(folder: Path) -> None:

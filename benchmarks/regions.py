@@ -102,9 +102,9 @@ def enhancement(folder: Path) -> None:
     fine, ours = peer(permutations=0, step=0.005), observed.tfce[0].clip(0)
     found, their_found = (familywise_p(ours, np.vstack(null)[:, 1]) < 0.05), theirs.p < 0.025
     print(f"t differs from MRtrix's by at most {np.abs(observed.t[0] - fine.t).max():.0e}.")
-    for step, other in ((0.1, theirs), (0.005, fine)):
+    for step, other in (("its step of 0.1", theirs), ("a finer step of 0.005", fine)):
         gap = np.abs(ours - other.tfce).max() / ours.max()
-        print(f"At its step of {step}, TFCE differs by at most {gap:.2%} of the peak.")
+        print(f"At {step}, TFCE differs by at most {gap:.2%} of the peak.")
     print(
         f"Significant: {found.sum()} voxels here, {their_found.sum()} there, {(found & their_found).sum()} in both.\n"
     )
@@ -165,7 +165,7 @@ def shaving(folder: Path) -> None:
     steps = min(map(len, theirs))
     ours = Nested.of(dask.compute(*tasks)).error[:5, :steps].mean(axis=0)
     gap = np.abs(ours - np.mean([errors[:steps] for errors in theirs], axis=0)).max()
-    print(f"The peer is {solver} on {threads} thread(s). The two error curves differ by at most {gap:.3f}.")
+    print(f"The peer is {solver} on {threads} thread(s).\nThe two error curves differ by at most {gap:.3f}.")
 
 
 if __name__ == "__main__":

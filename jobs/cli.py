@@ -49,6 +49,7 @@ def demo(
     effect: Annotated[float, typer.Option(min=0, max=2, help="Size of the planted effect; 0 for none.")] = 1,
     voxel_size: Annotated[float, typer.Option(min=1, max=6, help="In mm, of scans and template.")] = 3,
     seed: Annotated[int, typer.Option(min=0)] = 0,
+    run_it: Annotated[bool, typer.Option("--run/--no-run", help="Or only write the scans and the study.")] = True,
     cluster: ClusterFile = None,
     workers: WorkerCount = None,
     scheduler: Scheduler = None,
@@ -62,9 +63,28 @@ def demo(
     with _exit_status(), _workers(cluster, scheduler, workers, memory_limit) as pool:
         pool.say("The demo's data is simulated: no scan is of a real person.")
         file = write_demo(folder.absolute(), pool, subjects=subjects, effect=effect, voxel_size=voxel_size, seed=seed)
-        study = load_study(file)
-        _print_outcome(study, run_study(study, pool), None)
+        if run_it:
+            study = load_study(file)
+            _print_outcome(study, run_study(study, pool), None)
         typer.echo(f"\nThe data is simulated. {what_was_planted(effect)}")
+
+
+@app.command()
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DATA_DIR", help="BIDS, QSIPrep, TBSS, or scans and a table.")],
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="By default DATA_DIR/study.yaml.")] = None,
+    table: Annotated[Path | None, typer.Option(help="The table of participants; by default looked for.")] = None,
+    id_column: Annotated[str | None, typer.Option("--id", metavar="COLUMN", help="Its id column.")] = None,
+) -> None:
+    """Write a commented study file for a folder, and say what was guessed."""
+    import shlex
+
+    from neurocohort.jobs.starter.writing import write_study
+
+    with _exit_status():
+        file = output or folder / "study.yaml"
+        typer.echo("\n".join(write_study(folder, file, table, id_column)))
+        typer.echo(f"\nWrote {file}. Look it over, then run: neurocohort check {shlex.quote(str(file))}")
 
 
 @app.command()
@@ -293,8 +313,16 @@ def segment(
         typer.echo("\n".join(scan_commands.segment(scan, mask, output, seeds, points, template=template, **keys)))
 
 
+class FigureFormat(StrEnum):
+    png = "png"
+    pdf = "pdf"
+    svg = "svg"
+
+
 @app.command()
-def report(file: StudyFile) -> None:
+def report(
+    file: StudyFile, figures: Annotated[FigureFormat, typer.Option(help="Also save them so.")] = FigureFormat.png
+) -> None:
     """Write the report again from the stored results."""
     from neurocohort.jobs.report.page import edits_since_run, write_report
     from neurocohort.jobs.study import load_study
@@ -302,7 +330,7 @@ def report(file: StudyFile) -> None:
     with _exit_status():
         study = load_study(file)
         edits = edits_since_run(study)
-        write_report(study, *edits)
+        write_report(study, *edits, figure_format=figures.value)
         for note in edits:
             typer.echo(f"Note: {note}", err=True)
         typer.echo(f"Report: {study.out.report}")
@@ -349,7 +377,7 @@ def _print_outcome(study: "Study", outcome: "Outcome", until: Stage | None) -> N
     if until != Stage.native:
         places = {"Cohort": out.cohort}
     if not until:
-        folders = {name.capitalize(): out.root / name for name in ("results", "models", "maps", "tables")}
+        folders = {name.capitalize(): out.root / name for name in ("results", "models", "maps", "tables", "figures")}
         places = {"Report": out.report, **folders, **places}
     typer.echo(f"\nDone: {outcome.subjects} subjects.")
     for label, path in places.items():

@@ -92,6 +92,7 @@ class MapInput(ImageInput):
     kind: Literal["map"]
     path: Text
     aligned: bool = False
+    volume: Text | None = None
 
 
 Labels = OneOrMore[Annotated[int, Field(ge=1, le=2**24)]]

@@ -65,6 +65,10 @@ class Settings(BaseModel):
         raise ValidationError.from_exception_data(cls.__name__, errors)
 
 
+def kinds_of(model: type[Settings]) -> list[type[Settings]]:
+    return [model, *(kind for child in model.__subclasses__() for kind in kinds_of(child))]
+
+
 def explain(error: ValidationError, data: Any) -> Iterator[str]:
     """Word each mistake, with the keys that lead to it in ``data``."""
     for item in error.errors():

@@ -33,6 +33,7 @@ class Source:
     settings: AnyImage
     paths: dict[str, Path]  # by the keys of ``settings.patterns``
     exports: dict[str, Place] = field(default_factory=dict)  # where a segmentation's `labels` and `scan` are written
+    volume: int | None = None  # of a file that holds many subjects
 
     def open(self) -> Headers:
         """Check all that can be checked without reading voxels."""
@@ -51,9 +52,15 @@ class Source:
         return stacks[0]._replace(files=files, notes=[n for each in stacks for n in each.notes], stacks=tuple(stacks))
 
     def open_map(self, key: str) -> Image:
-        image = open_map(self.paths[key], orientation=self.settings.orientation)
+        image = (open_map if self.volume is None else open_image)(
+            self.paths[key], orientation=self.settings.orientation
+        )
         image.check_length()
-        return image
+        if self.volume is not None and self.volume >= image.volumes:
+            raise InputError(
+                f"{image.path} has {image.volumes} volumes, so none is number {self.volume}, counting from 0."
+            )
+        return image if self.volume is None else image.volume(self.volume)
 
     def _open_one(self, number: int) -> Headers:
         image = self.open_map(numbered("path", number))

@@ -22,6 +22,7 @@ from neurocohort.jobs.inputs import (
     VentriclesInput,
 )
 from neurocohort.jobs.settings import MayBeEmpty, Name, OneOrMore, Settings, Text, explain
+from neurocohort.jobs.spelling import respelled
 from neurocohort.storage.atlases import Atlas, read_atlas
 from neurocohort.storage.errors import InputError, Note, nearest_hint
 from neurocohort.storage.output import Output
@@ -61,6 +62,7 @@ class Study(Settings):
     @classmethod
     def from_settings(cls, data: Any, file: Path) -> "Study":
         """Validate settings whose paths are relative to ``file``."""
+        data = respelled(data)
         try:
             study = cls.model_validate(data)
         except ValidationError as error:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from neurocohort.jobs.feature_leaks import refuse_labels_as_features, suspect_features
-from neurocohort.jobs.inputs import PATH_KEYS, LandmarksInput, TableInput, VentriclesInput
+from neurocohort.jobs.inputs import PATH_KEYS, AnyImage, LandmarksInput, TableInput, VentriclesInput
 from neurocohort.jobs.paths import check_pattern, fill_pattern, unclaimed_files
 from neurocohort.jobs.roster import Roster, read_roster
 from neurocohort.jobs.sources import Headers, Source
@@ -16,6 +16,7 @@ from neurocohort.pipeline.errors import DataError
 from neurocohort.storage.errors import InputError, Note, Problems, listed
 from neurocohort.storage.exports import is_edited
 from neurocohort.storage.feature_tables import FeatureTable, read_features
+from neurocohort.storage.gradients import count_volumes
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.images import find_image, open_map
 from neurocohort.storage.keys import file_marks, key_of
@@ -35,6 +36,7 @@ class Survey:
     sizes: dict[str, list[tuple[Grid, int]]] = field(default_factory=dict)  # by input: each image's grid and volumes
     scan_keys: dict[str, str] = field(default_factory=dict)  # by subject, after ingest: stands for its DWI
     quality: dict[str, dict[str, float]] = field(default_factory=dict)  # by subject, as the stages measure it
+    prepared: Counter[str] = field(default_factory=Counter)  # how many subjects went through each step
     harmonics: dict[str, tuple[int, int]] = field(default_factory=dict)  # by subject: the shell and the order
     tables: dict[str, FeatureTable] = field(default_factory=dict)
     landmarks: dict[str, Landmarks] = field(default_factory=dict)
@@ -91,7 +93,6 @@ def survey_inputs(study: Study, roster: Roster, problems: Problems, aligned_grid
                 failed |= _open_segmentations(survey, name, image)
                 continue
             headers = _open_input(survey, name)
-            _flag_short_scans(survey, headers)
             _flag_other_shells(survey, headers)
             if name in study.aligned_measures:
                 headers = _on_one_grid(survey, headers)
@@ -122,27 +123,27 @@ def _open_input(survey: Survey, name: str) -> dict[str, Headers]:
     patterns = settings.patterns
     for pattern in patterns.values():
         check_pattern(pattern, roster)
-    method = settings.model_dump(
-        exclude={*PATH_KEYS, "aligned", *["harmonics"] * (not getattr(settings, "harmonics", None))}
-    )
+    unset = [key for key in ("harmonics", "volume") if not getattr(settings, key, None)]
+    method, volumes = settings.model_dump(exclude={*PATH_KEYS, "aligned", *unset}), _volumes(settings, roster)
     headers, absent, problems = {}, {}, Problems()
-    owners: dict[Path, list[int]] = {}
+    owners: dict[tuple[Path, int | None], list[int]] = {}
     for row, subject in enumerate(roster.ids):
         with problems.gather(f"{subject}: "):
-            source = Source(settings, {key: fill_pattern(text, study, roster, row) for key, text in patterns.items()})
+            paths = {key: fill_pattern(text, study, roster, row) for key, text in patterns.items()}
+            source = Source(settings, paths, volume=volumes[row])
             if (found := find_image(source.paths["path"])) is None:
                 absent[subject] = source.paths["path"]
                 continue
-            owners.setdefault(Path(os.path.normpath(found)), []).append(row)
+            owners.setdefault((Path(os.path.normpath(found)), source.volume), []).append(row)
             opened = source.open()
             _look_at_scan(survey, subject, opened)
             headers[subject] = opened
             survey.sources[subject][name] = source
-            place = os.path.relpath(found, study.file.parent)
+            place = os.path.relpath(found, study.file.parent) + f"#{source.volume}" * (source.volume is not None)
             survey.keys[subject].append(key_of(name, method, place, file_marks(opened.files)))
             survey.notes += [Note(subject, f"input `{name}`: {note.text}") for note in opened.notes]
     if absent:
-        spare = unclaimed_files(patterns["path"], study, set(owners))
+        spare = unclaimed_files(patterns["path"], study, {path for path, _ in owners})
         problems.add(
             f"Input `{name}` has no file for {len(absent)} of {len(roster.ids)} subjects: "
             f"{listed(f'{subject} ({path})' for subject, path in absent.items())}."
@@ -151,7 +152,28 @@ def _open_input(survey: Survey, name: str) -> dict[str, Headers]:
         )
     survey.failures += problems.found
     _refuse_shared_files(owners, roster)
+    if settings.kind == "dwi":
+        lengths = {subject: opened.image.volumes for subject, opened in headers.items()}
+        # Those of other groups too, as they are the next study's.
+        others = roster.left_out if not patterns["path"].replace("{id}", "").count("{") else []
+        absent |= {
+            name: study.locate(patterns["path"].replace("{id}", name))
+            for name in others
+            if name.replace("-", "").isalnum() and name not in study.exclude
+        }
+        _flag_short_scans(survey, lengths | {name: n for name, path in absent.items() if (n := count_volumes(path))})
     return headers
+
+
+def _volumes(settings: AnyImage, roster: Roster) -> list[int | None]:
+    if not (column := getattr(settings, "volume", None)):
+        return [None] * len(roster.ids)
+    numbers = roster.table.numbers(column)
+    if wrong := [
+        name for name, number in zip(roster.ids, numbers, strict=True) if not (number >= 0 and number.is_integer())
+    ]:
+        raise InputError(f"`{column}` has to be a volume's number, from 0, but is not for {listed(wrong)}.")
+    return list(map(int, numbers))
 
 
 def _open_segmentations(survey: Survey, name: str, settings: VentriclesInput) -> set[str]:
@@ -204,26 +226,27 @@ def _flag_unlike_harmonics(survey: Survey) -> None:
         survey.notes.append(Note("harmonics", text))
 
 
-def _refuse_shared_files(owners: dict[Path, list[int]], roster: Roster) -> None:
+def _refuse_shared_files(owners: dict[tuple[Path, int | None], list[int]], roster: Roster) -> None:
     problems = Problems()
-    for path, rows in owners.items():
+    for (path, _), rows in owners.items():
         if len(rows) > 1:
             who = listed(f"{roster.ids[row]} (line {roster.table.lines[row]})" for row in rows)
             problems.add(f"{path} is listed for {who}. One scan can only count once.")
     problems.raise_any()
 
 
-def _flag_short_scans(survey: Survey, headers: dict[str, Headers]) -> None:
+def _flag_short_scans(survey: Survey, volumes: dict[str, int]) -> None:
     """Name the scans with fewer volumes than is usual at their site."""
     sites = survey.roster.site
     site_of = {subject: None if sites is None else sites[row] for row, subject in enumerate(survey.roster.ids)}
     lengths: dict[str | None, Counter[int]] = {}
-    for subject, opened in headers.items():
-        lengths.setdefault(site_of[subject], Counter())[opened.image.volumes] += 1
-    for subject, opened in headers.items():
-        usual = max(lengths[site_of[subject]].items(), key=lambda item: item[::-1])[0]
-        if opened.image.volumes < usual:
-            text = f"{opened.image.volumes} volumes where others have {usual}. The scan may have been cut short."
+    for subject, count in volumes.items():
+        lengths.setdefault(site_of.get(subject), Counter())[count] += 1
+    for subject, count in volumes.items():
+        usual = max(lengths[site_of.get(subject)].items(), key=lambda item: item[::-1])[0]
+        if count < usual:
+            text = f"{count} volumes where others have {usual}. The scan may have been cut short."
+            text += " It is not in this study." * (subject not in site_of)
             survey.notes.append(Note(subject, text))
 
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from neurocohort.storage.gradients import fsl_frame
 from neurocohort.storage.places import Place, read_file, write_file
+from neurocohort.storage.tables import is_number
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -66,18 +67,23 @@ def write_gradients(stem: Path, bval: np.ndarray, bvec: np.ndarray, affine: np.n
 
 
 def write_table(path: Place, columns: Mapping[str, ArrayLike]) -> None:
-    """Write with tabs, or to a .csv with commas. Text that a spreadsheet would run gets a leading apostrophe."""
+    """Write with tabs, or to a .csv with commas."""
+    write_file(path, table_text(columns, "," if path.suffix.lower() == ".csv" else "\t").encode())
+
+
+def table_text(columns: Mapping[str, ArrayLike], separator: str = "\t") -> str:
+    """Text that a spreadsheet would run gets a leading apostrophe."""
     text = io.StringIO()
-    writer = csv.writer(text, delimiter="," if path.suffix.lower() == ".csv" else "\t", lineterminator="\n")
+    writer = csv.writer(text, delimiter=separator, lineterminator="\n")
     writer.writerow(map(_cell, columns))
     for row in zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True):
         writer.writerow(map(_cell, row))
-    write_file(path, text.getvalue().encode())
+    return text.getvalue()
 
 
 def _cell(value: object) -> str:
     if isinstance(value, str):
-        return "'" + value if value.startswith(_FORMULA_STARTS) else value
+        return "'" + value if value.startswith(_FORMULA_STARTS) and not is_number(value) else value
     if isinstance(value, float):
         return "n/a" if np.isnan(value) else f"{value:.8g}"
     return str(value)

@@ -82,6 +82,14 @@ def fsl_frame(affine: np.ndarray) -> np.ndarray:
     return axes * [-1, 1, 1] if np.linalg.det(axes) > 0 else axes
 
 
+def count_volumes(image: Path) -> int | None:
+    """Count the b-values beside an image, which need not exist."""
+    try:
+        return sum(map(len, read_rows(_beside(image, "bval"), [])))
+    except InputError:
+        return None
+
+
 def stem_of(image: Path) -> str:
     return re.sub(r"\.(nii|img|hdr|mgh|mgz|nrrd|nhdr)(\.gz)?$", "", image.name, flags=re.IGNORECASE)
 

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,13 @@ class Image:
     errors: tuple[type[Exception], ...]  # what the format's library raises on a damaged file
     fields: dict[str, Any] = field(default_factory=dict)  # an NRRD header
     notes: list[Note] = field(default_factory=list)
+    load_volume: Callable[[int], np.ndarray] | None = None  # where that is cheaper than all of them
+
+    def volume(self, number: int) -> "Image":
+        def load() -> np.ndarray:
+            return self.load_volume(number) if self.load_volume else self.read()[..., number]
+
+        return replace(self, volumes=1, load=load)
 
     def read(self) -> np.ndarray:
         """Give the voxels as float32 of shape (x, y, z, volume)."""

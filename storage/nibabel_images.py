@@ -64,6 +64,7 @@ def open_nibabel(path: Path, orientation: Orientation | None) -> Image:
         is_whole,
         _ERRORS,
         notes=notes,
+        load_volume=(lambda number: np.asarray(proxy[..., number])) if len(shape) == 4 else None,
     )
 
 

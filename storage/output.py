@@ -57,6 +57,10 @@ class Output:
         return self.root / "tables"
 
     @property
+    def figures(self) -> Place:
+        return self.root / "figures"
+
+    @property
     def report(self) -> Place:
         return self.root / "report.html"
 
@@ -95,7 +99,9 @@ class Output:
         names = self._names()
         if self.cohort.name in names or any(name.endswith(".zarr") for name in names_in(self.root / "subjects")):
             return
-        taken = [path.name for path in (self.report, self.notes, self.maps, self.tables) if path.name in names]
+        taken = [
+            path.name for path in (self.report, self.notes, self.maps, self.tables, self.figures) if path.name in names
+        ]
         # Releases that kept no record of their runs left a lock file.
         if taken and ".lock" not in names and "0001.json" not in names_in(self.runs):
             raise InputError(

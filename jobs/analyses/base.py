@@ -94,6 +94,10 @@ class Analysis(Settings):
         """Say the result in a few plain sentences."""
         return self._module.summary(result)
 
+    def methods(self, result: "xr.Dataset") -> str:
+        """Say what was done, as a paper would. The report lists the references that it cites."""
+        return self._module.methods(result)
+
     def section(self, result: "xr.Dataset") -> list["Part"]:
         """Give the tables and figures of the report."""
         return self._module.section(result)

@@ -126,10 +126,26 @@ def _tie_to_groups(design: Design) -> float:
     return float(1 - left[1] / left[0])
 
 
+def _lopsided_sites(design: Design) -> Iterator[str]:
+    """Pearson's chi-squared test, on each person's first scan."""
+    from scipy.special import chdtrc
+
+    first = np.unique(design.person, return_index=True)[1]
+    counts, share = np.bincount(design.site[first], minlength=len(design.sites)), design.patient[first].mean()
+    shares = np.bincount(design.site[first], design.patient[first], len(counts)) / np.maximum(counts, 1)
+    if len(counts) > 1 and (p := chdtrc(len(counts) - 1, counts @ (shares - share) ** 2 / share / (1 - share))) < 0.05:
+        found = listed(f"{each:.0%} at {name}" for name, each in zip(design.sites, shares, strict=True))
+        yield (
+            f"site is confounded with the diagnosis: patients are {found} (p = {p:.1g}). Adjusting for site takes "
+            "some of a true difference with it, and without that, site would pass for one."
+        )
+
+
 def _warnings(design: Design) -> Iterator[str]:
     smaller = min(_persons(design, design.patient), _persons(design, ~design.patient))
     if smaller < _SMALL_GROUP:
         yield f"one group has only {smaller} persons, so every figure is very uncertain."
+    yield from _lopsided_sites(design)
     for code, name in enumerate(design.sites):
         groups = design.patient[design.site == code]
         if groups.all() or not groups.any():

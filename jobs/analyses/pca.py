@@ -49,8 +49,14 @@ class Pca(Analysis):
             f"The first holds {shares[0]:.0%} of the variance; all that were kept ({len(shares)}), {shares.sum():.0%}.",
         ]
 
+    def methods(self, result: "xr.Dataset") -> str:
+        measures = ", ".join(result["measure"].values)
+        return (
+            f"The first {result.sizes['component']} principal components of {measures} were found, without adjustment."
+        )
+
     def section(self, result: "xr.Dataset") -> list["Part"]:
-        from neurocohort.jobs.report.maps import feature_figures
+        from neurocohort.jobs.report.maps import feature_figures, map_scrollers
         from neurocohort.jobs.report.parts import COLOURS, Picture, new_figure
 
         figure, (scree, scatter) = new_figure(columns=2)
@@ -66,8 +72,10 @@ class Pca(Analysis):
         scatter.set(xlabel="Component 1", ylabel="Component 2")
         if "group" in result:
             scatter.legend()
+        leading = {f"component {n}": result["loading"].sel(component=n) for n in result["component"].values[:3]}
         first = result["loading"].isel(component=0)
         return [
             Picture.of(figure, "Variance by component, and each scan's first two scores."),
             *feature_figures(result, first, "Loading of the first component"),
+            *map_scrollers(result, leading, "Loadings"),
         ]

@@ -1,11 +1,20 @@
 """Phrases that the summaries of several analyses use. They draw on a stored result alone."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 ALPHA = 0.05
+
+
+class Caution(str):
+    """A line of a summary that the report shows among its warnings."""
+
+
+def joined(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def who(result: xr.Dataset) -> str:
@@ -55,3 +64,17 @@ def splitting(splits: Any) -> str:
 
 def counted(count: Any, noun: str) -> str:
     return f"{int(count):,} {noun}{'s' * (int(count) != 1)}"
+
+
+def in_training(result: xr.Dataset, *steps: str) -> str:
+    """Say how the held-out figures came about, and what was fitted without the held-out subjects."""
+    adjusted = [f"the regression on {joined(names)}" for names in [result.attrs["adjusted_for"]] if names]
+    splits = splitting(result.attrs["settings"]["splits"])
+    fitted = joined([*adjusted, *steps])
+    return f"Error was estimated by {splits} over persons, with {fitted} fitted anew in each training set."
+
+
+def permutation_method(result: xr.Dataset) -> str:
+    if not (count := result.attrs["settings"]["permutations"]):
+        return "No permutation test was made."
+    return f"p came from {count:,} permutations of whole persons within their site, each of which repeated the fit."

@@ -60,10 +60,13 @@ def phase_axis(settings: DwiInput, headers: Headers) -> int:
 
 def fit_scan(settings: DwiInput, headers: Headers, notes: list[str], quality: dict[str, float]) -> xr.Dataset:
     dwi, mask, bval, bvec = read_scan(headers, notes)
-    parameters, harmonics, corrected = None, headers.harmonics, headers.corrected
+    parameters, done, harmonics, corrected = None, [], headers.harmonics, headers.corrected
     if settings.corrects_motion(corrected) and (motion := _motion(settings, headers, dwi, mask, notes)):
-        parameters = motion.parameters
-        if not motion.is_still(Volume(mask, dwi.affine), bval):
+        parameters, done = (
+            motion.parameters,
+            ["still" if motion.is_still(Volume(mask, dwi.affine), bval) else "corrected"],
+        )
+        if "corrected" in done:
             dwi, bvec = moving.undo_motion(dwi, mask, bvec, motion)
             mask = mask if headers.mask else brain_mask(dwi, bval)
             harmonics = harmonics and Harmonics.of(bval, bvec, shell=harmonics.shell, order=harmonics.order)
@@ -85,7 +88,7 @@ def fit_scan(settings: DwiInput, headers: Headers, notes: list[str], quality: di
             "bval": ("gradient", bval),
             "bvec": (("gradient", "axis"), bvec),
         },
-        attrs={"affine": dwi.affine.tolist()},
+        attrs={"affine": dwi.affine.tolist(), "prepared": done},
     )
     if parameters is not None:
         scan["motion_parameters"] = ("gradient", "rigid_parameter"), parameters

@@ -1,19 +1,22 @@
 """Figures of a value per feature: slices through a map, or a profile along a table's columns."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from neurocohort.jobs.report.parts import COLOURS, Picture, new_figure, plain
+from neurocohort.jobs.report.parts import COLOURS, Part, Picture, new_figure, plain
 from neurocohort.jobs.report.slices import Slices
+from neurocohort.jobs.report.volumes import scrollers
 
 _SHOWN_FROM = 0.3
 
 
-def feature_figures(result: xr.Dataset, values: xr.DataArray, title: str, note: str = "") -> list[Picture]:
+def feature_figures(result: xr.Dataset, values: xr.DataArray, title: str, note: str = "") -> list[Part]:
     if "feature" in values.dims:
         return [Picture.of(_profile(values), f"{title}, by feature. {note}")]
-    pictures = []
+    pictures: list[Part] = []
     affine = np.array(result.attrs["affine"])
     for measure in result["measure"].values:
         volume = values.sel(measure=measure).values
@@ -35,3 +38,14 @@ def _profile(values: xr.DataArray) -> Figure:
     ticks = range(0, len(names), -(-len(names) // 24))
     axes.set_xticks(ticks, [plain(names[tick]) for tick in ticks], rotation=60, ha="right", fontsize=8)
     return figure
+
+
+def map_scrollers(result: xr.Dataset, maps: Mapping[str, xr.DataArray], title: str) -> list[Part]:
+    """Give a viewer for each measure's maps; none for a table's features."""
+    return [
+        scroller
+        for measure in (result["measure"].values.tolist() if "x" in result.dims else ())
+        for scroller in scrollers(
+            result, {key: each.sel(measure=measure).values for key, each in maps.items()}, f"{title} ({measure})."
+        )
+    ]

@@ -22,12 +22,13 @@ class Table(NamedTuple):
 class Picture(NamedTuple):
     caption: str
     png: str  # base64
+    figure: Figure | None = None
 
     @classmethod
     def of(cls, figure: Figure, caption: str) -> "Picture":
         content = io.BytesIO()
         figure.savefig(content, format="png", dpi=120, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
-        return cls(caption, base64.b64encode(content.getvalue()).decode())
+        return cls(caption, base64.b64encode(content.getvalue()).decode(), figure)
 
 
 class Viewer(NamedTuple):
@@ -44,7 +45,13 @@ class Sheet(NamedTuple):
     tiles: list[Picture]
 
 
-Part = Table | Picture | Viewer | Sheet
+class Scroller(NamedTuple):
+    caption: str
+    maps: list[str]
+    data: dict[str, Any]
+
+
+Part = Table | Picture | Viewer | Sheet | Scroller
 
 
 def new_figure(*, columns: int = 1, height: float = 3) -> tuple[Figure, list[Axes]]:

@@ -48,6 +48,7 @@ def assemble(survey: Survey, digests: Digests, workers: Workers) -> xr.Dataset:
     if earlier.attrs.get("key") != key or "parts" not in earlier.attrs:
         dataset, draft = _labelled(survey), Draft(survey, row_keys)
         dataset.attrs = provenance(key=key, settings=settings, seed=study.seed) | {"notes": []}
+        dataset.attrs["prepared"] = {**survey.prepared, "registered_by": study.registered_by}
         if space:
             mask_key = key_of(roster.ids, row_keys, settings["mask"], mask_files)
             dataset.attrs |= {"affine": space.affine.tolist(), "mask_key": mask_key}

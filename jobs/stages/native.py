@@ -15,7 +15,7 @@ from neurocohort.storage.keys import key_of
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores import provenance, read_each_attrs
 from neurocohort.storage.subject_stores import save_subject
-from neurocohort.storage.variables import MOTION
+from neurocohort.storage.variables import DISTORTION, MOTION
 
 if TYPE_CHECKING:
     from neurocohort.jobs.preparation.subject import Native
@@ -46,6 +46,7 @@ def ingest(survey: Survey, workers: Workers) -> Digests:
         levels[subject] = {measure: attrs["maps"][measure]["level"] for measure in study.image_measures}
         survey.notes += [Note(subject, text) for text in attrs["notes"]]
         survey.quality[subject] = attrs.get("quality", {})
+        survey.prepared.update(attrs.get("prepared", ()))
         survey.scan_keys[subject] = attrs.get("scan_key", attrs["key"])
     if survey.roster.measures_motion:
         fill_in_motion(survey.roster, survey.quality)
@@ -66,8 +67,11 @@ def _store(sources: dict[str, Source], target: Place, staging: Place, attrs: dic
         # The tensors stand for the signal, which is many times their size.
         parts = (scan[name].values for name in ("fa", "md", "v1", "bval", "bvec"))
         attrs = attrs | {"scan_key": key_of(*parts, scan.attrs["affine"])}
+    done = [step for each in inputs.values() for step in each.attrs.get("prepared", ())]
+    done += ["undistorted"] * (DISTORTION in inputs and any(each.attrs.get("link") for each in inputs.values()))
+    done += ["edited" for source in sources.values() if "corrected" in source.paths]
     known = {name: value for name, value in quality.items() if np.isfinite(value)}
-    save_subject(inputs, target, staging, attrs | {"notes": notes, "quality": known})
+    save_subject(inputs, target, staging, attrs | {"notes": notes, "quality": known, "prepared": done})
 
 
 def fill_in_motion(roster: Roster, quality: Mapping[str, Mapping[str, float]]) -> None:

@@ -85,7 +85,16 @@ def gradient_table(*, b0s: int = 2, directions: int = 20, b: float = 1000) -> tu
 
 
 def simulate_scan(brain: Volume, person: Person, *, effect: float, voxel_size: float, seed: int) -> Scan:
-    """Scan one person. The random draws do not depend on ``effect``, so 0 gives the same cohort without it."""
+    return scan_with_tissues(brain, person, effect=effect, voxel_size=voxel_size, seed=seed)[0]
+
+
+def scan_with_tissues(
+    brain: Volume, person: Person, *, effect: float, voxel_size: float, seed: int
+) -> tuple[Scan, np.ndarray]:
+    """Scan one person, and give their shares of white matter, grey matter and CSF.
+
+    The random draws do not depend on ``effect``, so 0 gives the same cohort without it.
+    """
     rng = np.random.default_rng([seed, 1, person.number])
     shape = tuple(int(n) for n in np.round(_FIELD_OF_VIEW_MM / voxel_size))
     affine = np.diag([person.site.x_direction * voxel_size, voxel_size, voxel_size, 1.0])
@@ -116,7 +125,8 @@ def simulate_scan(brain: Volume, person: Person, *, effect: float, voxel_size: f
         + np.outer(2.6 * csf, np.exp(-bval * 3e-3))
     )
     real, imaginary = rng.standard_normal((2, *signal.shape), dtype=np.float32) / person.site.snr
-    return Scan(Volume(np.round(person.site.signal * np.hypot(signal + real, imaginary)), affine), bval, bvec)
+    dwi = Volume(np.round(person.site.signal * np.hypot(signal + real, imaginary)), affine)
+    return Scan(dwi, bval, bvec), tissue[..., :3]
 
 
 def _smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], sigma: float) -> np.ndarray:

@@ -6,10 +6,10 @@ import SimpleITK as sitk
 from neurocohort.pipeline.spatial.volume import Volume, crop, resample_isotropic, sample_on
 
 _ACROSS = 24  # voxels of the copy that the field is fitted on, over the cube root of the mask's volume
-_LEVELS = [30, 30, 30]
+_ITERATIONS = {2: 50, 3: 30}
 
 
-def without_bias(image: Volume, mask: Volume) -> Volume:
+def without_bias(image: Volume, mask: Volume, *, levels: int = 3) -> Volume:
     """Divide by a field that is fitted inside the mask, on any grid, and has a median of 1 there."""
     size = (mask.data.sum() * mask.voxel_sizes.prod()) ** (1 / 3) / _ACROSS
     coarse = resample_isotropic(image, max(size, image.voxel_sizes.min()))
@@ -19,7 +19,7 @@ def without_bias(image: Volume, mask: Volume) -> Volume:
     coarse, box = crop(coarse, inside, margin=2 * size)
     inside = inside[box]
     n4, scan = sitk.N4BiasFieldCorrectionImageFilter(), sitk.GetImageFromArray(np.maximum(coarse.data, 0))
-    n4.SetMaximumNumberOfIterations(_LEVELS)
+    n4.SetMaximumNumberOfIterations([_ITERATIONS[levels]] * levels)
     n4.SetNumberOfWorkUnits(1)
     n4.Execute(scan, sitk.GetImageFromArray(inside.astype(np.uint8)))
     field = sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(scan))

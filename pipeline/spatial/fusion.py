@@ -56,8 +56,10 @@ def fuse(
 ) -> Fused:
     """By default, voxels are as fine as the finest within a slice."""
     regions = [each.image._replace(data=foreground(each.image) if each.mask is None else each.mask) for each in stacks]
+    # With a third level, N4 takes the mixing of tissues in thick slices for bias.
     images = [
-        without_bias(each.image, region) if bias else each.image for each, region in zip(stacks, regions, strict=True)
+        without_bias(each.image, region, levels=2) if bias else each.image
+        for each, region in zip(stacks, regions, strict=True)
     ]
     poses, fits, shared = [np.eye(4)], [], _seen_by_most(regions)
     for number in range(1, len(stacks)):

@@ -1,5 +1,6 @@
 """The whole way from raw scans, on a small demo; the slow tests run the real one."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import ndimage
@@ -109,6 +111,20 @@ def test_a_flipped_a_cropped_and_a_moved_scan_head_the_quality_table(demo, clien
     (tmp_path / "new.tsv").write_text("participant_id\tsite\nsub-008\tsouth\n")
     score = predict(tmp_path / "out/models/main.zarr", tmp_path / "new.tsv", client)["score"]
     np.testing.assert_allclose(score, result["apparent_score"][7], rtol=1e-4)
+
+
+def test_the_manuals_recipes_give_what_the_exports_hold(demo, monkeypatch, tmp_path):
+    (tmp_path / "out").symlink_to(demo / "out")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (CHECKOUT / "docs/querying.md").read_text(), re.DOTALL):
+        exec(code, names)
+    subjects = pd.read_csv("out/tables/main_subjects.tsv", sep="\t")
+    np.testing.assert_allclose(names["misclassified"], subjects["share_misclassified"].nlargest(5))
+    assert 0.25 < names["mean_fa"] < 0.6 and names["north"].sizes["subject"] == 6
+    assert len(names["table"]) == 12 and names["table"].groupby("group")["fa"].mean().idxmin() == "patient"
+    np.testing.assert_array_equal(names["image"].dataobj, nib.load("out/maps/voxels_fa_t.nii.gz").dataobj)
+    assert (tmp_path / "t.png").exists()
 
 
 def test_the_demo_overwrites_nothing(demo, cli, tmp_path):

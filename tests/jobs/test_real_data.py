@@ -196,3 +196,12 @@ def test_all_forty_ventricles_are_fitted(data, tmp_path, client):
     assert result["surface_distance"].size == 40 and result.attrs["brain_scaled"]
     assert max(result["distance_to_surface"].max(), result["distance_from_surface"].max()) < 0.5
     assert result["flipped"].max() < 0.01 and result["template_move"] > 0
+
+
+def test_init_and_check_on_a_real_bids_study_without_its_images(data, tmp_path, cli):
+    cli("init", data / "bids-ds000030", "-o", tmp_path / "study.yaml")
+    study = yaml.safe_load((tmp_path / "study.yaml").read_text())
+    assert study["group"] == {"column": "diagnosis", "patient": "SCHZ", "control": "CONTROL"}
+    assert study["site"] == "ScannerSerialNumber"
+    said = cli("check", tmp_path / "study.yaml", status=2)
+    assert said.count("cut short") == 4 and "site is confounded" in said and said.count("has no file for") == 1

@@ -16,10 +16,6 @@ from neurocohort.storage.places import Place
 from neurocohort.storage.variables import FIBRE_MEASURES, HARMONIC_MEASURES, NATIVE, WHOLE_SCAN
 
 if TYPE_CHECKING:
-    import xarray as xr
-
-    from neurocohort.jobs.analyses.job import Job
-    from neurocohort.jobs.report.parts import Part
     from neurocohort.jobs.roster import Roster
     from neurocohort.jobs.study import Study
 
@@ -118,23 +114,3 @@ class Biomarkers(Comparison):
         from neurocohort.jobs.analyses.biomarkers.saved_model import load_model
 
         load_model(out.model(name))
-
-    def run(self, job: "Job") -> "xr.Dataset":
-        from neurocohort.jobs.analyses.biomarkers.graph import find_biomarkers
-
-        return find_biomarkers(self, job)
-
-    def export(self, name: str, result: "xr.Dataset", out: Output) -> None:
-        from neurocohort.jobs.analyses.biomarkers.exports import export
-
-        export(name, result, out)
-
-    def summary(self, result: "xr.Dataset") -> list[str]:
-        from neurocohort.jobs.analyses.biomarkers.summary import summary
-
-        return summary(result)
-
-    def section(self, result: "xr.Dataset") -> list["Part"]:
-        from neurocohort.jobs.analyses.biomarkers.section import section
-
-        return section(result)

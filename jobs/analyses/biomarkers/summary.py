@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from neurocohort.jobs.analyses.wording import adjustment, counted, verdict, who
+from neurocohort.jobs.analyses.wording import Caution, adjustment, counted, joined, permutation_method, verdict, who
 from neurocohort.storage.errors import listed
 
 NAMES = {"knn": "kNN", "svm": "SVM", "parzen": "Parzen"}
@@ -54,9 +54,27 @@ def summary(result: xr.Dataset) -> list[str]:
 
 
 def _matched(usual: xr.Dataset) -> str:
-    matched, warning = usual["matched_accuracy"].to_series(), " The figures above may owe something to those."
+    matched, warning = usual["matched_accuracy"].to_series(), " The pooled figures may owe something to those."
     if matched.isna().any():
-        return "No held-out patient and control were alike in site and covariates." + warning
+        return Caution("No held-out patient and control were alike in site and covariates." + warning)
     rates = ", ".join(f"{NAMES[name]} {rate:.2f}" for name, rate in matched.items())
     is_inflated = bool((usual["balanced_accuracy"].to_series() - matched).max() > _CONFOUNDED)
-    return f"Among persons who are alike in site and covariates: {rates}." + warning * is_inflated
+    line = f"Among persons who are alike in site and covariates: {rates}."
+    return Caution(line + warning) if is_inflated else line
+
+
+def methods(result: xr.Dataset) -> str:
+    settings = result.attrs["settings"]
+    shares, names = (
+        [f"{share:.0%}" for share in settings["splits"]["train"]],
+        [NAMES[n] for n in settings["classifiers"]],
+    )
+    return (
+        f"{who(result)} were classified without registration, from the densities of {joined(settings['measures'])} in "
+        f"{settings['bins']} bins (Rathi et al. 2010)."
+        + " Fibres were traced with a two-tensor unscented Kalman filter."
+        * ("fibers" in result)
+        + f" {joined(names)} were trained on {joined(shares)} of the persons, in {settings['splits']['count']:,} "
+        f"random splits each, with {adjustment(result).replace('adjusted', 'adjustment')}. Measures were chosen in "
+        f"each training set by a maximum mean discrepancy test. {permutation_method(result)}"
+    )

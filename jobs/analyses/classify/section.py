@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from neurocohort.jobs.analyses.classify.exports import comparable_scores
-from neurocohort.jobs.report.maps import feature_figures
+from neurocohort.jobs.report.maps import feature_figures, map_scrollers
 from neurocohort.jobs.report.null import null_figure
 from neurocohort.jobs.report.parts import COLOURS, Part, Picture, Table, new_figure, number, plain
 from neurocohort.pipeline.learn.metrics import METRICS, mean_and_sd
@@ -42,6 +42,7 @@ def section(result: xr.Dataset) -> list[Part]:
             "Weight map" if "x" in result.dims else "Weights",
             "Weights also cancel noise, so read the pattern for anatomy.",
         ),
+        *map_scrollers(result, {key: result[key] for key in ("pattern", "weight")}, "The same maps"),
     ]
 
 

@@ -11,10 +11,6 @@ from neurocohort.storage.places import Place
 from neurocohort.storage.variables import ALL_COVARIATES
 
 if TYPE_CHECKING:
-    import xarray as xr
-
-    from neurocohort.jobs.analyses.job import Job
-    from neurocohort.jobs.report.parts import Part
     from neurocohort.jobs.study import Study
 
 
@@ -80,23 +76,3 @@ class Classify(Comparison):
         from neurocohort.jobs.analyses.classify.saved_model import load_model
 
         load_model(out.model(name))
-
-    def run(self, job: "Job") -> "xr.Dataset":
-        from neurocohort.jobs.analyses.classify.graph import classify
-
-        return classify(self, job)
-
-    def export(self, name: str, result: "xr.Dataset", out: Output) -> None:
-        from neurocohort.jobs.analyses.classify.exports import export
-
-        export(name, result, out)
-
-    def summary(self, result: "xr.Dataset") -> list[str]:
-        from neurocohort.jobs.analyses.classify.summary import summary
-
-        return summary(result)
-
-    def section(self, result: "xr.Dataset") -> list["Part"]:
-        from neurocohort.jobs.analyses.classify.section import section
-
-        return section(result)

@@ -2,7 +2,16 @@
 
 import xarray as xr
 
-from neurocohort.jobs.analyses.wording import adjustment, pca_lda, splitting, verdict, who
+from neurocohort.jobs.analyses.wording import (
+    adjustment,
+    in_training,
+    joined,
+    pca_lda,
+    permutation_method,
+    splitting,
+    verdict,
+    who,
+)
 
 
 def summary(result: xr.Dataset) -> list[str]:
@@ -45,3 +54,20 @@ def _how(result: xr.Dataset) -> str:
         splitting(settings["splits"]),
     ]
     return "; ".join(steps)
+
+
+def methods(result: xr.Dataset) -> str:
+    settings, measures = result.attrs["settings"], result.attrs["settings"]["measures"]
+    is_theirs = settings["standardize"] == "pooled" or isinstance(settings["components"], dict)
+    classifier = (
+        f"{pca_lda(settings['components'])}, after {'Ardekani et al. 2011' if is_theirs else 'Caan et al. 2006'}"
+    )
+    classifier = "LDA with Ledoit–Wolf shrinkage" if settings["classifier"] == "shrinkage" else classifier
+    steps = ["ComBat"] * (settings["harmonize"] == "combat") + ["the pooled SDs"] * (
+        settings["standardize"] == "pooled"
+    )
+    return (
+        f"{who(result)} were classified from {joined(measures)} by {classifier}."
+        + " The measures' scores were joined by a second LDA." * (len(measures) > 1)
+        + f" {in_training(result, *steps, 'the classifier')} {permutation_method(result)}"
+    )

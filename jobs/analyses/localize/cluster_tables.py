@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.analyses.localize.clusters import clusters_of
-from neurocohort.jobs.analyses.wording import counted
+from neurocohort.jobs.analyses.wording import Caution, counted
 from neurocohort.jobs.report.parts import Table
 from neurocohort.storage.exports import write_nifti, write_table
 from neurocohort.storage.output import Output
@@ -98,7 +98,7 @@ def _one_measure(clusters: xr.Dataset) -> str:
 
 def atlas_warning(result: xr.Dataset) -> list[str]:
     if "atlas_coverage" in result and not result["atlas_coverage"]:
-        return ["The atlas has no label anywhere in the mask. Is it in the cohort's space?"]
+        return [Caution("The atlas has no label anywhere in the mask. Is it in the cohort's space?")]
     return []
 
 

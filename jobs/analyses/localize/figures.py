@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from neurocohort.jobs.report.parts import COLOURS, Picture, new_figure
+from neurocohort.jobs.report.maps import map_scrollers
+from neurocohort.jobs.report.parts import COLOURS, Part, Picture, new_figure
 from neurocohort.jobs.report.slices import Slices
 from neurocohort.pipeline.learn.nested import fit_join
 
@@ -34,7 +35,7 @@ def error_curves(
 
 def map_figures(
     result: xr.Dataset, maps: Mapping[str, xr.DataArray], title: str, *, shared: bool = False
-) -> list[Picture]:
+) -> list[Part]:
     """Draw maps on the same slices, a figure per measure. Unless they share a scale, each reaches 1."""
     pictures = []
     for measure in result["measure"].values.tolist():
@@ -42,7 +43,7 @@ def map_figures(
         peak = max(float(np.abs(volume).max()) for volume in volumes.values()) if shared else 1
         caption = f"{title} ({measure}). Left is on the left."
         pictures.append(Picture.of(Slices(result).compare(volumes, peak or 1), caption))
-    return pictures
+    return [*pictures, *map_scrollers(result, maps, title)]
 
 
 def region_scatter(clusters: xr.Dataset) -> list[Picture]:

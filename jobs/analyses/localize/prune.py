@@ -11,7 +11,7 @@ from neurocohort.jobs.analyses.localize.cluster_tables import atlas_warning, clu
 from neurocohort.jobs.analyses.localize.clusters import clusters_of, describe_clusters, selected
 from neurocohort.jobs.analyses.localize.figures import error_curves, map_figures
 from neurocohort.jobs.analyses.localize.settings import Prune
-from neurocohort.jobs.analyses.wording import counted
+from neurocohort.jobs.analyses.wording import counted, in_training, pca_lda
 from neurocohort.jobs.report.parts import Part, Picture, Table
 from neurocohort.pipeline.localize.neighbours import Neighbours
 from neurocohort.pipeline.localize.pruning import FEWEST_LEFT, Nested, Pruning
@@ -123,6 +123,15 @@ def _verdict(result: xr.Dataset) -> list[str]:
         f"The objects above {float(swept['threshold']):.0%} alone give a held-out error of "
         f"{float(swept['threshold_error']):.2f}. A lower `threshold` or `min_size` shows more.",
     ]
+
+
+def methods(result: xr.Dataset) -> str:
+    settings = result.attrs["settings"]
+    return (
+        f"Persons whom {pca_lda(settings['components'])} on {settings['measures'][0]} misclassified in at least 9 of "
+        "10 cross-validations were pruned, in rounds (Caan et al. 2007), and regions were read off the remaining "
+        f"cohort's weights as objects of {settings['min_size']} voxels or more. {in_training(result, 'the pruning')}"
+    )
 
 
 def findings(result: xr.Dataset) -> dict[str, xr.DataArray]:

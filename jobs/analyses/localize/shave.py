@@ -14,6 +14,7 @@ from neurocohort.jobs.analyses.localize.cluster_tables import atlas_warning, clu
 from neurocohort.jobs.analyses.localize.clusters import clusters_of, describe_clusters, selected
 from neurocohort.jobs.analyses.localize.figures import error_curves, map_figures, region_scatter
 from neurocohort.jobs.analyses.localize.settings import Shave
+from neurocohort.jobs.analyses.wording import in_training, pca_lda
 from neurocohort.jobs.report.parts import Part, Picture
 from neurocohort.pipeline.learn.splits import Splits
 from neurocohort.pipeline.localize import regions
@@ -153,6 +154,22 @@ def summary(result: xr.Dataset) -> list[str]:
             f"apparent {float(result['apparent_region_error']):.2f}."
         )
     return [*lines, *atlas_warning(result), held_out.who_and_how(result)]
+
+
+def methods(result: xr.Dataset) -> str:
+    settings = result.attrs["settings"]
+    stop = (
+        "where held-out separation began to fall"
+        if settings["stop"] == "auto"
+        else f"nearest {100 * settings['stop']:g}% of the mask"
+    )
+    return (
+        f"Regions of {settings['measures'][0]} were sought by shaving (Caan et al. 2006): "
+        f"{pca_lda(settings['components'])} was refitted without objects under {settings['min_size']} voxels "
+        "and the quarter with the smallest weights, "
+        f"stopping {stop}. {in_training(result, 'the shaving')} Regions present in over 90% of leave-one-out fits "
+        "counted as stable."
+    )
 
 
 def findings(result: xr.Dataset) -> dict[str, xr.DataArray]:

@@ -11,7 +11,7 @@ from neurocohort.jobs.analyses.localize.cluster_tables import atlas_warning, clu
 from neurocohort.jobs.analyses.localize.clusters import clusters_of, describe_clusters, selected
 from neurocohort.jobs.analyses.localize.figures import map_figures
 from neurocohort.jobs.analyses.localize.settings import Voxelwise
-from neurocohort.jobs.analyses.wording import ALPHA, adjustment, counted, who
+from neurocohort.jobs.analyses.wording import ALPHA, Caution, adjustment, counted, joined, who
 from neurocohort.jobs.report.parts import Part
 from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.localize.voxelwise import INFLATED_FROM, familywise_p, fdr_p, voxelwise
@@ -92,8 +92,10 @@ def summary(result: xr.Dataset) -> list[str]:
 def _unequal_noise(result: xr.Dataset) -> list[str]:
     ratio = float(result["variance_ratio"].max())
     return [
-        f"Noise differs between sites or groups, so t varies {ratio:.2f} times as much as `p` and `p_fdr` assume, "
-        "and they are too small. The family-wise p allow for noise that differs between sites."
+        Caution(
+            f"Noise differs between sites or groups, so t varies {ratio:.2f} times as much as `p` and `p_fdr` assume, "
+            "and they are too small. The family-wise p allow for noise that differs between sites."
+        )
     ] * (ratio > INFLATED_FROM)
 
 
@@ -112,6 +114,19 @@ def _verdict(result: xr.Dataset) -> str:
 def _uncorrected(result: xr.Dataset) -> str:
     settings = result.attrs["settings"]
     return f"uncorrected p < {settings['p_below']:g} in clusters of {counted(settings['min_size'], 'voxel')} or more"
+
+
+def methods(result: xr.Dataset) -> str:
+    settings = result.attrs["settings"]
+    text = f"{who(result)} were compared in {joined(settings['measures'])}"
+    text += f" by a two-sided t-test at each voxel; {adjustment(result)}."
+    if not settings["permutations"]:
+        return f"{text} No family-wise correction was made."
+    return (
+        f"{text} The family-wise error was held by the largest t, and by threshold-free cluster enhancement (Smith and "
+        f"Nichols 2009; E = {settings['tfce_extent']:g}, H = 2, {settings['connectivity']} neighbours), in "
+        f"{settings['permutations']:,} permutations of persons within their site (Freedman and Lane 1983)."
+    )
 
 
 def findings(result: xr.Dataset) -> dict[str, xr.DataArray]:

@@ -15,6 +15,7 @@ from neurocohort.jobs.analyses.shape.mean_shapes import mean_shape_tasks, p_valu
 from neurocohort.jobs.analyses.shape.population import gather_population
 from neurocohort.jobs.analyses.shape.section import asymmetry_section as section
 from neurocohort.jobs.analyses.shape.settings import Asymmetry
+from neurocohort.jobs.analyses.shape.summary import asymmetry_methods as methods
 from neurocohort.jobs.analyses.shape.summary import asymmetry_summary as summary
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.learn.resample import permutation_p
@@ -23,7 +24,7 @@ from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.shape import asymmetry as paired
 from neurocohort.pipeline.shape.model import Shapes, principal_axes
 
-__all__ = ["export", "run", "section", "summary"]
+__all__ = ["export", "methods", "run", "section", "summary"]
 
 _MOST_PERMUTATIONS = 250
 

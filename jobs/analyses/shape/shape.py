@@ -10,7 +10,7 @@ from scipy.stats import ttest_ind
 
 from neurocohort.jobs.analyses.batches import Batches, compute_batches
 from neurocohort.jobs.analyses.classify import result as classified
-from neurocohort.jobs.analyses.classify.graph import accuracies_tested, permutation_test
+from neurocohort.jobs.analyses.classify.classify import accuracies_tested, permutation_test
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.analyses.shape.exports import export_shape as export
@@ -18,6 +18,7 @@ from neurocohort.jobs.analyses.shape.mean_shapes import mean_shape_tasks, p_valu
 from neurocohort.jobs.analyses.shape.population import Population, gather_population
 from neurocohort.jobs.analyses.shape.section import shape_section as section
 from neurocohort.jobs.analyses.shape.settings import Shape
+from neurocohort.jobs.analyses.shape.summary import shape_methods as methods
 from neurocohort.jobs.analyses.shape.summary import shape_summary as summary
 from neurocohort.jobs.analyses.sizes import block_width
 from neurocohort.pipeline.errors import DataError
@@ -29,7 +30,7 @@ from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.shape.model import modes_of
 from neurocohort.pipeline.shape.model_quality import MOST_SUBJECTS, summed_up, to_points, to_surface, trials_of
 
-__all__ = ["export", "run", "section", "summary"]
+__all__ = ["export", "methods", "run", "section", "summary"]
 
 _POINTS = "subject", "side", "vertex", "axis"
 # Of what `classify` stores, these would clash with the model's, or repeat the others.

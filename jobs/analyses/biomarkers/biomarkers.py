@@ -10,8 +10,11 @@ from dask.delayed import delayed
 
 from neurocohort.jobs.analyses.batches import Batches, compute_batches
 from neurocohort.jobs.analyses.biomarkers.densities import Densities, Recipe, find_densities, find_spans, open_stored
+from neurocohort.jobs.analyses.biomarkers.exports import export
 from neurocohort.jobs.analyses.biomarkers.saved_model import save_model
+from neurocohort.jobs.analyses.biomarkers.section import section
 from neurocohort.jobs.analyses.biomarkers.settings import Biomarkers
+from neurocohort.jobs.analyses.biomarkers.summary import methods, summary
 from neurocohort.jobs.analyses.classify.result import of_test
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
@@ -36,12 +39,14 @@ from neurocohort.storage.keys import key_of
 from neurocohort.storage.places import keep_only
 from neurocohort.storage.versions import library_versions
 
+__all__ = ["export", "methods", "run", "section", "summary"]
+
 # Each of these is run under every permutation, and chooses its kernel widths anew.
 TEST_SPLITS = 20
 _CALIBRATING_SPLITS = 200
 
 
-def find_biomarkers(settings: Biomarkers, job: Job) -> xr.Dataset:
+def run(settings: Biomarkers, job: Job) -> xr.Dataset:
     design, shares = Design.of(settings, job.study, job.roster), settings.splits.train
     recipe, densities = _densities(settings, job, design.ids.tolist())
     cohort = Cohort(

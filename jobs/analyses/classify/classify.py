@@ -11,8 +11,11 @@ from dask.delayed import Delayed
 
 from neurocohort.jobs.analyses.batches import Batches, compute_batches
 from neurocohort.jobs.analyses.classify import result as variables
+from neurocohort.jobs.analyses.classify.exports import export
 from neurocohort.jobs.analyses.classify.saved_model import save_model
+from neurocohort.jobs.analyses.classify.section import section
 from neurocohort.jobs.analyses.classify.settings import ByTTest, Classify
+from neurocohort.jobs.analyses.classify.summary import methods, summary
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.pipeline.errors import DataError
@@ -25,6 +28,8 @@ from neurocohort.pipeline.learn.model import final_choices, fit_final
 from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.resample import balanced_accuracies, count_hits, cross_validate, validation
 from neurocohort.pipeline.learn.splits import permuted_groups
+
+__all__ = ["export", "methods", "run", "section", "summary"]
 
 _SPLITS, _TEST, _CHOICES = "splits", "permutations", "choices"
 _CONFOUNDS = "confounds"
@@ -59,7 +64,7 @@ def accuracies_tested(batches: Sequence[tuple[np.ndarray, ...]], design: Design)
     return balanced_accuracies(batches, 1 + design.demands.permutations, within_splits=design.by_site)
 
 
-def classify(settings: Classify, job: Job) -> xr.Dataset:
+def run(settings: Classify, job: Job) -> xr.Dataset:
     design = Design.of(settings, job.study, job.roster)
     subjects, procedure, splits = design.subjects, procedure_of(settings, design), design.splits()
     features = job.features(job.measures)

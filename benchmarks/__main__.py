@@ -1,0 +1,57 @@
+"""Run every benchmark, or those named, and write their figures into docs/benchmarks.md."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+PAGE = Path(__file__).parents[1] / "docs/benchmarks.md"
+
+_TABLE = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)
+_NUMBER = r"\d+(?:[.,]\d+)*(?:e-?\d+)?"
+
+
+def names_in(page: str) -> list[str]:
+    return list(dict.fromkeys(re.findall(r"`benchmarks\.(\w+)`", page)))
+
+
+def updated(page: str, name: str, output: str) -> tuple[str, list[str]]:
+    """Put each printed table or sentence in the place of the one that differs from it in numbers alone.
+
+    Also give what has no such place in the benchmark's section.
+    """
+    start = page.index(f"`benchmarks.{name}`")
+    end = len(page) if (found := page.find("\n## ", start)) < 0 else found
+    section, unplaced, position = page[start:end], [], 0
+    for table in _TABLE.findall(output):
+        header = re.compile(_any_numbers(table.partition("\n")[0]) + r"\n(?:\|.*\n)+")
+        if match := header.search(section, position) or header.search(section):
+            section, position = section[: match.start()] + table + section[match.end() :], match.start() + len(table)
+        else:
+            unplaced.append(table)
+    for sentence in filter(None, _TABLE.sub("", output).splitlines()):
+        section, count = re.subn(_any_numbers(sentence), sentence.replace("\\", r"\\"), section, count=1)
+        unplaced += [sentence] * (not count)
+    return page[:start] + section + page[end:], unplaced
+
+
+def _any_numbers(text: str) -> str:
+    return _NUMBER.join(r"\s+".join(map(re.escape, words.split(" "))) for words in re.split(_NUMBER, text))
+
+
+if __name__ == "__main__":
+    known = names_in(PAGE.read_text(encoding="utf-8"))
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"There is no benchmark {', '.join(sorted(unknown))}. Known: {', '.join(known)}.")
+    failed = []
+    for wanted in sys.argv[1:] or known:
+        done = subprocess.run(
+            [sys.executable, "-m", f"benchmarks.{wanted}"], stdout=subprocess.PIPE, text=True, check=False
+        )
+        if done.returncode:
+            failed.append(wanted)
+            continue
+        text, spare = updated(PAGE.read_text(encoding="utf-8"), wanted, done.stdout)
+        PAGE.write_text(text, encoding="utf-8")
+        print(f"{wanted}: written.", *(["Not on the page:", *spare] if spare else []), sep="\n", flush=True)
+    sys.exit(f"Failed, and left as they were: {', '.join(failed)}." if failed else 0)

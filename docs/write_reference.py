@@ -1,0 +1,80 @@
+"""Write the reference tables of study-file.md and stores.md, and the JSON Schema, from the code."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, get_args
+
+import yaml
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+
+from neurocohort.jobs.analyses import AnyAnalysis
+from neurocohort.jobs.inputs import Input
+from neurocohort.jobs.keys import meaning_of
+from neurocohort.jobs.schema import SCHEMA_NAME, schema_text
+from neurocohort.jobs.study import Study
+from neurocohort.storage.variables import VARIABLES
+
+DOCS = Path(__file__).parent
+
+
+def table(header: str, rows: list[tuple[str, ...]]) -> str:
+    return f"| {header} |\n|{'---|' * len(rows[0])}\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+
+def sections_in(annotation: Any) -> list[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [model for each in get_args(annotation) for model in sections_in(each)]
+
+
+def default_of(field: FieldInfo) -> str:
+    if field.is_required():
+        return "required"
+    value = field.get_default(call_default_factory=True)
+    if value in (None, [], {}) or isinstance(value, BaseModel):
+        return ""
+    return f"`{yaml.safe_dump([value], default_flow_style=True).strip()[1:-1]}`"
+
+
+def keys_of(model: type[BaseModel], prefix: str = "") -> Iterator[tuple[str, str, str]]:
+    for key, field in model.model_fields.items():
+        if key != "kind":
+            yield f"`{prefix}{key}`", default_of(field), meaning_of(model, key)
+        for section in sections_in(field.annotation) if key not in ("inputs", "analyses") else ():
+            yield from keys_of(section, f"{prefix}{key}.")
+
+
+def by_kind(union: Any) -> list[tuple[str, ...]]:
+    """List a key once for all kinds in which it means the same; the most widely shared come first."""
+    kinds: dict[tuple[str, str, str], list[str]] = {}
+    for model in sections_in(union):
+        for row in keys_of(model):
+            kinds.setdefault(row, []).extend(get_args(model.model_fields["kind"].annotation))
+    everything = [kind for model in sections_in(union) for kind in get_args(model.model_fields["kind"].annotation)]
+    ordered = sorted(kinds, key=lambda row: (len(kinds[row]) < 4, [everything.index(kind) for kind in kinds[row]]))
+    return [("all" if kinds[row] == everything else ", ".join(kinds[row]), *row) for row in ordered]
+
+
+def pages() -> dict[Path, str]:
+    generated = {
+        "stores.md": {
+            kind: table("Variable | Dimensions | Meaning", [(f"`{name}`", *entry) for name, entry in variables.items()])
+            for kind, variables in VARIABLES.items()
+        },
+        "study-file.md": {
+            "Top level": table("Key | Default | Meaning", list(keys_of(Study))),
+            "Keys of inputs": table("`kind` | Key | Default | Meaning", by_kind(Input)),
+            "Keys of analyses": table("`kind` | Key | Default | Meaning", by_kind(AnyAnalysis)),
+        },
+    }
+    found = {DOCS / SCHEMA_NAME: schema_text()}
+    for name, sections in generated.items():
+        written = "".join((DOCS / name).read_text(encoding="utf-8").partition("-->\n")[:2])
+        found[DOCS / name] = written + "".join(f"\n## {title}\n\n{text}" for title, text in sections.items())
+    return found
+
+
+if __name__ == "__main__":
+    for path, text in pages().items():
+        path.write_text(text, encoding="utf-8")

@@ -1,0 +1,14 @@
+# yaml-language-server: $schema=../docs/study.schema.json
+title: "Caan et al. 2007: pruning, on simulated scans"
+participants: data/participants.tsv
+group: {column: diagnosis, patient: patient, control: control}
+site: site
+
+inputs:
+  dwi: {kind: dwi, path: "data/{id}/dwi.nii.gz"}
+space: {registration: demons, voxel_size: 4, smooth: 6}
+
+analyses:
+  pruned: {kind: prune, components: 13, min_size: 50, threshold: 0.4}
+
+output: out/caan_2007

@@ -1,0 +1,21 @@
+# yaml-language-server: $schema=../docs/study.schema.json
+title: "Rathi et al. 2010: biomarkers without registration, on simulated scans"
+participants: data/participants.tsv
+group: {column: diagnosis, patient: patient, control: control}
+site: site
+
+inputs:
+  dwi: {kind: dwi, path: "data/{id}/dwi.nii.gz"}
+
+analyses:
+  harmonics:
+    kind: biomarkers
+    measures: [gfa, gn]
+    splits: {train: [0.4, 0.6, 0.8, 0.98], count: 10000}
+  tensors:
+    kind: biomarkers
+    measures: [fa1, mode1, norm1, fa2, mode2, norm2]
+    splits: {train: [0.4, 0.6, 0.8, 0.98], count: 10000}
+    tracking: {max_seeds: 2000}     # the paper seeds the whole brain
+
+output: out/rathi_2010

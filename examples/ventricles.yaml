@@ -1,0 +1,17 @@
+# yaml-language-server: $schema=../docs/study.schema.json
+title: "The thesis: shape and asymmetry of the lateral ventricles, on simulated scans"
+participants: data/thick_slices.tsv
+group: {column: diagnosis, patient: patient, control: control}
+
+inputs:
+  t2:
+    kind: t2
+    path: ["data/{id}/coronal.nii.gz", "data/{id}/axial.nii.gz", "data/{id}/sagittal.nii.gz"]
+    # voxel_size: 0.78              # the thesis's; these scans have 2 mm within a slice
+  ventricle: {kind: ventricles, scan: t2}
+
+analyses:
+  shape: {kind: shape, matching: assignment, refine: false, vertices: 1300, variance: 0.95}
+  sides: {kind: asymmetry, matching: assignment, refine: false, vertices: 1300, variance: 0.95}
+
+output: out/ventricles

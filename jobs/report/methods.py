@@ -1,0 +1,90 @@
+"""The methods paragraph, from the settings that the stores record, and the references that it cites."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from neurocohort.jobs.analyses.wording import joined
+
+REFERENCES = {
+    "Ardekani et al. 2011": "Ardekani BA, Tabesh A, Sevy S, Robinson DG, Bilder RM, Szeszko PR (2011). "
+    "Diffusion tensor imaging reliably differentiates patients with schizophrenia from healthy volunteers. "
+    "Hum Brain Mapp 32:1–9.",
+    "Caan et al. 2006": "Caan MWA, Vermeer KA, van Vliet LJ, Majoie CBLM, Peters BD, den Heeten GJ, Vos FM (2006). "
+    "Shaving diffusion tensor images in discriminant analysis: a study into schizophrenia. Med Image Anal.",
+    "Caan et al. 2007": "Caan MWA, Vermeer KA, van Vliet LJ, Grimbergen CA, Vos FM (2007). Pruning datasets in "
+    "discriminant analysis: a DTI study to schizophrenia. IEEE ISBI.",
+    "Freedman and Lane 1983": "Freedman D, Lane D (1983). A nonstochastic interpretation of reported significance "
+    "levels. J Bus Econ Stat 1:292–298.",
+    "Goodall 1991": "Goodall C (1991). Procrustes methods in the statistical analysis of shape. "
+    "J R Stat Soc B 53:285–321.",
+    "Rathi et al. 2010": "Rathi Y, Malcolm J, Michailovich O, Goldstein J, Seidman L, McCarley RW, et al. (2010). "
+    "Biomarkers for identifying first-episode schizophrenia patients using diffusion weighted imaging. "
+    "MICCAI 13:657–665.",
+    "Smith and Nichols 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing problems of "
+    "smoothing, threshold dependence and localisation in cluster inference. NeuroImage 44:83–98.",
+    "Tustison et al. 2010": "Tustison NJ, Avants BB, Cook PA, et al. (2010). N4ITK: improved N3 bias correction. IEEE "
+    "Trans Med Imaging 29:1310–1320.",
+    "Yushkevich et al. 2016": "Yushkevich PA, Pluta J, Wang H, Wisse LE, Das S, Wolk D (2016). Fast automatic "
+    "segmentation of hippocampal subfields and medial temporal lobe subregions in 3 Tesla and 7 Tesla T2-weighted MRI. "
+    "Alzheimers Dement 12:P126–P127.",
+}
+
+
+def cited_in(paragraphs: Sequence[str]) -> list[str]:
+    return [entry for key, entry in REFERENCES.items() if any(key in text for text in paragraphs)]
+
+
+def preparation(cohort: xr.Dataset) -> str:
+    settings, done = cohort.attrs["settings"], cohort.attrs.get("prepared", {})
+    sentences = [
+        f"{cohort.sizes['subject']:,} scans were analysed with neurocohort {cohort.attrs['versions']['neurocohort']}."
+    ]
+    for name, entry in settings["inputs"].items():
+        sentences += _input(name, entry, done)
+    if "template_correlation" in cohort:
+        space = settings["space"]
+        target = "a template made of the cohort in MNI space" if space["template"] == "study" else space["template"]
+        how = "greedy (Yushkevich et al. 2016)" if space["registration"] == "greedy" else "Thirion's demons"
+        by = f" by their {done['registered_by']}" if done.get("registered_by") else ""
+        sentences.append(
+            f"Scans were registered{by} to {target} at {space['voxel_size']:g} mm, affinely and then with {how}, and "
+            "each measure was interpolated once."
+        )
+    if "mask" in cohort:
+        sentences += [f"Maps were smoothed by {fwhm:g} mm FWHM." for fwhm in [settings["space"]["smooth"]] if fwhm]
+        rule, which = settings["mask"] or {}, "that varied between subjects"
+        if rule:
+            which = (
+                f"of {rule['path']}" if "path" in rule else f"whose mean {rule['measure']} exceeded {rule['above']:g}"
+            )
+        sentences.append(
+            f"The mask held the {int(cohort['mask'].sum()):,} voxels {which}, and was made without the groups."
+        )
+    return " ".join(sentences)
+
+
+def _input(name: str, entry: Mapping[str, Any], done: Mapping[str, Any]) -> Iterator[str]:
+    if entry["kind"] == "dwi":
+        if count := done.get("corrected"):
+            yield f"{count:,} diffusion scans were corrected for motion and eddy currents, and their gradients rotated."
+        if count := done.get("still"):
+            yield f"In {count:,} no motion was found, and they were left as they were."
+        steps = [f"resampled to {size:g} mm" for size in [entry["voxel_size"]] if size]
+        steps += [f"smoothed by {fwhm:g} mm FWHM" for fwhm in [entry["smooth"]] if fwhm]
+        first = f"The scans were {joined(steps)}, and tensors" if steps else "Tensors"
+        yield f"{first} were fitted by {'weighted' if entry['fit'] == 'wls' else 'ordinary'} least squares."
+        if count := done.get("undistorted"):
+            yield f"In {count:,} scans, the b0 was undistorted against the anatomy (Ardekani et al. 2011)."
+    elif entry["kind"] in ("t1", "t2"):
+        how = "a regularised least-squares solve" if entry["fusion"] == "solve" else "averaging"
+        steps = [f"fused from {len(entry['path'])} thick-slice scans by {how}"] * (len(entry["path"]) > 1)
+        steps += ["cut out by its mask"] if entry["mask"] else ["skull-stripped"] * entry["extract_brain"]
+        steps += ["corrected for bias (Tustison et al. 2010)"] * entry["correct_bias"]
+        yield f"Each {entry['kind'].upper()} was {joined([*steps, 'scaled to a median of 1'])}."
+    elif entry["kind"] == "ventricles":
+        edited = f"; {done['edited']:,} segmentations were then corrected" if done.get("edited") else ""
+        yield f"The lateral ventricles were grown from seeds to their edges on the {entry['scan']}{edited}."
+    elif entry.get("aligned"):
+        yield f"The {name} maps were in one space already."

@@ -1,0 +1,1 @@
+"""The `init` command: a first study file, guessed from a folder."""

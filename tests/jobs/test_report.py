@@ -1,0 +1,67 @@
+import re
+
+import pytest
+
+from browser import opened
+from neurocohort.jobs import run
+from studies import QUICK, map_study
+
+MARKUP = "<img src=x onerror=alert(1)>`<b>"
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory, client):
+    study = map_study(tmp_path_factory.mktemp("report"), 24)
+    study.table["file"] = study.table["participant_id"]
+    study.table.loc[0, "participant_id"] = MARKUP
+    study.table["scanner"] = [MARKUP if (row % 2) != (row > 19) else "</script>" for row in range(24)]
+    study.settings |= {"site": "scanner", "title": MARKUP, "space": {"smooth": 2.5}}
+    study.settings["inputs"]["gm"]["path"] = "maps/{file}.nii.gz"
+    study.table["age"] = [999, *range(20, 43)]
+    study.settings["covariates"] = ["age"]
+    study.settings["analyses"] = {
+        "main": QUICK | {"permutations": 99},
+        "where": {"kind": "voxelwise", "permutations": 77},
+    }
+    run(study.file, client)
+    return study
+
+
+def test_it_works_offline_at_a_phones_width_and_markup_stays_text(study):
+    with opened(study.out / "report.html", 375) as page:
+        assert page.locator("h1").inner_text() == MARKUP and not page.locator("b, img[src=x]").count()
+        assert "<img src=x" in page.locator("details").inner_text()
+        assert "site is confounded with the diagnosis" in page.locator(".warnings").inner_text()
+        assert page.evaluate("document.documentElement.scrollWidth") <= 375
+        assert page.locator("h2").all_inner_texts() == ["Cohort", "main", "where", "Methods", "References"]
+
+        maps = page.locator(".scroller").last
+        maps.locator("output:not(:empty)").wait_for()
+        x, y, z = map(int, re.search(r"at \((.*)\) mm", maps.locator("output").inner_text())[1].split(", "))
+        assert 0 <= x <= 6 and -6 <= y <= 0 and -6 <= z <= -2 and "About -" in maps.locator("output").inner_text()
+        canvas, seen = maps.locator("canvas").last, set()
+        for act in (
+            canvas.focus,
+            lambda: maps.locator(".plane").last.fill("4"),
+            lambda: canvas.click(position={"x": 5, "y": 5}),
+            lambda: canvas.dispatch_event("wheel", {"deltaY": 100}),
+            lambda: maps.locator(".cut").fill("0"),
+        ):
+            act()
+            seen.add(canvas.evaluate("canvas => canvas.toDataURL()"))
+        assert len(seen) == 5
+
+
+def test_the_methods_are_those_that_were_run_and_figures_are_files(study, cli):
+    (study.out / "figures/mine.png").write_text("mine")
+    study.settings["analyses"]["where"]["permutations"] = 5
+    cli("report", study.file, "--figures", "pdf")
+    page = (study.out / "report.html").read_text()
+    methods, references = page.partition("<h2>Methods</h2>")[2].split("<h2>References</h2>")
+    assert all(text in methods for text in ("2.5 mm FWHM", "4 components", "99 permutations", "in 77 permutations"))
+    assert "Smith SM" in references and "Rathi" not in references
+    figures = study.out / "figures"
+    assert len(list(figures.glob("*.pdf"))) == len(list(figures.glob("*_*.png"))) == page.count('<img src="data:')
+    assert (figures / "where_01.pdf").read_bytes().startswith(b"%PDF")
+    cli("report", study.file)
+    assert not list(figures.glob("*.pdf")) and (figures / "mine.png").exists()
