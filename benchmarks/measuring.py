@@ -64,3 +64,11 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def run_parts(*parts: Callable[[Path], None]) -> None:
+    """Run those that the command line names, or all, in a scratch folder."""
+    by_name = {part.__name__: part for part in parts}
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in sys.argv[1:] or by_name:
+            by_name[name](Path(scratch))

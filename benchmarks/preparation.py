@@ -2,8 +2,6 @@
 
 import logging
 import os
-import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -12,16 +10,16 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 
 from benchmarks.label_maps import SIDES, heads
-from benchmarks.measuring import command, data_folder, print_table
+from benchmarks.measuring import command, data_folder, print_table, run_parts
 from neurocohort.pipeline.diffusion import motion as moving
 from neurocohort.pipeline.diffusion.brain_mask import brain_mask
 from neurocohort.pipeline.simulate import diffusion as simulation
 from neurocohort.pipeline.simulate.anatomy import distorted, frontal_shift, scan_of, thick_slices
 from neurocohort.pipeline.simulate.motion import moved_scan, random_poses
 from neurocohort.pipeline.spatial.coregistration import link_distorted, link_rigidly
-from neurocohort.pipeline.spatial.fusion import resliced
 from neurocohort.pipeline.spatial.head import prepared_brain
 from neurocohort.pipeline.spatial.rigid import Pose, rigid_matrix
+from neurocohort.pipeline.spatial.stacks import resliced
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine, resample_isotropic, sample_on, smooth
 from neurocohort.storage.exports import write_nifti
 from neurocohort.storage.gradients import read_gradients
@@ -191,7 +189,4 @@ def segmentation(folder: Path) -> None:
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    parts = {part.__name__: part for part in (motion, distortion, fusion, segmentation)}
-    with tempfile.TemporaryDirectory() as scratch:
-        for wanted in sys.argv[1:] or parts:
-            parts[wanted](Path(scratch))
+    run_parts(motion, distortion, fusion, segmentation)

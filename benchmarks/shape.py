@@ -2,8 +2,6 @@
 
 import logging
 import os
-import sys
-import tempfile
 import time
 from itertools import combinations
 from pathlib import Path
@@ -15,7 +13,7 @@ import xarray as xr
 from scipy.spatial.transform import Rotation
 
 from benchmarks.label_maps import SIDES, heads, read_brain, save, warped, write_study
-from benchmarks.measuring import command, print_table
+from benchmarks.measuring import command, print_table, run_parts
 from neurocohort.jobs import run
 from neurocohort.pipeline.shape.correspondence import Method, Structure, accuracy, fit_template
 from neurocohort.pipeline.shape.mesh import Mesh
@@ -74,7 +72,9 @@ def fits(folder: Path) -> None:
             true = iso_surface(side_of(labels, side))
             fitted = Mesh(default["points"].sel(subject=subject, side=side).values, default["faces"].values)
             raw.append([fitted.distance_to(true), true.distance_to(fitted)])
-    print(f"Against the unrepaired labels: to {both(np.array(raw)[:, 0])}, from {both(np.array(raw)[:, 1])}.")
+    print(
+        f"The distance to the unrepaired labels is {both(np.array(raw)[:, 0])}, and from them {both(np.array(raw)[:, 1])}."
+    )
     print(f"{int((default['pieces'] > 1).sum())} of 40 were in pieces.\n")
 
     by_volume = default["subject"].values[default["volume"].values[:, 1].argsort()]
@@ -83,7 +83,7 @@ def fits(folder: Path) -> None:
     means = [Mesh(results[name]["mean_shape"].values, results[name]["faces"].values) for name in starts]
     apart = np.array([shape_distance(*pair) for pair in combinations(means, 2)])
     bad = sum(int(results[name]["bad_fit"].sum()) for name in starts)
-    print(f"Mean shapes {', '.join(starts)}: {both(apart)} mm apart; {bad} bad fits of 160.\n")
+    print(f"The mean shapes lie {both(apart)} mm apart, and {bad} of the 160 fits are bad.\n")
 
 
 def changes(folder: Path) -> None:
@@ -167,7 +167,4 @@ def growth(folder: Path) -> None:
 
 if __name__ == "__main__":
     logging.disable(logging.INFO)
-    parts = {part.__name__: part for part in (fits, changes, speed, growth)}
-    with tempfile.TemporaryDirectory() as scratch:
-        for wanted in sys.argv[1:] or parts:
-            parts[wanted](Path(scratch))
+    run_parts(fits, changes, speed, growth)

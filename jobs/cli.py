@@ -4,18 +4,26 @@ import gc
 import io
 import signal
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from neurocohort.jobs import cli_scans
+from neurocohort.jobs.cli_shared import (
+    ClusterFile,
+    MemoryLimit,
+    Scheduler,
+    StudyFile,
+    WorkerCount,
+    exit_status,
+    workers_for,
+)
+
 if TYPE_CHECKING:
     from neurocohort.jobs.runner import Outcome
     from neurocohort.jobs.study import Study
-    from neurocohort.jobs.workers import Workers
 
 app = typer.Typer(
     help="Case/control studies of brain MRI: from scans to a cross-validated answer.",
@@ -24,12 +32,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
-WorkerCount = Annotated[int | None, typer.Option("--workers", min=1, help="Local workers; by default one per core.")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this running Dask scheduler.")]
-MemoryLimit = Annotated[str | None, typer.Option(metavar="SIZE", help="Memory per local worker, such as 2GiB.")]
-ClusterFile = Annotated[Path | None, typer.Option("--cluster", metavar="FILE", help="Use the cluster in this file.")]
 
 
 class Stage(StrEnum):
@@ -60,7 +62,7 @@ def demo(
     from neurocohort.jobs.runner import run_study
     from neurocohort.jobs.study import load_study
 
-    with _exit_status(), _workers(cluster, scheduler, workers, memory_limit) as pool:
+    with exit_status(), workers_for(cluster, scheduler, workers, memory_limit) as pool:
         pool.say("The demo's data is simulated: no scan is of a real person.")
         file = write_demo(folder.absolute(), pool, subjects=subjects, effect=effect, voxel_size=voxel_size, seed=seed)
         if run_it:
@@ -81,7 +83,7 @@ def init(
 
     from neurocohort.jobs.starter.writing import write_study
 
-    with _exit_status():
+    with exit_status():
         file = output or folder / "study.yaml"
         typer.echo("\n".join(write_study(folder, file, table, id_column)))
         typer.echo(f"\nWrote {file}. Look it over, then run: neurocohort check {shlex.quote(str(file))}")
@@ -95,7 +97,7 @@ def check(file: StudyFile, cluster: ClusterFile = None) -> None:
     from neurocohort.jobs.survey import survey_study
     from neurocohort.storage.errors import merge_notes
 
-    with _exit_status():
+    with exit_status():
         worker_bytes = _worker_bytes(cluster) if cluster else None
         survey = survey_study(load_study(file))
         for note in merge_notes(survey.notes):
@@ -127,7 +129,7 @@ def run(
     from neurocohort.jobs.runner import run_study
     from neurocohort.jobs.study import load_study
 
-    with _exit_status(), _workers(cluster, scheduler, workers, memory_limit, dashboard=dashboard) as pool:
+    with exit_status(), workers_for(cluster, scheduler, workers, memory_limit, dashboard=dashboard) as pool:
         study = load_study(file)
         outcome = run_study(
             study, pool, until=until.value if until else None, only=only or (), new_template=new_template
@@ -160,7 +162,7 @@ def submit(
     }
     options = [f"--{name}={value}" for name, value in values.items() if value is not None]
     options += [*(f"--only={name}" for name in only or ()), *["--new-template"] * new_template]
-    with _exit_status():
+    with exit_status():
         study = load_study(file)
         started = detach(["run", str(study.file), "--dashboard", *options], study.out)
     if not isinstance(started, Run):
@@ -175,7 +177,7 @@ def status(file: StudyFile) -> None:
     """Show the last run's stages, progress, failed subjects and dashboard."""
     from neurocohort.jobs.runs import control
 
-    with _exit_status():
+    with exit_status():
         typer.echo("\n".join(control.describe(control.last_run(control.output_of(file)))))
 
 
@@ -184,7 +186,7 @@ def cancel(file: StudyFile) -> None:
     """Stop the run, and its workers. Finished work is kept."""
     from neurocohort.jobs.runs import control
 
-    with _exit_status():
+    with exit_status():
         typer.echo(control.cancel(control.last_run(control.output_of(file))))
 
 
@@ -209,7 +211,7 @@ def predict(
     from neurocohort.jobs.prediction import NOTICE, check_target, predict_on, write_scores
     from neurocohort.storage.errors import InputError
 
-    with _exit_status(), _workers(cluster, scheduler, workers, memory_limit) as pool:
+    with exit_status(), workers_for(cluster, scheduler, workers, memory_limit) as pool:
         if wrong := [text for text in inputs or () if "=" not in text]:
             raise InputError(f"--input takes NAME=PATTERN, not {wrong[0]!r}.")
         check_target(output)
@@ -218,99 +220,6 @@ def predict(
         write_scores(output, scores)
         typer.echo(f"Scores: {output}")
         typer.echo(f"Probabilities assume a prevalence of {prevalence:g}. {NOTICE}")
-
-
-class Model(StrEnum):
-    cylinder = "cylinder"
-    full = "full"
-
-
-@app.command()
-def track(
-    dwi: Annotated[Path, typer.Argument(metavar="DWI", help="A diffusion-weighted scan.")],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The fibres: a .trk, .tck or .trx file.")],
-    mask: Annotated[Path | None, typer.Option(help="The brain; by default found from the scan.")] = None,
-    seeds: Annotated[Path | None, typer.Option(help="Start at this image's positive voxels, not everywhere.")] = None,
-    bval: Annotated[Path | None, typer.Option(help="If it is not beside the scan.")] = None,
-    bvec: Annotated[Path | None, typer.Option(help="If it is not beside the scan.")] = None,
-    model: Annotated[Model, typer.Option(help="Full tensors also give mode1 and mode2.")] = Model.cylinder,
-    qm: Annotated[float | None, typer.Option(help="Noise of the directions: 0.001, or 0.002 if full.")] = None,
-    ql: Annotated[float | None, typer.Option(help="Noise of the diffusivities: 50.")] = None,
-    rs: Annotated[float | None, typer.Option(help="Noise of the signal: 0.02, or 0.01 if full.")] = None,
-    stop_fa: Annotated[float | None, typer.Option(help="Stop below this FA: 0.15.")] = None,
-    stop_signal: Annotated[float | None, typer.Option(help="Stop below this share of the b0: 0.1.")] = None,
-    max_seeds: Annotated[int | None, typer.Option(help="Use at most this many seeds, evenly spread.")] = None,
-    cluster: ClusterFile = None,
-    workers: WorkerCount = None,
-    scheduler: Scheduler = None,
-    memory_limit: MemoryLimit = None,
-) -> None:
-    """Trace two-tensor fibres through one scan, with an unscented Kalman filter."""
-    from neurocohort.jobs import tracking
-
-    with _exit_status(), _workers(cluster, scheduler, workers, memory_limit) as pool:
-        options = tracking.options_of(
-            full=model == Model.full, qm=qm, ql=ql, rs=rs, stop_fa=stop_fa, stop_signal=stop_signal, max_seeds=max_seeds
-        )
-        source = tracking.source_of(path=dwi, mask=mask, bval=bval, bvec=bvec)
-        done = tracking.track(pool, source, seeds and seeds.absolute(), options, output)
-        typer.echo(f"{done.fibres:,} fibres of {done.points:,} points, from {done.seeds:,} seeds: {output}")
-        typer.echo(f"At each point: {', '.join(done.measures)}." if done.measures else "TCK holds no measures.")
-        if done.broken:
-            typer.echo(f"The filter broke down {done.broken:,} times, each ending one half of a fibre.")
-
-
-class Fusion(StrEnum):
-    solve = "solve"
-    average = "average"
-
-
-class Contrast(StrEnum):
-    t1 = "t1"
-    t2 = "t2"
-
-
-Bias = Annotated[bool, typer.Option(help="Even out the brightness with N4.")]
-
-
-@app.command()
-def fuse(
-    scans: Annotated[
-        list[Path], typer.Argument(metavar="SCAN...", help="Thick-slice scans; the first sets the frame.")
-    ],
-    output: Annotated[Path, typer.Option("--output", "-o", help="A .nii.gz file.")],
-    voxel_size: Annotated[float | None, typer.Option(metavar="MM", help="By default the finest in a slice.")] = None,
-    method: Fusion = Fusion.solve,
-    slice_thickness: Annotated[float | None, typer.Option(metavar="MM", help="If the slices have gaps.")] = None,
-    mask: Annotated[list[Path] | None, typer.Option(help="The brain, once for each scan, if more moves.")] = None,
-    correct_bias: Bias = True,
-) -> None:
-    """Fuse scans of thick slices in several directions into one sharp volume."""
-    from neurocohort.jobs import scan_commands
-
-    with _exit_status():
-        keys = {"voxel_size": voxel_size, "slice_thickness": slice_thickness, "correct_bias": correct_bias}
-        typer.echo("\n".join(scan_commands.fuse(scans, mask or [], output, fusion=method.value, **keys)))
-
-
-@app.command()
-def segment(
-    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="A T1 or T2, with or without the skull.")],
-    contrast: Annotated[Contrast, typer.Option()],
-    output: Annotated[Path, typer.Option("--output", "-o", help="A .nii.gz file. One that was edited is kept.")],
-    mask: Annotated[Path | None, typer.Option(help="The brain; by default found from the scan.")] = None,
-    seeds: Annotated[Path | None, typer.Option(help="An image: 4 left, 43 right, any other label neither.")] = None,
-    left: Annotated[list[str] | None, typer.Option(metavar="X,Y,Z", help="A seed, in RAS mm; repeatable.")] = None,
-    right: Annotated[list[str] | None, typer.Option(metavar="X,Y,Z", help="The same on the right.")] = None,
-    template: Annotated[bool, typer.Option(help="Also take seeds from the adult template.")] = True,
-    correct_bias: Bias = True,
-) -> None:
-    """Segment the lateral ventricles: label 4 on the left, and 43 on the right."""
-    from neurocohort.jobs import scan_commands
-
-    with _exit_status():
-        points, keys = (left or [], right or []), {"kind": contrast.value, "correct_bias": correct_bias}
-        typer.echo("\n".join(scan_commands.segment(scan, mask, output, seeds, points, template=template, **keys)))
 
 
 class FigureFormat(StrEnum):
@@ -327,13 +236,17 @@ def report(
     from neurocohort.jobs.report.page import edits_since_run, write_report
     from neurocohort.jobs.study import load_study
 
-    with _exit_status():
+    with exit_status():
         study = load_study(file)
         edits = edits_since_run(study)
         write_report(study, *edits, figure_format=figures.value)
         for note in edits:
             typer.echo(f"Note: {note}", err=True)
         typer.echo(f"Report: {study.out.report}")
+
+
+for _command in (cli_scans.fuse, cli_scans.segment, cli_scans.track):
+    app.command()(_command)
 
 
 def main() -> None:
@@ -348,15 +261,6 @@ def main() -> None:
         app(prog_name="neurocohort")
     finally:
         gc.freeze()
-
-
-def _workers(
-    file: Path | None, scheduler: str | None, count: int | None, memory_limit: str | None, *, dashboard: bool = False
-) -> "Workers":
-    from neurocohort.jobs.cluster.settings import cluster_of
-    from neurocohort.jobs.workers import Workers
-
-    return Workers(cluster_of(file, scheduler, count, memory_limit, dashboard=dashboard))
 
 
 def _worker_bytes(file: Path) -> int | None:
@@ -383,17 +287,3 @@ def _print_outcome(study: "Study", outcome: "Outcome", until: Stage | None) -> N
     for label, path in places.items():
         if path.exists():
             typer.echo(f"  {label + ':':9} {path}")
-
-
-@contextmanager
-def _exit_status() -> Iterator[None]:
-    """Exit 2 on a problem in the input, and 1 on a lack of memory or disk, with a message and no traceback."""
-    from neurocohort.jobs.runs.endings import ending_of, without_secrets
-
-    try:
-        yield
-    except BaseException as error:
-        if (ending := ending_of(error)) is None:
-            raise
-        typer.echo(without_secrets(ending.message), err=True)
-        raise typer.Exit(ending.status) from None

@@ -8,10 +8,10 @@ from pathlib import Path
 from neurocohort.jobs.feature_leaks import refuse_labels_as_features, suspect_features
 from neurocohort.jobs.inputs import PATH_KEYS, AnyImage, LandmarksInput, TableInput, VentriclesInput
 from neurocohort.jobs.paths import check_pattern, fill_pattern, unclaimed_files
+from neurocohort.jobs.protocols import other_shells, short_scans, unlike_harmonics
 from neurocohort.jobs.roster import Roster, read_roster
 from neurocohort.jobs.sources import Headers, Source
 from neurocohort.jobs.study import Study
-from neurocohort.pipeline.diffusion.design import shells
 from neurocohort.pipeline.errors import DataError
 from neurocohort.storage.errors import InputError, Note, Problems, listed
 from neurocohort.storage.exports import is_edited
@@ -93,12 +93,12 @@ def survey_inputs(study: Study, roster: Roster, problems: Problems, aligned_grid
                 failed |= _open_segmentations(survey, name, image)
                 continue
             headers = _open_input(survey, name)
-            _flag_other_shells(survey, headers)
+            survey.notes += other_shells(each.gradients.bval for each in headers.values() if each.gradients)
             if name in study.aligned_measures:
                 headers = _on_one_grid(survey, headers)
             survey.sizes[name] = [(each.image.grid, each.image.volumes) for each in headers.values()]
             failed |= set(roster.ids) - headers.keys()
-    _flag_unlike_harmonics(survey)
+    survey.notes += unlike_harmonics(survey.harmonics.values())
     survey.sources = {subject: sources for subject, sources in survey.sources.items() if subject not in failed}
     for name, entry in study.inputs.items():
         if isinstance(entry, TableInput):
@@ -161,7 +161,9 @@ def _open_input(survey: Survey, name: str) -> dict[str, Headers]:
             for name in others
             if name.replace("-", "").isalnum() and name not in study.exclude
         }
-        _flag_short_scans(survey, lengths | {name: n for name, path in absent.items() if (n := count_volumes(path))})
+        survey.notes += short_scans(
+            roster, lengths | {name: n for name, path in absent.items() if (n := count_volumes(path))}
+        )
     return headers
 
 
@@ -219,13 +221,6 @@ def _look_at_scan(survey: Survey, subject: str, opened: Headers) -> None:
         survey.harmonics[subject] = opened.harmonics.shell, opened.harmonics.order
 
 
-def _flag_unlike_harmonics(survey: Survey) -> None:
-    if len(fits := Counter(survey.harmonics.values())) > 1:
-        found = listed(f"order {order} at b = {b} in {count}" for (b, order), count in fits.most_common())
-        text = f"they differ between the scans ({found}), and `gfa` and `gn` with them. `harmonics` can set one fit."
-        survey.notes.append(Note("harmonics", text))
-
-
 def _refuse_shared_files(owners: dict[tuple[Path, int | None], list[int]], roster: Roster) -> None:
     problems = Problems()
     for (path, _), rows in owners.items():
@@ -233,29 +228,6 @@ def _refuse_shared_files(owners: dict[tuple[Path, int | None], list[int]], roste
             who = listed(f"{roster.ids[row]} (line {roster.table.lines[row]})" for row in rows)
             problems.add(f"{path} is listed for {who}. One scan can only count once.")
     problems.raise_any()
-
-
-def _flag_short_scans(survey: Survey, volumes: dict[str, int]) -> None:
-    """Name the scans with fewer volumes than is usual at their site."""
-    sites = survey.roster.site
-    site_of = {subject: None if sites is None else sites[row] for row, subject in enumerate(survey.roster.ids)}
-    lengths: dict[str | None, Counter[int]] = {}
-    for subject, count in volumes.items():
-        lengths.setdefault(site_of.get(subject), Counter())[count] += 1
-    for subject, count in volumes.items():
-        usual = max(lengths[site_of.get(subject)].items(), key=lambda item: item[::-1])[0]
-        if count < usual:
-            text = f"{count} volumes where others have {usual}. The scan may have been cut short."
-            text += " It is not in this study." * (subject not in site_of)
-            survey.notes.append(Note(subject, text))
-
-
-def _flag_other_shells(survey: Survey, headers: dict[str, Headers]) -> None:
-    tables = (opened.gradients.bval for opened in headers.values() if opened.gradients)
-    if len(found := Counter(listed(round(b, -2) for b in shells(bval)) for bval in tables)) > 1:
-        kinds = "; ".join(f"b = {values} in {count}" for values, count in found.most_common(5))
-        text = f"they differ ({kinds}), and every measure with them. Let `site` tell the protocols apart."
-        survey.notes.append(Note("b-values", text))
 
 
 def _on_one_grid(survey: Survey, headers: dict[str, Headers]) -> dict[str, Headers]:

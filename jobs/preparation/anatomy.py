@@ -11,6 +11,7 @@ from neurocohort.jobs.sources import Headers
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial import fusion
 from neurocohort.pipeline.spatial.head import fill, find_brain, prepared_brain
+from neurocohort.pipeline.spatial.stacks import Stack
 from neurocohort.pipeline.spatial.volume import Volume, sample_on
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.grids import reorder
@@ -56,7 +57,7 @@ def read_anatomy(settings: AnatomyInput, headers: Headers, notes: list[str]) -> 
 
 def fuse_stacks(settings: AnatomyInput, stacks: Sequence[Headers], notes: list[str]) -> Volume:
     read = [
-        fusion.Stack(_read(each.image), settings.slice_thickness or each.sidecar.slice_thickness, _mask(each))
+        Stack(_read(each.image), settings.slice_thickness or each.sidecar.slice_thickness, _mask(each))
         for each in stacks
     ]
     normals = np.array([each.image.affine[:3, each.axis] / each.image.voxel_sizes[each.axis] for each in read])

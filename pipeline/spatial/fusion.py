@@ -1,9 +1,7 @@
 """One sharp volume from scans of thick slices in several directions (the thesis, chapter 3)."""
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,7 +11,8 @@ from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial.bias import without_bias
 from neurocohort.pipeline.spatial.head import foreground
 from neurocohort.pipeline.spatial.rigid import Pose, Target, blurred, improve, points_in, values_and_slopes
-from neurocohort.pipeline.spatial.volume import Volume, apply_affine, crop, sample, sample_on
+from neurocohort.pipeline.spatial.stacks import Stack, average, solve
+from neurocohort.pipeline.spatial.volume import Volume, apply_affine, sample, sample_on
 
 Method = Literal["solve", "average"]
 
@@ -26,16 +25,6 @@ _RESTLESS, _SLICE_ROUNDS, _SLICE_POINTS, _FARTHEST_SLICE_MM = 0.85, 3, 3000, 10
 # The weight of smoothness: at least this, or this share of what the stacks disagree on.
 _SMOOTHNESS, _BY_DISAGREEMENT, _ITERATIONS = 0.01, 0.3, 12
 _DRAFT_SMOOTHNESS, _DRAFT_ITERATIONS = 1.0, 4
-
-
-class Stack(NamedTuple):
-    image: Volume
-    thickness: float | None = None  # mm, if that is not the slices' spacing
-    mask: np.ndarray | None = None  # what moves as one, if that is not everything
-
-    @property
-    def axis(self) -> int:
-        return int(self.image.voxel_sizes.argmax())
 
 
 class Fused(NamedTuple):
@@ -77,15 +66,15 @@ def fuse(
     shared = _seen_by_most(regions)
     grid = _grid(regions, voxel_size or min(float(each.voxel_sizes.min()) for each in images))
     placed = [each._replace(image=image) for each, image in zip(stacks, images, strict=True)]
-    volume = _average(placed, grid)
+    volume = average(placed, grid)
     by_slice = method == "solve" and min(fits) < _RESTLESS
     if method == "solve":
         parts, count = placed, len(placed)
         for _ in range(_SLICE_ROUNDS * by_slice):
             smooth = blurred(volume, 0.7 * float(grid.voxel_sizes[0]))
             parts = [part for each in placed for part in _by_slice(each, shared, smooth)]
-            volume = _solve(parts, volume, count * _DRAFT_SMOOTHNESS, _DRAFT_ITERATIONS)
-        volume = _solve(parts, volume, count * max(_SMOOTHNESS, _BY_DISAGREEMENT * (1 - np.mean(fits))), _ITERATIONS)
+            volume = solve(parts, volume, count * _DRAFT_SMOOTHNESS, _DRAFT_ITERATIONS)
+        volume = solve(parts, volume, count * max(_SMOOTHNESS, _BY_DISAGREEMENT * (1 - np.mean(fits))), _ITERATIONS)
     return Fused(volume._replace(data=np.maximum(volume.data, 0)), poses, fits, by_slice)
 
 
@@ -163,85 +152,3 @@ def _grid(regions: Sequence[Volume], voxel_size: float) -> Volume:
             f"would fuse to {shape.prod(dtype=float):,.0f} voxels; the limit is {MOST_VOXELS:,}. Ask for larger ones."
         )
     return Volume(np.zeros(shape, dtype=np.float32), affine)
-
-
-def resliced(image: Volume, grid: Volume) -> tuple[np.ndarray, np.ndarray]:
-    """Interpolate by cubic splines across the slices. Also give a weight, which fades out at the stack's edge."""
-    axis, weight = int(image.voxel_sizes.argmax()), np.ones(image.shape, dtype=np.float32)
-    steps = math.ceil(image.voxel_sizes[axis] / grid.voxel_sizes[0])
-    places = np.arange((image.shape[axis] + 1) * steps + 1) / steps - 1
-    splines = [
-        ndimage.map_coordinates(row, [places], mode="nearest") for row in np.eye(image.shape[axis], dtype=np.float32)
-    ]
-    fine = np.moveaxis(np.tensordot(image.data, np.array(splines), (axis, 0)), -1, axis)
-    to_image = np.linalg.inv(image.affine) @ grid.affine
-    to_fine = to_image.copy()
-    to_fine[axis] = steps * (to_image[axis] + [0, 0, 0, 1])
-    return (
-        ndimage.affine_transform(fine, to_fine, output_shape=grid.shape, order=1, mode="nearest"),
-        ndimage.affine_transform(weight, to_image, output_shape=grid.shape, order=1, mode="grid-constant"),
-    )
-
-
-def _average(stacks: Sequence[Stack], grid: Volume) -> Volume:
-    total, weights = np.zeros((2, *grid.shape), dtype=np.float32)
-    for stack in stacks:
-        values, weight = resliced(stack.image, grid)
-        total += values * weight
-        weights += weight
-    return grid._replace(data=total / np.maximum(weights, 0.5))
-
-
-class _Slices:
-    """The linear map from a volume to a stack."""
-
-    def __init__(self, stack: Stack, grid: Volume) -> None:
-        to_grid, spacing = np.linalg.inv(grid.affine) @ stack.image.affine, stack.image.voxel_sizes
-        widths = np.where(np.arange(3) == stack.axis, stack.thickness or spacing[stack.axis], spacing)
-        counts = np.maximum(np.ceil(widths / grid.voxel_sizes[0] - 0.25), 1).astype(int)
-        along = [((np.arange(n) + 0.5) / n - 0.5) * share for n, share in zip(counts, widths / spacing, strict=True)]
-        self._offsets = np.array(list(product(*along))) @ to_grid[:3, :3].T
-        used, voxels = np.ones(stack.image.shape, dtype=bool), np.ogrid[tuple(map(slice, stack.image.shape))]
-        for row, reach, size in zip(to_grid, np.abs(self._offsets).max(axis=0), grid.shape, strict=False):
-            place = row[3] + sum(step * each for step, each in zip(row, voxels, strict=False))
-            used &= (place > reach + 1e-3) & (place < size - 1 - reach - 1e-3)
-        image, box = crop(stack.image, used, margin=0) if used.any() else (stack.image, np.s_[:, :, :])
-        self._used, self._to_grid = np.ascontiguousarray(used[box]), np.linalg.inv(grid.affine) @ image.affine
-        self.values = np.ascontiguousarray(image.data * self._used, np.float32)
-        # So that a stack counts by the space that it fills, and smoothness means the same in any voxels.
-        self._weight = np.float32(spacing.prod() / grid.voxel_sizes.prod())
-
-    def forward(self, volume: np.ndarray) -> np.ndarray:
-        from neurocohort.pipeline.spatial.slice_kernels import through_slices
-
-        through_slices(volume, stack := np.zeros_like(self.values), self._used, self._to_grid, self._offsets, False)
-        return stack
-
-    def back(self, stack: np.ndarray, volume: np.ndarray) -> None:
-        from neurocohort.pipeline.spatial.slice_kernels import through_slices
-
-        through_slices(volume, stack * self._weight, self._used, self._to_grid, self._offsets, True)
-
-
-def _solve(stacks: Sequence[Stack], start: Volume, smoothness: float, iterations: int) -> Volume:
-    """Find by conjugate gradients the smooth volume whose slice averages match the stacks."""
-    from scipy.sparse.linalg import LinearOperator, cg
-
-    from neurocohort.pipeline.spatial.slice_kernels import add_roughness
-
-    maps, smoothness = [_Slices(each, start) for each in stacks], smoothness / start.voxel_sizes[0] ** 2
-
-    def normal(flat: np.ndarray) -> np.ndarray:
-        volume, out = flat.reshape(start.shape), np.zeros(start.shape, dtype=np.float32)
-        add_roughness(volume, out, smoothness)
-        for each in maps:
-            each.back(each.forward(volume), out)
-        return out.ravel()
-
-    wanted, size = np.zeros(start.shape, dtype=np.float32), start.data.size
-    for each in maps:
-        each.back(each.values, wanted)
-    operator = LinearOperator((size, size), normal, dtype=np.float32)
-    return start._replace(
-        data=cg(operator, wanted.ravel(), start.data.ravel(), maxiter=iterations)[0].reshape(start.shape)
-    )

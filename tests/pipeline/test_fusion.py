@@ -5,8 +5,9 @@ from scipy import ndimage
 from neurocohort.pipeline.simulate.anatomy import thick_slices
 from neurocohort.pipeline.spatial import fusion
 from neurocohort.pipeline.spatial.bias import without_bias
-from neurocohort.pipeline.spatial.fusion import Stack, fuse
+from neurocohort.pipeline.spatial.fusion import fuse
 from neurocohort.pipeline.spatial.rigid import rigid_matrix
+from neurocohort.pipeline.spatial.stacks import Slices, Stack, resliced
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine, sample, sample_on, world_points
 
 CENTRE = np.full(3, 24.0)
@@ -33,7 +34,7 @@ def test_solve_beats_average_beats_spline_though_the_head_moved(ball):
     stacks = [Stack(thick_slices(ball, axis, 4, pose=pose)) for axis, pose in enumerate(POSES)]
     stacks[1] = Stack(stacks[1].image._replace(data=3 * stacks[1].image.data))
     solved, averaged = fuse(stacks, bias=False), fuse(stacks, method="average", bias=False)
-    spline = ball._replace(data=fusion.resliced(stacks[0].image, ball)[0])
+    spline = ball._replace(data=resliced(stacks[0].image, ball)[0])
     assert likeness(solved.image, ball) > max(0.97, likeness(averaged.image, ball))
     assert likeness(averaged.image, ball) > likeness(spline, ball)
     assert (
@@ -72,7 +73,7 @@ def test_the_slice_model_is_plain_interpolation_and_going_back_is_its_transpose(
     image = Volume(
         image.data[15:30, 15:30, 4:8], POSES[1] @ rigid_matrix(np.array([15, 15, 16, 0, 0, 0]), CENTRE) @ image.affine
     )
-    model = fusion._Slices(Stack(image, 3), ball)
+    model = Slices(Stack(image, 3), ball)
     points = world_points(image.shape, image.affine)
     plain = np.mean([sample(ball, points + step * image.affine[:3, 2] / 4) for step in (-1, 0, 1)], axis=0)
     np.testing.assert_allclose(model.forward(ball.data), plain, atol=1e-5)
