@@ -72,9 +72,8 @@ def fits(folder: Path) -> None:
             true = iso_surface(side_of(labels, side))
             fitted = Mesh(default["points"].sel(subject=subject, side=side).values, default["faces"].values)
             raw.append([fitted.distance_to(true), true.distance_to(fitted)])
-    print(
-        f"The distance to the unrepaired labels is {both(np.array(raw)[:, 0])}, and from them {both(np.array(raw)[:, 1])}."
-    )
+    there, back = map(both, np.transpose(raw))
+    print(f"The distance to the unrepaired labels is {there}, and from them {back}.")
     print(f"{int((default['pieces'] > 1).sum())} of 40 were in pieces.\n")
 
     by_volume = default["subject"].values[default["volume"].values[:, 1].argsort()]
