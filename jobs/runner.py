@@ -79,9 +79,8 @@ def run_study(
 
         prepare_template(study, survey.roster.ids, workers, anew=new_template)
         register_subjects(survey, digests, workers)
-    if until != "native" or not read_attrs(study.out.cohort):
-        assess_quality(survey, workers)
-        tell_notes()
+    assess_quality(survey, workers)
+    tell_notes()
     if until != "native":
         cohort = assemble(survey, digests, workers)
         tell_notes()

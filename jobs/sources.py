@@ -35,6 +35,9 @@ class Source:
     exports: dict[str, Place] = field(default_factory=dict)  # where a segmentation's `labels` and `scan` are written
     volume: int | None = None  # of a file that holds many subjects
 
+    def lacks_exports(self) -> bool:
+        return "corrected" not in self.paths and not all(file.exists() for file in self.exports.values())
+
     def open(self) -> Headers:
         """Check all that can be checked without reading voxels."""
         settings = self.settings
@@ -87,7 +90,11 @@ class Source:
         if len(shells(gradients.bval)) > 1:
             fitted, every = listed(shells(gradients.bval[used])), listed(shells(gradients.bval))
             notes.append(Note(str(image.path), f"of the shells b = {every}, the tensor is fitted to {fitted}."))
-        mask, sidecar, corrected = self._open_mask(image, "mask"), read_sidecar(image, notes), find_correction(image)
+        mask, sidecar, corrected = (
+            self._open_mask(image, "mask"),
+            read_sidecar(image, notes),
+            find_correction(image, notes),
+        )
         if corrected and settings.correct_motion is None:
             notes.append(
                 Note(str(image.path), f"taken to be corrected by {corrected.program}, and not corrected again.")

@@ -193,7 +193,9 @@ def _open_segmentations(survey: Survey, name: str, settings: VentriclesInput) ->
             }
             paths = {key: find_image(fill_pattern(text, study, roster, row)) for key, text in settings.patterns.items()}
             used |= {key for key, path in paths.items() if path}
-            if isinstance(ours := exports["labels"], Path) and not paths.get("corrected") and is_edited(ours):
+            if isinstance(ours := exports["labels"], Path) and is_edited(ours):
+                if (other := paths.get("corrected")) and not other.samefile(ours):
+                    raise InputError(f"both {other} and {ours} are corrections. Move one of them away.")
                 paths["corrected"] = ours
             source = Source(
                 settings, {"path": scan.paths["path"]} | {k: path for k, path in paths.items() if path}, exports

@@ -1,6 +1,7 @@
 """Diffusion gradient tables, turned into unit directions in the RAS+ world frame."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -40,7 +41,7 @@ def read_gradients(
         source, files = image.path, []
         values, vectors = nrrd_gradients(image)
     else:
-        bval, source = bval or _beside(image.path, "bval"), bvec or _beside(image.path, "bvec")
+        bval, source = bval or _beside(image.path, "bval"), bvec or _rotated(image) or _beside(image.path, "bvec")
         files = [bval, source]
         values = _read_values(bval, image, notes)
         vectors = _read_vectors(source, image, notes) @ fsl_frame(image.grid.affine).T
@@ -94,11 +95,17 @@ def stem_of(image: Path) -> str:
     return re.sub(r"\.(nii|img|hdr|mgh|mgz|nrrd|nhdr)(\.gz)?$", "", image.name, flags=re.IGNORECASE)
 
 
+def _rotated(image: Image) -> Path | None:
+    """Find the directions that FSL's eddy turned, unless volumes were taken out since."""
+    path = image.path.with_name(f"{stem_of(image.path)}.eddy_rotated_bvecs")
+    with suppress(InputError):
+        return path if len(_read_vectors(path, image, [])) else None
+    return None
+
+
 def _beside(image: Path, kind: str) -> Path:
     stem = stem_of(image)
     names = [f"{stem}.{kind}", f"{stem}.{kind}s", f"{kind}s"]
-    if kind == "bvec" and (rotated := image.with_name(f"{stem}.eddy_rotated_bvecs")).is_file():
-        return rotated
     for name in names:
         if image.with_name(name).is_file():
             return image.with_name(name)

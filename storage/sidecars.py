@@ -51,11 +51,19 @@ class Corrected(NamedTuple):
     files: tuple[Path, ...] = ()
 
 
-def find_correction(image: Image) -> Corrected | None:
+def find_correction(image: Image, notes: list[Note]) -> Corrected | None:
+    try:
+        return _find_correction(image)
+    except InputError as error:
+        notes.append(Note(str(image.path), f"its motion is not known. {error}"))
+        return Corrected("another program")
+
+
+def _find_correction(image: Image) -> Corrected | None:
     stem = stem_of(image.path)
     if (path := image.path.with_name(f"{stem}.eddy_parameters")).is_file():
         rows = read_rows(path, [])
-        if len(rows) != image.volumes or min(map(len, rows)) < 6:
+        if len(rows) != image.volumes or min(map(len, rows)) < 6 or not np.isfinite([row[:6] for row in rows]).all():
             raise InputError(f"{path} needs six numbers or more for each of the {image.volumes} volumes.")
         parameters = np.array([row[:6] for row in rows]) * np.repeat([1, 180 / np.pi], 3)
         return Corrected("FSL's eddy", parameters, files=(path,))

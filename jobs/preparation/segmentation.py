@@ -29,7 +29,8 @@ def read_ventricles(name: str, source: Source, anatomy: Anatomy, contrast: Contr
         labels, where = read_labels(source.open_map("corrected")), source.paths["corrected"]
         # FreeSurfer numbers the temporal horns apart.
         labels = labels._replace(data=labels.data - np.isin(labels.data, (LEFT + 1, RIGHT + 1)))
-        notes.append(f"input `{name}` is the corrected segmentation, and not made anew.")
+        place = "under `corrected`" if where != source.exports["labels"] else "that was edited in segmentations/"
+        notes.append(f"input `{name}` is the file {place}, and not made anew.")
     else:
         seeds, where = (
             read_labels(source.open_map("seeds")) if "seeds" in source.paths else None,

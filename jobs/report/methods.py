@@ -49,8 +49,8 @@ def preparation(cohort: xr.Dataset) -> str:
         how = "greedy (Yushkevich et al. 2016)" if space["registration"] == "greedy" else "Thirion's demons"
         by = f" by their {done['registered_by']}" if done.get("registered_by") else ""
         sentences.append(
-            f"Scans were registered{by} to {target} at {space['voxel_size']:g} mm, affinely and then with {how}, and "
-            "each measure was interpolated once."
+            f"Scans were registered{by} to {target} at {space['voxel_size']:g} mm, affinely and then with {how}. "
+            "The transforms were composed, and applied to each measure in one step."
         )
     if "mask" in cohort:
         sentences += [f"Maps were smoothed by {fwhm:g} mm FWHM." for fwhm in [settings["space"]["smooth"]] if fwhm]
@@ -59,9 +59,7 @@ def preparation(cohort: xr.Dataset) -> str:
             which = (
                 f"of {rule['path']}" if "path" in rule else f"whose mean {rule['measure']} exceeded {rule['above']:g}"
             )
-        sentences.append(
-            f"The mask held the {int(cohort['mask'].sum()):,} voxels {which}, and was made without the groups."
-        )
+        sentences.append(f"The mask held the {int(cohort['mask'].sum()):,} voxels {which}.")
     return " ".join(sentences)
 
 
@@ -70,7 +68,7 @@ def _input(name: str, entry: Mapping[str, Any], done: Mapping[str, Any]) -> Iter
         if count := done.get("corrected"):
             yield f"{count:,} diffusion scans were corrected for motion and eddy currents, and their gradients rotated."
         if count := done.get("still"):
-            yield f"In {count:,} no motion was found, and they were left as they were."
+            yield f"{count:,} diffusion scans showed no motion, and were left as they were."
         steps = [f"resampled to {size:g} mm" for size in [entry["voxel_size"]] if size]
         steps += [f"smoothed by {fwhm:g} mm FWHM" for fwhm in [entry["smooth"]] if fwhm]
         first = f"The scans were {joined(steps)}, and tensors" if steps else "Tensors"
@@ -84,7 +82,9 @@ def _input(name: str, entry: Mapping[str, Any], done: Mapping[str, Any]) -> Iter
         steps += ["corrected for bias (Tustison et al. 2010)"] * entry["correct_bias"]
         yield f"Each {entry['kind'].upper()} was {joined([*steps, 'scaled to a median of 1'])}."
     elif entry["kind"] == "ventricles":
-        edited = f"; {done['edited']:,} segmentations were then corrected" if done.get("edited") else ""
-        yield f"The lateral ventricles were grown from seeds to their edges on the {entry['scan']}{edited}."
+        if grown := done.get("grown"):
+            yield f"In {grown:,} scans, the ventricles were grown from seeds to their edges on the {entry['scan']}."
+        if edited := done.get("edited"):
+            yield f"In {edited:,} scans, a segmentation of the ventricles was supplied, or corrected."
     elif entry.get("aligned"):
         yield f"The {name} maps were in one space already."

@@ -34,7 +34,7 @@ def ingest(survey: Survey, workers: Workers) -> Digests:
     wanted, stores = {}, [out.subject(subject) for subject in survey.sources]
     for (subject, sources), stored in zip(survey.sources.items(), read_each_attrs(stores), strict=True):
         key = key_of(survey.keys[subject])
-        if stored.get("key") != key:
+        if stored.get("key") != key or any(source.lacks_exports() for source in sources.values()):
             attrs = provenance(key=key, settings=settings, seed=study.seed) | {"subject": subject}
             wanted[subject] = (sources, out.subject(subject), out.staging, attrs)
     _, failures = for_subjects(workers, f"Reading {len(wanted)} of {len(survey.roster.ids)} subjects", _store, wanted)
@@ -69,7 +69,7 @@ def _store(sources: dict[str, Source], target: Place, staging: Place, attrs: dic
         attrs = attrs | {"scan_key": key_of(*parts, scan.attrs["affine"])}
     done = [step for each in inputs.values() for step in each.attrs.get("prepared", ())]
     done += ["undistorted"] * (DISTORTION in inputs and any(each.attrs.get("link") for each in inputs.values()))
-    done += ["edited" for source in sources.values() if "corrected" in source.paths]
+    done += ["edited" if "corrected" in source.paths else "grown" for source in sources.values() if source.exports]
     known = {name: value for name, value in quality.items() if np.isfinite(value)}
     save_subject(inputs, target, staging, attrs | {"notes": notes, "quality": known, "prepared": done})
 

@@ -24,7 +24,9 @@ _IDS = (
     "sub",
     "code",
 )
-_GROUP = r"(.* )?(diagnosis|diagnose|dx|group|condition|status|case|cohort|disease|class|patient)( .*)?"
+_DIAGNOSIS = r"(.* )?(diagnosis|diagnose|dx)( .*)?|(study |research )?group|case|(is )?patient|disease|status|condition"
+_MAYBE_GROUP = r"(.* )?(group|condition|status|cohort|class)( .*)?"
+_PATIENT = r"patients?|pat|pt|cases?|sz|scz|schz|schizo.*"
 _CONTROL = r"(healthy |normal )?(controls?|ctrl|ctl|cont?|hc|nc|cn|td|healthy|normal|volunteers?)"
 _NO = r"0|no|false|n"
 _SITE = r".*(site|scanner|centre|center|hospital).*"
@@ -87,7 +89,7 @@ def participants_among(tables: list[Found]) -> Found | None:
 
 
 def _named(table: Table, pattern: str) -> list[str]:
-    return [name for name in table.header if re.fullmatch(pattern, fold(name)) and table.header.count(name) == 1]
+    return [name for name, count in Counter(table.header).items() if count == 1 and re.fullmatch(pattern, fold(name))]
 
 
 def levels(table: Table, column: str) -> Counter[str]:
@@ -97,17 +99,18 @@ def levels(table: Table, column: str) -> Counter[str]:
 
 
 def guess_groups(table: Table) -> Groups | None:
-    """Take a column with a value that means control, or else one whose name fits. The most others are the patients."""
-    named, found = _named(table, _GROUP), []
-    for column in dict.fromkeys([*named, *_named(table, ".*")]):
-        counts = levels(table, column)
-        # Under a name such as is_control, 0 would be the patients.
-        words = _CONTROL + f"|{_NO}" * (column in named and "control" not in fold(column))
+    """Prefer a column that is named as a diagnosis, then one with a word for control. Guess no patients among many."""
+    found = []
+    for column in _named(table, ".*"):
+        counts, is_diagnosis = levels(table, column), bool(re.fullmatch(_DIAGNOSIS, fold(column)))
+        words = _CONTROL + f"|{_NO}" * (is_diagnosis and len(counts) == 2 and "control" not in fold(column))
         control = next((value for value in counts if re.fullmatch(words, fold(value))), None)
-        if 2 <= len(counts) <= _MOST_GROUPS and (control or column in named):
-            patient = next(value for value, _ in counts.most_common() if value != control) if control else None
-            found.append(Groups(column, counts, control, patient))
-    return max(found, key=lambda each: each.control is not None, default=None)
+        others = [value for value in counts if value != control]
+        others = others if len(others) == 1 else [value for value in others if re.fullmatch(_PATIENT, fold(value))]
+        merit = is_diagnosis, control is not None, bool(re.fullmatch(_MAYBE_GROUP, fold(column)))
+        if 2 <= len(counts) <= _MOST_GROUPS and any(merit):
+            found.append((merit, Groups(column, counts, control, others[0] if control and len(others) == 1 else None)))
+    return max(found, key=lambda each: each[0])[1] if found else None
 
 
 def guess_site(table: Table) -> str | None:

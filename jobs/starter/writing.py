@@ -3,19 +3,22 @@
 import json
 import os
 import re
-from contextlib import suppress
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from neurocohort.jobs.inputs import PATH_KEYS
 from neurocohort.jobs.schema import SCHEMA_NAME, schema_text
 from neurocohort.jobs.starter import columns
 from neurocohort.jobs.starter.columns import Found
-from neurocohort.jobs.starter.layouts import Layout, find_layout
+from neurocohort.jobs.starter.layouts import Layout, standard_layout
+from neurocohort.jobs.starter.plain import plain_layout
+from neurocohort.jobs.starter.scan_table import scan_table
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.exports import table_text
 from neurocohort.storage.feature_tables import other_spelling
 from neurocohort.storage.places import write_file
-from neurocohort.storage.tables import Table, fold, is_missing, read_table
+from neurocohort.storage.tables import fold, is_missing
 
 _SKELETON = {"tfce_extent": 1, "connectivity": 26}
 
@@ -49,13 +52,7 @@ def write_study(folder: Path, file: Path, table: Path | None, id_column: str | N
         raise InputError(f"{folder} is not a folder.")
     if file.exists():
         raise InputError(f"{file} exists, and is kept. Give another name with -o.")
-    tables = list(columns.tables_in(folder))
-    if table is None and (id_column or not tables):
-        table = next(iter(sorted(folder.glob("[!.~]*.[ct]sv")) + sorted(folder.glob("[!.~]*.xlsx"))), None)
-    people = columns.read_with_ids(table, id_column) if table else columns.participants_among(tables)
-    layout = find_layout(
-        folder, people, [each for each in tables if not (people and each.table.path == people.table.path)]
-    )
+    people, layout = _look(folder, table, id_column)
     page, files = _Page(), {}
 
     def relative(path: Path) -> str:
@@ -71,7 +68,12 @@ def write_study(folder: Path, file: Path, table: Path | None, id_column: str | N
     for text in layout.remarks:
         page.say(text)
     if layout.scans or people is None:
-        people = _scan_table(file.with_name(f"{file.stem}_scans.tsv"), folder, layout, people, page)
+        scans = layout.scans or [{"participant_id": name} for name in layout.subjects or ()]
+        source = f", with the columns of {people.table.path.name}" if people else ". Add each one's group to it"
+        people, unknown = scan_table(file.with_name(f"{file.stem}_scans.tsv"), folder, scans, people)
+        page.say(f"{people.table.path.name} was written with a row for each of the {len(scans)} scans{source}.")
+        if unknown:
+            page.say(f"The table has no row for {listed(unknown)}.")
         files[people.table.path] = table_text(
             dict(zip(people.table.header, zip(*people.table.rows, strict=True), strict=True))
         )
@@ -93,56 +95,24 @@ def write_study(folder: Path, file: Path, table: Path | None, id_column: str | N
     return page.guesses
 
 
-def _scan_table(path: Path, folder: Path, layout: Layout, people: Found | None, page: _Page) -> Found:
-    """Give each scan a row, with its person's columns and its visit's."""
-    scans = layout.scans or [{"participant_id": name} for name in layout.subjects or ()]
-    known = (
-        {}
-        if people is None
-        else {
-            name: dict(zip(people.table.header, row, strict=True))
-            for name, row in zip(people.ids, people.table.rows, strict=True)
-        }
-    )
-    rows, unknown = [], []
-    for scan in scans:
-        person = scan.get("person", scan["participant_id"])
-        # TBSS's users put the group in front of the id, to sort by it.
-        names = (
-            person,
-            other_spelling(person),
-            *(person[m.end() :] for m in re.finditer("[_-]", person)),
-            person.split("_")[0],
+def _look(folder: Path, table: Path | None, id_column: str | None) -> tuple[Found | None, Layout]:
+    tables, layout = list(columns.tables_in(folder)), standard_layout(folder)
+    if table is None and (id_column or not (tables or layout)):
+        table = next(iter(sorted(folder.glob("[!.~]*.[ct]sv")) + sorted(folder.glob("[!.~]*.xlsx"))), None)
+    people = columns.read_with_ids(table, id_column) if table else columns.participants_among(tables)
+    if people and not (layout and layout.scans) and (twice := [k for k, n in Counter(people.ids).items() if n > 1]):
+        raise InputError(
+            f"{people.table.path} has several rows for {listed(twice)}. Give each scan an id of its own, and tie one "
+            "person's scans together by a column `person`."
         )
-        own = next((known[name] for name in names if name in known), None)
-        unknown += [person] * (own is None and people is not None)
-        more = {
-            name: cell
-            for name, cell in ((own or {}) | _visit(folder, person, scan.get("session"))).items()
-            if people is None or name != people.id
-        }
-        rows.append(
-            scan | {f"{name}_in_table" if fold(name) in map(fold, scan) else name: cell for name, cell in more.items()}
+    if layout:
+        return people, layout
+    if people is None:
+        raise InputError(
+            f"{folder} holds no BIDS, QSIPrep or TBSS study, and no table with a column such as `participant_id`. "
+            "Give a table with --table, and its id column with --id."
         )
-    header = list(dict.fromkeys(name for row in rows for name in row))
-    source = f", with the columns of {people.table.path.name}" if people else ". Add each one's group to it"
-    page.say(f"{path.name} was written with a row for each of the {len(rows)} scans{source}.")
-    if unknown:
-        page.say(f"The table has no row for {listed(dict.fromkeys(unknown))}.")
-    cells = [[row.get(name) or "n/a" for name in header] for row in rows]
-    return Found(Table(path, header, cells, list(range(2, 2 + len(rows)))), "participant_id")
-
-
-def _visit(folder: Path, person: str, session: str | None) -> dict[str, str]:
-    with suppress(InputError, ValueError):
-        table = read_table(folder / person / f"{person}_sessions.tsv", id_column="session_id")
-        row = table.rows[table.column("session_id").index(session or "")]
-        return {
-            name: cell
-            for name, cell in zip(table.header, row, strict=True)
-            if name != "session_id" and not is_missing(cell)
-        }
-    return {}
+    return people, plain_layout(folder, people, [each for each in tables if each.table.path != people.table.path])
 
 
 def _design(page: _Page, people: Found, layout: Layout) -> bool:
@@ -154,18 +124,18 @@ def _design(page: _Page, people: Found, layout: Layout) -> bool:
     table = table.select([row for row, name in enumerate(people.ids) if name in having])
     groups = columns.guess_groups(table)
     page.lines.append("")
-    if groups and groups.control:
+    if groups and groups.patient:
         counts = listed(f"{value} ({count})" for value, count in groups.counts.most_common())
         page.say(
             f"`{groups.column}` holds {counts}. Taken as the patients: {groups.patient}; "
             f"as the controls: {groups.control}."
         )
         page.set("group", {"column": groups.column, "patient": groups.patient, "control": groups.control})
-        chosen = {fold(groups.control), fold(groups.patient or "")}
+        chosen = {fold(groups.control or ""), fold(groups.patient)}
         table = table.select([row for row, cell in enumerate(table.column(groups.column)) if fold(cell) in chosen])
     else:
         found = (
-            f"`{groups.column}` holds {listed(groups.counts)}, but which are the controls?"
+            f"`{groups.column}` holds {listed(groups.counts)}, but which are patients and controls?"
             if groups
             else "No column looks like the diagnosis."
         )
@@ -199,13 +169,13 @@ def _design(page: _Page, people: Found, layout: Layout) -> bool:
         name for name in dict.fromkeys(layout.subjects or ()) if not {name, other_spelling(name)} & set(people.ids)
     ]:
         page.say(f"These have a scan, but no row in the table: {listed(spare)}.")
-    return bool(groups and groups.control)
+    return bool(groups and groups.patient)
 
 
 def _inputs(page: _Page, layout: Layout, folder: str) -> None:
     def placed(entry: dict[str, Any]) -> dict[str, Any]:
         return {
-            key: f"{folder}/{value}" if key in ("path", "mask") and folder != "." else value
+            key: f"{folder}/{value}" if key in PATH_KEYS and folder != "." and value not in layout.absolute else value
             for key, value in entry.items()
         }
 

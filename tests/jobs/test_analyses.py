@@ -158,7 +158,7 @@ def test_users_text_stays_text(tmp_path, cli):
     assert len(stamps(study.out / "subjects")) == 18
     page = (study.out / "report.html").read_text()
     assert "&lt;i&gt;A" in page
-    assert "<script" not in page
+    assert "&lt;script&gt;alert(1)" in page and "<script>alert" not in page
     assert "<i>" not in page
     assert all(text in page for text in ("Cohort", "Sweeps", "densities", "Weight map", "ROC", "Null", "by site"))
     exported = pd.read_csv(study.out / "tables/main_subjects.tsv", sep="\t")

@@ -118,7 +118,7 @@ def test_features_without_a_clear_group_get_pca(tmp_path, cli):
     study = table_study(tmp_path)
     study.table.assign(diagnosis=np.where(study.patient, "A", "B")).to_csv(tmp_path / "people.csv", index=False)
     said, survey = started(cli, tmp_path)
-    assert "which are the controls?" in said and list(survey.tables) == ["profile"]
+    assert "which are patients and controls?" in said and list(survey.tables) == ["profile"]
     assert [analysis.kind for analysis in survey.study.analyses.values()] == ["pca"]
 
 
@@ -128,3 +128,35 @@ def test_a_folder_that_cannot_be_read_says_what_is_needed(tmp_path, cli):
     assert "Name it with --id" in cli("init", tmp_path, status=2)
     assert "No file in" in cli("init", tmp_path, "--id", "who", status=2)
     assert [file.name for file in tmp_path.iterdir()] == ["list.csv"]
+
+
+@pytest.mark.parametrize(
+    "path", ["{group}/s{n}_fa.nii.gz", "s{n}/ses-{n:02}/fa.nii.gz", "{n:03}_fa.nii.gz", "{n}/dti7.nii.gz"]
+)
+def test_every_file_finds_its_row(tmp_path, cli, path):
+    rows = [(f"s{n}" if "s{n}" in path else n, n % 2, ["HC", "SZ", "relative"][n % 3]) for n in range(1, 19)]
+    pd.DataFrame(rows, columns=["id", "smoking_status", "diagnosis"]).to_csv(tmp_path / "t.csv", index=False)
+    for n, (_, _, group) in enumerate(rows, start=1):
+        save(tmp_path / path.format(n=n, group=group), np.full((3, 3, 3), n))
+    survey = started(cli, tmp_path)[1]
+    assert (survey.study.group.column, survey.study.group.patient, len(survey.sources)) == ("diagnosis", ["SZ"], 12)
+    for subject, sources in survey.sources.items():
+        assert next(iter(sources.values())).open().image.read().max() == int(subject.removeprefix("s"))
+
+
+def test_freesurfers_folder_gives_its_labels(tmp_path, cli, table):
+    for subject in table["participant_id"]:
+        for name in ("brain", "norm", "T1", "aparc+aseg", "aseg"):
+            save(tmp_path / f"subjects/{subject}/mri/{name}.mgz", np.ones((3, 3, 3)))
+    assert started(cli, tmp_path)[1].study.inputs["ventricle"].path == "subjects/{id}/mri/aseg.mgz"
+
+
+def test_a_row_for_each_visit_goes_to_that_visit_and_an_unclear_join_is_refused(tmp_path, cli):
+    (tmp_path / "participants.tsv").write_text("participant_id\tsession\tage\nsub-1\t1\t20\nsub-1\t2\t30\n")
+    for session in ("01", "02"):
+        save_scan(tmp_path / f"sub-1/ses-{session}/dwi/sub-1_ses-{session}_dwi")
+    assert started(cli, tmp_path)[1].roster.covariates["age"].tolist() == [20, 30]
+    for name in ("FA/2_1_FA.nii.gz", "stats/all_FA_skeletonised.nii.gz"):
+        save(tmp_path / "tbss" / name, np.ones((3, 3, 3)))
+    (tmp_path / "tbss/t.csv").write_text("id,group\n1,control\n2,patient\n")
+    assert "could be that of id 1 or 2" in cli("init", tmp_path / "tbss", status=2)

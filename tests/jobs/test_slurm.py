@@ -1,5 +1,6 @@
 """A real Slurm of one node, which tests/local_slurm.sh starts on loopback."""
 
+import gc
 import os
 import shutil
 import signal
@@ -89,6 +90,8 @@ def test_a_client_without_the_certificate_is_refused(slurm):
         ):
             with pytest.raises((OSError, RuntimeError, TypeError)):
                 Client(where, security=security, timeout=2, set_as_default=False)
+            # If a refused client is collected while the next one starts, both wait for one of Dask's locks.
+            gc.collect()
 
         for name, text in {"certificate.pem": ours.tls_client_cert, "key.pem": ours.tls_client_key}.items():
             (folder / name).write_text(text)

@@ -52,7 +52,7 @@ def folder(tmp_path_factory):
 
 def read_scan(file):
     image = open_image(file.with_name("dwi.nii"))
-    return read_gradients(image), read_sidecar(image, []), find_correction(image), image.read()
+    return read_gradients(image), read_sidecar(image, []), find_correction(image, []), image.read()
 
 
 READERS = {
