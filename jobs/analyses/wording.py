@@ -70,8 +70,8 @@ def in_training(result: xr.Dataset, *steps: str) -> str:
     """Say how the held-out figures came about, and what was fitted without the held-out subjects."""
     adjusted = [f"the regression on {joined(names)}" for names in [result.attrs["adjusted_for"]] if names]
     splits = splitting(result.attrs["settings"]["splits"])
-    fitted = joined([*adjusted, *steps])
-    return f"Error was estimated by {splits} over persons, with {fitted} fitted anew in each training set."
+    fitted = ", then ".join([*adjusted, *steps])
+    return f"Error was estimated by {splits} over persons. Each training set had its own fit of {fitted}."
 
 
 def permutation_method(result: xr.Dataset) -> str:

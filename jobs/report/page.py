@@ -141,4 +141,4 @@ def _resource(name: str) -> str:
 
 def _with_code(text: str) -> Markup:
     """Set what is in backticks as code. All of it is escaped first."""
-    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", Markup.escape(text)))
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(Markup.escape(text))))

@@ -19,8 +19,9 @@ for (const scroller of document.querySelectorAll(".scroller")) (async () => {
         const index = at[axis] * strides[axis] + column * strides[across] + (height - 1 - row) * strides[up];
         const isStrong = Math.abs(values[index] - 128) > 127 * cut.valueAsNumber;
         const [dx, dy] = [Math.abs(column - at[across]), Math.abs(height - 1 - row - at[up])];
-        const colour = dx * dy === 0 && dx + dy > 2 && !isStrong ? [240, 228, 66]
-          : isStrong ? data.palette.slice(3 * values[index], 3 * values[index] + 3) : Array(3).fill(voxels[index]);
+        const grey = voxels[index], tint = dx * dy === 0 && dx + dy > 2 ? 45 : 0;
+        const colour = isStrong ? data.palette.slice(3 * values[index], 3 * values[index] + 3)
+          : [grey + tint, grey + tint, grey - tint];
         image.data.set([...colour, 255], 4 * (row * width + column));
       }
       pen.putImageData(image, 0, 0);

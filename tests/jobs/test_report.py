@@ -32,6 +32,7 @@ def test_it_works_offline_at_a_phones_width_and_markup_stays_text(study):
         assert page.locator("h1").inner_text() == MARKUP and not page.locator("b, img[src=x]").count()
         assert "<img src=x" in page.locator("details").inner_text()
         assert "site is confounded with the diagnosis" in page.locator(".warnings").inner_text()
+        assert "main" in page.locator(".warnings code").all_inner_texts()
         assert page.evaluate("document.documentElement.scrollWidth") <= 375
         assert page.locator("h2").all_inner_texts() == ["Cohort", "main", "where", "Methods", "References"]
 
