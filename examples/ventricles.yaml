@@ -10,6 +10,7 @@ inputs:
     # voxel_size: 0.78              # the thesis's; these scans have 2 mm within a slice
   ventricle: {kind: ventricles, scan: t2}
 
+# The thesis's projection folds some triangles, so many fits are flagged. The default, `refine: true`, does not.
 analyses:
   shape: {kind: shape, matching: assignment, refine: false, vertices: 1300, variance: 0.95}
   sides: {kind: asymmetry, matching: assignment, refine: false, vertices: 1300, variance: 0.95}

@@ -7,6 +7,7 @@ import pytest
 
 from neurocohort.jobs.study import load_study
 from neurocohort.jobs.survey import survey_study
+from neurocohort.storage.exports import write_gradients
 from studies import (
     AFFINE,
     SHAPE,
@@ -221,3 +222,24 @@ def test_row_numbers_are_no_feature(cli, tmp_path):
     study = table_study(tmp_path)
     pd.read_csv(tmp_path / "profile.csv").rename_axis("X").to_csv(tmp_path / "profile.csv")
     assert "column `X` counts the rows" in cli("check", study.file, status=2)
+
+
+def test_a_short_scan_and_a_second_shell_are_told_though_an_image_is_absent(cli, tmp_path):
+    study, (signal, bval, bvec) = dwi_study(tmp_path, 5), tensor_signal((1, 0, 0))
+    for subject, volumes, values in (
+        ("sub-00", 15, bval),
+        ("sub-01", 12, bval),
+        ("sub-02", 22, np.r_[bval[:-3], [3000] * 3]),
+    ):
+        save(tmp_path / subject / "dwi.nii.gz", signal[..., :volumes])
+        write_gradients(tmp_path / subject / "dwi", values[:volumes], bvec[:volumes], AFFINE)
+    (tmp_path / "sub-01/dwi.nii.gz").unlink()
+    said = cli("check", study.file, status=2)
+    assert "sub-00: 15 volumes where others have 22" in said and "sub-01: 12 volumes" in said
+    assert "of the shells b = 1000, 3000, the tensor is fitted to 1000" in said
+
+
+def test_one_scan_cannot_be_listed_twice(cli, study):
+    study.table["file"] = study.table["participant_id"].replace("sub-05", "sub-02")
+    study.settings["inputs"]["gm"]["path"] = "maps/{file}.nii.gz"
+    assert "is listed for sub-02 (line 4), sub-05 (line 7)" in cli("check", study.file, status=2)

@@ -166,3 +166,20 @@ def test_the_installed_demo_finds_its_effect_or_reports_chance(tmp_path, source,
     else:
         assert "No difference was found" in output
         assert low < 0.5 < high
+
+
+def test_fa_above_one_and_a_template_times_ten_thousand_just_work(demo, client, tmp_path):
+    template, store = (
+        nib.load(demo / "out/maps/template.nii.gz"),
+        xr.open_zarr(demo / "out/subjects/sub-001.zarr", chunks=None),
+    )
+    save(tmp_path / "template.nii.gz", 10_000 * template.get_fdata(), template.affine)
+    fa = store["fa"].values
+    save(tmp_path / "a.nii.gz", np.where(fa == fa.max(), 1.22, fa), np.array(store.attrs["affine"]))
+    (tmp_path / "people.csv").write_text("participant_id\na\n")
+    (tmp_path / "study.yaml").write_text(
+        "participants: people.csv\ninputs: {fa: {kind: map, path: '{id}.nii.gz'}}\n"
+        "space: {template: template.nii.gz, voxel_size: 5, smooth: 6}"
+    )
+    run(tmp_path / "study.yaml", client, until="cohort")
+    assert xr.corr(open_cohort(tmp_path / "out")["fa"][0], open_cohort(demo / "out")["fa"][0]) > 0.99
