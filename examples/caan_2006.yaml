@@ -6,11 +6,11 @@ site: site
 
 inputs:
   dwi: {kind: dwi, path: "data/{id}/dwi.nii.gz"}
-space: {registration: demons, voxel_size: 4, smooth: 6}
+space: {registration: demons, voxel_size: 3, smooth: 6}
 
 analyses:
   main: {kind: classify, components: 13, splits: {folds: 5, repeats: 10}}
-  # The paper shaves to 0.3% of its mask. These voxels are too large for that to leave an object of 50.
+  # The paper shaves to 0.3% of its mask. Here that would be fewer voxels than `min_size`.
   shaved: {kind: shave, components: 13, min_size: 50, stop: 0.02}
   voxels: {kind: voxelwise, p_below: 0.001, min_size: 20}
 

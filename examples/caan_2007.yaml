@@ -6,9 +6,10 @@ site: site
 
 inputs:
   dwi: {kind: dwi, path: "data/{id}/dwi.nii.gz"}
-space: {registration: demons, voxel_size: 4, smooth: 6}
+space: {registration: demons, voxel_size: 3, smooth: 6}
 
 analyses:
-  pruned: {kind: prune, components: 13, min_size: 50, threshold: 0.4}
+  # The paper's `min_size` is 50, of smaller voxels.
+  pruned: {kind: prune, components: 13, min_size: 15, threshold: 0.4}
 
 output: out/caan_2007

@@ -5,7 +5,7 @@ group: {column: diagnosis, patient: patient, control: control}
 site: site
 
 inputs:
-  dwi: {kind: dwi, path: "data/{id}/dwi.nii.gz"}
+  dwi: {kind: dwi, path: "data/{id}/diffuse.nii.gz"}
 
 analyses:
   harmonics:

@@ -1,4 +1,7 @@
-"""Simulate the examples' scans into examples/data: 24 people with a DWI, a T1 and a T2, and 12 with thick slices."""
+"""Simulate the examples' scans into examples/data: 36 people with two DWIs, a T1 and a T2; 12 with thick slices.
+
+Patients have lower FA in the front of the corpus callosum in one DWI, and a little everywhere in the other.
+"""
 
 import sys
 from pathlib import Path
@@ -15,14 +18,17 @@ from neurocohort.storage.exports import write_gradients, write_nifti, write_tabl
 BULGE_AT, BULGE_MM, BULGE_WIDTH = np.array([-14, -10, 27]), 4, 9
 
 
-def simulate(folder: Path, count: int = 24) -> None:
+def simulate(folder: Path, count: int = 36) -> None:
     brain, head = diffusion.anatomy(), mni_head(2.0)
+    diffuse = brain._replace(data=brain.data.copy())
+    diffuse.data[..., 4] = 0.15
     people = {f"sub-{person.number + 1:02}": person for person in diffusion.draw_people(count, seed=0)}
-    thick = list(people)[: count // 2]
+    thick = list(people)[: count // 3]
     for name, person in people.items():
-        scan, tissues = diffusion.scan_with_tissues(brain, person, effect=1.5, voxel_size=4, seed=0)
-        write_nifti(folder / name / "dwi.nii.gz", *scan.dwi, dtype="int16")
-        write_gradients(folder / name / "dwi", scan.bval, scan.bvec, scan.dwi.affine)
+        for stem, planted in (("diffuse", diffuse), ("dwi", brain)):
+            scan, tissues = diffusion.scan_with_tissues(planted, person, effect=2, voxel_size=4, seed=0)
+            write_nifti(folder / name / f"{stem}.nii.gz", *scan.dwi, dtype="int16")
+            write_gradients(folder / name / stem, scan.bval, scan.bvec, scan.dwi.affine)
         rng = np.random.default_rng(person.number)
         for contrast, brightness in (("T1w", [1000, 620, 200]), ("T2w", [300, 460, 1000])):
             image = tissues @ brightness * rng.normal(1, 0.02, scan.dwi.shape)

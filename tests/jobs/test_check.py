@@ -7,7 +7,6 @@ import pytest
 
 from neurocohort.jobs.study import load_study
 from neurocohort.jobs.survey import survey_study
-from neurocohort.storage.exports import write_gradients
 from studies import (
     AFFINE,
     SHAPE,
