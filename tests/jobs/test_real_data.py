@@ -147,10 +147,13 @@ def test_real_scans_reach_the_cohort_store_in_mni_space(real_scans, data):
         assert np.corrcoef(fa[target > 500], target[target > 500])[0, 1] > 0.5
 
 
-def test_real_fa_is_dipys(real_scans):
+def test_real_fa_is_dipys(real_scans, client, tmp_path):
     out, scans = real_scans
+    # dipy is given the volumes as they were scanned, so ours must be left as they are too.
+    inputs = {"dwi": {"kind": "dwi", "path": "{path}", "correct_motion": False}}
+    run(write(tmp_path, participants=str(out.parent / "people.csv"), inputs=inputs, space={"voxel_size": 6}), client)
     for name, path in scans.items():
-        store = xr.open_zarr(out / f"subjects/{name}.zarr", chunks=None)
+        store = xr.open_zarr(tmp_path / f"out/subjects/{name}.zarr", chunks=None)
         stem = str(path).removesuffix(".nii.gz") + "."
         bval, bvec = (np.loadtxt(path.with_name(f"{e}s") if name == "tractor" else stem + e) for e in ("bval", "bvec"))
         mask = store["mask"].values
