@@ -4,12 +4,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from neurocohort.jobs.inputs import AnatomyInput, AnyImage, DwiInput, VentriclesInput, numbered
 from neurocohort.pipeline.diffusion.design import shells, tensor_volumes
 from neurocohort.pipeline.diffusion.harmonics import Harmonics
 from neurocohort.pipeline.errors import DataError
 from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.gradients import Gradients, read_gradients
+from neurocohort.storage.grids import reorder
 from neurocohort.storage.image import Image
 from neurocohort.storage.images import open_image, open_map
 from neurocohort.storage.places import Place
@@ -26,6 +29,15 @@ class Headers(NamedTuple):
     sidecar: Sidecar = Sidecar()
     corrected: Corrected | None = None
     stacks: tuple["Headers", ...] = ()  # of a T1 or T2: each of its scans
+
+    def read_mask(self) -> np.ndarray | None:
+        """Give the user's mask, if there is one, in the image's order of axes."""
+        if not self.mask:
+            return None
+        mask = reorder(self.mask.read()[..., 0], self.mask.grid, self.image.grid) > 0
+        if not mask.any():
+            raise InputError(f"The mask {self.mask.path} is empty: none of its voxels is positive.")
+        return mask
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,6 @@ from neurocohort.pipeline.spatial.head import fill, find_brain, prepared_brain
 from neurocohort.pipeline.spatial.stacks import Stack
 from neurocohort.pipeline.spatial.volume import Volume, sample_on
 from neurocohort.storage.errors import InputError
-from neurocohort.storage.grids import reorder
 from neurocohort.storage.image import Image
 
 _FEWEST_VOXELS = 4
@@ -40,7 +39,7 @@ def naming(what: object, advice: str = "") -> Iterator[None]:
 def read_anatomy(settings: AnatomyInput, headers: Headers, notes: list[str]) -> Anatomy:
     scan = fuse_stacks(settings, headers.stacks, notes) if len(headers.stacks) > 1 else _read(headers.image)
     with naming(headers.image.path, "A `mask` can give the brain."):
-        if (given := _mask(headers)) is not None:
+        if (given := headers.read_mask()) is not None:
             brain = sample_on(Volume(given.astype(np.float32), headers.image.grid.affine), scan) > 0.5
         else:
             brain = (
@@ -57,7 +56,7 @@ def read_anatomy(settings: AnatomyInput, headers: Headers, notes: list[str]) -> 
 
 def fuse_stacks(settings: AnatomyInput, stacks: Sequence[Headers], notes: list[str]) -> Volume:
     read = [
-        Stack(_read(each.image), settings.slice_thickness or each.sidecar.slice_thickness, _mask(each))
+        Stack(_read(each.image), settings.slice_thickness or each.sidecar.slice_thickness, each.read_mask())
         for each in stacks
     ]
     normals = np.array([each.image.affine[:3, each.axis] / each.image.voxel_sizes[each.axis] for each in read])
@@ -82,12 +81,3 @@ def _read(image: Image) -> Volume:
     if not np.ptp(values):
         raise InputError(f"{image.path} shows nothing: no voxel is brighter than another.")
     return Volume(values, image.grid.affine)
-
-
-def _mask(headers: Headers) -> np.ndarray | None:
-    if not headers.mask:
-        return None
-    mask = reorder(headers.mask.read()[..., 0], headers.mask.grid, headers.image.grid) > 0
-    if not mask.any():
-        raise InputError(f"The mask {headers.mask.path} is empty: none of its voxels is positive.")
-    return mask

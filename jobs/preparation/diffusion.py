@@ -15,7 +15,6 @@ from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic, smooth
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.gradients import fsl_frame
-from neurocohort.storage.grids import reorder
 
 _ABSURD_MM = 40
 
@@ -30,11 +29,7 @@ def read_scan(headers: Headers, notes: list[str]) -> tuple[Volume, np.ndarray, n
         if (blank := np.flatnonzero(~np.isfinite(dwi.data).any(axis=(0, 1, 2)))).size:
             raise InputError(f"{image.path} has no signal, only NaN, in volume {listed(blank)}, counting from 0.")
         dwi = Volume(np.where(sound[..., None], dwi.data, 0), dwi.affine)
-    if headers.mask:
-        mask = reorder(headers.mask.read()[..., 0], headers.mask.grid, image.grid) > 0
-        if not mask.any():
-            raise InputError(f"The mask {headers.mask.path} is empty: none of its voxels is positive.")
-    else:
+    if (mask := headers.read_mask()) is None:
         mask = brain_mask(dwi, bval)
     if lost := _gaps(mask, sound):
         notes.append(f"{lost} voxels in the brain have a signal that is not a number, and are left out.")
