@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
-from pydantic import Field, Tag, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
+from pydantic import Discriminator, Field, Tag, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
 from neurocohort.jobs.analyses.base import Analysis
 from neurocohort.jobs.settings import OneOrMore, Settings, Text
@@ -34,6 +34,9 @@ def splits_form(value: Any) -> str:
     if isinstance(value, RandomSplits) or (isinstance(value, dict) and value.keys() & {"train", "count"}):
         return "random"
     return "sites" if isinstance(value, str) else "k-fold"
+
+
+AnySplits = Annotated[PersonSplits | Annotated[Literal["leave-site-out"], Tag("sites")], Discriminator(splits_form)]
 
 
 def expecting(forms: str) -> WrapValidator:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
-from neurocohort.jobs.analyses.comparison import Comparison, Demands, Folds, Permutations, PersonSplits, splits_form
+from neurocohort.jobs.analyses.comparison import AnySplits, Comparison, Demands, Folds, Permutations
 from neurocohort.jobs.settings import OneOrMore, Settings, Text
 from neurocohort.storage.output import Output
 from neurocohort.storage.places import Place
@@ -33,9 +33,7 @@ class Classify(Comparison):
     ] = "auto"
     standardize: Literal["none", "pooled"] = "none"
     harmonize: Literal["none", "combat"] = "none"
-    splits: Annotated[PersonSplits | Annotated[Literal["leave-site-out"], Tag("sites")], Discriminator(splits_form)] = (
-        Folds()
-    )
+    splits: AnySplits = Folds()
     permutations: Permutations = 1000
     control_measures: OneOrMore[Text] = Field(default_factory=list)
 

@@ -3,18 +3,10 @@
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import Discriminator, Field, Tag
+from pydantic import Field
 
 from neurocohort.jobs.analyses.base import Analysis
-from neurocohort.jobs.analyses.comparison import (
-    Comparison,
-    Demands,
-    Folds,
-    Permutations,
-    PersonSplits,
-    expecting,
-    splits_form,
-)
+from neurocohort.jobs.analyses.comparison import AnySplits, Comparison, Demands, Folds, Permutations, expecting
 from neurocohort.jobs.settings import Text
 from neurocohort.storage.errors import InputError, listed, nearest_hint
 from neurocohort.storage.variables import NATIVE
@@ -76,9 +68,7 @@ class Shape(OfShapes):
     components: Annotated[
         Literal["variance", "auto"] | Annotated[int, Field(ge=1)], expecting("variance, auto or a whole number from 1")
     ] = "variance"
-    splits: Annotated[PersonSplits | Annotated[Literal["leave-site-out"], Tag("sites")], Discriminator(splits_form)] = (
-        Folds()
-    )
+    splits: AnySplits = Folds()
 
     @property
     def demands(self) -> Demands:
