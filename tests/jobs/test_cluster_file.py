@@ -100,7 +100,10 @@ def test_paths_that_the_workers_cannot_see_are_reported_before_any_work(tmp_path
     assert not (tmp_path / "out/subjects").exists()
 
 
-def test_check_estimates_disk_and_memory(tmp_path, cli):
+def test_check_estimates_disk_and_memory(tmp_path, cli, monkeypatch):
+    # `check` only looks for the command.
+    (tmp_path / "sbatch").touch(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
     study = map_study(tmp_path, 12)
     loaded(tmp_path, "kind: slurm\nmemory_limit: 300MiB")
     said = cli("check", study.file, "--cluster", tmp_path / "cluster.yaml")
