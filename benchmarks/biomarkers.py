@@ -19,9 +19,9 @@ from neurocohort.jobs.runs.records import Run
 from neurocohort.pipeline.biomarkers import resampling
 from neurocohort.pipeline.biomarkers.classifiers import PARZEN_WIDTHS, SVM_COST, SVM_WIDTHS
 from neurocohort.pipeline.biomarkers.procedure import Classifiers, Cohort
-from neurocohort.pipeline.learn.confounds import Confounds
-from neurocohort.pipeline.learn.procedure import Subjects
-from neurocohort.pipeline.learn.resample import permutation_p
+from neurocohort.pipeline.inference.confounds import Confounds
+from neurocohort.pipeline.inference.p_values import permutation_p
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.splits import random_splits
 from neurocohort.pipeline.simulate.crossing import person_scan
 from neurocohort.pipeline.simulate.densities import density_cohort
@@ -150,10 +150,10 @@ def null_row(design: str, pool: np.ndarray) -> list[str]:
             chosen.append(tallies.selected / 20)
             accuracy.append((tallies.rate(subjects.patient) + tallies.rate(~subjects.patient)) / 2)
             within.append(tallies.among_matched(subjects))
-            if len(first := np.unique(subjects.person, return_index=True)[1]) < len(subjects.person):
-                cohort = cohort_of(cohort.shares[first], CODES, subjects.site[first], cohort.seed)
             blind = splits_of(cohort, 0.8, TEST_SPLITS, blind=True)
-            tasks = resampling.count_hits(cohort, blind, resampling.labellings(cohort, 19))
+            tasks = resampling.count_hits(
+                cohort, blind, resampling.exchangeability(subjects).labellings(19, cohort.seed)
+            )
             found = resampling.balanced_accuracies(dask.compute(*tasks, scheduler="sync"), 20).mean(axis=1)
             p.append(permutation_p(found[0], found[1:]))
     rates = np.mean(chosen, axis=0)

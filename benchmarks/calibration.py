@@ -1,185 +1,137 @@
-"""Whether p-values, accuracies and intervals mean what they say, on simulated cohorts with the default settings."""
+"""How often each kind of analysis finds a difference on ordinary designs: without one, and with a planted one.
 
+Names after the command choose among the kinds. The release is taken from git, and runs on the same cohorts.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, replace
 from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import NamedTuple
 
-import dask
-import dask.array as da
 import numpy as np
-from threadpoolctl import threadpool_limits
+from scipy.stats import binomtest
 
-from benchmarks.measuring import print_table
-from neurocohort.jobs.analyses.classify.classify import accuracies_tested, permutation_test, procedure_of
-from neurocohort.jobs.analyses.classify.result import mean_metrics
-from neurocohort.jobs.analyses.classify.settings import Classify
-from neurocohort.jobs.analyses.comparison import Folds
-from neurocohort.jobs.analyses.design import Design
-from neurocohort.pipeline.learn import metrics, resample
-from neurocohort.pipeline.learn.calibration import calibrate
-from neurocohort.pipeline.learn.controls import unadjusted
-from neurocohort.pipeline.learn.model import final_choices, fit_final
-from neurocohort.pipeline.learn.procedure import Features, Procedure
-from neurocohort.pipeline.learn.splits import repeated_folds
+from benchmarks import designs
+from benchmarks.cohorts import LEVEL
+from benchmarks.measuring import data_folder, one_thread, print_table
 
-COHORTS, PERMUTATIONS, FEATURES, NEW_PERSONS = 200, 199, 300, 4000
-BALANCED = metrics.METRICS.index("balanced_accuracy")
+RELEASE, ROOT = "a2cd265", Path(__file__).parents[1]
+LIMIT = 0.075
 
 
-@dataclass(frozen=True)
-class Scenario:
-    name: str
-    shares: tuple[float, ...]  # of patients, at each site
-    persons: int = 60
-    most_visits: tuple[int, int] = (1, 1)  # of a control, and of a patient
-    by_site: bool = False
-    age_gap: float = 0  # years by which patients are older
-
-    @property
-    def settings(self) -> Classify:
-        return Classify(
-            kind="classify", splits="leave-site-out" if self.by_site else Folds(), permutations=PERMUTATIONS
-        )
+class Kind(NamedTuple):
+    columns: list[str]
+    effect: float  # in SDs
+    null: int = 200  # cohorts
+    planted: int = 40
+    compared: int = 300  # with the release, on each balanced design
 
 
-SCENARIOS = (
-    Scenario("One site", (0.5,)),
-    Scenario("Sites with 80% and 20% patients", (0.8, 0.2)),
-    Scenario("Up to three visits", (0.5,), most_visits=(3, 3)),
-    Scenario("80% and 20%, only patients return", (0.8, 0.2), most_visits=(1, 4)),
-)
-WITHOUT_EFFECT = (
-    *SCENARIOS,
-    Scenario("The same, leave-site-out", (0.8, 0.2), most_visits=(1, 4), by_site=True),
-    Scenario("80% and 20%, patients 20 years older", (0.8, 0.2), age_gap=20),
-    Scenario("The same, leave-site-out", (0.8, 0.2), age_gap=20, by_site=True),
-)
+KINDS = {
+    "classify": Kind(["`classify`, `prune`"], 0.6),
+    "ridge": Kind(["Ridge"], 0.6),
+    "voxelwise": Kind(["`p_fwe`", "`p_tfce`", "`p_fdr`"], 0.7),
+    "shape": Kind(["Goodall's F", "`p_fwe`", "Accuracy"], 0.7),
+    "asymmetry": Kind(["Extent", "Angle"], 1.0, 200, 20, 100),
+    "shave": Kind(["`shave`"], 0.7, 40, 12, 40),
+    "biomarkers": Kind(["`biomarkers`"], 2.0, 40, 12, 60),
+}
+TABLES = {
+    "Classifiers": ["classify", "ridge", "shave", "biomarkers"],
+    "`voxelwise`": ["voxelwise"],
+    "`shape`, `asymmetry`": ["shape", "asymmetry"],
+}
 
 
-class Population:
-    """Correlated noise, an offset per site, a trend with age, and a difference between the groups."""
-
-    def __init__(self, scenario: Scenario, number: int, *, has_effect: bool) -> None:
-        self.scenario, self.seed = scenario, number
-        self.rng = rng = np.random.default_rng([WITHOUT_EFFECT.index(scenario), number, has_effect])
-        self.factors = rng.normal(size=(10, FEATURES)) / np.arange(1, 11)[:, None]
-        self.offsets = rng.normal(0, 0.7, (len(scenario.shares), FEATURES))
-        self.trend = rng.normal(0, 0.02, FEATURES)
-        self.effect = has_effect * rng.uniform(0.08, 0.35) * rng.normal(size=FEATURES)
-
-    def draw(self, persons: int) -> tuple[np.ndarray, Design]:
-        rng, shares = self.rng, np.array(self.scenario.shares)
-        site, place = np.divmod(np.arange(persons), persons // len(shares))
-        patient = place < np.round(shares[site] * (persons // len(shares)))
-        age = rng.uniform(20, 60, persons) + self.scenario.age_gap * patient
-        values = rng.normal(size=(persons, FEATURES)) + rng.normal(size=(persons, 10)) @ self.factors
-        values += self.offsets[site] + np.outer(age, self.trend) + np.outer(patient, self.effect)
-        visits = 1 + rng.integers(np.array(self.scenario.most_visits)[patient.astype(int)])
-        person = np.repeat(np.arange(persons), visits)
-        values = values[person] + rng.normal(0, 0.4, (len(person), FEATURES))
-        confounds = {"site": site[person].astype(str), "age": age[person]}
-        sites = [str(code) for code in range(len(shares))]
-        demands, ids = self.scenario.settings.demands, np.arange(len(person))
-        return values, Design(
-            demands, self.seed, ids, patient[person], person, site[person], sites, confounds, [*confounds]
-        )
+def p_values(module: str, kind: str, design: str, effect: float, number: int) -> list[float]:
+    seed = 1000 * list(designs.DESIGNS).index(design) + number
+    cohort = designs.draw(designs.DESIGNS[design], seed, designs.source_of(number))
+    return getattr(import_module(f"benchmarks.{module}"), kind)(cohort, cohort.values(effect))
 
 
-def computed(tasks: list) -> tuple:
-    return dask.compute(*tasks)
+def passed(pool: ProcessPoolExecutor, *cell: object, count: int) -> np.ndarray:
+    """Give (column, cohort)."""
+    return np.array(list(pool.map(partial(p_values, *cell), range(count), chunksize=2))).T <= LEVEL
 
 
-def without_effect(scenario: Scenario, number: int) -> list[float]:
-    values, design = Population(scenario, number, has_effect=False).draw(scenario.persons)
-    features, subjects = [Features(da.from_array(values))], design.subjects
-    procedure = procedure_of(scenario.settings, design)
-    found = resample.validation(
-        computed(resample.cross_validate(features, subjects, procedure, design.splits().held_out))
-    )
-    tested = accuracies_tested(computed(permutation_test(features, procedure, design)), design)
-
-    # The common practice: no adjustment, and folds of scans.
-    careless = replace(unadjusted(subjects), person=design.ids)
-    folds = repeated_folds(design.ids, 0 * design.ids, design.patient, folds=5, repeats=1, seed=number).held_out
-    leaky = resample.validation(computed(resample.cross_validate(features, careless, Procedure(), folds)))
-    return [
-        resample.permutation_p(tested[0], tested[1:]) < 0.05,
-        mean_metrics(found.score, design)[BALANCED],
-        metrics.pooled_metrics(leaky.score, design.patient)[BALANCED],
-    ]
+def released_power(pool: ProcessPoolExecutor, kinds: list[str]) -> dict[str, dict[str, list]]:
+    return {
+        name: {
+            design: passed(
+                pool, "released_kinds", name, design, KINDS[name].effect, count=KINDS[name].compared
+            ).tolist()
+            for design in designs.BALANCED
+        }
+        for name in kinds
+    }
 
 
-def with_effect(scenario: Scenario, number: int) -> list[float]:
-    """The truth is the final model's balanced accuracy on new people of the same population."""
-    population = Population(scenario, number, has_effect=True)
-    values, design = population.draw(scenario.persons)
-    features, subjects = [Features(da.from_array(values))], design.subjects
-    procedure = procedure_of(scenario.settings, design)
-    found = resample.validation(
-        computed(resample.cross_validate(features, subjects, procedure, design.splits().held_out))
-    )
-    rates = metrics.split_metrics(found.score, design.patient).mean(axis=1)
-    model = fit_final(
-        features, subjects, procedure, resample.validation(computed(final_choices(features, subjects, procedure)))
-    )
-
-    values, new = population.draw(NEW_PERSONS)
-    moments = subjects.confounds.moments(np.arange(len(design.site)))
-    lazy, _ = model.measures[0].assess(
-        da.from_array(values), new.site, new.subjects.confounds, moments, known_sites=len(new.sites)
-    )
-    score = lazy.compute() - model.offset
-    truth = metrics.pooled_metrics(score[None], new.patient)[BALANCED]
-    row = [truth, rates[BALANCED]]
-    for intervals in (metrics.cross_validation_intervals, metrics.binomial_intervals):
-        low, high = intervals(rates, design.person, design.patient)[BALANCED]
-        row += [low <= truth <= high, high - low]
-
-    # How often those given about an 80% chance of being in a group are in it, with both groups equally common.
-    calibration = calibrate(found.score / found.scale[:, None], design.patient, design.person)
-    probability = calibration.probability(score / model.scale, 0.5)
-    weight = 1 / np.bincount(new.patient)[new.patient.astype(int)] * (np.abs(np.abs(probability - 0.5) - 0.3) < 0.05)
-    return [*row, weight @ ((probability > 0.5) == new.patient), weight.sum()]
+def from_the_release(kinds: list[str]) -> dict[str, dict[str, list]]:
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["git", "archive", "-o", archive := f"{folder}/release.tar", RELEASE], cwd=ROOT, check=True)
+        with tarfile.open(archive) as files:
+            files.extractall(f"{folder}/neurocohort", filter="data")
+        command = [sys.executable, "-m", "benchmarks.calibration", "--released", *kinds]
+        return json.loads(subprocess.check_output(command, cwd=ROOT, env=os.environ | {"PYTHONPATH": folder}))
 
 
-def one_thread() -> None:
-    threadpool_limits(1)
-    dask.config.set(scheduler="sync")
+def cell(null: np.ndarray, planted: np.ndarray) -> str:
+    """Bold where the rate is above the limit beyond its sampling error."""
+    test = binomtest(int(null.sum()), len(null))
+    low, high = 100 * np.array(test.proportion_ci())
+    rate = f"{100 * null.mean():.1f}" + (f" ({low:.0f}–{high:.0f})" if len(null) < 200 else "")
+    return f"{f'**{rate}**' if low > 100 * LIMIT else rate} / {100 * planted.mean():.0f}"
 
 
-def main(pool: ProcessPoolExecutor) -> None:
-    def means(experiment: object, scenario: Scenario) -> np.ndarray:
-        return np.mean(list(pool.map(partial(experiment, scenario), range(COHORTS))), axis=0)
+def main(pool: ProcessPoolExecutor, kinds: list[str]) -> None:
+    power: dict[tuple[str, str], np.ndarray] = {}
+    rates: dict[str, list[np.ndarray]] = {name: [] for name in kinds}
 
-    found = ((scenario.name, *means(without_effect, scenario)) for scenario in WITHOUT_EFFECT)
+    def cells(name: str, design: str) -> list[str]:
+        kind = KINDS[name]
+        null = passed(pool, "kinds", name, design, 0, count=kind.null)
+        count = kind.compared if design in designs.BALANCED else kind.planted
+        power[name, design] = passed(pool, "kinds", name, design, kind.effect, count=count)
+        rates[name].append(null.mean(axis=1))
+        return list(map(cell, null, power[name, design]))
+
+    for title, names in TABLES.items():
+        if names := [name for name in names if name in kinds]:
+
+            def rows(names: list[str] = names) -> object:
+                yield from ([each, *(text for name in names for text in cells(name, each))] for each in designs.DESIGNS)
+                yield ["All designs", *(f"{100 * rate:.1f}" for name in names for rate in np.mean(rates[name], axis=0))]
+
+            print_table([title, *(column for name in names for column in KINDS[name].columns)], rows())
+
+    before = from_the_release([name for name in kinds if name != "ridge"])
+
+    def change(name: str, design: str, column: int) -> str:
+        now, then = power[name, design][column], np.array(before[name][design][column])
+        gain = 100 * (now * 1.0 - then)
+        return f"{100 * then.mean():.0f} to {100 * now.mean():.0f} (± {gain.std() / len(gain) ** 0.5:.1f})"
+
     print_table(
-        [f"No effect, {COHORTS} cohorts each", "p < 0.05", "Mean balanced accuracy", "Unadjusted and split by scan"],
-        ([name, f"{rate:.1%}", f"{ours:.3f}", f"{naive:.3f}"] for name, rate, ours, naive in found),
-    )
-    found = ((scenario.name, *means(with_effect, scenario)) for scenario in SCENARIOS)
-    print_table(
-        [
-            f"An effect, {COHORTS} cohorts each",
-            "True accuracy",
-            "Estimated",
-            "`interval` covers (width)",
-            "`binomial_interval` covers (width)",
-            "Right when given 75-85%",
-        ],
+        ["Power, %: release to now", *designs.BALANCED],
         (
-            [
-                name,
-                f"{truth:.2f}",
-                f"{estimate:.2f}",
-                f"{a:.1%} ({wa:.2f})",
-                f"{b:.1%} ({wb:.2f})",
-                f"{right / given:.0%}",
-            ]
-            for name, truth, estimate, a, wa, b, wb, right, given in found
+            [text if name in text else f"`{name}`: {text}", *(change(name, each, column) for each in designs.BALANCED)]
+            for name in before
+            for column, text in enumerate(KINDS[name].columns)
         ),
     )
 
 
 if __name__ == "__main__":
+    data_folder()
     with ProcessPoolExecutor(initializer=one_thread) as processes:
-        main(processes)
+        if sys.argv[1:2] == ["--released"]:
+            print(json.dumps(released_power(processes, sys.argv[2:])))
+        else:
+            main(processes, sys.argv[1:] or list(KINDS))

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import psutil
+from threadpoolctl import threadpool_limits
 
 
 class Usage(NamedTuple):
@@ -24,6 +25,15 @@ def data_folder() -> Path:
     if not (folder := os.environ.get("NEUROCOHORT_TEST_DATA")):
         sys.exit("This benchmark reads public data: set NEUROCOHORT_TEST_DATA to its folder.")
     return Path(folder).resolve()
+
+
+def one_thread() -> None:
+    """Start a process of a pool."""
+    import dask
+    import scipy.linalg  # noqa: F401 (its BLAS has to be loaded to be limited)
+
+    threadpool_limits(1)
+    dask.config.set(scheduler="sync")
 
 
 def seconds(work: Callable[[], object], *, runs: int = 3) -> float:

@@ -25,9 +25,10 @@ from neurocohort.jobs.stages import native
 from neurocohort.jobs.study import load_study
 from neurocohort.jobs.survey import Survey, survey_study
 from neurocohort.jobs.workers import Workers
-from neurocohort.pipeline.learn.confounds import Confounds
+from neurocohort.pipeline.inference.confounds import Confounds
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.discriminant import Leading
-from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
+from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.resample import cross_validate
 from neurocohort.pipeline.learn.splits import random_splits
 

@@ -1,4 +1,4 @@
-"""What shaving, pruning and voxelwise tests find in images without an effect, and in a cohort with swapped labels."""
+"""The errors of shaving and pruning in images without an effect, and in a cohort with swapped labels."""
 
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -10,16 +10,13 @@ import dask.array as da
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.calibration import COHORTS, PERMUTATIONS, SCENARIOS, WITHOUT_EFFECT, Population, Scenario, one_thread
-from benchmarks.measuring import print_table
+from benchmarks.accuracy import SCENARIOS, WITHOUT_EFFECT, Population, Scenario
+from benchmarks.measuring import one_thread, print_table
 from neurocohort.jobs.analyses.comparison import Demands, Folds
 from neurocohort.jobs.analyses.design import Design
-from neurocohort.jobs.analyses.localize.held_out import interval_of
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize import pruning, shaving
-from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.localize.voxel_sets import LazyVoxels
-from neurocohort.pipeline.localize.voxelwise import familywise_p, fdr_p, voxelwise
 
 MASK, MIN_SIZE, REFITTED_COHORTS = np.ones((14, 14, 14), dtype=bool), 10, 50
 PATCH = (np.linalg.norm(np.argwhere(MASK) - 6, axis=1) < 4) * 1.0
@@ -29,7 +26,7 @@ DESIGNS["80% and 20%, one site 3 times as noisy"] = SCENARIOS[1], 3
 
 
 def draw(scenario: Scenario, noise: float, number: int) -> tuple[np.ndarray, Design]:
-    """Give smooth noise with an offset per site and a trend with age, for the persons of ``benchmarks.calibration``."""
+    """Give smooth noise with an offset per site and a trend with age, for the persons of ``benchmarks.accuracy``."""
     population = Population(scenario, number, has_effect=False)
     _, design = population.draw(scenario.persons)
 
@@ -40,30 +37,20 @@ def draw(scenario: Scenario, noise: float, number: int) -> tuple[np.ndarray, Des
     values = fields(scenario.persons)[design.person] + 0.4 * fields(len(design.ids))
     values[design.site == 0] *= noise
     values += 0.7 * fields(len(design.sites))[design.site] + 0.02 * design.confounds["age"][:, None] * fields(1)
-    return values, replace(design, demands=Demands(Folds(repeats=1)))
-
-
-def voxel_tests(scenario: Scenario, noise: float, number: int) -> list[bool]:
-    values, design = draw(scenario, noise, number)
-    rows, tested = design.tested()
-    model = LinearModel(tested.subjects, number)
-    tasks = voxelwise([Features(da.from_array(values[rows]))], MASK, model, permutations=PERMUTATIONS)
-    found, batches = dask.compute(*tasks)
-    familywise = map(familywise_p, (found.t, found.tfce), np.vstack(batches).T)
-    return [p.min() < 0.05 for p in (*familywise, fdr_p(model.p(found.t), found.varies))]
+    return values, replace(design, demands=Demands(Folds(repeats=1), threshold="auto"))
 
 
 def refitted(scenario: Scenario, noise: float, number: int) -> list[float]:
     values, design = draw(scenario, noise, number)
     voxels, splits = LazyVoxels(Features(da.from_array(values)), MASK), design.splits()
-    options = {"components": None, "min_size": MIN_SIZE, "seed": number}
+    options = {"components": None, "min_size": MIN_SIZE, "seed": number, "out_of_fold": design.out_of_fold}
     shaver, pruner = shaving.Shaving(design.subjects, **options), pruning.Pruning(design.subjects, **options)
     works = shaver.nested, shaver.path, pruner.nested, pruner.cohort
     shaved, path, pruned, cohort = dask.compute(*(work(voxels, splits.held_out) for work in works))
     shaved, pruned = shaving.Nested.of(shaved), pruning.Nested.of(pruned)
     error, curve = shaved.stopped_error.mean(), shaved.error.mean(axis=0)
-    shown = [interval_of(each, design, splits)[1] < 0.5 for each in (error, pruned.threshold_error.mean(axis=0).min())]
-    return [error, path.apparent_error.min(), pruned.error.mean(), cohort.rounds.error[-1], *shown, *curve]
+
+    return [error, path.apparent_error.min(), pruned.error.mean(), cohort.rounds.error[-1], *curve]
 
 
 def swapped_labels(components: int | None, number: int) -> list[float]:
@@ -82,13 +69,6 @@ def main(pool: ProcessPoolExecutor) -> None:
     def means(experiment: Callable[[int], list], cohorts: int) -> np.ndarray:
         return np.mean(list(pool.map(experiment, range(cohorts))), axis=0)
 
-    print_table(
-        [f"Any voxel at 0.05; {COHORTS} cohorts each", "`p_fwe`", "`p_tfce`", "`p_fdr`"],
-        (
-            [name, *(f"{rate:.1%}" for rate in means(partial(voxel_tests, *each), COHORTS))]
-            for name, each in DESIGNS.items()
-        ),
-    )
     found = ((name, means(partial(refitted, *each), REFITTED_COHORTS)) for name, each in DESIGNS.items())
     print_table(
         [
@@ -97,16 +77,14 @@ def main(pool: ProcessPoolExecutor) -> None:
             "Least apparent",
             "Pruning, held out",
             "Apparent",
-            "Beats chance: shaving, thresholds",
         ],
         (
             [
                 name,
-                f"{x[0]:.3f} ({x[6:].min():.2f} to {x[6:].max():.2f})",
+                f"{x[0]:.3f} ({x[4:].min():.2f} to {x[4:].max():.2f})",
                 f"{x[1]:.2f}",
                 f"{x[2]:.3f}",
                 f"{x[3]:.2f}",
-                f"{x[4]:.0%}, {x[5]:.0%}",
             ]
             for name, x in found
         ),

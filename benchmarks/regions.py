@@ -21,13 +21,15 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import Usage, command, print_table, seconds
 from benchmarks.mrtrix import mrclusterstats
-from neurocohort.pipeline.learn.confounds import Confounds
-from neurocohort.pipeline.learn.procedure import Features, Subjects
+from neurocohort.pipeline.inference.confounds import Confounds
+from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.inference.p_values import familywise_p
+from neurocohort.pipeline.inference.subjects import Subjects
+from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.learn.splits import INNER_FOLDS, repeated_folds
-from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.localize.shaving import Nested, Shaving
 from neurocohort.pipeline.localize.voxel_sets import LazyVoxels
-from neurocohort.pipeline.localize.voxelwise import familywise_p, voxelwise
+from neurocohort.pipeline.localize.voxelwise import voxelwise
 from neurocohort.pipeline.spatial.masks import unmasked
 from neurocohort.pipeline.spatial.mni import mni_map
 from neurocohort.storage.exports import write_nifti, write_table

@@ -21,11 +21,13 @@ from threadpoolctl import threadpool_limits
 from benchmarks.measuring import command, print_table, seconds
 from neurocohort.jobs.cluster.settings import Local
 from neurocohort.jobs.workers import Workers
-from neurocohort.pipeline.learn.confounds import Confounds
+from neurocohort.pipeline.inference.confounds import Confounds
+from neurocohort.pipeline.inference.exchangeability import Exchangeability
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.discriminant import Leading
-from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
+from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.resample import count_hits, cross_validate
-from neurocohort.pipeline.learn.splits import permuted_groups, random_splits, repeated_folds
+from neurocohort.pipeline.learn.splits import random_splits, repeated_folds
 from neurocohort.storage.exports import write_nifti, write_table
 
 SUBJECTS, SHAPE, COMPONENTS, SPLITS = 100, (50, 80, 50), 13, 10_000
@@ -109,7 +111,7 @@ def main(folder: Path) -> None:
     values, codes = simulate(), np.arange(SUBJECTS)
     held_out = random_splits(codes, 0 * codes, PATIENT, train=0.8, count=SPLITS, seed=0).held_out
     folds = repeated_folds(codes, 0 * codes, None, folds=5, repeats=10, seed=0).held_out
-    labels = np.vstack([PATIENT, permuted_groups(codes, 0 * codes, PATIENT, count=1000, seed=0)])
+    labels = Exchangeability(Subjects(PATIENT, codes, 0 * codes, Confounds.encode({}, SUBJECTS))).labellings(1000, 0)
     plain, pooled = Procedure(Leading(COMPONENTS)), Procedure(Leading(COMPONENTS), pooled=True)
     plans = (
         lambda *cohort: cross_validate(*cohort, plain, held_out),

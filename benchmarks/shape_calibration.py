@@ -12,11 +12,11 @@ from threadpoolctl import threadpool_limits
 from benchmarks.label_maps import bulged, heads, read_brain, save, warped, write_study
 from benchmarks.measuring import print_table
 from neurocohort.jobs import run
-from neurocohort.pipeline.learn.confounds import Confounds
+from neurocohort.pipeline.inference.confounds import Confounds
+from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.inference.p_values import permutation_p, wider_null
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.discriminant import Contrast, Spectrum, Variance, fit_discriminant
-from neurocohort.pipeline.learn.procedure import Subjects
-from neurocohort.pipeline.learn.resample import permutation_p
-from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.shape import asymmetry
 from neurocohort.pipeline.shape.differences import ShapeTest
 from neurocohort.pipeline.shape.mesh import Mesh
@@ -57,11 +57,11 @@ def null_p_values(result: xr.Dataset, seed: int) -> list[float]:
     subjects = Subjects(patient, person, 0 * person, Confounds.encode({"age": rng.normal(size=20) + patient}, 20))
     model, normals = LinearModel(subjects, seed), Mesh(result["mean_shape"].values, result["faces"].values).normals()
     test = ShapeTest(points, model, np.array([normals] * 2))
-    observed, null = test.observed(), test.null(range(_PERMUTATIONS))
+    observed, null = test.observed(), wider_null(test.null(range(_PERMUTATIONS)))
     scores = principal_axes((points[:, 0] - points[:, 1]).reshape(20, -1), 0.95).scores
     contrast = asymmetry.Contrast(scores, model)
     swapped = scores * rng.choice([-1, 1], (20, 1))
-    strengths = asymmetry.swapped_strengths(swapped, range(_PERMUTATIONS), None, seed)
+    strengths = asymmetry.swapped_strengths(swapped, person, range(_PERMUTATIONS), None, seed)
     centred = (points - points.mean(axis=0)).reshape(20, -1).astype(float)
     gram = centred @ centred.T
     spectrum = Spectrum.of_gram(gram, gram[:0], features=centred.shape[1], total=gram.trace())

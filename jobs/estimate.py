@@ -93,7 +93,7 @@ def estimate(survey: Survey) -> Needs:
 def _to_analyse(analysis: Analysis, subjects: int, widths: list[float]) -> float:
     demands = analysis.demands if isinstance(analysis, Comparison) else Demands()
     grams = _GRAM_COPIES + len(widths) - 1
-    if demands.combat or demands.pooled:
+    if demands.combat or demands.pooled or demands.zscore:
         # A split and its inner folds each have their own: packed, summed and unpacked.
         grams += 12 * len(widths)
     values = subjects * sum(widths)

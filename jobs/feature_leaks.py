@@ -13,7 +13,11 @@ from neurocohort.storage.feature_tables import FeatureTable
 
 def refuse_labels_as_features(study: Study, path: Path, table: FeatureTable) -> None:
     names = {name.casefold() for name in table.names}
-    for key, column in (("group", study.group and study.group.column), ("person", study.person)):
+    for key, column in (
+        ("group", study.group and study.group.column),
+        ("person", study.person),
+        ("family", study.family),
+    ):
         if column and column.casefold() in names:
             raise InputError(f"{path} has the {key} column `{column}` among its features. Take it out.")
 

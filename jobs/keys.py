@@ -3,6 +3,10 @@
 _ADJUST = "What to regress out: by default `site` and the covariates; `[]` for nothing"
 _PERMUTATIONS = "0 skips the tests"
 _SPLITS = "`{folds, repeats}`, or random splits as `{train, count}`"
+_THRESHOLD = (
+    "The papers' `midpoint`, or `out_of_fold`, which treats unequal groups alike. `auto` takes the first if the groups "
+    "are of like size, also at each site."
+)
 _COREGISTER = "Align it to the study's first `t1` or `t2`; `false` trusts the headers"
 
 MEANINGS: dict[str, dict[str, str]] = {
@@ -11,10 +15,12 @@ MEANINGS: dict[str, dict[str, str]] = {
         "participants": "Table with a row per scan",
         "id": "Its id column, and that of the other tables",
         "person": "Column that ties repeat scans together. **Without it, every scan counts as another person.**",
+        "family": "Column that ties relatives together, who may be in different groups; empty for someone without any",
         "group": "Who is compared; other rows are left out. `pca`, `shape` and `asymmetry` can do without it.",
         "site": "Column of the site or scanner",
-        "covariates": "Columns of numbers or labels. A column of numbers is one linear term, so write coded labels "
-        "as text. With a `dwi`, `motion` needs no column.",
+        "covariates": "A list of columns, or a mapping of each to `spline`, `linear` or `categorical`. In a list, "
+        "a number gets a spline if the groups differ in it, and labels or a few numeric codes are categorical. With a "
+        "`dwi`, `motion` needs no column.",
         "exclude": "Ids to leave out",
         "inputs": "Named inputs",
         "space": "The common space",
@@ -106,9 +112,11 @@ MEANINGS: dict[str, dict[str, str]] = {
     "Comparison": {"adjust": _ADJUST},
     "Pca": {"components": "How many to keep"},
     "Classify": {
-        "classifier": "`pca_lda`; or `shrinkage`, an LDA that takes no `components`",
+        "classifier": "`pca_lda`, `shrinkage` (an LDA) or `ridge`. The last two take no `components`.",
         "components": "`auto`, a number, or `{t_test: p}`",
-        "standardize": "`pooled` divides each feature by its within-group SD. Use it for features in different units.",
+        "standardize": "For features in different units: `zscore`, or `pooled` for the within-group SD. `auto` is "
+        "`zscore` for ridge on tables, and otherwise `none`.",
+        "decision_threshold": _THRESHOLD,
         "harmonize": "`combat` also evens out the sites' variances, before `adjust`",
         "splits": f"{_SPLITS}, or `leave-site-out`",
         "permutations": _PERMUTATIONS,
@@ -121,7 +129,12 @@ MEANINGS: dict[str, dict[str, str]] = {
         "min_size": "Fewest voxels in a region",
         "connectivity": "Voxels touch by faces (6), also by edges (18), or also by corners (26)",
     },
-    "Discriminating": {"components": "`auto` or a number", "splits": _SPLITS},
+    "Discriminating": {
+        "components": "`auto` or a number",
+        "splits": _SPLITS,
+        "decision_threshold": _THRESHOLD,
+        "permutations": _PERMUTATIONS,
+    },
     "Shave": {"stop": "`auto`, or the share of the mask to stop nearest to, such as 0.1"},
     "Prune": {"threshold": "`auto`, or the share of the largest weight that a region has to reach"},
     "Voxelwise": {
@@ -135,6 +148,7 @@ MEANINGS: dict[str, dict[str, str]] = {
         "classifiers": "Any of `knn`, `svm` and `parzen`",
         "neighbors": "Of kNN",
         "bins": "Of each density; the kernel's SD is one bin",
+        "decision_threshold": _THRESHOLD,
         "splits": "Random splits",
         "permutations": _PERMUTATIONS,
         "tracking": "The two-tensor filter",
@@ -165,6 +179,7 @@ MEANINGS: dict[str, dict[str, str]] = {
     "Shape": {
         "components": "The modes that Fisher's direction uses: those that hold `variance`, a number, or `auto`",
         "splits": f"{_SPLITS}, or `leave-site-out`",
+        "decision_threshold": _THRESHOLD,
     },
     "Asymmetry": {"shrinkage": "Of the paired covariance: `auto`, or from 0 (the thesis) to 1"},
 }

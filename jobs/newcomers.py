@@ -18,10 +18,12 @@ from neurocohort.jobs.stages.native import fill_in_motion, read_subject
 from neurocohort.jobs.study import Study
 from neurocohort.jobs.survey import Survey, survey_inputs
 from neurocohort.jobs.workers import Workers
-from neurocohort.pipeline.learn.confounds import SITE, Confounds
+from neurocohort.pipeline.inference.confounds import Confounds
+from neurocohort.pipeline.inference.terms import SITE
 from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.images import find_image
+from neurocohort.storage.tables import is_number
 from neurocohort.storage.variables import MOTION
 
 # Centring fewer scans than this takes away much of what sets each of them apart.
@@ -57,7 +59,9 @@ def survey_newcomers(
     problems = Problems()
     settings: dict[str, Any] = copy.deepcopy(model.study) | {"participants": str(participants)}
     study = Study.from_settings(settings, participants)
-    roster = read_roster(study, problems, numeric={name: levels is None for name, levels in model.terms.items()})
+    roster = read_roster(
+        study, problems, numeric={name: not isinstance(each, list) for name, each in model.terms.items()}
+    )
     problems.raise_any()
     _point_inputs(settings["inputs"], inputs, model.participants_folder, study, roster)
     survey = survey_inputs(Study.from_settings(settings, participants), roster, problems, grid)
@@ -70,7 +74,7 @@ def survey_newcomers(
         with problems.gather():
             survey.notes += [_centring(name, columns[SITE], model.sites, centre=centre) for name in new]
     for name, levels in model.terms.items():
-        if levels is not None and name != SITE:
+        if isinstance(levels, list) and name != SITE:
             columns[name], new = _respelled(columns[name], levels)
             if new:
                 problems.add(
@@ -129,7 +133,13 @@ def _point_inputs(saved: dict[str, Any], given: Mapping[str, str], folder: str, 
 def _respelled(values: np.ndarray, known: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Spell labels as the model does; also give those that it does not know."""
     spelling = {same_label(name): name for name in known}
-    labels = [spelling.get(same_label(value), value) for value in values.tolist()]
+    # A code is the same whether it is written 2 or 2.0.
+    codes = {float(name.replace(",", ".")): name for name in known if is_number(name)}
+    labels = [
+        spelling.get(same_label(value))
+        or (codes.get(float(value.replace(",", ".")), value) if is_number(value) else value)
+        for value in values.tolist()
+    ]
     return np.array(labels), sorted(set(labels) - set(known))
 
 

@@ -75,7 +75,7 @@ def predict_on(
             "This model did no better than chance on held-out subjects, so every probability is the prevalence."
         )
     elif model.p_value is not None and model.p_value >= ALPHA:
-        notes.append(f"The study behind this model found no difference between its groups (p = {model.p_value:.2g}).")
+        notes.append(f"The study behind this model did not show that its groups differ (p = {model.p_value:.2g}).")
     for note in notes:
         workers.say(f"Warning: {note}")
     probability = model.calibration.probability(score / scale, prevalence)

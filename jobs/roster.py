@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from neurocohort.pipeline.inference.terms import Form, as_labels, holds_codes
 from neurocohort.storage.errors import InputError, Note, Problems, listed
 from neurocohort.storage.feature_tables import other_spelling
 from neurocohort.storage.tables import Table, fold, is_missing, is_number, read_table
@@ -28,7 +29,9 @@ class Roster:
     patient: np.ndarray | None
     site: np.ndarray | None
     person: np.ndarray | None
+    family: np.ndarray | None
     covariates: dict[str, np.ndarray]  # floats or text
+    forms: dict[str, Form]  # those that the study file states, or that the values show
     left_out: list[str]
     notes: list[Note]
     measures_motion: bool = False  # then that covariate is a stand-in until the scans have been read
@@ -43,6 +46,11 @@ class Roster:
             chosen &= found
         return np.flatnonzero(chosen)
 
+    @property
+    def unit(self) -> np.ndarray:
+        """What makes scans dependent: their family, or else their person."""
+        return next(each for each in (self.family, self.person, np.array(self.ids)) if each is not None)
+
     @cached_property
     def everyone(self) -> frozenset[str]:
         return frozenset((*self.ids, *self.left_out))
@@ -51,7 +59,7 @@ class Roster:
     def labels(self) -> dict[str, np.ndarray]:
         """What is stored along the subjects."""
         group = None if self.patient is None else np.where(self.patient, "patient", "control")
-        named = {"group": group, "site": self.site, "person": self.person}
+        named = {"group": group, "site": self.site, "person": self.person, "family": self.family}
         return {name: values for name, values in named.items() if values is not None} | self.covariates
 
 
@@ -80,17 +88,44 @@ def read_roster(study: "Study", problems: Problems, *, numeric: Mapping[str, boo
     site, person = read(study.site, False), read(study.person, False)
     measured = {MOTION} & set(study.covariates) if study.scan and MOTION not in map(fold, table.header) else set()
     stand_in = np.random.default_rng(0).random(len(ids))
-    found = {name: stand_in if name in measured else read(name, (numeric or {}).get(name)) for name in study.covariates}
+    stated = study.covariates if isinstance(study.covariates, dict) else {}
+    types = {name: True for name, form in stated.items() if form != "categorical"} | dict(numeric or {})
+    for name in stated.keys() - types.keys():
+        with problems.gather():
+            types[name] = name not in measured and all(map(is_number, table.column(name)))
+    found = {name: stand_in if name in measured else read(name, types.get(name)) for name in study.covariates}
+    family = None
+    if study.family:
+        with problems.gather():
+            family = _families(table, study.family, ids if person is None else person.tolist())
     if person is not None and patient is not None and (both := sorted(set(person[patient]) & set(person[~patient]))):
         problems.add(f"{table.path}: these persons have scans in both groups: {listed(both)}.")
     covariates = {name: values for name, values in found.items() if values is not None}
-    if numeric is None:
-        for name, values in covariates.items():
-            with problems.gather(f"{table.path}: "):
-                notes += [Note(str(table.path), text) for text in _oddities(name, values, ids)]
-    return Roster(
-        table, ids, patient, site, person, covariates, sorted(set(everyone) - set(ids)), notes, bool(measured)
-    )
+    codes: dict[str, Form] = {name: "categorical" for name, values in covariates.items() if holds_codes(values)}
+    forms = codes | stated
+    for name, values in covariates.items() if numeric is None else ():
+        is_label = forms.get(name) == "categorical"
+        if name in codes and name not in stated:
+            text = (
+                f"`{name}` has few values ({listed(as_labels(np.unique(values)))}), so they are taken as categories. "
+                f"If they are amounts, write `covariates: {{{name}: spline}}`."
+            )
+            notes.append(Note(str(table.path), text))
+        with problems.gather(f"{table.path}: "):
+            odd = _oddities(name, as_labels(values) if is_label else values, ids)
+            notes += [Note(str(table.path), text) for text in odd]
+    left_out = sorted(set(everyone) - set(ids))
+    return Roster(table, ids, patient, site, person, family, covariates, forms, left_out, notes, bool(measured))
+
+
+def _families(table: Table, column: str, persons: Sequence[str]) -> np.ndarray:
+    """Someone with an empty cell at every visit has no relative in the study."""
+    named: dict[str, set[str]] = {}
+    for person, cell in zip(persons, table.column(column), strict=True):
+        named.setdefault(person, set()).update([] if is_missing(cell) else [same_label(cell)])
+    if several := [person for person, families in named.items() if len(families) > 1]:
+        raise InputError(f"{table.path}: these persons are in more than one family by `{column}`: {listed(several)}.")
+    return np.array([next(iter(named[person]), f"Only {person}") for person in persons])
 
 
 def _in_groups(table: Table, study: "Study", notes: list[Note], problems: Problems) -> tuple[Table, np.ndarray]:

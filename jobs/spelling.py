@@ -19,13 +19,16 @@ def respelled(data: Any) -> Any:
     names = list(top["inputs"]) if isinstance(top.get("inputs"), dict) else []
     covariates = top.get("covariates")
     words = _words() | dict.fromkeys(_OF_MEASURES, (*MEASURES, *HARMONIC_MEASURES, *FIBRE_MEASURES, *names))
-    words["adjust"] = "site", top.get("site"), *(covariates if isinstance(covariates, list) else [covariates])
-    return {
+    words["adjust"] = "site", top.get("site"), *(covariates if isinstance(covariates, list | dict) else [covariates])
+    spelled = {
         key: {name: _section(each, words) for name, each in value.items()}
         if key in _NAMED and isinstance(value, dict)
         else _section(value, words)
         for key, value in top.items()
     }
+    if isinstance(covariates, dict):
+        spelled["covariates"] = {name: _known(form, words["covariates"]) for name, form in covariates.items()}
+    return spelled
 
 
 def _section(data: Any, words: dict[str, tuple[Any, ...]]) -> Any:

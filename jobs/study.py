@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, PrivateAttr, ValidationError, field_validator, model_validator
+from pydantic import Discriminator, Field, PrivateAttr, Tag, ValidationError, field_validator, model_validator
 
 from neurocohort.jobs.analyses import AnyAnalysis
 from neurocohort.jobs.inputs import (
@@ -23,6 +23,7 @@ from neurocohort.jobs.inputs import (
 )
 from neurocohort.jobs.settings import MayBeEmpty, Name, OneOrMore, Settings, Text, explain
 from neurocohort.jobs.spelling import respelled
+from neurocohort.pipeline.inference.terms import Form
 from neurocohort.storage.atlases import Atlas, read_atlas
 from neurocohort.storage.errors import InputError, Note, nearest_hint
 from neurocohort.storage.output import Output
@@ -44,9 +45,13 @@ class Study(Settings):
     participants: Text
     id: Text = "participant_id"
     person: Text | None = None
+    family: Text | None = None
     group: Group | None = None
     site: Text | None = None
-    covariates: OneOrMore[Text] = Field(default_factory=list)
+    covariates: Annotated[
+        Annotated[OneOrMore[Text], Tag("list")] | Annotated[dict[Text, Form], Tag("mapping")],
+        Discriminator(lambda value: "mapping" if isinstance(value, dict) else "list"),
+    ] = Field(default_factory=list)
     exclude: OneOrMore[Text] = Field(default_factory=list)
     inputs: dict[Name, Input] = Field(min_length=1)
     space: MayBeEmpty[Space] = Space()
@@ -190,13 +195,16 @@ class Study(Settings):
                 self.inputs[name] = entry.model_copy(update={"scan": scan})
         taken = {
             *RESERVED,
+            *(["family"] if self.family else []),
             *[DISTORTION] * bool(self.anatomies),
             *self._scan_measures,
             *(f"{name}_feature" for name in self.inputs),
         }
         for name in [*(name for name in self.inputs if name not in scans), *self.covariates]:
             if name in taken or "/" in name or name.startswith((".", "__")) or name == "zarr.json":
-                hint = f" Name the {name}'s column with the key `{name}`." if name in ("site", "person") else ""
+                hint = (
+                    f" Name the {name}'s column with the key `{name}`." if name in ("site", "person", "family") else ""
+                )
                 raise ValueError(
                     f"`{name}` cannot name an input or a covariate: it comes twice, or the stores need it.{hint}"
                 )
@@ -207,6 +215,7 @@ class Study(Settings):
         if self.mask and not self.mask.path and self.mask.measure not in self.image_measures:
             hint = nearest_hint(self.mask.measure, self.image_measures)
             raise ValueError(f"`mask.measure`: no image input gives `{self.mask.measure}`. {hint}")
+        self.analyses.update({name: analysis.settled(self) for name, analysis in self.analyses.items()})
         return self
 
 

@@ -19,6 +19,8 @@ from neurocohort.storage.places import Place, copy_files, files_below, for_each,
 from neurocohort.storage.versions import library_versions
 
 FORMAT_VERSION = 1
+# Models have splines and thresholds by site, which a reader of format 1 would miss. Those of format 1 have neither.
+MODEL_FORMAT_VERSION = 2
 COMPRESSORS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec())
 METADATA = "zarr.json"
 
@@ -43,10 +45,10 @@ def read_attrs(store: Place) -> dict[str, Any]:
         attrs: dict[str, Any] = json.loads(read_file(store / METADATA) or "{}")["attributes"]
     except (ValueError, KeyError):
         return {}
-    if attrs.get("format_version", 0) > FORMAT_VERSION:
+    if attrs.get("format_version", 0) > MODEL_FORMAT_VERSION:
         raise InputError(
             f"{store} has format version {attrs['format_version']}, and this neurocohort reads up to "
-            f"{FORMAT_VERSION}. Upgrade neurocohort."
+            f"{MODEL_FORMAT_VERSION}. Upgrade neurocohort."
         )
     return attrs
 

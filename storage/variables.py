@@ -72,6 +72,10 @@ _SPLITS = {
     "interval": Variable("metric, bound", "95% interval for new people from the same sites; NaN for AUC"),
     "binomial_interval": Variable("metric, bound", "Exact 95% binomial interval over persons, which is too narrow"),
 }
+_TEST = {
+    "test_balanced_accuracy": Variable("", "What the permutation test observed, on its own splits"),
+    "null_balanced_accuracy": Variable("permutation", "The same with permuted groups"),
+}
 _STRUCTURES = {
     "group": _GROUP,
     "mean_shape": Variable("vertex, axis", "Mean of all aligned shapes; in its frame, left sides are mirrored"),
@@ -120,6 +124,7 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "group": _GROUP,
         "site": Variable("subject", "Site, if the study names one"),
         "person": Variable("subject", "Person, if the study names one"),
+        "family": Variable("subject", "Family, if the study names one"),
         "template_correlation": Variable("subject", "Correlation with the template after registration"),
         "row_key": Variable("subject", "Stands for the inputs and settings behind the subject's images"),
     },
@@ -162,8 +167,8 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "forward_error_sd": Variable("measure, component", "Its standard deviation over the repeats"),
         "backward_error_sd": Variable("measure, component", "Its standard deviation over the repeats"),
         "p_value": Variable("", "Permutation p of the balanced accuracy; NaN with `permutations: 0`"),
-        "test_balanced_accuracy": Variable("", "What the permutation test observed, on its own splits"),
-        "null_balanced_accuracy": Variable("permutation", "The same with permuted groups"),
+        **_TEST,
+        "penalty": Variable("split, measure", "Of ridge on labels 0 and 1, as scikit-learn's `alpha`"),
         "final_components": Variable("measure", "Number of components in the model of all subjects"),
         "weight": Variable("features", "That model's weights; 0 outside the mask"),
         "pattern": Variable("features", "Covariance of each feature with that model's score"),
@@ -184,6 +189,8 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "split_stop_step": Variable("split", "The step at which each training set stops"),
         "stopped_error": Variable("", "Held-out error at each training set's own stopping step: the one to report"),
         "error_interval": Variable("bound", "95% interval of `stopped_error`"),
+        "p_value": Variable("", "Permutation p of the balanced accuracy, averaged over the steps; NaN if not tested"),
+        **_TEST,
         "held_out": _HELD_OUT,
         "score": Variable("split, subject", "Held-out score at that step, positive like a patient; NaN in training"),
         "final_components": _COMPONENTS,
@@ -203,6 +210,8 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "misclassified": Variable("subject", "Whether that score is on the wrong side"),
         "error": Variable("", "Held-out error when only training sets are pruned: the one to report"),
         "error_interval": Variable("bound", "Its 95% interval"),
+        "p_value": Variable("", "Permutation p of the balanced accuracy without pruning; NaN if not tested"),
+        **_TEST,
         "unpruned_error": Variable("", "Held-out error without pruning"),
         "apparent_error": Variable("", "Cross-validated error among those who were not pruned"),
         "apparent_round_error": Variable("round", "The same at the start of each round"),
@@ -218,17 +227,17 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         **_CLUSTERS,
     },
     "voxelwise": {
-        "t": Variable("features", "t of patients minus controls; 0 outside the mask and where nothing varies"),
+        "t": Variable("features", "Robust t of patients minus controls; 0 outside the mask and where nothing varies"),
         "cohens_d": Variable("features", "The adjusted difference over the residual SD"),
         "tfce": Variable("features", "Threshold-free cluster enhancement of t's equivalent z, with its sign"),
-        "p": Variable("features", "Two-sided p from the t distribution, uncorrected; each p is 1 outside the mask"),
+        "p": Variable("features", "Two-sided p, uncorrected; each p is 1 outside the mask"),
         "p_fdr": Variable("features", "That p, adjusted for the false discovery rate"),
         "p_fwe": Variable("features", "Family-wise p of t; NaN with `permutations: 0`"),
         "p_tfce": Variable("features", "Family-wise p of TFCE; NaN with `permutations: 0`"),
-        "null_t": Variable("permutation", "Largest absolute t of each permutation"),
-        "null_tfce": Variable("permutation", "Largest absolute TFCE of each permutation"),
-        "degrees_of_freedom": Variable("", "Of t"),
-        "variance_ratio": Variable("measure", "Variance of t under the null, over the one that `p` assumes"),
+        "null_t": Variable("permutation", "Null distribution of the largest absolute t"),
+        "null_tfce": Variable("permutation", "And of the largest absolute TFCE"),
+        "degrees_of_freedom": Variable("", "Of the residuals"),
+        "variance_ratio": Variable("measure", "Robust variance of the difference over the ordinary one, averaged"),
         "cluster_p_fwe": Variable("cluster", "Smallest `p_fwe` in the cluster"),
         "cluster_p_tfce": Variable("cluster", "Smallest `p_tfce` in the cluster"),
         **_CLUSTERS,
@@ -252,7 +261,12 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         ),
         "times_held_out": Variable("train, subject", "Number of splits that held the subject out"),
         "times_correct": Variable("classifier, train, subject", "Number of those that classified it correctly"),
-        "p_value": Variable("", "Permutation p of the classifiers' mean balanced accuracy; NaN with `permutations: 0`"),
+        "p_value": Variable(
+            "", "`accuracy_p_value`, or if `spread_p_value` is below 0.2 and `mean_p_value` larger, that"
+        ),
+        "spread_p_value": Variable("", "Whether the groups differ in how much some measure's densities vary"),
+        "mean_p_value": Variable("", "Family-wise p that the groups' mean densities differ in some bin"),
+        "accuracy_p_value": Variable("", "Permutation p of the classifiers' mean balanced accuracy"),
         "classifier_p_value": Variable("classifier", "That of each alone, uncorrected"),
         "test_balanced_accuracy": Variable("", "The test's statistic, for the true groups"),
         "null_balanced_accuracy": Variable("permutation", "The same for each permutation"),
@@ -275,9 +289,9 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "procrustes_distance": Variable(
             "", "Full Procrustes distance between those, blind to size; RMS over the sides"
         ),
-        "goodall_f": Variable("", "Goodall's F"),
+        "goodall_f": Variable("", "Goodall's F, with robust variances"),
         "p_value": Variable("", "Its permutation p; NaN with `permutations: 0`, as is each p from permutations"),
-        "null_f": Variable("permutation", "F of each permutation"),
+        "null_f": Variable("permutation", "Null distribution of F"),
         "t": Variable("side, vertex", "t of patients minus controls, outwards; at a landmark, the root of its F"),
         "p_fwe": Variable("side, vertex", "Its family-wise p, over all sides"),
         "volume_ratio": Variable("side", "Patients' geometric mean volume over controls', adjusted"),
@@ -321,7 +335,8 @@ VARIABLES: dict[str, dict[str, Variable]] = {
     "biomarker model": {
         "share": Variable("scan, measure, bin", "Adjusted densities of the training scans, each summing to 1"),
         "patient": Variable("scan", "Whether it is a patient's"),
-        "person": Variable("scan", "A number for its person"),
+        "person": Variable("scan", "A number for its person, or family"),
+        "threshold": Variable("classifier, site", "Taken from each score; the last is for any other site"),
         "coefficient": Variable("term, measure, bin", "Regression on an intercept and the standardised confounds"),
     },
     "model": {
@@ -363,7 +378,7 @@ RESERVED = frozenset(
     }
     - MEASURES.keys()
     - HARMONIC_MEASURES.keys()
-    - {"motion_parameters"}
+    - {"motion_parameters", "family"}
 )
 
 # These also hold variables that the study names: its maps, tables and covariates.

@@ -6,16 +6,21 @@ import dask
 import dask.array as da
 import numpy as np
 from scipy import stats
+from scipy.interpolate import CubicSpline
 from sklearn.covariance import ledoit_wolf
 from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import Ridge as SklearnRidge
 from sklearn.metrics import balanced_accuracy_score
 
-from neurocohort.pipeline.learn.confounds import Confounds
-from neurocohort.pipeline.learn.discriminant import Leading, Shrinkage, TTest
-from neurocohort.pipeline.learn.procedure import Features, Subjects
+from neurocohort.pipeline.inference.confounds import Confounds
+from neurocohort.pipeline.inference.subjects import Subjects
+from neurocohort.pipeline.inference.terms import terms_of
+from neurocohort.pipeline.learn.discriminant import Leading, Ridge, Shrinkage, TTest
+from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.learn.resample import cross_validate, validation
+from neurocohort.pipeline.learn.ridge import PENALTIES
 from neurocohort.pipeline.learn.splits import inner_folds
 
 
@@ -27,13 +32,14 @@ class Sample:
     site: np.ndarray
     age: np.ndarray
     adjusted: bool = True
+    form: str = "spline"
 
     @property
     def subjects(self):
         columns = {"site": self.site.astype(str), "age": self.age} if self.adjusted else {}
-        return Subjects(
-            self.patient, self.person, self.site, Confounds.encode(columns, len(self.site)).by_person(self.person)
-        )
+        terms = terms_of(columns, {"age": self.form}, len(self.site))
+        confounds = Confounds.encode(columns, len(self.site), terms).by_person(self.person)
+        return Subjects(self.patient, self.person, self.site, confounds)
 
     def features(self, width=25):
         return [Features(da.from_array(x, chunks=(-1, width)), bool(np.isnan(x).any())) for x in self.measures]
@@ -84,19 +90,36 @@ def combat(x, site, covariates, train):
     return result
 
 
+def spline(values, train, freedom=None):
+    """Give a basis of the natural cubic splines, without the constant, that goes on in straight lines."""
+    freedom = freedom or int(len(values) ** 0.25)
+    knots = np.quantile(values[train], np.linspace(0.05, 0.95, freedom + 1))
+    curve, inside = CubicSpline(knots, np.eye(freedom + 1)[:, 1:], bc_type="natural"), values.clip(*knots[[0, -1]])
+    return curve(inside) + curve(inside, 1) * (values - inside)[:, None]
+
+
+def design_of(data, train):
+    if not data.adjusted:
+        return np.empty((len(data.age), 0))
+    age = spline(data.age, train) if data.form == "spline" else data.age
+    return np.column_stack([data.site[:, None] == np.unique(data.site[train])[1:], age])
+
+
 def prepare(x, data, procedure, train, *, centre=False):
     x = np.where(np.isnan(x), np.nanmean(x[train], axis=0), x)
     seen = np.unique(data.site[train])
     if procedure.combat:
-        x = combat(x, data.site, data.age[:, None][:, : int(data.adjusted)], train)
+        x = combat(x, data.site, spline(data.age, train)[:, : 99 * data.adjusted], train)
     if data.adjusted:
-        design = np.column_stack([data.site[:, None] == seen[1:], data.age])
+        design = design_of(data, train)
         weights = [1 / (data.person == person).sum() for person in data.person[train]]
         x = x - LinearRegression().fit(design[train], x[train], weights).predict(design)
     x = x - x[train].mean(axis=0)
     if centre and (data.adjusted or procedure.combat):
         new = ~np.isin(data.site, seen)
         x[new] -= x[new].mean(axis=0)
+    if procedure.zscore:
+        x = x / x[train].std(axis=0)
     if procedure.pooled:
         y = data.patient[train]
         squares = sum(((x[train][y == side] - x[train][y == side].mean(axis=0)) ** 2).sum(axis=0) for side in (0, 1))
@@ -114,6 +137,9 @@ def classify(x, y, train, rule):
         means = np.array([x[train][y[train] == side].mean(axis=0) for side in (0, 1)])
         covariance, _ = ledoit_wolf(x[train] - means[y[train].astype(int)], assume_centered=True)
         return (x - means.mean(axis=0)) @ np.linalg.solve(covariance, means[1] - means[0]), None
+    if isinstance(rule, Ridge):
+        fitted = SklearnRidge(rule.penalty).fit(x[train], y[train] * 1.0).predict(x)
+        return (fitted - np.mean([fitted[train][y[train] == side].mean() for side in (0, 1)]),) * 2
     if isinstance(rule, TTest):
         z = (
             PCA(np.linalg.matrix_rank(x[train], tol=1e-7 * np.abs(x).max()), svd_solver="full")
@@ -128,27 +154,86 @@ def classify(x, y, train, rule):
     return lda(z[train], y[train]).decision_function(z), fitted - midpoint
 
 
+def equal_error_cut(score, patient):
+    controls, patients = score[~patient], score[patient]
+    pooled = np.var(np.r_[controls - controls.mean(), patients - patients.mean()])
+    low, high = (np.sqrt(each.var() + pooled / len(each)) for each in (controls, patients))
+    return controls.mean() + (patients.mean() - controls.mean()) * low / (low + high)
+
+
+def mean_square(x, train):
+    return (x[train] ** 2).sum() / len(train)
+
+
+def likeliest_penalty(x, data, train):
+    """Maximise the normal density of what the confounds leave of the labels, over the penalty and the scale."""
+    design = np.column_stack([np.ones(len(x)), design_of(data, train)])[train]
+    free = np.linalg.svd(design)[0][:, design.shape[1] :].T
+    y, z, penalties = free @ data.patient[train], free @ x[train], PENALTIES * mean_square(x, train)
+    shapes = [z @ z.T + each * np.eye(len(y)) for each in penalties]
+    density = [stats.multivariate_normal(cov=k * (y @ np.linalg.solve(k, y)) / len(y)).logpdf(y) for k in shapes]
+    return penalties[np.argmax(density)]
+
+
+def proportions(data, procedure, train):
+    """Give everyone their site's proportion of patients among the persons in training, or else the overall one."""
+    y, share = data.patient, np.full(len(data.patient), np.nan)
+    for code in np.unique(data.site[train]) if data.adjusted or procedure.combat else ():
+        own = train[data.site[train] == code]
+        share[data.site == code] = np.average(y[own], weights=1 / np.bincount(data.person)[data.person[own]])
+    return y[train].mean() + (np.nan_to_num(share - share[train].mean()))
+
+
 def scores(data, procedure, held_out):
     """Give the held-out scores of one split."""
     train, y = np.flatnonzero(~held_out), data.patient
     inner = inner_folds(train, data.person, data.site, seed=procedure.seed)
-    order = np.concatenate([fold.test for fold in inner])
-    outer, out_of_fold = [], []
+    order, share = np.concatenate([fold.test for fold in inner]), proportions(data, procedure, train)
+    contrast, outer, out_of_fold, untuned = (y - share)[order], [], [], []
+
+    def margins(z, rows, rule):
+        log_odds, margin = classify(z, y, rows, rule)
+        return (
+            each - procedure.out_of_fold * each[rows].mean()
+            for each in (log_odds, log_odds if margin is None else margin)
+        )
+
     for x in data.measures:
-        rule = procedure.rule
+        rule, whole = procedure.rule, prepare(x, data, procedure, train, centre=procedure.centre_new_sites)
         prepared = [(prepare(x, data, procedure, fold.train), fold) for fold in inner]
 
         def inner_margins(rule, prepared=prepared):
-            return np.concatenate([classify(z, y, fold.train, rule)[1][fold.test] for z, fold in prepared])
+            return np.concatenate([[*margins(z, fold.train, rule)][1][fold.test] for z, fold in prepared])
+
+        def squared_error(penalty, prepared=prepared):
+            fits = [SklearnRidge(penalty).fit(z[f.train], y[f.train] * 1.0).predict(z[f.test]) for z, f in prepared]
+            return ((np.concatenate(fits) - y[order]) ** 2).sum()
 
         if rule == "auto":
             most = min(min(np.linalg.matrix_rank(z[f.train], tol=1e-8), len(f.train) - 2) for z, f in prepared)
-            accuracy = [balanced_accuracy_score(y[order], inner_margins(Leading(r)) > 0) for r in range(1, most + 1)]
-            rule = Leading(1 + int(np.argmax(np.round(accuracy, 10))))
-        if len(data.measures) > 1:
+            tried = [inner_margins(Leading(r)) for r in range(1, most + 1)]
+            merit = [
+                m @ contrast / np.linalg.norm(m) if procedure.out_of_fold else balanced_accuracy_score(y[order], m > 0)
+                for m in tried
+            ]
+            rule = Leading(1 + int(np.argmax(np.round(merit, 10))))
+        elif isinstance(rule, Ridge) and len(set(data.person)) < len(y):
+            rule = Ridge(min(PENALTIES * mean_square(whole, train), key=squared_error))
+        elif isinstance(rule, Ridge):
+            rule = Ridge(likeliest_penalty(whole, data, train))
+        if len(data.measures) > 1 or procedure.out_of_fold:
             out_of_fold.append(inner_margins(rule))
-        outer.append(classify(prepare(x, data, procedure, train, centre=procedure.centre_new_sites), y, train, rule))
-    if not out_of_fold:
-        return outer[0][0][held_out]
-    join = lda(np.transpose(out_of_fold), y[order])
-    return join.decision_function(np.transpose([margin for _, margin in outer]))[held_out]
+            fixed = Ridge(mean_square(prepared[0][0], inner[0].train))
+            untuned.append(inner_margins(fixed if procedure.rule in ("auto", Ridge()) else rule))
+        outer.append([*margins(whole, train, rule)])
+    log_odds, margin = np.moveaxis(outer, 0, -1)
+    if len(outer) > 1:
+        join = lda(np.transpose(out_of_fold), y[order])
+        weights, score = join.coef_[0], join.decision_function(margin)
+    else:
+        weights, score = log_odds.std(axis=0) / margin.std(axis=0), log_odds[:, 0]
+    if procedure.out_of_fold:
+        own, other, overall = weights @ out_of_fold, np.sum(untuned, axis=0), y[train].mean()
+        gaps = np.array([own, other * np.linalg.norm(own) / np.linalg.norm(other)]) @ contrast / (contrast @ contrast)
+        score = margin @ weights - own.mean() + gaps[0] * (overall - 0.5) + gaps[1] * (share - overall)
+    return score[held_out]

@@ -24,7 +24,7 @@ def images(seed=0, *, subjects=36, effect=1.5, **labels):
     noise = ndimage.gaussian_filter(rng.normal(size=(subjects, *MASK.shape)), 0.8, axes=(1, 2, 3))[:, MASK]
     x = noise[labels["person"]] / noise.std() + 0.3 * rng.normal(size=noise.shape) + 10
     x += rng.normal(size=(3, MASK.sum()))[labels["site"]] + np.outer(labels["age"], rng.normal(0, 0.03, MASK.sum()))
-    return Sample([x - effect * np.outer(labels["patient"], PLANTED[MASK])], **labels)
+    return Sample([x - effect * np.outer(labels["patient"], PLANTED[MASK])], form="linear", **labels)
 
 
 def features(data, width=150):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field
@@ -31,6 +31,10 @@ class Analysis(Settings):
     kind: str
     measures: OneOrMore[Text] = Field(default_factory=list)
     where: MayBeEmpty[dict[Text, OneOrMore[Text]]] = Field(default_factory=dict)
+
+    def settled(self, study: "Study") -> Self:
+        """Fill in the defaults that depend on the study's inputs."""
+        return self
 
     def chosen_measures(self, study: "Study") -> list[str]:
         return self.measures or ["fa" if "fa" in study.measures else next(iter(study.measures or study.inputs))]

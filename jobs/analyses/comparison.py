@@ -10,6 +10,8 @@ from neurocohort.jobs.settings import OneOrMore, Settings, Text
 from neurocohort.storage.variables import ALL_COVARIATES
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from neurocohort.jobs.roster import Roster
     from neurocohort.jobs.study import Study
 
@@ -27,6 +29,7 @@ class RandomSplits(Settings):
 
 
 PersonSplits = Annotated[Folds, Tag("k-fold")] | Annotated[RandomSplits, Tag("random")]
+DecisionThreshold = Literal["auto", "midpoint", "out_of_fold"]
 Permutations = Annotated[int, Field(ge=0, le=100_000)]
 
 
@@ -59,6 +62,8 @@ class Demands(NamedTuple):
     permutations: int = 0
     combat: bool = False
     pooled: bool = False
+    zscore: bool = False
+    threshold: DecisionThreshold = "midpoint"
 
 
 class Comparison(Analysis):
@@ -70,7 +75,12 @@ class Comparison(Analysis):
 
     def uses(self, study: "Study") -> list[str]:
         adjusted = [ALL_COVARIATES, *study.covariates] if self.adjust is None else self.adjust
-        return [*super().uses(study), "site", "person", *adjusted]
+        return [*super().uses(study), "site", "person", "family", *adjusted]
+
+    def summary(self, result: "xr.Dataset") -> list[str]:
+        from neurocohort.jobs.analyses.wording import with_design
+
+        return with_design(super().summary(result), result)
 
     def check(self, study: "Study", roster: "Roster") -> list[str]:
         from neurocohort.jobs.analyses.design import Design

@@ -1,24 +1,32 @@
 """From the settings and the roster to the subjects, confounds and splits of a comparison."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from neurocohort.jobs.analyses.comparison import Comparison, Demands, Folds, RandomSplits
 from neurocohort.jobs.roster import Roster
-from neurocohort.pipeline.learn.confounds import SITE, Confounds
+from neurocohort.pipeline.inference import balance
+from neurocohort.pipeline.inference.confounds import Confounds
+from neurocohort.pipeline.inference.design_matrix import choose_terms
+from neurocohort.pipeline.inference.exchangeability import Exchangeability
+from neurocohort.pipeline.inference.subjects import Subjects
+from neurocohort.pipeline.inference.terms import SITE, Form, Terms
 from neurocohort.pipeline.learn.splits import Splits, random_splits, repeated_folds, site_splits
 from neurocohort.storage.errors import InputError, nearest_hint
 
 if TYPE_CHECKING:
     from neurocohort.jobs.study import Study
-    from neurocohort.pipeline.learn.procedure import Subjects
 
 # Every permutation runs on every split of the test, and more splits than this hardly steady its statistic.
 _TEST_SPLITS = 50
 # With pooled standardisation, each pair of a permutation and a split needs a Gram matrix of its own.
 _POOLED_TEST_SPLITS = 5
+# Up to this ratio of the groups' sizes, the papers' midpoint treats them alike.
+_LIKE_SIZE = 1.25
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,8 @@ class Design:
     sites: list[str]  # empty if the study names none
     confounds: dict[str, np.ndarray]  # the site and all covariates
     adjust: list[str]
+    forms: dict[str, Form] = field(default_factory=dict)  # of the covariates whose form is settled
+    family: np.ndarray | None = None  # codes
 
     @classmethod
     def of(cls, settings: Comparison, study: "Study", roster: Roster) -> "Design":
@@ -51,45 +61,62 @@ class Design:
                 raise InputError(f"`adjust` lists `{name}`, which is not the study's `site` or a covariate. {hint}")
         ids = np.array(roster.ids)[rows]
         person = np.unique(ids if roster.person is None else roster.person[rows], return_inverse=True)[1]
+        family = None if roster.family is None else np.unique(roster.family[rows], return_inverse=True)[1]
         demands, patient = settings.demands, roster.patient[rows]
-        design = cls(demands, study.seed, ids, patient, person, site, sites.tolist(), confounds, adjust)
+        design = cls(
+            demands, study.seed, ids, patient, person, site, sites.tolist(), confounds, adjust, roster.forms, family
+        )
         # ComBat counts scans, and so leaves the offsets by site that ``Confounds.by_person`` describes.
-        if demands.combat and design.has_unequal_visits and SITE in confounds.keys() - set(adjust):
+        if demands.combat and np.ptp(np.bincount(person)) and SITE in confounds.keys() - set(adjust):
             return replace(design, adjust=[SITE, *adjust])
         return design
 
-    @property
-    def has_unequal_visits(self) -> bool:
-        return bool(np.ptp(np.bincount(self.person)))
+    @cached_property
+    def _terms(self) -> Terms:
+        return choose_terms(self.confounds, self.forms, self.patient, self.person, self.site)
 
-    def tested(self) -> tuple[np.ndarray, "Design"]:
-        """Give the rows that the permutation test uses, and their design.
+    def terms(self, names: Sequence[str]) -> Terms:
+        return {name: self._terms[name] for name in names}
 
-        Persons can only trade groups if they are alike, and the number of visits often goes with the group. So
-        unless all have the same number, each is represented by the scan with their first id.
-        """
-        if not self.has_unequal_visits:
-            return np.arange(len(self.ids)), self
-        by_id = np.argsort(self.ids)
-        rows = np.sort(by_id[np.unique(self.person[by_id], return_index=True)[1]])
-        columns = {name: getattr(self, name)[rows] for name in ("ids", "patient", "person", "site")}
-        return rows, replace(self, **columns, confounds={name: values[rows] for name, values in self.confounds.items()})
+    def encode(self, names: Sequence[str]) -> Confounds:
+        return Confounds.encode(self.confounds, len(self.site), self.terms(names))
+
+    @cached_property
+    def subjects(self) -> Subjects:
+        confounds = self.encode(self.adjust).by_person(self.person)
+        return Subjects(self.patient, self.person, self.site, confounds, self.family)
 
     @property
-    def adjusted(self) -> dict[str, np.ndarray]:
-        return {name: self.confounds[name] for name in self.adjust}
+    def unit(self) -> np.ndarray:
+        return self.subjects.unit
 
-    @property
-    def subjects(self) -> "Subjects":
-        from neurocohort.pipeline.learn.procedure import Subjects
+    @cached_property
+    def out_of_fold(self) -> bool:
+        """Whether inner folds place the decision threshold."""
+        choice = self.demands.threshold
+        return not balance.has_like_groups(self.subjects, _LIKE_SIZE) if choice == "auto" else choice == "out_of_fold"
 
-        confounds = Confounds.encode(self.adjusted, len(self.site))
-        return Subjects(self.patient, self.person, self.site, confounds.by_person(self.person))
+    @cached_property
+    def exchangeability(self) -> Exchangeability:
+        """Who trades groups in the test of a classifier."""
+        return Exchangeability.matched(self.subjects)
 
-    @property
-    def attrs(self) -> dict[str, Any]:
-        """What a result records of its design."""
-        return {"adjusted_for": self.adjust, "persons": int(self.person.max() + 1)}
+    def attrs(self, exchangeability: Exchangeability | None = None) -> dict[str, Any]:
+        """Give what a result records of its design, and of the ``exchangeability`` that its classifier is tested by."""
+        terms = self.terms(self.adjust)
+        attrs = {
+            "adjusted_for": self.adjust,
+            "persons": int(self.person.max() + 1),
+            "families": None if self.family is None else int(self.family.max() + 1),
+            "tested_scans": len(self.ids),
+            "spline_degrees_of_freedom": {name: each for name, each in terms.items() if isinstance(each, int)},
+            "without_overlap": balance.without_overlap(self.subjects),
+        }
+        if exchangeability:
+            attrs["decision_threshold"] = "out_of_fold" if self.out_of_fold else "midpoint"
+            attrs["matched_on"] = list(exchangeability.matched_on)
+            attrs["labellings"] = exchangeability.count_labellings()
+        return attrs
 
     @property
     def by_site(self) -> bool:
@@ -110,8 +137,8 @@ class Design:
         rule = self.demands.splits
         if isinstance(rule, Folds):
             repeats = min(rule.repeats, max(1, most // rule.folds)) if most else rule.repeats
-            return repeated_folds(self.person, self.site, patient, folds=rule.folds, repeats=repeats, seed=self.seed)
+            return repeated_folds(self.unit, self.site, patient, folds=rule.folds, repeats=repeats, seed=self.seed)
         if isinstance(rule, RandomSplits):
             count = min(rule.count, most or rule.count)
-            return random_splits(self.person, self.site, patient, train=rule.train, count=count, seed=self.seed)
+            return random_splits(self.unit, self.site, patient, train=rule.train, count=count, seed=self.seed)
         return site_splits(self.site)

@@ -6,17 +6,15 @@ import numpy as np
 
 from neurocohort.jobs.analyses.comparison import Folds
 from neurocohort.jobs.analyses.design import Design
-from neurocohort.pipeline.learn.confounds import SITE, Confounds
-from neurocohort.pipeline.learn.splits import count_labellings
+from neurocohort.pipeline.inference import balance
+from neurocohort.pipeline.inference.exchangeability import Exchangeability
+from neurocohort.pipeline.inference.terms import SITE
 from neurocohort.storage.errors import InputError, listed
 
 _SMALL_GROUP = 10
-_STRONG_TIE = 0.1
 
 
 def check_design(design: Design) -> list[str]:
-    if not design.demands.splits:
-        _, design = design.tested()
     problems = list(_too_few(design)) or [*_site_problems(design), *_confounded(design)]
     problems = problems or list(_training(design) if design.demands.splits else _freedom(design))
     problems = problems or list(_untestable(design))
@@ -32,12 +30,12 @@ def _persons(design: Design, chosen: np.ndarray) -> int:
 def _too_few(design: Design) -> Iterator[str]:
     rule = design.demands.splits
     for side, chosen in (("patient", design.patient), ("control", ~design.patient)):
-        count = _persons(design, chosen)
+        count, what = len(np.unique(design.unit[chosen])), "persons" if design.family is None else "families"
         if isinstance(rule, Folds) and 0 < count < rule.folds:
-            yield f"the {side} group has {count} persons, fewer than the {rule.folds} folds. Lower `splits.folds`."
+            yield f"the {side} group has {count} {what}, fewer than the {rule.folds} folds. Lower `splits.folds`."
         elif count < 3:
             needed = "two to train on and one to hold out" if rule else "three"
-            yield f"the {side} group has {count or 'no'} persons; it takes {needed}."
+            yield f"the {side} group has {count or 'no'} {what}; it takes {needed}."
 
 
 def _site_problems(design: Design) -> Iterator[str]:
@@ -56,7 +54,7 @@ def _site_problems(design: Design) -> Iterator[str]:
 def _regress_groups(design: Design, names: list[str]) -> tuple[np.ndarray, int]:
     """Give what these confounds leave unexplained of the groups, and the rank of their design."""
     everyone = np.arange(len(design.patient))
-    basis = Confounds.encode({name: design.confounds[name] for name in names}, len(everyone)).regression(everyone).basis
+    basis = design.encode(names).regression(everyone).basis
     return design.patient - basis @ (design.patient @ basis), basis.shape[1]
 
 
@@ -83,7 +81,7 @@ def _confounded(design: Design) -> Iterator[str]:
 def _training(design: Design) -> Iterator[str]:
     training = ~design.splits().held_out
     if design.by_site:
-        training = np.array([~np.isin(design.person, design.person[~row]) for row in training])
+        training = np.array([~np.isin(design.unit, design.unit[~row]) for row in training])
     for side, chosen in (("patient", design.patient), ("control", ~design.patient)):
         counts = (training & chosen).sum(axis=1)
         if counts.min() < 2:
@@ -105,39 +103,25 @@ def _freedom(design: Design) -> Iterator[str]:
 
 
 def _labellings(design: Design) -> int:
-    _, tested = design.tested()
-    return count_labellings(tested.person, tested.site, tested.patient)
+    return Exchangeability(design.subjects).count_labellings()
 
 
 def _untestable(design: Design) -> Iterator[str]:
     if design.demands.permutations and _labellings(design) == 1:
+        families = "" if design.family is None else ", in one family or in families of the same size"
         yield (
-            "no patient and control were scanned at the same site or sites (at their first scan, if their visits "
-            "differ in number), so no groups can be permuted. `permutations: 0` skips the test."
+            f"no patient and control were scanned at the same site or sites{families}, so no groups can be permuted. "
+            "`permutations: 0` skips the test."
         )
 
 
-def _tie_to_groups(design: Design) -> float:
-    """Give the share of the groups' variance within sites that the adjusted covariates explain, less chance."""
-    left = []
-    for names in ([SITE], [SITE, *design.adjust]):
-        residuals, rank = _regress_groups(design, names)
-        left.append((residuals**2).sum() / max(len(residuals) - rank, 1))
-    return float(1 - left[1] / left[0])
-
-
 def _lopsided_sites(design: Design) -> Iterator[str]:
-    """Pearson's chi-squared test, on each person's first scan."""
-    from scipy.special import chdtrc
-
-    first = np.unique(design.person, return_index=True)[1]
-    counts, share = np.bincount(design.site[first], minlength=len(design.sites)), design.patient[first].mean()
-    shares = np.bincount(design.site[first], design.patient[first], len(counts)) / np.maximum(counts, 1)
-    if len(counts) > 1 and (p := chdtrc(len(counts) - 1, counts @ (shares - share) ** 2 / share / (1 - share))) < 0.05:
+    shares, p = balance.site_imbalance(design.subjects)
+    if p < 0.05:
         found = listed(f"{each:.0%} at {name}" for name, each in zip(design.sites, shares, strict=True))
         yield (
-            f"site is confounded with the diagnosis: patients are {found} (p = {p:.1g}). Adjusting for site takes "
-            "some of a true difference with it, and without that, site would pass for one."
+            f"site is confounded with the diagnosis: patients are {found} (p = {p:.1g}). Only comparisons within sites "
+            "count, so the study has less power than its size suggests."
         )
 
 
@@ -157,10 +141,7 @@ def _warnings(design: Design) -> Iterator[str]:
             )
     if design.demands.permutations and (count := _labellings(design)) < 100:
         yield f"the groups can be permuted in only {count} ways, so p stays near or above {1 / count:.2g}."
-    if design.by_site and design.demands.permutations and _tie_to_groups(design) > _STRONG_TIE:
-        yield (
-            "the covariates go strongly with the group, which can make the p of leave-site-out too small. "
-            "Take p from an analysis with folds."
-        )
+    if names := balance.without_overlap(design.subjects):
+        yield f"the groups hardly overlap in {listed(names)}, so no adjustment can tell its effect from theirs."
     if len(design.sites) > 1 and not design.removes_site:
         yield "site is not adjusted for, so what is found may come from site."

@@ -45,9 +45,9 @@ class Job:
         fields = type(self.analysis).model_fields
         defaults = {name: fields[name].get_default(call_default_factory=True) for name in ignoring}
         rest = self.analysis.model_copy(update=defaults)
-        return key_of(
-            self._settings_of(rest), self._parts_for(rest), self.rows, self.study.seed, version("neurocohort")
-        )
+        parts = self._parts_for(rest)
+        forms = {name: form for name, form in self.roster.forms.items() if name in parts}
+        return key_of(self._settings_of(rest), parts, forms, self.rows, self.study.seed, version("neurocohort"))
 
     def _settings_of(self, analysis: "Analysis") -> dict[str, Any]:
         return analysis.model_dump(mode="json") | {"measures": self.measures}

@@ -10,10 +10,11 @@ import numpy as np
 
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
+from neurocohort.pipeline.inference.terms import SITE, Terms
 from neurocohort.pipeline.learn.calibration import Calibration
-from neurocohort.pipeline.learn.confounds import SITE, Confounds, Terms, terms_of
 from neurocohort.storage.errors import DamagedError
 from neurocohort.storage.places import Place
+from neurocohort.storage.stores import MODEL_FORMAT_VERSION
 from neurocohort.storage.variables import HARMONIC_MEASURES
 
 _COPY_AGAIN = "Copy the whole folder again, or run its study again."
@@ -55,6 +56,7 @@ def trained_attrs(
         if job.analysis.is_native and entry.get("aligned"):
             entry["aligned"] = False
     return job.provenance() | {
+        "format_version": MODEL_FORMAT_VERSION,
         "study": {
             "id": study.id,
             "site": study.site if design.removes_site else None,
@@ -65,8 +67,8 @@ def trained_attrs(
         "participants_folder": os.path.dirname(study.participants),  # noqa: PTH120 (kept as it was written)
         "calibration": calibration._asdict(),
         "p_value": p_value,
-        "terms": list(terms_of(design.adjusted).items()),
-        "moments": Confounds.encode(design.adjusted, len(everyone)).moments(everyone).tolist(),
+        "terms": list(design.terms(design.adjust).items()),
+        "moments": design.subjects.confounds.moments(everyone).tolist(),
         "sites": design.sites if design.removes_site else [],
     }
 

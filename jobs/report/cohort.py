@@ -16,8 +16,9 @@ def cohort_table(cohort: xr.Dataset) -> Table:
         patient = cohort["group"].values == "patient"
         groups = {"Patients": patient, "Controls": ~patient, **groups}
     rows = [["Scans", *(str(chosen.sum()) for chosen in groups.values())]]
-    if "person" in cohort:
-        rows.append(["Persons", *(str(len(set(cohort["person"].values[chosen]))) for chosen in groups.values())])
+    for name, label in (("person", "Persons"), ("family", "Families")):
+        if name in cohort and cohort.attrs["settings"].get(name):
+            rows.append([label, *(str(len(set(cohort[name].values[chosen]))) for chosen in groups.values())])
     if "site" in cohort:
         site = cohort["site"].values
         rows += [

@@ -26,6 +26,10 @@ REFERENCES = {
     "smoothing, threshold dependence and localisation in cluster inference. NeuroImage 44:83–98.",
     "Tustison et al. 2010": "Tustison NJ, Avants BB, Cook PA, et al. (2010). N4ITK: improved N3 bias correction. IEEE "
     "Trans Med Imaging 29:1310–1320.",
+    "Winkler et al. 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). Permutation inference for "
+    "the general linear model. NeuroImage 92:381–397.",
+    "Winkler et al. 2015": "Winkler AM, Webster MA, Vidaurre D, Nichols TE, Smith SM (2015). Multi-level block "
+    "permutation. NeuroImage 123:253–268.",
     "Yushkevich et al. 2016": "Yushkevich PA, Pluta J, Wang H, Wisse LE, Das S, Wolk D (2016). Fast automatic "
     "segmentation of hippocampal subfields and medial temporal lobe subregions in 3 Tesla and 7 Tesla T2-weighted MRI. "
     "Alzheimers Dement 12:P126–P127.",

@@ -33,7 +33,7 @@ def assemble(survey: Survey, digests: Digests, workers: Workers) -> xr.Dataset:
     transforms = dict(zip(registered, read_each_attrs([out.transform(name) for name in registered]), strict=True))
     layout = space and (space.shape, space.affine, space.aligned, space.fwhm)
     row_keys = [key_of(digests[subject], transforms.get(subject, {}).get("key"), layout) for subject in digests]
-    settings = study.model_dump(include={"group", "site", "person", "covariates", "inputs", "space"})
+    settings = study.model_dump(include={"group", "site", "person", "family", "covariates", "inputs", "space"})
     settings["mask"] = rule and rule.model_dump(include={"path"} if rule.path else {"measure", "above"})
     mask_files = file_marks(open_map(study.locate(rule.path)).files) if rule and rule.path else None
     tables = {name: (table.names, table.values) for name, table in survey.tables.items()}
@@ -131,7 +131,7 @@ def _parts(survey: Survey, dataset: xr.Dataset, digests: Digests, transforms: di
     study = survey.study
     parts = {name: key_of(values) for name, values in survey.roster.labels.items()}
     parts |= {name: key_of(table.names, table.values) for name, table in survey.tables.items()}
-    parts |= {"subject": key_of(survey.roster.ids), ALL_COVARIATES: key_of(study.covariates)}
+    parts |= {"subject": key_of(survey.roster.ids), ALL_COVARIATES: key_of(list(study.covariates))}
     for name in study.image_measures if study.has_common_space else ():
         moved = [] if name in study.aligned_measures else [each["key"] for each in transforms.values()]
         parts[name] = key_of([each[name] for each in digests.values()], moved, study.space.smooth)

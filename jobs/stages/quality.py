@@ -8,6 +8,7 @@ import xarray as xr
 from neurocohort.jobs.per_subject import for_subjects
 from neurocohort.jobs.survey import Survey
 from neurocohort.jobs.workers import Workers
+from neurocohort.pipeline.inference.subjects import means_by
 from neurocohort.pipeline.quality import FLAGGED_FROM, SCALES, group_p_values, shortfalls
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine, sample
 from neurocohort.storage.datasets import load_store, save_dataset
@@ -63,8 +64,9 @@ def _ranked(survey: Survey, measures: dict[str, np.ndarray]) -> xr.Dataset:
     variables["worst_measure"] = "subject", np.array(list(measures))[each.argmax(axis=1)]
     variables["measure_shortfall"] = ("subject", "measure"), each
     if roster.patient is not None:
-        first = np.unique(roster.ids if roster.person is None else roster.person, return_index=True)[1]
-        by_person = {name: values[first] for name, values in measures.items()}
+        person = np.array(roster.ids) if roster.person is None else roster.person
+        first = np.unique(person, return_index=True)[1]
+        by_person = {name: means_by(person, values) for name, values in measures.items()}
         variables["group_p_value"] = "measure", group_p_values(by_person, roster.patient[first], site[first])
     quality = xr.Dataset(variables, {"subject": roster.ids, "measure": list(measures)})
     return quality.isel(subject=np.argsort(-worst, kind="stable"))

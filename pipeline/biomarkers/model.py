@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.pipeline.biomarkers.procedure import Classifiers, Cohort, Geometry, joint_score, to_use
-from neurocohort.pipeline.biomarkers.selection import LEVEL
-from neurocohort.pipeline.learn.confounds import centre_sites
+from neurocohort.pipeline.biomarkers.resampling import exchangeability
+from neurocohort.pipeline.biomarkers.selection import LEVEL, PERMUTATIONS, mmd, person_kernels
+from neurocohort.pipeline.inference.confounds import centre_sites
+from neurocohort.pipeline.inference.p_values import permutation_p
 
 
 class DensityModel(NamedTuple):
@@ -15,6 +17,7 @@ class DensityModel(NamedTuple):
     person: np.ndarray
     coefficients: np.ndarray  # (term, measure, bin)
     classifiers: Classifiers
+    thresholds: np.ndarray  # (classifier, site); the last is for any other site
 
     def distances(self, shares: np.ndarray) -> np.ndarray:
         """Give adjusted densities' distances from the training mean."""
@@ -30,6 +33,7 @@ class DensityModel(NamedTuple):
         adjusted = residuals + self.shares.mean(axis=0)
         geometry = Geometry.of(np.concatenate([self.shares, adjusted]), len(self.shares))
         scores = self.classifiers.scores(geometry, np.ones(shares.shape[1], bool), self.patient[None], self.person)
+        scores -= self.thresholds[:, np.minimum(site, self.thresholds.shape[1] - 1)]
         return joint_score(scores[0]), self.distances(adjusted)
 
 
@@ -42,9 +46,21 @@ class Final(NamedTuple):
 def fit_final(cohort: Cohort) -> Final:
     subjects, everyone = cohort.subjects, np.arange(len(cohort.shares))
     adjusted = cohort.adjusted(everyone)
-    (p_values,) = cohort.p_values(Geometry.of(adjusted, len(everyone)), everyone, subjects.patient[None])
+    geometry = Geometry.of(adjusted, len(everyone))
+    if subjects.family is None:
+        (p_values,) = cohort.p_values(geometry, everyone, subjects.patient[None])
+    else:
+        # Selection in a training set may take relatives for strangers, but a p that is reported may not.
+        labels = subjects.of_persons(exchangeability(subjects).labellings(PERMUTATIONS, cohort.seed).T).T
+        values = mmd(person_kernels(geometry.squared_distances, subjects.person), labels)
+        p_values = np.array([permutation_p(each[0], each[1:]) for each in values])
     used = to_use(p_values <= LEVEL)
     kept = cohort.shares[:, used]
     coefficients = subjects.confounds.coefficients(kept.reshape(len(kept), -1)).reshape(-1, *kept.shape[1:])
-    model = DensityModel(adjusted[:, used], subjects.patient, subjects.person, coefficients, cohort.classifiers)
+    thresholds = np.zeros((len(cohort.classifiers.names), 1))
+    if cohort.out_of_fold:
+        (thresholds,) = cohort.thresholds(everyone, subjects.patient[None])
+    model = DensityModel(
+        adjusted[:, used], subjects.patient, subjects.unit, coefficients, cohort.classifiers, thresholds
+    )
     return Final(p_values, used, model)

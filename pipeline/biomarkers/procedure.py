@@ -8,9 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.pipeline.biomarkers.classifiers import nearest_neighbours, parzen_windows, support_vectors
-from neurocohort.pipeline.biomarkers.matching import matched_blocks
 from neurocohort.pipeline.biomarkers.selection import LEVEL, alike_rows, draw_orders, mmd_p_values
-from neurocohort.pipeline.learn.procedure import Subjects
+from neurocohort.pipeline.inference.exchangeability import matched_blocks
+from neurocohort.pipeline.inference.subjects import Subjects
+from neurocohort.pipeline.inference.terms import SITE
+from neurocohort.pipeline.learn.splits import inner_folds
+from neurocohort.pipeline.learn.threshold import midpoints_by_site
 
 # Squared distances this small beside the squared lengths are rounding error.
 _ROUNDING = 1e-13
@@ -21,7 +24,10 @@ class Classifiers(NamedTuple):
     neighbours: int = 6
 
     def scores(self, geometry: "Geometry", used: np.ndarray, labels: np.ndarray, person: np.ndarray) -> np.ndarray:
-        """Give (labelling, classifier, test subject), from the ``used`` measures' densities side by side."""
+        """Give (labelling, classifier, test subject), from the ``used`` measures' densities side by side.
+
+        A family counts as one ``person``.
+        """
         products, squared_lengths, squared = (values[used].sum(axis=0) for values in geometry)
         ways = {
             "knn": lambda: nearest_neighbours(products, np.sqrt(squared_lengths), labels, self.neighbours),
@@ -64,6 +70,7 @@ class Cohort:
     subjects: Subjects  # whose persons are numbered from 0
     classifiers: Classifiers
     seed: int
+    out_of_fold: bool = False  # whether inner folds place the decision thresholds, which else lie at 0
 
     def adjusted(self, train: np.ndarray) -> np.ndarray:
         """Regress the confounds out, and put the training mean back: a cosine is between densities, not residuals."""
@@ -85,9 +92,24 @@ class Cohort:
     def split(self, held_out: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give scores (labelling, classifier, held-out subject), and which measures passed (labelling, measure)."""
         train, test = np.flatnonzero(~held_out), np.flatnonzero(held_out)
+        scores, selected = self._fit(train, test, labels)
+        if self.out_of_fold:
+            scores -= self.thresholds(train, labels)[..., self.subjects.site[test]]
+        return scores, selected
+
+    def thresholds(self, train: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Give ``midpoints_by_site``. Each inner fold repeats the whole fit. Unless site is removed, all are alike."""
+        subjects = self.subjects
+        inner = np.zeros((len(labels), len(self.classifiers.names), len(subjects.site)))
+        for fold in inner_folds(train, subjects.unit, subjects.site, seed=self.seed):
+            inner[..., fold.test] = self._fit(*fold, labels)[0]
+        site = subjects.site[train] * (SITE in subjects.confounds.term)
+        return midpoints_by_site(inner[..., train], labels[:, train], site, subjects.site.max() + 1)
+
+    def _fit(self, train: np.ndarray, test: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         geometry = Geometry.of(self.adjusted(train)[np.concatenate([train, test])], len(train))
         selected = self.p_values(geometry, train, labels) <= LEVEL
-        scores, person = np.empty((len(labels), len(self.classifiers.names), len(test))), self.subjects.person[train]
+        scores, person = np.empty((len(labels), len(self.classifiers.names), len(test))), self.subjects.unit[train]
         for used, rows in alike_rows(to_use(selected)):
             scores[rows] = self.classifiers.scores(geometry, used, labels[rows][:, train], person)
         return scores, selected

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from dask.delayed import Delayed, delayed
 
-from neurocohort.pipeline.biomarkers.matching import matched_blocks
 from neurocohort.pipeline.biomarkers.procedure import Cohort, joint_score
+from neurocohort.pipeline.inference.balance import imbalanced
+from neurocohort.pipeline.inference.exchangeability import Exchangeability, every_covariate, matched_blocks
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.metrics import split_weights
-from neurocohort.pipeline.learn.procedure import Subjects
-from neurocohort.pipeline.learn.splits import permuted_groups
 
 # A fit costs about the cube of the subjects.
 _TASK_OPERATIONS, _MOST_FITS = 10**8, 1000
@@ -42,7 +42,7 @@ class Tallies(NamedTuple):
 
 
 def _batches(cohort: Cohort, rows: np.ndarray) -> list[np.ndarray]:
-    size = max(1, min(_MOST_FITS, _TASK_OPERATIONS // len(cohort.shares) ** 3))
+    size = max(1, min(_MOST_FITS, _TASK_OPERATIONS // len(cohort.shares) ** 3 // (1 + 4 * cohort.out_of_fold)))
     return np.split(np.packbits(rows, axis=1), range(size, len(rows), size))
 
 
@@ -84,11 +84,13 @@ def _joint_scores(cohort: Cohort, packed: np.ndarray) -> np.ndarray:
     return scores
 
 
-def labellings(cohort: Cohort, count: int) -> np.ndarray:
-    """Give the true groups, and below them ``count`` permutations among matched persons."""
-    subjects = cohort.subjects
-    null = permuted_groups(subjects.person, matched_blocks(subjects), subjects.patient, count=count, seed=cohort.seed)
-    return np.vstack([subjects.patient, null])
+def exchangeability(subjects: Subjects) -> Exchangeability:
+    """Match on every covariate, and most closely on those that differ between the groups.
+
+    One that shifts a measure changes the bins of its density in no smooth way, so regression leaves much of it, and
+    the kernels find what is left.
+    """
+    return Exchangeability(subjects, dict.fromkeys(every_covariate(subjects), 0.01) | imbalanced(subjects))
 
 
 def count_hits(cohort: Cohort, held_out: np.ndarray, labels: np.ndarray) -> list[Delayed]:
@@ -101,7 +103,11 @@ def _hits(cohort: Cohort, held_out: np.ndarray, packed: np.ndarray) -> tuple[np.
     labels = _unpacked(cohort, packed)
     truth = labels[:, held_out]
     correct, sides = (cohort.split(held_out, labels)[0] > 0) == truth[:, None], np.stack([~truth, truth], axis=2)
-    return correct.astype(np.int32) @ sides, sides.sum(axis=1)
+    # A person's scans are scored one by one and then averaged. A mean density would be smoother the more scans it
+    # has, which a kernel would take for the group wherever one group comes back more often.
+    person = cohort.subjects.person
+    sides = sides / np.bincount(person)[person[held_out], None]
+    return correct @ sides, sides.sum(axis=1)
 
 
 def balanced_accuracies(batches: Sequence[tuple[np.ndarray, ...]], count: int) -> np.ndarray:

@@ -53,6 +53,19 @@ def mmd(kernels: np.ndarray, patient: np.ndarray) -> np.ndarray:
     )
 
 
+def person_kernels(squared: np.ndarray, person: np.ndarray) -> np.ndarray:
+    """Give (measure, person, person) in the order of their codes: the mean of the scans' kernels, 0 on the diagonal."""
+    kernels = np.exp(-0.5 * over_median(squared))
+    persons, first, visits = np.unique(person, return_index=True, return_counts=True)
+    if len(persons) < len(person):
+        means = (person == persons[:, None]) / visits[:, None]
+        kernels = means @ kernels @ means.T
+    elif (np.diff(first) < 0).any():
+        kernels = kernels[:, first][:, :, first]
+    np.einsum("mpp->mp", kernels)[:] = 0
+    return kernels
+
+
 def mmd_p_values(
     squared: np.ndarray, labels: np.ndarray, person: np.ndarray, stratum: np.ndarray, orders: np.ndarray
 ) -> np.ndarray:
@@ -60,14 +73,7 @@ def mmd_p_values(
 
     A person is one observation, the mean of their scans' kernels, and trades groups within their ``stratum``.
     """
-    kernels = np.exp(-0.5 * over_median(squared))
-    persons, first, visits = np.unique(person, return_index=True, return_counts=True)
-    if len(persons) < len(person):
-        means = (person == persons[:, None]) / visits[:, None]
-        kernels = means @ kernels @ means.T
-    else:
-        persons, first = person, np.arange(len(person))
-    np.einsum("mpp->mp", kernels)[:] = 0
+    kernels, (persons, first) = person_kernels(squared, person), np.unique(person, return_index=True)
     labels, stratum = labels[:, first], stratum[first]
     places = np.argsort(np.argsort(stratum + orders[:, persons]))
 

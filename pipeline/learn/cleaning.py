@@ -1,12 +1,14 @@
 """What a training set teaches about each feature before PCA: a fill value, ComBat, a regression and a scale."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from neurocohort.pipeline.inference.confounds import Confounds
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.combat import ComBat, fit_combat, prior_sums
-from neurocohort.pipeline.learn.confounds import Confounds
-from neurocohort.pipeline.learn.procedure import Subjects
+from neurocohort.pipeline.learn.procedure import Procedure
 
 
 def training_means(values: np.ndarray, train: np.ndarray) -> np.ndarray:
@@ -42,34 +44,38 @@ def harmonize(values: np.ndarray, subjects: Subjects, train: np.ndarray, sums: n
 
 
 class Scatter(NamedTuple):
-    """Finds the pooled within-class variance of adjusted features, for many training sets by matrix products."""
+    """Finds the total or within-class variance of adjusted features, for many training sets by matrix products."""
 
     trained: np.ndarray  # (set, subject), 1 or 0
     directions: np.ndarray  # (set, direction, subject): the squares of projections on these change the sum of squares
     signs: np.ndarray  # (direction,): -1 for what regression and class means take away, 1 for what weights leave
     shared: np.ndarray  # (subject, direction), orthonormal: what every set's regression takes away, from everyone
+    freedom: np.ndarray  # (set, 1): n - 2 for the pooled variance, and n for the total one
 
     @classmethod
-    def of(cls, confounds: Confounds, sets: list[tuple[np.ndarray, np.ndarray]]) -> "Scatter":
-        """Prepare training sets, each given as its rows and everyone's labels."""
-        subjects, room = len(confounds.values), confounds.values.shape[1] + 2
+    def of(cls, confounds: Confounds, sets: list[tuple[np.ndarray, np.ndarray]], *, pooled: bool) -> "Scatter":
+        """Prepare training sets, each given as its rows and everyone's labels, which only count if ``pooled``."""
+        subjects, room = len(confounds.values), confounds.whole_design().shape[1] + 1
         trained, directions = np.zeros((len(sets), subjects)), np.zeros((len(sets), 2 * room, subjects))
-        shared = confounds.regression(np.arange(subjects)).basis
+        # Each training set places a spline's knots itself, so only the lines are shared.
+        shared = replace(confounds, splines={}).regression(np.arange(subjects)).basis
+        redundant = 1 + len(confounds.term) - shared.shape[1]
         for number, (train, labels) in enumerate(sets):
             basis, fitted = (array[train] for array in confounds.regression(train))
-            contrast = labels[train] - labels[train].mean()
+            contrast = (labels[train] - labels[train].mean()) * pooled
             contrast /= max(np.linalg.norm(contrast), 1e-300)
             rank = basis.shape[1]
             trained[number, train] = 1
             directions[number][: 1 + rank, train] = [contrast - fitted @ (contrast @ basis), *basis.T]
             directions[number][room : room + rank, train] = (fitted - basis).T
-            if rank < shared.shape[1]:
+            if rank < room - 1 - redundant:
                 shared = np.full((subjects, 1), subjects**-0.5)
         used = directions.any(axis=(0, 2))
-        return cls(trained, directions[:, used], np.repeat([-1, 1], room)[used], shared)
+        freedom = np.maximum(trained.sum(axis=1, keepdims=True) - 2 * pooled, 1)
+        return cls(trained, directions[:, used], np.repeat([-1, 1], room)[used], shared, freedom)
 
     def precision(self, centred: np.ndarray, sets: slice = slice(None)) -> np.ndarray:
-        """Give one over the variance (n - 2), as (set, feature); 0 for a feature that is constant in the classes."""
+        """Give one over the variance, as (set, feature); 0 for a feature that is constant in the classes."""
         total, within = self.sums(centred, centred**2, sets)
         within[within <= 1e-11 * total] = np.inf
         return np.divide(self.freedom[sets], within, out=within)
@@ -84,10 +90,6 @@ class Scatter(NamedTuple):
             (np.add if sign > 0 else np.subtract)(within, part, out=within)
         return total, within
 
-    @property
-    def freedom(self) -> np.ndarray:
-        return np.maximum(self.trained.sum(axis=1, keepdims=True) - 2, 1)
-
 
 class Cleaning(NamedTuple):
     """The steps as fitted to a whole cohort, to be applied to it or to new people. Features are the last axis."""
@@ -95,7 +97,7 @@ class Cleaning(NamedTuple):
     means: np.ndarray
     combat: ComBat | None
     coefficients: np.ndarray  # (1 + confound column, feature)
-    factor: np.ndarray  # one over the pooled SD, or 1
+    factor: np.ndarray  # one over the SD, or 1
 
     def adjust(self, values: np.ndarray, site: np.ndarray, confounds: Confounds, moments: np.ndarray) -> np.ndarray:
         """Give residuals in the measure's own units. ``moments`` are those of the training cohort's confounds."""
@@ -105,7 +107,7 @@ class Cleaning(NamedTuple):
         return values - design @ self.coefficients
 
 
-def fit_cleaning(values: np.ndarray, subjects: Subjects, sums: np.ndarray | None, *, pooled: bool) -> Cleaning:
+def fit_cleaning(values: np.ndarray, subjects: Subjects, sums: np.ndarray | None, procedure: Procedure) -> Cleaning:
     """Fit a block of features on all subjects. ``sums`` are ComBat's, over all blocks, if it is wanted."""
     everyone = np.arange(len(values))
     means, combat = training_means(values, everyone), None
@@ -113,7 +115,7 @@ def fit_cleaning(values: np.ndarray, subjects: Subjects, sums: np.ndarray | None
     if sums is not None:
         values, combat = harmonize(values, subjects, everyone, sums)
     factor = np.ones(values.shape[1])
-    if pooled:
-        scatter = Scatter.of(subjects.confounds, [(everyone, subjects.patient)])
+    if procedure.standardizes:
+        scatter = Scatter.of(subjects.confounds, [(everyone, subjects.patient)], pooled=procedure.pooled)
         factor = np.sqrt(scatter.precision(values - values.mean(axis=0))[0])
     return Cleaning(means, combat, subjects.confounds.coefficients(values), factor)

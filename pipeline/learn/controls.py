@@ -7,9 +7,10 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
-from neurocohort.pipeline.learn.confounds import Confounds
+from neurocohort.pipeline.inference.confounds import Confounds
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.discriminant import Leading
-from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
+from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.resample import cross_validate
 from neurocohort.pipeline.learn.splits import repeated_folds
 from neurocohort.pipeline.learn.trials import Plan, Trial, gather, over_trials
@@ -26,15 +27,20 @@ def confounds_alone(
 ) -> list[Delayed]:
     """Cross-validate plain LDA on the site and covariates, with no scan."""
     # LDA on all components does not depend on the columns' scales; standardising only keeps the numbers tame.
-    columns = confounds.design(confounds.moments(np.arange(len(subjects.patient))))[:, 1:]
-    plain = Procedure(Leading(columns.shape[1]), centre_new_sites=procedure.centre_new_sites)
+    columns = confounds.whole_design()[:, 1 : 1 + len(confounds.term)]
+    plain = Procedure(
+        Leading(columns.shape[1]),
+        centre_new_sites=procedure.centre_new_sites,
+        seed=procedure.seed,
+        out_of_fold=procedure.out_of_fold,
+    )
     return cross_validate([Features(da.from_array(columns, chunks=-1))], unadjusted(subjects), plain, held_out)
 
 
 def predict_site(measures: Sequence[Features], subjects: Subjects, procedure: Procedure) -> list[Delayed]:
     """Cross-validate a guess of the site from the prepared features. ``site_accuracy`` sums up the batches."""
-    folds = min(_SITE_FOLDS, len(np.unique(subjects.person)))
-    splits = repeated_folds(subjects.person, subjects.site, None, folds=folds, repeats=1, seed=procedure.seed)
+    folds = min(_SITE_FOLDS, len(np.unique(subjects.unit)))
+    splits = repeated_folds(subjects.unit, subjects.site, None, folds=folds, repeats=1, seed=procedure.seed)
     widths = [features.values.shape[1] for features in measures]
     procedure = replace(procedure, centre_new_sites=False)
     plan = Plan(subjects, procedure, splits.held_out, subjects.patient[None], widths, nested=False)

@@ -68,9 +68,16 @@ class Contrast(NamedTuple):
         weights = (labels - patients / total) / np.maximum(size, 0.5)
         return cls(weights, weights @ spectrum.train, size, 0.5 - patients / total)
 
+    def uncut(self) -> "Contrast":
+        """Leave 0 at the training mean, for a threshold that is placed afterwards."""
+        return self._replace(midpoint=np.zeros_like(self.midpoint))
+
 
 class Discriminant(NamedTuple):
-    """A margin is the least-squares estimate of the label, cut midway. Times ``scale`` it is LDA's log odds."""
+    """A margin is the least-squares estimate of the label, cut midway. Times ``scale`` it is LDA's log odds.
+
+    Ridge has no log odds, and its scale is 1.
+    """
 
     coefficients: np.ndarray  # (labelling, component)
     offset: np.ndarray  # (labelling, 1)
@@ -111,7 +118,14 @@ class Variance:
         return min(len(eigenvalues), 1 + int(np.sum(eigenvalues.cumsum() < self.share * eigenvalues.sum())))
 
 
-Rule = Leading | TTest | Shrinkage | Variance
+@dataclass(frozen=True)
+class Ridge:
+    """Regress the label, 0 or 1, on all features with this penalty, or one per labelling. None until it is tuned."""
+
+    penalty: float | np.ndarray | None = None
+
+
+Rule = Leading | TTest | Shrinkage | Variance | Ridge
 
 
 def fit_discriminant(spectrum: Spectrum, contrast: Contrast, rule: Rule) -> Discriminant:
@@ -129,10 +143,15 @@ def fit_discriminant(spectrum: Spectrum, contrast: Contrast, rule: Rule) -> Disc
         critical = stdtrit(freedom, rule.p / 2) ** 2
         best = explained.max(axis=1, keepdims=True, initial=0)
         gain = explained >= np.minimum(critical / (critical + freedom), best)
+    elif isinstance(rule, Ridge):
+        assert rule.penalty is not None
+        gain = spectrum.eigenvalues / (spectrum.eigenvalues + np.reshape(rule.penalty, (-1, 1)) + 0 * contrast.size)
     else:
         gain, unshrunk = _ledoit_wolf(spectrum, contrast)
     share = (gain * explained).sum(axis=1, keepdims=True)
     scale = subjects / np.maximum(contrast.size, 0.5) / np.maximum(1 - unshrunk * share, _LEAST_SCATTER)
+    if isinstance(rule, Ridge):
+        scale = np.ones_like(scale)
     return Discriminant(
         contrast.size * gain * contrast.difference, contrast.midpoint * share, scale, (gain > 0).sum(axis=1)
     )

@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from neurocohort.pipeline.learn.confounds import Confounds
+from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.learn.discriminant import Contrast, Leading, Spectrum, count_components, fit_discriminant
 from neurocohort.pipeline.learn.nested import choose_components
 from neurocohort.pipeline.learn.splits import Fold, inner_folds

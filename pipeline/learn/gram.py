@@ -1,6 +1,6 @@
 """Subjects-by-subjects Gram matrices, summed over blocks of features in float64.
 
-Regression acts on a Gram matrix afterwards, so most procedures share one. Filling, ComBat and pooled standardisation
+Regression acts on a Gram matrix afterwards, so most procedures share one. Filling, ComBat and standardisation
 change the features themselves, and need one for each training set.
 """
 
@@ -13,9 +13,10 @@ import numpy as np
 from dask.delayed import Delayed, delayed
 from scipy.linalg import get_blas_funcs
 
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.cleaning import Scatter, combat_sums, fill, harmonize, training_means
 from neurocohort.pipeline.learn.eigen import LARGE_COHORT
-from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
+from neurocohort.pipeline.learn.procedure import Features, Procedure
 
 # From this many training sets on, forming the products of all pairs of subjects costs less than it saves.
 FEWEST_FOR_PAIRS = 48
@@ -28,16 +29,16 @@ _CHAINED_BLOCKS = 8
 class TrainingSets:
     """A batch of training sets, each as its rows and everyone's labels."""
 
-    def __init__(self, sets: list[tuple[np.ndarray, np.ndarray]], subjects: Subjects) -> None:
-        self.sets, self.subjects = sets, subjects
+    def __init__(self, sets: list[tuple[np.ndarray, np.ndarray]], subjects: Subjects, *, pooled: bool) -> None:
+        self.sets, self.subjects, self.pooled = sets, subjects, pooled
 
     @cached_property
     def scatter(self) -> Scatter:
-        return Scatter.of(self.subjects.confounds, self.sets)
+        return Scatter.of(self.subjects.confounds, self.sets, pooled=self.pooled)
 
 
 def needs_own_grams(features: Features, procedure: Procedure) -> bool:
-    return features.has_missing or procedure.pooled or procedure.combat
+    return features.has_missing or procedure.standardizes or procedure.combat
 
 
 def blocks_of(features: Features) -> list[Delayed]:
@@ -108,7 +109,7 @@ def own_grams(features: Features, batch: Delayed, procedure: Procedure) -> Delay
     # Single precision doubles the speed, and its rounding averages out when features far outnumber subjects.
     dtype = "float32" if features.values.shape[1] > 20 * features.values.shape[0] else "float64"
     for block in blocks:
-        total = delayed(_add_grams)(total, block, batch, sums, features.has_missing, procedure.pooled, dtype)
+        total = delayed(_add_grams)(total, block, batch, sums, features.has_missing, procedure.standardizes, dtype)
     return total  # type: ignore[return-value]
 
 
@@ -141,10 +142,10 @@ def _add_grams(
     batch: TrainingSets,
     sums: Sequence[np.ndarray] | None,
     has_missing: bool,
-    pooled: bool,
+    standardize: bool,
     dtype: str,
 ) -> np.ndarray:
-    if pooled and not has_missing and sums is None and len(batch.sets) >= FEWEST_FOR_PAIRS:
+    if standardize and not has_missing and sums is None and len(batch.sets) >= FEWEST_FOR_PAIRS:
         return np.add(total, _standardized_grams(block, batch.scatter, dtype), dtype=float)
     block, lower = block.astype(float), np.tril_indices(len(block))
     grams = np.empty((len(batch.sets), len(lower[0])))
@@ -153,7 +154,7 @@ def _add_grams(
         if sums is not None:
             values, _ = harmonize(values, batch.subjects, train, sums[number])
         values = values - values[train].mean(axis=0)
-        if pooled:
+        if standardize:
             values *= np.sqrt(batch.scatter.precision(values, slice(number, number + 1)))
         grams[number] = (values @ values.T)[lower]
     return total + grams

@@ -9,13 +9,14 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed, delayed
 
+from neurocohort.pipeline.inference.confounds import Confounds, Regression, centre_sites
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.cleaning import Cleaning, combat_sums, fill, fit_cleaning, training_means
 from neurocohort.pipeline.learn.combat import ComBat
-from neurocohort.pipeline.learn.confounds import Confounds, Regression, centre_sites
-from neurocohort.pipeline.learn.discriminant import Contrast, Leading, fit_discriminant
+from neurocohort.pipeline.learn.discriminant import Contrast, Leading, Ridge, fit_discriminant
 from neurocohort.pipeline.learn.gram import blocks_of, needs_own_grams, shared_gram
 from neurocohort.pipeline.learn.pca import decompose, project
-from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
+from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.resample import Validation, cross_validate
 
 _BLOCK_VALUES = 2**22
@@ -61,10 +62,11 @@ def _assess(
 
 
 class FinalModel(NamedTuple):
-    """A score is the sum of the measures' scores, less ``offset``."""
+    """A score is the sum of the measures' scores, less ``offset`` and that of its site."""
 
     measures: list[MeasureModel]
     offset: float
+    site_offset: np.ndarray  # (site,)
     scale: float  # as in ``Validation``
     components: np.ndarray  # (measure,)
     patterns: list[np.ndarray]  # covariance of each adjusted feature with the score (Haufe et al. 2014)
@@ -82,20 +84,26 @@ def fit_final(
 ) -> FinalModel:
     """Fit the model whose nested choices ``final_choices`` made. Computes, in a few passes over the features."""
     offset, fitted = float(choices.join_offset[0]), []
-    score = np.full(len(subjects.patient), -offset)
-    for features, count, gain in zip(measures, choices.components[0], choices.join_weights[0], strict=True):
+    score = -offset - choices.site_offset[0, subjects.site]
+    for features, count, penalty, gain in zip(
+        measures, choices.components[0], choices.penalty[0], choices.join_weights[0], strict=True
+    ):
         rule = Leading(int(count)) if procedure.rule == "auto" else procedure.rule
+        rule = Ridge(penalty) if isinstance(rule, Ridge) else rule
         cleanings, adjusted, prepared = _prepare(features, subjects, procedure)
         gram = None if needs_own_grams(features, procedure) else partial(_adjusted_gram, features, subjects)
         spectrum, _ = decompose(prepared, int(rule.count) if isinstance(rule, Leading) else None, gram)
-        model = fit_discriminant(spectrum, Contrast.of(spectrum, subjects.patient[None]), rule)
+        contrast = Contrast.of(spectrum, subjects.patient[None])
+        model = fit_discriminant(spectrum, contrast.uncut() if procedure.out_of_fold else contrast, rule)
         score += gain * model.margins(spectrum.train)[0]
         offset += gain * model.offset.item()
         dual = spectrum.train @ (gain * model.coefficients[0] / spectrum.eigenvalues)
         fitted.append((features, cleanings, adjusted, dual))
     models, patterns, distances = zip(*(_back_to_features(*each, score) for each in fitted), strict=True)
     scale = float(choices.scale[0])
-    return FinalModel([*models], offset, scale, choices.components[0], [*patterns], score, np.array(distances))
+    return FinalModel(
+        [*models], offset, choices.site_offset[0], scale, choices.components[0], [*patterns], score, np.array(distances)
+    )
 
 
 def _adjusted_gram(features: Features, subjects: Subjects) -> Delayed:
@@ -123,12 +131,12 @@ def _back_to_features(
 
 def _prepare(features: Features, subjects: Subjects, procedure: Procedure) -> tuple[list[Delayed], da.Array, da.Array]:
     """Give each block's cleaning, the adjusted features, and those standardised as well."""
-    blocks, known = blocks_of(features), delayed(subjects, traverse=False)
+    blocks, known, settings = blocks_of(features), *(delayed(each, traverse=False) for each in (subjects, procedure))
     sums = delayed(sum)([delayed(_combat_sums)(block, known) for block in blocks]) if procedure.combat else None
-    cleanings = [delayed(fit_cleaning)(block, known, sums, pooled=procedure.pooled) for block in blocks]
+    cleanings = [delayed(fit_cleaning)(block, known, sums, settings) for block in blocks]
     adjusted = [delayed(_adjust)(cleaning, block, known) for cleaning, block in zip(cleanings, blocks, strict=True)]
     scaled = adjusted
-    if procedure.pooled:
+    if procedure.standardizes:
         scaled = [delayed(_scale)(cleaning, block) for cleaning, block in zip(cleanings, adjusted, strict=True)]
     return cleanings, _as_array(adjusted, features.values), _as_array(scaled, features.values)
 

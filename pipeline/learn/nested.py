@@ -25,10 +25,6 @@ class Join(NamedTuple):
     weights: np.ndarray  # (labelling, measure)
     offset: np.ndarray  # (labelling, 1)
 
-    def scores(self, margins: np.ndarray) -> np.ndarray:
-        """Give (labelling, subject) from (labelling, measure, subject)."""
-        return (self.weights[:, None] @ margins)[:, 0] - self.offset
-
 
 def held_out_labels(folds: Sequence[Fold], labels: np.ndarray) -> np.ndarray:
     return labels[:, np.concatenate([fold.test for fold in folds])]
@@ -48,16 +44,32 @@ def choose_components(folds: Sequence[Fold], spectra: Sequence[Spectrum], labels
     return Leading(1 + (accuracy >= accuracy.max(axis=1, keepdims=True) - 1e-12).argmax(axis=1))
 
 
+def most_separating_components(
+    folds: Sequence[Fold], spectra: Sequence[Spectrum], labels: np.ndarray, contrast: np.ndarray
+) -> Leading:
+    """Choose by the correlation of out-of-fold margins with ``contrast``, which no misplaced threshold can spoil."""
+    count = min(MOST_AUTO_COMPONENTS, *(spectrum.usable for spectrum in spectra))
+    if count <= 1:
+        return Leading(1)
+    products, squares = np.zeros((2, len(labels), count))
+    for fold, spectrum in zip(folds, spectra, strict=True):
+        for rows, terms in sweep_terms(spectrum, Contrast.of(spectrum, labels[:, fold.train]).uncut(), count=count):
+            margins = terms.cumsum(axis=-1, out=terms)
+            products[rows] += (contrast[rows, None, fold.test] @ margins)[:, 0]
+            squares[rows] += np.einsum("lsc,lsc->lc", margins, margins)
+    return Leading(1 + (products / np.sqrt(squares + 1e-300)).argmax(axis=1))
+
+
 def out_of_fold_margins(
-    folds: Sequence[Fold], spectra: Sequence[Spectrum], labels: np.ndarray, rule: Rule
+    folds: Sequence[Fold], spectra: Sequence[Spectrum], labels: np.ndarray, rule: Rule, *, uncut: bool = False
 ) -> np.ndarray:
-    """Give (labelling, subject), in the order of ``held_out_labels``."""
-    return np.hstack(
-        [
-            fit_discriminant(spectrum, Contrast.of(spectrum, labels[:, fold.train]), rule).margins(spectrum.test)
-            for fold, spectrum in zip(folds, spectra, strict=True)
-        ]
-    )
+    """Give (labelling, subject), with 0 for those whom no fold holds out."""
+    margins = np.zeros(labels.shape)
+    for fold, spectrum in zip(folds, spectra, strict=True):
+        contrast = Contrast.of(spectrum, labels[:, fold.train])
+        model = fit_discriminant(spectrum, contrast.uncut() if uncut else contrast, rule)
+        margins[:, fold.test] = model.margins(spectrum.test)
+    return margins
 
 
 def fit_join(margins: np.ndarray, labels: np.ndarray) -> Join:

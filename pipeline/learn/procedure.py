@@ -8,7 +8,8 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed, delayed
 
-from neurocohort.pipeline.learn.confounds import SITE, Confounds
+from neurocohort.pipeline.inference.subjects import Subjects, means_by
+from neurocohort.pipeline.inference.terms import SITE
 from neurocohort.pipeline.learn.discriminant import Rule
 
 
@@ -20,14 +21,22 @@ class Features(NamedTuple):
     gram: Callable[[], Delayed] | None = None  # gives ``shared_gram``, where that is kept
     read_block: Callable[[int], np.ndarray] | None = None  # for a task that needs all blocks, where they do not fit
 
-    def of(self, rows: np.ndarray) -> "Features":
-        """Keep some subjects, given by ascending row numbers."""
-        if len(rows) == len(self.values):
-            return self
-        values, whole = self.values[rows].rechunk({0: -1}, method="tasks"), self.gram
-        if whole is None:
+    def averaged(self, person: np.ndarray) -> "Features":
+        """Give each person's mean, in the order of their codes."""
+        chunks = ((len(np.unique(person)),), self.values.chunks[1])
+        values = self.values.map_blocks(_means, person, chunks=chunks, dtype=self.values.dtype)
+        if (whole := self.gram) is None:
             return Features(values, self.has_missing)
-        return Features(values, self.has_missing, lambda: delayed(centred_among, pure=True)(whole(), rows))
+        return Features(values, self.has_missing, lambda: delayed(_gram_of_means, pure=True)(whole(), person))
+
+
+def _means(block: np.ndarray, person: np.ndarray) -> np.ndarray:
+    return means_by(person, block).astype(block.dtype)
+
+
+def _gram_of_means(gram: np.ndarray, person: np.ndarray) -> np.ndarray:
+    means = means_by(person, means_by(person, gram).T)
+    return centred_among(means, np.arange(len(means)))
 
 
 def centred_among(gram: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -39,22 +48,20 @@ def centred_among(gram: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Subjects:
-    patient: np.ndarray
-    person: np.ndarray  # integer codes
-    site: np.ndarray  # integer codes from 0; all 0 without sites
-    confounds: Confounds  # what is regressed out
-
-
-@dataclass(frozen=True)
 class Procedure:
-    """In order: fill missing values, ComBat, regress out the confounds, standardise, PCA, LDA."""
+    """In order: fill missing values, ComBat, regress out the confounds, standardise, classify, place the threshold."""
 
     rule: Rule | Literal["auto"] = "auto"
     pooled: bool = False
     combat: bool = False
     centre_new_sites: bool = False  # the one option under which held-out subjects shape each other's scores
     seed: int = 0
+    zscore: bool = False  # standardise by the total SD, where ``pooled`` takes that within the groups
+    out_of_fold: bool = False  # place the decision threshold by inner folds, and not midway between the training means
+
+    @property
+    def standardizes(self) -> bool:
+        return self.pooled or self.zscore
 
     def removes_site(self, subjects: Subjects) -> bool:
         return self.combat or SITE in subjects.confounds.term

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from dask.delayed import Delayed, delayed
 
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.gram import TrainingSets, needs_own_grams, own_grams, shared_gram, unpack
-from neurocohort.pipeline.learn.procedure import Features, Procedure, Subjects
+from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.splits import INNER_FOLDS, Fold, inner_folds
 
 # Batch sizes follow from the study alone, never from the cluster.
@@ -56,13 +57,13 @@ class Plan:
         return trials
 
     def _folds(self, held_out: np.ndarray) -> list[Fold]:
-        person, site = self.subjects.person, self.subjects.site
+        unit, site = self.subjects.unit, self.subjects.site
         training = ~held_out
         if self.procedure.centre_new_sites:
-            # Someone who was also scanned at the held-out site must not be trained on.
-            training &= ~np.isin(person, person[held_out])
+            # Nobody is trained on who was also scanned at the held-out site, or whose relative was.
+            training &= ~np.isin(unit, unit[held_out])
         train = training.nonzero()[0]
-        inner = inner_folds(train, person, site, seed=self.procedure.seed) if self.nested else []
+        inner = inner_folds(train, unit, site, seed=self.procedure.seed) if self.nested else []
         return [Fold(train, held_out.nonzero()[0]), *inner]
 
 
@@ -117,7 +118,8 @@ def _batch_size(plan: Plan, measures: Sequence[Features]) -> int:
 
 def _training_sets(held: _Opaque, numbers: tuple[int, int]) -> TrainingSets:
     trials = held.plan.trials(range(*numbers))
-    return TrainingSets([(fold.train, trial.labels[0]) for trial in trials for fold in trial.folds], held.plan.subjects)
+    sets = [(fold.train, trial.labels[0]) for trial in trials for fold in trial.folds]
+    return TrainingSets(sets, held.plan.subjects, pooled=held.plan.procedure.pooled)
 
 
 def _run_batch(

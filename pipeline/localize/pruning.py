@@ -1,17 +1,18 @@
 """Pruning (Caan et al. 2007): drop the persons whom cross-validation keeps misclassifying, until none is."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
 
-from neurocohort.pipeline.learn.procedure import Subjects
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.splits import repeated_folds
 from neurocohort.pipeline.learn.trials import gather
 from neurocohort.pipeline.localize.batches import in_batches
 from neurocohort.pipeline.localize.thresholds import above_thresholds
-from neurocohort.pipeline.localize.training import Fit, Training, cross_validated_error, error_of
+from neurocohort.pipeline.localize.training import Fit, Training, cross_validated_error, cut_by_themselves, error_of
 from neurocohort.pipeline.localize.voxel_sets import LazyVoxels, VoxelSet
 
 FOLDS, REPEATS, MISCLASSIFIED = 5, 10, 0.9
@@ -47,11 +48,15 @@ class Pruned(NamedTuple):
     apparent_threshold_error: np.ndarray
 
 
+@dataclass(frozen=True)
 class Pruning:
     """``components`` is chosen in each training set, before it is pruned, if it is None."""
 
-    def __init__(self, subjects: Subjects, *, components: int | None, min_size: int, seed: int = 0) -> None:
-        self.subjects, self.components, self.min_size, self.seed = subjects, components, min_size, seed
+    subjects: Subjects
+    components: int | None
+    min_size: int
+    seed: int = 0
+    out_of_fold: bool = False  # whether inner folds place the decision threshold
 
     def nested(self, voxels: LazyVoxels, held_out: np.ndarray) -> list[Delayed]:
         """Give a task per batch of splits, for ``Nested.of``."""
@@ -79,12 +84,13 @@ class Pruning:
     def _cross_validate(self, gram: np.ndarray, rows: np.ndarray, pruned: np.ndarray, components: int) -> np.ndarray:
         """Give (repeat, subject): the held-out margins of the rows that are not pruned."""
         subjects, left = self.subjects, rows[~pruned[rows]]
-        labels = subjects.person[left], subjects.site[left], subjects.patient[left]
+        labels = subjects.unit[left], subjects.site[left], subjects.patient[left]
         margins = np.zeros((REPEATS, len(gram)))
         for row, repeat in zip(*repeated_folds(*labels, folds=FOLDS, repeats=REPEATS, seed=self.seed), strict=True):
             training = Training(subjects, np.setdiff1d(rows, left[row], assume_unique=True), pruned)
-            margins[repeat, left[row]] = training.fit(gram, components).margin[left[row]]
-        return margins
+            margin = training.fit(gram, components).margin
+            margins[repeat, left[row]] = (training.uncut(margin) if self.out_of_fold else margin)[left[row]]
+        return cut_by_themselves(margins, self.subjects, left) if self.out_of_fold else margins
 
     def _prune(self, gram: np.ndarray, whole: Training) -> tuple[int, Rounds, Fit, Fit]:
         """Give the fits before and after.
@@ -92,10 +98,21 @@ class Pruning:
         A cut between those who are left lies off centre. A site with little noise then falls to one side of it, and
         its mix of groups passes for accuracy: 55% on pure noise. So everyone places the cut.
         """
-        components = self.components or whole.choose_components(gram, self.seed)
+        components = self.components or whole.choose_components(gram, self.seed, out_of_fold=self.out_of_fold)
         rounds = self.rounds(gram, whole.rows, components)
-        margin, dual = Training(self.subjects, whole.rows, rounds.pruned_in > 0).fit(gram, components)
-        return components, rounds, whole.fit(gram, components), Fit(whole.cut_midway(margin), dual)
+
+        def both(training: Training) -> list[Fit]:
+            pruned = Training(self.subjects, training.rows, rounds.pruned_in > 0)
+            return [training.fit(gram, components), pruned.fit(gram, components)]
+
+        before, after = both(whole)
+        margins = np.array([before.margin, whole.cut_midway(after.margin)])
+        if self.out_of_fold:
+            # All inner folds helped to choose who is pruned, so that model lends only its scale.
+            inner = whole.out_of_fold(lambda fold: np.array([fit.margin for fit in both(fold)]), self.seed)
+            lengths = np.linalg.norm(inner, axis=1, keepdims=True)
+            margins = whole.recut(margins, inner[0] * lengths / (lengths[0, 0] or 1), whole.untuned(gram, self.seed))
+        return components, rounds, Fit(margins[0], before.dual), Fit(margins[1], after.dual)
 
     def _splits(self, voxels: VoxelSet, held_out: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(map(np.array, zip(*(self._split(voxels, row) for row in held_out), strict=True)))
@@ -103,8 +120,15 @@ class Pruning:
     def _split(self, voxels: VoxelSet, held_out: np.ndarray) -> Nested:
         whole = Training.without(self.subjects, held_out)
         components, _, before, after = self._prune(voxels.gram, whole)
-        strong = above_thresholds(voxels, voxels.weigh(before.dual).weights, self.min_size)
-        swept = np.array([whole.fit(each.gram, components).margin for each in strong])
+
+        def sweep(training: Training) -> np.ndarray:
+            weights = voxels.weigh(training.fit(voxels.gram, components).dual).weights
+            strong = above_thresholds(voxels, weights, self.min_size)
+            return np.array([training.fit(each.gram, components).margin for each in strong])
+
+        swept = sweep(whole)
+        if self.out_of_fold:
+            swept = whole.recut(swept, whole.out_of_fold(sweep, self.seed), whole.untuned(voxels.gram, self.seed))
         errors = (error_of(each, self.subjects.patient, held_out) for each in (after.margin, before.margin, swept))
         return Nested(np.where(held_out, after.margin, np.nan), *errors)
 
@@ -113,5 +137,5 @@ class Pruning:
         components, rounds, before, after = self._prune(voxels.gram, whole)
         weights = np.array([voxels.weigh(fit.dual).weights for fit in (before, after)])
         grams = (each.gram for each in above_thresholds(voxels, weights[0], self.min_size))
-        apparent = cross_validated_error(grams, self.subjects, held_out, components)
+        apparent = cross_validated_error(grams, self.subjects, held_out, components, out_of_fold=self.out_of_fold)
         return Pruned(components, rounds, after.margin, weights, apparent)

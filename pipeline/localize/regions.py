@@ -7,8 +7,9 @@ import numpy as np
 from dask.delayed import Delayed, delayed
 from scipy import sparse
 
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.gram import blocks_of
-from neurocohort.pipeline.learn.procedure import Features, Subjects
+from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize.training import Training, cross_validated_error
 
 MOST_FOR_LDA = 10
@@ -45,10 +46,12 @@ class RegionModel(NamedTuple):
     apparent_error: float
 
 
-def classify_by_regions(means: np.ndarray, subjects: Subjects, held_out: np.ndarray) -> RegionModel:
+def classify_by_regions(
+    means: np.ndarray, subjects: Subjects, held_out: np.ndarray, *, out_of_fold: bool = False
+) -> RegionModel:
     gram, everyone = gram_of_means(means), Training(subjects, np.arange(len(means)))
     weight = everyone.fit(gram, MOST_FOR_LDA).dual @ means * adjusted(means, subjects).std(axis=0)
-    (error,) = cross_validated_error([gram], subjects, held_out, MOST_FOR_LDA)
+    (error,) = cross_validated_error([gram], subjects, held_out, MOST_FOR_LDA, out_of_fold=out_of_fold)
     return RegionModel(weight / (np.abs(weight).max(initial=0) or 1), float(error))
 
 

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
 
-from neurocohort.pipeline.learn.procedure import Subjects
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.splits import INNER_FOLDS
 from neurocohort.pipeline.learn.trials import gather
 from neurocohort.pipeline.localize.batches import in_batches
 from neurocohort.pipeline.localize.regions import MOST_FOR_LDA, gram_of_means
-from neurocohort.pipeline.localize.training import Training, cross_validated_error, error_of
+from neurocohort.pipeline.localize.training import Training, cross_validated_error, cut_by_themselves, error_of
 from neurocohort.pipeline.localize.voxel_sets import LazyVoxels, VoxelSet
 
 KEPT_SHARE = 0.75
@@ -61,13 +61,16 @@ class Path(NamedTuple):
     apparent_error: np.ndarray
 
 
+@dataclass(frozen=True)
 class Shaving:
     """``components`` and the fraction to ``stop`` at are chosen in each training set if they are None."""
 
-    def __init__(
-        self, subjects: Subjects, *, components: int | None, min_size: int, stop: float | None = None, seed: int = 0
-    ) -> None:
-        self.subjects, self.components, self.min_size, self.stop, self.seed = subjects, components, min_size, stop, seed
+    subjects: Subjects
+    components: int | None
+    min_size: int
+    stop: float | None = None
+    seed: int = 0
+    out_of_fold: bool = False  # whether inner folds place the decision threshold
 
     def steps(self, voxels: VoxelSet, training: Training, components: int) -> Iterator[Step]:
         """Yield the fit to all voxels, then to each smaller set until none is left."""
@@ -80,11 +83,18 @@ class Shaving:
 
     def nested(self, voxels: LazyVoxels, held_out: np.ndarray) -> list[Delayed]:
         """Give a task per batch of splits, for ``Nested.of``."""
-        passes = 1 + INNER_FOLDS * (self.stop is None)
+        passes = 1 + INNER_FOLDS * (self.stop is None or self.out_of_fold)
         return [voxels.task(self._splits, rows) for rows in in_batches(held_out, voxels.shape, passes=passes)]
 
     def path(self, voxels: LazyVoxels, held_out: np.ndarray) -> Delayed:
         return voxels.task(self._path, held_out)
+
+    def test(self, voxels: LazyVoxels, labels: np.ndarray) -> list[Delayed]:
+        """Give a task per batch of labellings, with each one's held-out balanced accuracy, averaged over the steps.
+
+        Each shaves the five training sets of one cross-validation. No step is chosen, so no inner fold is shaved.
+        """
+        return [voxels.task(self._test, rows) for rows in in_batches(labels, voxels.shape, passes=INNER_FOLDS)]
 
     def stopping_step(self, sizes: Sequence[int], separation: np.ndarray, rows: np.ndarray) -> int:
         """Choose among the first steps, given their numbers of voxels and how they separate these subjects.
@@ -96,8 +106,8 @@ class Shaving:
             return 0
         if self.stop is not None:
             return int(np.abs(np.log(np.divide(sizes, sizes[0]) / self.stop)).argmin())
-        person, patient = self.subjects.person[rows], self.subjects.patient[rows]
-        counts = np.array([len(np.unique(person[side])) for side in (patient, ~patient)])
+        unit, patient = self.subjects.unit[rows], self.subjects.patient[rows]
+        counts = np.array([len(np.unique(unit[side])) for side in (patient, ~patient)])
         best = separation[: len(sizes)].max()
         standard_error = math.sqrt((1 / counts).sum() + best**2 / (2 * counts.sum()))
         return int(np.flatnonzero(separation[: len(sizes)] >= best - standard_error)[-1])
@@ -114,7 +124,7 @@ class Shaving:
         ]
 
     def _components(self, voxels: VoxelSet, training: Training) -> int:
-        return self.components or training.choose_components(voxels.gram, self.seed)
+        return self.components or training.choose_components(voxels.gram, self.seed, out_of_fold=self.out_of_fold)
 
     def _margins(self, steps: Iterator[Step] | Sequence[Step], voxels: VoxelSet) -> np.ndarray:
         """Give (step, subject), with 0 at the steps at which nothing is left."""
@@ -131,15 +141,40 @@ class Shaving:
         components = self._components(voxels, training)
         steps = [step.without_gram() for step in self.steps(voxels, training, components)]
         margins = self._margins(steps, voxels)
-        inner = np.zeros(margins.shape)
-        for fold in training.inner_folds(self.seed) if self.stop is None else ():
-            shaved = self.steps(voxels, Training(self.subjects, fold.train), components)
-            inner[:, fold.test] = self._margins(shaved, voxels)[:, fold.test]
+        inner, paths = np.zeros(margins.shape), {}
+
+        def shave(fold: Training) -> np.ndarray:
+            own = paths[fold.rows.tobytes()] = [step.without_gram() for step in self.steps(voxels, fold, components)]
+            return self._margins(own, voxels)
+
+        def by_regions(fold: Training) -> np.ndarray:
+            return self._by_regions(paths[fold.rows.tobytes()][: stop + 1][-1], fold)[None]
+
+        if self.stop is None or self.out_of_fold:
+            inner = training.out_of_fold(shave, self.seed, uncut=self.out_of_fold)
         sizes = [len(step.kept) for step in steps if step.in_object.any()]
         stop = self.stopping_step(sizes, _separation(_moments(inner, patient, ~held_out)), training.rows)
+        of_regions = self._by_regions(steps[stop], training)[None]
+        if self.out_of_fold:
+            untuned = training.untuned(voxels.gram, self.seed)
+            margins = training.recut(margins, inner, untuned)
+            of_regions = training.recut(of_regions, training.out_of_fold(by_regions, self.seed), untuned)
         error, score = error_of(margins, patient, held_out), np.where(held_out, margins[stop], np.nan)
-        by_regions = error_of(self._by_regions(steps[stop], training), patient, held_out)
-        return Nested(error, np.array(stop), score, error[stop], by_regions, _moments(margins, patient, held_out))
+        region_error = error_of(of_regions[0], patient, held_out)
+        return Nested(error, np.array(stop), score, error[stop], region_error, _moments(margins, patient, held_out))
+
+    def _test(self, voxels: VoxelSet, labels: np.ndarray) -> np.ndarray:
+        labelled = (replace(self, subjects=replace(self.subjects, patient=row)) for row in labels)
+        return np.array([each._mean_accuracy(voxels) for each in labelled])
+
+    def _mean_accuracy(self, voxels: VoxelSet) -> float:
+        def shave(fold: Training) -> np.ndarray:
+            return self._margins(self.steps(voxels, fold, self._components(voxels, fold)), voxels)
+
+        everyone = np.arange(len(voxels.gram))
+        margins = Training(self.subjects, everyone).out_of_fold(shave, self.seed)
+        margins = cut_by_themselves(margins, self.subjects, everyone)
+        return float(1 - error_of(margins, self.subjects.patient, everyone).mean())
 
     def _by_regions(self, step: Step, training: Training) -> np.ndarray:
         """Give the margins of LDA on the means of a step's strongest objects."""
@@ -153,7 +188,11 @@ class Shaving:
         components = self._components(voxels, everyone)
         steps, errors = [], []
         for step in self.steps(voxels, everyone, components):
-            errors.append(cross_validated_error([step.kept.gram], self.subjects, held_out, components))
+            errors.append(
+                cross_validated_error(
+                    [step.kept.gram], self.subjects, held_out, components, out_of_fold=self.out_of_fold
+                )
+            )
             steps.append(step.without_gram())
         return Path(
             components,

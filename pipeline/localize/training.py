@@ -1,14 +1,17 @@
 """PCA/LDA on one training set, from a Gram matrix, with the way back to the voxels."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from neurocohort.pipeline.inference.subjects import Subjects
+from neurocohort.pipeline.inference.terms import SITE
 from neurocohort.pipeline.learn.discriminant import Contrast, Leading, Spectrum, class_weights, fit_discriminant
-from neurocohort.pipeline.learn.nested import MOST_AUTO_COMPONENTS, choose_components
-from neurocohort.pipeline.learn.procedure import Subjects
+from neurocohort.pipeline.learn.nested import MOST_AUTO_COMPONENTS, choose_components, most_separating_components
+from neurocohort.pipeline.learn.ridge import untuned_margins
 from neurocohort.pipeline.learn.splits import Fold, inner_folds
+from neurocohort.pipeline.learn.threshold import Proportions
 
 
 class Fit(NamedTuple):
@@ -51,14 +54,52 @@ class Training:
         """Shift scores so that 0 lies midway between the groups' means, pruned subjects included."""
         return scores - scores[self.rows] @ np.abs(class_weights(self.subjects.patient[self.rows]))
 
-    def inner_folds(self, seed: int) -> list[Fold]:
-        return inner_folds(self.rows, self.subjects.person, self.subjects.site, seed=seed)
+    def uncut(self, margins: np.ndarray) -> np.ndarray:
+        """Shift margins (..., subject) so that 0 lies at the training mean."""
+        return margins - margins[..., self.rows].mean(axis=-1, keepdims=True)
 
-    def choose_components(self, gram: np.ndarray, seed: int) -> int:
-        folds = self.inner_folds(seed)
+    def recut(self, margins: np.ndarray, inner: np.ndarray, untuned: np.ndarray | None = None) -> np.ndarray:
+        """Move the threshold of margins (model, subject) to where their out-of-fold twins place it."""
+        threshold = self._proportions().threshold(inner, untuned).at(self.subjects.site)
+        return self.uncut(margins) - threshold * margins.any(axis=1, keepdims=True)
+
+    def out_of_fold(self, fit: Callable[["Training"], np.ndarray], seed: int, *, uncut: bool = True) -> np.ndarray:
+        """Give each subject the margins (model, subject) of a fit to the other inner folds."""
+        total = np.zeros(len(self.subjects.patient))
+        for fold in self._inner_folds(seed):
+            inner = Training(self.subjects, fold.train)
+            margins = fit(inner)
+            total = total + (inner.uncut(margins) if uncut else margins) * np.isin(
+                np.arange(total.shape[-1]), fold.test
+            )
+        return total
+
+    def untuned(self, gram: np.ndarray, seed: int) -> np.ndarray | None:
+        """Give what ``recut`` needs besides if sites differ in their proportions of patients."""
+        if not self._proportions().differ_by_site:
+            return None
+        return untuned_margins(*self._inner_spectra(gram, seed), self.subjects.patient[None])
+
+    def choose_components(self, gram: np.ndarray, seed: int, *, out_of_fold: bool = False) -> int:
+        inner = *self._inner_spectra(gram, seed), self.subjects.patient[None]
+        rule = (
+            most_separating_components(*inner, self._proportions().contrast)
+            if out_of_fold
+            else choose_components(*inner)
+        )
+        return int(np.max(rule.count))
+
+    def _proportions(self) -> Proportions:
+        subjects = self.subjects
+        return Proportions(subjects, self.rows, subjects.patient[None], by_site=SITE in subjects.confounds.term)
+
+    def _inner_folds(self, seed: int) -> list[Fold]:
+        return inner_folds(self.rows, self.subjects.unit, self.subjects.site, seed=seed)
+
+    def _inner_spectra(self, gram: np.ndarray, seed: int) -> tuple[list[Fold], list[Spectrum]]:
+        folds = self._inner_folds(seed)
         spectra = [Training(self.subjects, fold.train)._spectrum(gram, MOST_AUTO_COMPONENTS) for fold in folds]
-        spectra = [each._replace(test=each.test[fold.test]) for each, fold in zip(spectra, folds, strict=True)]
-        return int(np.max(choose_components(folds, spectra, self.subjects.patient[None]).count))
+        return folds, [each._replace(test=each.test[fold.test]) for each, fold in zip(spectra, folds, strict=True)]
 
     def _spectrum(self, gram: np.ndarray, count: int) -> Spectrum:
         """Decompose the training subjects, and score everyone."""
@@ -76,16 +117,25 @@ def error_of(margins: np.ndarray, patient: np.ndarray, rows: np.ndarray) -> np.n
     return np.abs(np.round(0.5 - (margins[..., rows] > 0) @ class_weights(patient[rows]), 12))
 
 
+def cut_by_themselves(margins: np.ndarray, subjects: Subjects, rows: np.ndarray) -> np.ndarray:
+    """Let uncut held-out margins (model, subject) of these rows place their own threshold, which flatters a little."""
+    by_site = SITE in subjects.confounds.term
+    threshold = Proportions(subjects, rows, subjects.patient[None], by_site=by_site).threshold(margins)
+    return margins - threshold.at(subjects.site)
+
+
 def cross_validated_error(
-    grams: Iterable[np.ndarray], subjects: Subjects, held_out: np.ndarray, components: int
+    grams: Iterable[np.ndarray], subjects: Subjects, held_out: np.ndarray, components: int, *, out_of_fold: bool = False
 ) -> np.ndarray:
-    """Give the mean error over the splits, for each Gram matrix."""
-    trainings = [Training.without(subjects, row) for row in held_out]
-    errors = [
-        [
-            error_of(training.fit(gram, components).margin, subjects.patient, row)
-            for training, row in zip(trainings, held_out, strict=True)
-        ]
-        for gram in grams
-    ]
-    return np.mean(errors, axis=1)
+    """Give the mean error over the splits, for each Gram matrix. It is for apparent errors, and is not fully nested."""
+    trainings, errors = [Training.without(subjects, row) for row in held_out], []
+    for gram in grams:
+        margins = np.array([training.fit(gram, components).margin for training in trainings])
+        if out_of_fold:
+            margins = np.array([training.uncut(each) for training, each in zip(trainings, margins, strict=True)])
+            mean = (margins * held_out).sum(axis=0, keepdims=True) / np.maximum(held_out.sum(axis=0), 1)
+            margins += cut_by_themselves(mean, subjects, np.flatnonzero(held_out.any(axis=0))) - mean
+        errors.append(
+            np.mean([error_of(each, subjects.patient, row) for each, row in zip(margins, held_out, strict=True)])
+        )
+    return np.array(errors)

@@ -5,19 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed, delayed
+from scipy.special import stdtr
 
+from neurocohort.pipeline.inference.linear_model import LinearModel, Residuals
+from neurocohort.pipeline.inference.p_values import familywise_p, fdr_p, wider_null
 from neurocohort.pipeline.learn.gram import blocks_of
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize.batches import even_batches
 from neurocohort.pipeline.localize.enhancement import Enhancer
-from neurocohort.pipeline.localize.linear_model import LinearModel
 
 _BATCH_VALUES = 2**23
 _MOST_PERMUTATIONS = 250
-# A permutation that only swaps like with like gives the observed statistic again, but for rounding.
-_TIE = 1 - 1e-5
-# From this variance ratio on, a p below 0.001 comes 1.7 times as often as it should.
-INFLATED_FROM = 1.1
+# The draws' absolute t are counted in bins with these edges.
+_EDGES = np.arange(1025) / 32
+# Fewer draws than this say too little of the tails.
+_FEWEST_TO_POOL = 19
 
 
 class Observed(NamedTuple):
@@ -25,7 +27,8 @@ class Observed(NamedTuple):
 
     t: np.ndarray
     tfce: np.ndarray
-    inflation: np.ndarray  # see ``LinearModel.inflation``
+    cohens_d: np.ndarray
+    inflation: np.ndarray  # the effect's robust variance over its pooled one; 0 if nothing varies
 
     @property
     def varies(self) -> np.ndarray:
@@ -33,8 +36,34 @@ class Observed(NamedTuple):
 
     @property
     def variance_ratio(self) -> np.ndarray:
-        """Give (measure,): above 1, t varies more under the null than the t distribution allows."""
+        """Give (measure,): above 1, a t that took everyone to be equally noisy would be too large."""
         return self.inflation.sum(axis=1) / np.maximum(self.varies.sum(axis=1), 1)
+
+
+class Null(NamedTuple):
+    largest: np.ndarray  # (draw, 2): the largest absolute t and TFCE
+    counts: np.ndarray  # (scheme, bin): of the absolute t of all draws and voxels
+
+    @classmethod
+    def of(cls, batches: Sequence[tuple[np.ndarray, np.ndarray]]) -> "Null":
+        if not batches:
+            return cls(np.empty((0, 2)), np.empty((0, len(_EDGES))))
+        largest, counts = zip(*batches, strict=True)
+        return cls(wider_null(np.concatenate(largest)), np.sum(counts, axis=0))
+
+
+def p_values(model: LinearModel, observed: Observed, null: Null) -> dict[str, np.ndarray]:
+    """In an unbalanced design, skew takes t far from its distribution, so the draws of all voxels check that too."""
+    p, size = model.p(observed.t), np.abs(observed.t, dtype=float)
+    if not model.is_balanced and (draws := len(null.largest)) >= _FEWEST_TO_POOL:
+        beyond = null.counts[:, ::-1].cumsum(axis=1)[:, ::-1].max(axis=0) / draws / max(observed.varies.sum(), 1)
+        p = np.maximum(2 * stdtr(model.freedom, -size), np.interp(size, _EDGES, beyond.clip(max=1)))
+    return {
+        "p": p,
+        "p_fdr": fdr_p(p, observed.varies),
+        "p_fwe": familywise_p(observed.t, null.largest[:, 0]),
+        "p_tfce": familywise_p(observed.tfce, null.largest[:, 1]),
+    }
 
 
 def voxelwise(
@@ -46,45 +75,35 @@ def voxelwise(
     connectivity: int = 6,
     extent: float = 0.5,
 ) -> tuple[Delayed, list[Delayed]]:
-    """Give the ``Observed`` maps, and for each batch (permutation, 2): the largest t and the largest TFCE."""
+    """Give the ``Observed`` maps, and the batches for ``Null.of``."""
     lazy = delayed(model, traverse=False)
     blocks = [delayed(LinearModel.residuals)(lazy, block) for features in measures for block in blocks_of(features)]
     enhancer = delayed(Enhancer)(mask, model.freedom, connectivity, extent)
 
-    def t_maps(numbers: range | None) -> list[Delayed]:
-        return [delayed(LinearModel.t)(lazy, block, numbers) for block in blocks]
+    def t_maps(numbers: range) -> list[list[Delayed]]:
+        return [[delayed(LinearModel.t)(lazy, block, numbers, scheme) for block in blocks] for scheme in model.schemes]
 
-    inflation = [delayed(LinearModel.inflation)(lazy, block) for block in blocks]
-    observed = delayed(_observe)(t_maps(None), inflation, enhancer)
-    most = max(1, min(_MOST_PERMUTATIONS, _BATCH_VALUES // (len(measures) * int(mask.sum()))))
-    return observed, [delayed(_largest)(t_maps(numbers), enhancer) for numbers in even_batches(permutations, most)]
-
-
-def familywise_p(statistic: np.ndarray, null: np.ndarray) -> np.ndarray:
-    """Hold absolute values to the largest of each permutation. NaN without permutations."""
-    if not len(null):
-        return np.full(statistic.shape, np.nan)
-    hits = len(null) - np.sort(null).searchsorted(np.abs(statistic) * _TIE)
-    return (1 + hits) / (1 + len(null))
+    observed = delayed(_observe)([delayed(_observe_block)(lazy, block) for block in blocks], enhancer)
+    most = max(1, min(_MOST_PERMUTATIONS, _BATCH_VALUES // (len(model.schemes) * len(measures) * int(mask.sum()))))
+    return observed, [delayed(_summed_up)(t_maps(numbers), enhancer) for numbers in even_batches(permutations, most)]
 
 
-def fdr_p(p: np.ndarray, varies: np.ndarray) -> np.ndarray:
-    """Adjust by Benjamini and Hochberg (1995), over the voxels that vary."""
-    from scipy.stats import false_discovery_control
-
-    adjusted = np.ones(p.shape)
-    adjusted[varies] = false_discovery_control(p[varies])
-    return adjusted
+def _observe_block(model: LinearModel, residuals: Residuals) -> np.ndarray:
+    found = model.observed(residuals)
+    return np.array([found.t, model.cohens_d(found), model.robust_variance(residuals) / found.pooled], dtype=np.float32)
 
 
-def _observe(t: list[np.ndarray], inflation: list[np.ndarray], enhancer: Enhancer) -> Observed:
-    maps = np.hstack(t).reshape(-1, enhancer.voxels)
-    return Observed(maps, np.array([enhancer(each) for each in maps]), np.hstack(inflation).reshape(maps.shape))
+def _observe(blocks: list[np.ndarray], enhancer: Enhancer) -> Observed:
+    t, cohens_d, inflation = np.hstack(blocks).reshape(3, -1, enhancer.voxels)
+    return Observed(t, np.array([enhancer(each) for each in t]), cohens_d, inflation)
 
 
-def _largest(t: list[np.ndarray], enhancer: Enhancer) -> np.ndarray:
-    largest = np.empty((len(t[0]), 2))
-    for row, blocks in zip(largest, zip(*t, strict=True), strict=True):
-        maps = np.concatenate(blocks).reshape(-1, enhancer.voxels)
-        row[:] = np.abs(maps).max(), max(np.abs(enhancer(each)).max() for each in maps)
-    return largest
+def _summed_up(t: list[list[np.ndarray]], enhancer: Enhancer) -> tuple[np.ndarray, np.ndarray]:
+    largest, counts = np.empty((len(t[0][0]), len(t), 2)), np.zeros((len(t), len(_EDGES)), dtype=int)
+    for scheme, by_block in enumerate(t):
+        for draw, blocks in enumerate(zip(*by_block, strict=True)):
+            maps = np.concatenate(blocks).reshape(-1, enhancer.voxels)
+            size = np.abs(maps).ravel()
+            largest[draw, scheme] = size.max(), max(np.abs(enhancer(each)).max() for each in maps)
+            counts[scheme] += np.bincount((size.clip(max=_EDGES[-1]) / _EDGES[1]).astype(int), minlength=len(_EDGES))
+    return largest, counts

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurocohort.pipeline.learn.resample import permutation_p
-from neurocohort.pipeline.learn.splits import permuted_persons
-from neurocohort.pipeline.localize.linear_model import LinearModel
+from neurocohort.pipeline.inference.exchangeability import sign_flips
+from neurocohort.pipeline.inference.linear_model import FLIPPED, LinearModel
+from neurocohort.pipeline.inference.p_values import permutation_p
+from neurocohort.pipeline.inference.subjects import means_by
 from neurocohort.pipeline.shape.mesh import unit
 
 _FOLDS = 10
-_SIGNS = 4  # a random stream of its own, after those of the splits
 _LEAST_SHRINKAGE = 1e-9
 
 
@@ -40,7 +40,7 @@ def paired_discriminant(differences: np.ndarray, shrinkage: float | None = None)
 class Contrast:
     """How the groups' asymmetries differ, from (person, mode), at the cohort's mean confounds.
 
-    Permutations move the residuals and adjust again (Freedman and Lane), as adjusting takes some of the true groups'
+    The model's draws move the residuals and adjust again, as adjusting takes some of the true groups'
     noise away and would take none of permuted ones'.
     """
 
@@ -52,6 +52,8 @@ class Contrast:
         means = np.array([each.mean(axis=0) for each in own])
         # Noise lengthens a mean by its own variance.
         lengths = np.sqrt(np.maximum((means**2).sum(axis=1) - [x.var(axis=0, ddof=1).sum() / len(x) for x in own], 0))
+        noise = self._residuals.var(axis=0, ddof=1).sum() / len(patient)
+        self._true_mean = unit(self._mean) * np.sqrt(max(self._mean @ self._mean - noise, 0))
         self._parallel = np.outer(np.where(patient, *lengths), unit(self._mean))
         self._within = self._residuals + self._mean - means[(~patient).astype(int)]
 
@@ -61,16 +63,24 @@ class Contrast:
         return np.array([*self._extents(values), self._angle(values)])
 
     def null(self, permutations: range) -> np.ndarray:
-        """Give (permutation, 4): the same, and the angle if the groups shared a direction but kept their extents."""
+        """Give (draw, scheme, 4): the same, and the angle if the groups shared a direction but kept their extents."""
         model, found = self._model, []
-        for order in permuted_persons(model.subjects.person, model.subjects.site, permutations, seed=model.seed):
-            alike = model.unexplained(self._residuals[order]) + self._mean
-            parallel = model.unexplained(self._within[order]) + self._parallel
-            found.append([*self._extents(alike), self._angle(alike), self._angle(parallel)])
-        return np.array(found)
+        for scheme in model.schemes:
+            # Flipped residuals bring noise to the mean again, which permuted ones do not.
+            shared = self._true_mean if scheme == FLIPPED else self._mean
+            for order, factor in zip(*model.draws(permutations, scheme), strict=True):
+                alike = self._adjusted(factor[:, None] * self._residuals[order]) + shared
+                parallel = self._adjusted(factor[:, None] * self._within[order]) + self._parallel
+                found.append([*self._extents(alike), self._angle(alike), self._angle(parallel)])
+        return np.reshape(found, (len(model.schemes), -1, 4)).swapaxes(0, 1)
+
+    def _adjusted(self, values: np.ndarray) -> np.ndarray:
+        return self._model.unexplained(values) + values.mean(axis=0)
 
     def _extents(self, values: np.ndarray) -> tuple[float, float]:
-        one, other = (held_out_asymmetry(values[each], np.arange(each.sum()), self._shrinkage) for each in self._groups)
+        one, other = (
+            held_out_asymmetry(values[each], self._model.unit[each], self._shrinkage) for each in self._groups
+        )
         error = np.sqrt(one.var(ddof=1) / len(one) + other.var(ddof=1) / len(other))
         return one.mean() - other.mean(), (one.mean() - other.mean()) / max(error, 1e-300)
 
@@ -85,30 +95,25 @@ def contrast_p_values(observed: np.ndarray, null: np.ndarray) -> tuple[float, fl
     The smaller group's direction is the less certain, so the first null is not about 0, and the nearer tail counts
     twice. The angle has to stand out from both of its nulls, as a weaker asymmetry alone widens it.
     """
-    extent = min(1, 2 * min(permutation_p(sign * observed[1], sign * null[:, 1]) for sign in (1, -1)))
-    return extent, max(permutation_p(observed[2], angles) for angles in null[:, 2:].T)
+    schemes = null.swapaxes(0, 1)
+    extent = max(min(permutation_p(sign * observed[1], sign * each[:, 1]) for sign in (1, -1)) for each in schemes)
+    return min(1, 2 * extent), max(permutation_p(observed[2], angles) for each in schemes for angles in each[:, 2:].T)
 
 
-def swapped_strengths(differences: np.ndarray, permutations: range, shrinkage: float | None, seed: int) -> np.ndarray:
-    """Fit again with left and right swapped in a random half of the persons. Batches draw as one."""
-    stream = np.random.PCG64([seed, _SIGNS]).advance(permutations.start * len(differences))
-    signs = np.where(np.random.Generator(stream).random((len(permutations), len(differences), 1)) < 0.5, -1, 1)
-    return np.array([paired_discriminant(sign * differences, shrinkage).strength for sign in signs])
+def swapped_strengths(
+    differences: np.ndarray, unit: np.ndarray, permutations: range, shrinkage: float | None, seed: int
+) -> np.ndarray:
+    """Fit again with left and right swapped in a random half of the persons, or of the families."""
+    signs = sign_flips(unit, permutations, seed)
+    return np.array([paired_discriminant(sign[:, None] * differences, shrinkage).strength for sign in signs])
 
 
-def held_out_asymmetry(differences: np.ndarray, person: np.ndarray, shrinkage: float | None) -> np.ndarray:
-    """Project each scan (subject, mode) on a direction that was fitted without its person, in up to ten folds."""
-    codes, counts = np.unique(person, return_inverse=True, return_counts=True)[1:]
-    means, scores = by_person(differences, codes), np.empty(len(person))
-    fold = np.arange(len(counts)) % _FOLDS
+def held_out_asymmetry(differences: np.ndarray, unit: np.ndarray, shrinkage: float | None) -> np.ndarray:
+    """Project each scan (subject, mode) on a direction fitted without its person or family, in up to ten folds."""
+    codes, counts = np.unique(unit, return_inverse=True, return_counts=True)[1:]
+    means = means_by(codes, differences) if len(counts) < len(codes) else differences[np.argsort(codes)]
+    fold, scores = np.arange(len(counts)) % _FOLDS, np.empty(len(unit))
     for number in np.unique(fold):
         own = fold[codes] == number
         scores[own] = differences[own] @ paired_discriminant(means[fold != number], shrinkage).direction
     return scores
-
-
-def by_person(values: np.ndarray, person: np.ndarray) -> np.ndarray:
-    codes, counts = np.unique(person, return_inverse=True, return_counts=True)[1:]
-    sums = np.zeros((len(counts), values.shape[1]))
-    np.add.at(sums, codes, values)
-    return sums / counts[:, None]

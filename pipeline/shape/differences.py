@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurocohort.pipeline.localize.linear_model import LinearModel
+from neurocohort.pipeline.inference.linear_model import PERMUTED, LinearModel
+from neurocohort.pipeline.inference.multivariate import f_statistics
 from neurocohort.pipeline.shape.procrustes import procrustes_distance
 
 _BATCH_VALUES = 2**22
@@ -25,39 +26,28 @@ class ShapeTest:
     """With the points' outward ``normals``, t is of the displacement along them; without, of that in any direction."""
 
     def __init__(self, points: np.ndarray, model: LinearModel, normals: np.ndarray | None = None) -> None:
-        self._model, self._normals = model, normals
-        flat = points.reshape(len(points), -1)
-        patients = model.by_person(model.subjects.patient).mean()
-        self._residuals = np.empty((len(model.by_person(flat[:, :1])), *points.shape[1:]), dtype=points.dtype)
-        self._means = np.empty((2, *points.shape[1:]))
-        for part in np.array_split(np.arange(points.shape[2]), 1 + points.size // _BATCH_VALUES):
-            shape, values = points[:, :, part].shape[1:], points[:, :, part].reshape(len(points), -1)
-            self._residuals[:, :, part] = model.unexplained(model.by_person(values)).reshape(-1, *shape)
-            means = values.mean(axis=0, dtype=float) + np.outer([1 - patients, -patients], model.difference(values))
-            self._means[:, :, part] = means.reshape(2, *shape)
-        self._squares = np.einsum("nspa,nspa->sp", self._residuals, self._residuals, dtype=float)
+        self._model, self._shape = model, points.shape[1:]
+        flat, patients = points.reshape(len(points), -1), model.by_person(model.subjects.patient).mean()
+        self._residuals = model.residuals(flat, scaled=False)
+        parts = np.array_split(flat, 1 + flat.size // _BATCH_VALUES, axis=1)
+        difference = np.concatenate([model.difference(part) for part in parts])
+        means = flat.mean(axis=0, dtype=float) + np.outer([1 - patients, -patients], difference)
+        self._means, self._outward = means.reshape(2, *self._shape), None
         if normals is not None:
-            outward = np.einsum("nspa,spa->nsp", self._residuals, normals.astype(points.dtype))
-            self._outward_squares = np.einsum("nsp,nsp->sp", outward, outward, dtype=float)
+            outward = np.einsum("nspa,spa->nsp", points, normals, dtype=float)
+            self._outward = model.residuals(outward.reshape(len(points), -1))
 
     def observed(self) -> Observed:
         f, t = self._statistics(None)
         return Observed(float(f[0]), t[0], self._means)
 
     def null(self, permutations: range) -> np.ndarray:
-        """Give (permutation, 2): F, and the largest absolute t."""
-        f, t = self._statistics(permutations)
-        return np.column_stack([f, np.abs(t).max(axis=(1, 2))])
+        """Give (draw, scheme, 2): F, and the largest absolute t."""
+        found = (self._statistics(permutations, scheme) for scheme in self._model.schemes)
+        return np.stack([np.column_stack([f, np.abs(t).max(axis=(1, 2))]) for f, t in found], axis=1)
 
-    def _statistics(self, permutations: range | None) -> tuple[np.ndarray, np.ndarray]:
-        """As ``LinearModel.t``, with the squares summed over a point's axes, or over everything."""
-        directions, freedom = self._model.directions(permutations), self._model.freedom
-        along = np.tensordot(directions.astype(self._residuals.dtype), self._residuals, 1)
-        explained = np.einsum("dkspa,dkspa->dksp", along, along, dtype=float)
-        left = np.maximum(self._squares - explained.sum(axis=0), 1e-12 * self._squares + 1e-300)
-        f = freedom * explained[0].sum(axis=(1, 2)) / left.sum(axis=(1, 2))
-        if self._normals is None:
-            return f, np.sqrt(freedom * explained[0] / left)
-        outward = np.einsum("dkspa,spa->dksp", along, self._normals)
-        left = np.maximum(self._outward_squares - (outward**2).sum(axis=0), 1e-12 * self._squares + 1e-300)
-        return f, outward[0] / np.sqrt(left / freedom)
+    def _statistics(self, numbers: range | None, scheme: str = PERMUTED) -> tuple[np.ndarray, np.ndarray]:
+        f, t = f_statistics(self._model, self._residuals, self._shape[-1], numbers, scheme)
+        if self._outward is not None:
+            t = self._model.t(self._outward, numbers, scheme)
+        return f, t.reshape(-1, *self._shape[:-1])

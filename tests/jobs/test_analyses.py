@@ -7,7 +7,7 @@ from sklearn.decomposition import PCA
 
 import reference
 from neurocohort.jobs import run
-from neurocohort.pipeline.learn.discriminant import Leading, Shrinkage, TTest
+from neurocohort.pipeline.learn.discriminant import Leading, Ridge, Shrinkage, TTest
 from neurocohort.pipeline.learn.metrics import binomial_interval
 from neurocohort.pipeline.learn.procedure import Procedure
 from neurocohort.storage import open_results
@@ -48,6 +48,7 @@ def test_maps_are_classified_as_scikit_learn_does(tmp_path, client):
     [
         ({"components": "auto"}, Procedure("auto")),
         ({"components": "auto", "classifier": "shrinkage"}, Procedure(Shrinkage())),
+        ({"components": "auto", "classifier": "ridge", "standardize": "none"}, Procedure(Ridge())),
         ({"harmonize": "combat"}, Procedure(Leading(4), combat=True)),
         ({"splits": "leave-site-out"}, Procedure(Leading(4), centre_new_sites=True)),
         (
@@ -58,7 +59,7 @@ def test_maps_are_classified_as_scikit_learn_does(tmp_path, client):
 )
 def test_each_setting_reaches_the_procedure(tmp_path, client, options, procedure):
     study = table_study(tmp_path, 36, effect=1, sites=3).analyse(**options)
-    study.settings |= {"site": "scanner", "covariates": ["age"]}
+    study.settings |= {"site": "scanner", "covariates": {"age": "spline"}}
     study.settings["inputs"]["other"] = {"kind": "table", "path": "other.csv"}
     other = np.random.default_rng(3).normal(size=(36, 7))
     other[3, 2] = np.nan
@@ -165,16 +166,19 @@ def test_users_text_stays_text(tmp_path, cli):
     assert exported["subject"][:3].tolist() == ["../../up", "<b>x</b>", "'=1+1"]
 
 
-def test_unequal_visits_are_tested_by_each_persons_first_scan(tmp_path, client):
-    study = table_study(tmp_path, 40, effect=0.7).analyse(permutations=60, harmonize="combat", adjust=[])
+def test_unequal_visits_are_tested_by_each_persons_mean(tmp_path, client):
+    study = table_study(tmp_path, 40, effect=0.7).analyse(permutations=60, decision_threshold="out_of_fold")
     study.table["who"] = np.where(study.patient & (np.arange(40) >= 24), np.arange(40) - 24, np.arange(40))
     study.settings |= {"person": "who", "site": "scanner"}
     everyone = run(study.file, client)["main"]
-    assert everyone.attrs["adjusted_for"] == ["site"]
+    study.values[1:16:2] = (study.values[1:16:2] + study.values[25::2]) / 2
+    save_features(study, study.values)
     study.settings["exclude"] = study.table["participant_id"][study.table["who"].duplicated()].tolist()
-    first = run(study.analyse(permutations=60, harmonize="combat").file, client)["main"]
+    first = run(study.file, client)["main"]
     assert (everyone.sizes["subject"], first.sizes["subject"]) == (40, 32)
     np.testing.assert_allclose(everyone["null_balanced_accuracy"], first["null_balanced_accuracy"])
+    study.settings["exclude"] = []
+    assert run(study.analyse(harmonize="combat", adjust=[]).file, client)["main"].attrs["adjusted_for"] == ["site"]
 
 
 def test_left_out_sites_count_by_what_they_can_tell(tmp_path, client):

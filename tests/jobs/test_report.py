@@ -27,6 +27,7 @@ def study(tmp_path_factory, client):
     return study
 
 
+@pytest.mark.programs
 def test_it_works_offline_at_a_phones_width_and_markup_stays_text(study):
     with opened(study.out / "report.html", 375) as page:
         assert page.locator("h1").inner_text() == MARKUP and not page.locator("b, img[src=x]").count()

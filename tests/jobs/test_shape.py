@@ -83,6 +83,7 @@ def test_points_and_exports_lie_in_the_subjects_world(bulged):
         )
 
 
+@pytest.mark.programs
 def test_the_viewer_turns_and_slides(bulged):
     with opened(bulged.out / "report.html") as page:
         viewer = page.locator(".viewer").first

@@ -10,13 +10,13 @@ from sklearn.neighbors import KernelDensity
 import reference_biomarkers as plain
 from neurocohort.pipeline.biomarkers import resampling
 from neurocohort.pipeline.biomarkers.densities import Span, bin_shares, extent, in_brain, span_of
-from neurocohort.pipeline.biomarkers.matching import matched_blocks
 from neurocohort.pipeline.biomarkers.model import fit_final
 from neurocohort.pipeline.biomarkers.procedure import Classifiers, Cohort, Geometry, joint_score
 from neurocohort.pipeline.biomarkers.selection import draw_orders, mmd_p_values
-from neurocohort.pipeline.learn.confounds import Confounds
-from neurocohort.pipeline.learn.procedure import Subjects
-from neurocohort.pipeline.learn.splits import permuted_groups, random_splits
+from neurocohort.pipeline.inference.confounds import Confounds
+from neurocohort.pipeline.inference.exchangeability import matched_blocks
+from neurocohort.pipeline.inference.subjects import Subjects
+from neurocohort.pipeline.learn.splits import random_splits
 from neurocohort.pipeline.simulate.densities import density_cohort
 
 
@@ -139,7 +139,10 @@ def test_covariates_that_go_with_the_group_and_bend_the_densities_are_no_differe
         shares = density_cohort(rng, person, 0 * person, 0.3 * age + 3 * sex * rng.normal(size=41), measures=2, bins=40)
         confounds = Confounds.encode({"age": age, "sex": sex.astype(str)}, 41)
         cohort = Cohort(shares, Subjects(patient, person, site, confounds), Classifiers(["knn"]), seed)
-        tallies, labels = tallies_of(cohort, 15), resampling.labellings(cohort, 19)
+        tallies, labels = (
+            tallies_of(cohort, 15),
+            resampling.exchangeability(cohort.subjects).labellings(19, cohort.seed),
+        )
         chosen.append(tallies.selected / 15)
         pooled.append((tallies.rate(patient) + tallies.rate(~patient)) / 2)
         matched.append(tallies.among_matched(cohort.subjects))
@@ -182,7 +185,7 @@ def test_a_planted_effect_is_chosen_and_classified():
 def test_labellings_together_and_in_any_batches_equal_each_alone(monkeypatch):
     cohort = cohort_of(0, 16, effect=2, sites=True)
     subjects, held_out = cohort.subjects, splits_of(cohort, 3)
-    labels = permuted_groups(subjects.person, subjects.site, subjects.patient, count=10, seed=0)
+    labels = resampling.exchangeability(subjects).labellings(9, seed=0)
     # A training set of one group can come up when splits are drawn without the groups.
     labels[0], labels[1] = held_out[0], ~held_out[0]
     monkeypatch.setattr(resampling, "_MOST_FITS", 4)

@@ -7,20 +7,17 @@ from sklearn.decomposition import PCA
 from sklearn.metrics import balanced_accuracy_score
 
 import reference
+from neurocohort.pipeline.inference.exchangeability import Exchangeability
+from neurocohort.pipeline.inference.p_values import permutation_p
 from neurocohort.pipeline.learn import gram, resample, trials
 from neurocohort.pipeline.learn.controls import confounds_alone, predict_site, site_accuracy, unadjusted
-from neurocohort.pipeline.learn.discriminant import Leading, Shrinkage, TTest
+from neurocohort.pipeline.learn.discriminant import Leading, Ridge, Shrinkage, TTest
+from neurocohort.pipeline.learn.eigen import LARGE_COHORT
 from neurocohort.pipeline.learn.metrics import pooled_metrics
 from neurocohort.pipeline.learn.model import final_choices, fit_final
 from neurocohort.pipeline.learn.procedure import Procedure
-from neurocohort.pipeline.learn.resample import (
-    balanced_accuracies,
-    count_hits,
-    cross_validate,
-    permutation_p,
-    validation,
-)
-from neurocohort.pipeline.learn.splits import permuted_groups, repeated_folds, site_splits
+from neurocohort.pipeline.learn.resample import balanced_accuracies, count_hits, cross_validate, validation
+from neurocohort.pipeline.learn.splits import repeated_folds, site_splits
 from reference import compute, sample
 
 FIVE = Leading(5)
@@ -39,6 +36,11 @@ OPTIONS = {
     "combat alone": (Procedure(FIVE, combat=True), {"adjusted": False}),
     "combat": (Procedure(FIVE, combat=True), {}),
     "joined": (Procedure(TTest(0.5), pooled=True), {"measures": 2}),
+    "ridge": (Procedure(Ridge()), {}),
+    "ridge, z-scores": (Procedure(Ridge(), zscore=True), {"features": 12, "missing": True}),
+    "ridge, visits, out of fold": (Procedure(Ridge(), out_of_fold=True), {"visits": True}),
+    "out of fold": (Procedure("auto", out_of_fold=True), {"subjects": 30}),
+    "out of fold, joined": (Procedure(FIVE, out_of_fold=True), {"measures": 2}),
     "everything": (Procedure("auto", pooled=True, combat=True), {"measures": 2, "missing": True, "subjects": 30}),
 }
 every_option = pytest.mark.parametrize(("procedure", "kind"), OPTIONS.values(), ids=OPTIONS)
@@ -61,7 +63,7 @@ def test_scores_match_a_plain_loop(procedure, kind):
 def test_a_large_cohort_matches_a_plain_loop():
     data, procedure = sample(subjects=1302, features=150), Procedure(FIVE)
     row = folds(data)[0]
-    assert (~row).sum() > resample.LARGE_COHORT
+    assert (~row).sum() > LARGE_COHORT
     score = data.validate(procedure, row[None]).score[0]
     np.testing.assert_allclose(score[row], reference.scores(data, procedure, row), rtol=1e-6, atol=1e-6)
 
@@ -80,7 +82,7 @@ def test_held_out_subjects_shape_nothing(procedure, kind, whole_site):
     data = sample(**kind)
     row = data.site == 1 if whole_site else folds(data)[0]
     # Enough copies of the split to take pooled standardisation down its batched path.
-    held_out = np.tile(row, (2 * gram.FEWEST_FOR_PAIRS if procedure.pooled and not procedure.combat else 1, 1))
+    held_out = np.tile(row, (2 * gram.FEWEST_FOR_PAIRS if procedure.standardizes and not procedure.combat else 1, 1))
     kept, *others = np.flatnonzero(row)
     before = data.validate(procedure, held_out).score[0]
 
@@ -108,12 +110,15 @@ def test_no_effect_gives_chance_and_a_planted_one_is_found(procedure, kind):
 def test_permuted_labels_get_the_whole_procedure(procedure, kind):
     data = sample(**kind)
     held_out = folds(data, stratified=False)
-    labels = np.vstack([data.patient, permuted_groups(data.person, data.site, data.patient, count=2, seed=0)])
+    labels = Exchangeability(data.subjects).labellings(2, seed=0)
     together = balanced_accuracies(
         compute(count_hits(data.features(-1), data.subjects, procedure, held_out, labels)), 3
     )
     for patient, accuracy in zip(labels, together, strict=True):
         alone = replace(data, patient=patient).validate(procedure, held_out, width=-1).score
+        for score, row in zip(alone, held_out, strict=True):
+            if not procedure.out_of_fold and 0 < patient[row].sum() < row.sum():
+                score -= reference.equal_error_cut(score[row], patient[row])
         assert accuracy == pytest.approx(balanced_accuracy_score(patient, np.nansum(alone, axis=0) > 0))
 
 
@@ -135,10 +140,12 @@ def test_the_dask_ml_model_agrees_with_the_gram_path(procedure, kind):
         for part, features in zip(model.measures, data.features(), strict=True)
     ]
     shares, distances = np.swapaxes(compute(lazy), 0, 1)
-    score = shares.sum(axis=0) - model.offset
+    score = shares.sum(axis=0) - model.offset - model.site_offset[data.site]
     np.testing.assert_allclose(score[row], data.validate(procedure, row[None]).score[0, row], rtol=1e-6, atol=1e-6)
     np.testing.assert_allclose(score[~row], model.apparent_score, rtol=1e-6, atol=1e-6)
-    adjusted = reference.prepare(data.measures[0], data, replace(procedure, pooled=False), np.flatnonzero(~row))
+    adjusted = reference.prepare(
+        data.measures[0], data, replace(procedure, pooled=False, zscore=False), np.flatnonzero(~row)
+    )
     np.testing.assert_allclose(model.patterns[0], np.cov(score[~row], adjusted[~row].T)[0, 1:], rtol=1e-5)
     np.testing.assert_allclose(model.distances, distances[:, ~row])
 
@@ -153,9 +160,10 @@ def test_splits_past_the_sweeps_score_the_same(procedure, kind, monkeypatch):
     assert np.isnan(later.forward_error[1:]).all()
 
 
-@pytest.mark.parametrize("visits", [False, True])
-def test_batched_standardisation_in_single_precision_matches_a_plain_loop(visits):
-    data, procedure = sample(subjects=30, features=3000, visits=visits), Procedure(FIVE, pooled=True)
+@pytest.mark.parametrize(("visits", "pooled"), [(False, True), (True, True), (False, False)])
+def test_batched_standardisation_in_single_precision_matches_a_plain_loop(visits, pooled):
+    data = sample(subjects=30, features=3000, visits=visits)
+    procedure = Procedure(FIVE, pooled=pooled, zscore=not pooled)
     # Where site accounts for nearly all of a feature's variance, single precision cannot find the rest.
     data.measures[0][:, :300] += 30 * data.site[:, None]
     held_out = folds(data, repeats=20)
@@ -245,13 +253,12 @@ def test_adjustment_holds_when_only_patients_come_back():
 
 def test_p_values_are_uniform_without_an_effect_even_if_site_is_left_in():
     def p_value(data, seed):
-        null = permuted_groups(data.person, data.site, data.patient, count=99, seed=seed)
         tasks = count_hits(
             data.features(-1),
             data.subjects,
             Procedure(),
             folds(data, stratified=False),
-            np.vstack([data.patient, null]),
+            Exchangeability(data.subjects).labellings(99, seed),
         )
         observed, *rest = balanced_accuracies(compute(tasks), 100)
         return permutation_p(observed, np.array(rest))

@@ -6,18 +6,18 @@ from sklearn.covariance import ledoit_wolf
 from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
-from neurocohort.pipeline.learn.confounds import Confounds
+from neurocohort.pipeline.inference.confounds import Confounds
+from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.inference.p_values import permutation_p, wider_null
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.discriminant import Contrast, Spectrum, Variance, fit_discriminant
-from neurocohort.pipeline.learn.procedure import Subjects
-from neurocohort.pipeline.learn.resample import permutation_p
-from neurocohort.pipeline.learn.splits import permuted_persons
-from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.shape import asymmetry
 from neurocohort.pipeline.shape.differences import ShapeTest
 from neurocohort.pipeline.shape.mesh import unit
 from neurocohort.pipeline.shape.model import aligned_shapes, modes_of
 from neurocohort.pipeline.shape.model_quality import summed_up, to_points, trials_of
 from neurocohort.pipeline.shape.procrustes import procrustes_distance, stability_weights
+from reference_inference import robust_fit
 
 MEAN = np.random.default_rng(0).normal(0, 10, (12, 3))
 
@@ -119,26 +119,24 @@ def test_the_variance_rule_is_scikit_learns_pipeline():
 
 def test_goodalls_f_and_each_points_t_are_those_of_a_plain_regression():
     points, patient, age = cohort(), np.arange(20) < 8, np.random.default_rng(3).normal(size=20)
-    subjects, normals = subjects_of(patient, age=age), unit(cohort(1)[0])
-    test, flat = ShapeTest(points, LinearModel(subjects), normals), points.reshape(20, -1)
+    model, normals = LinearModel(subjects_of(patient, age=age)), unit(cohort(1)[0])
+    test, flat = ShapeTest(points, model, normals), points.reshape(20, -1)
+    design = np.column_stack([patient, model.subjects.confounds.whole_design()])
 
-    def plain(values, design):
+    def plain(values):
         outward = np.einsum("nspa,spa->nsp", values.reshape(points.shape), normals).reshape(20, -1)
-        full, reduced = (np.linalg.lstsq(design[:, :k], values)[1].sum() for k in (3, 2))
-        fit, left, *_ = np.linalg.lstsq(design, outward)
-        return 17 * (reduced - full) / full, fit[2] / np.sqrt(left / 17 * np.linalg.inv(design.T @ design)[2, 2])
+        fit = robust_fit(values, design)
+        return (fit.effect**2).sum() / fit.robust.sum(), robust_fit(outward, design).t
 
-    design = np.column_stack([np.ones(20), age, patient])
-    f, t = plain(flat, design)
-    assert test.observed().f == pytest.approx(f)
-    np.testing.assert_allclose(test.observed().t.ravel(), t)
-    np.testing.assert_allclose(np.subtract(*test.observed().means).ravel(), np.linalg.lstsq(design, flat)[0][2])
-    residuals = flat - design[:, :2] @ np.linalg.lstsq(design[:, :2], flat)[0]
-    for order, found in zip(
-        permuted_persons(subjects.person, subjects.site, range(3), seed=0), test.null(range(3)), strict=True
-    ):
-        f, t = plain(residuals, design[order])
-        np.testing.assert_allclose(found, [f, np.abs(t).max()])
+    f, t = plain(flat)
+    assert test.observed().f == pytest.approx(f, rel=1e-5)
+    np.testing.assert_allclose(test.observed().t.ravel(), t, atol=1e-5)
+    np.testing.assert_allclose(np.subtract(*test.observed().means).ravel(), np.linalg.lstsq(design, flat)[0][0])
+    assert len(model.schemes) == 2
+    for scheme, null in zip(model.schemes, test.null(range(3)).swapaxes(0, 1), strict=True):
+        for order, factor, found in zip(*model.draws(range(3), scheme), null, strict=True):
+            f, t = plain((factor[:, None] * model.unexplained(flat))[np.argsort(order)])
+            np.testing.assert_allclose(found, [f, np.abs(t).max()], rtol=1e-5)
 
 
 def test_the_paired_discriminant_is_the_formula():
@@ -157,12 +155,12 @@ def test_a_persons_scans_do_not_shape_their_direction():
 
 
 def p_values(seed, effect=0.0, in_controls=0.0):
-    points, patient = cohort(20, seed), np.arange(20) < 7
+    points, patient = cohort(20, seed), np.arange(20) < 10
     points[patient, 0, 0] += effect
     points[~patient, 0, 1] += in_controls
     subjects, points = subjects_of(patient), aligned_shapes(points, weighted=True).points
     test = ShapeTest(points, LinearModel(subjects, seed))
-    observed, null = test.observed(), test.null(range(99))
+    observed, null = test.observed(), wider_null(test.null(range(99)))
     sides = (points[:, 0] - points[:, 1]).reshape(20, -1)
     contrast = asymmetry.Contrast(sides, LinearModel(subjects, seed))
     extent, angle = asymmetry.contrast_p_values(contrast.observed(), contrast.null(range(49)))
@@ -171,7 +169,7 @@ def p_values(seed, effect=0.0, in_controls=0.0):
         permutation_p(observed.f, null[:, 0]),
         permutation_p(observed.t.max(), null[:, 1]),
         extent,
-        permutation_p(own.strength, asymmetry.swapped_strengths(sides[patient], range(49), None, seed)),
+        permutation_p(own.strength, asymmetry.swapped_strengths(sides[patient], np.arange(10), range(49), None, seed)),
         angle,
         stats.ttest_1samp(sides[patient] @ own.direction, 0).pvalue,
     ]

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from neurocohort.pipeline.learn.splits import inner_folds, permuted_groups, random_splits, repeated_folds
+from neurocohort.pipeline.learn.splits import inner_folds, random_splits, repeated_folds
 
 
 @st.composite
@@ -53,14 +53,15 @@ def test_splits_depend_on_the_seed_and_not_on_row_order(cohort):
     assert not np.array_equal(draw(cohort, 1), draw(cohort, 0))
 
 
-@given(cohorts())
-def test_permutations_move_whole_persons_within_their_site(cohort):
-    person, site, patient = cohort
-    groups = by_person(permuted_groups(*cohort, count=30, seed=0), person)
-    for code in range(3):
-        there = by_person(site, person) == code
-        assert (groups[:, there].sum(axis=1) == by_person(patient, person)[there].sum()).all()
-    assert len(np.unique(groups, axis=0)) > 1
+@given(st.integers(0, 99))
+def test_relatives_stay_together_and_every_fold_has_both_groups(seed):
+    family = np.repeat(np.arange(18), np.random.default_rng(seed).integers(1, 4, 18))
+    patient = (family < 4) | ((family < 12) & (np.diff(family, prepend=-1) > 0))
+    folds = repeated_folds(family, family % 2, patient, folds=5, repeats=2, seed=seed).held_out
+    by_person(
+        np.vstack([folds, random_splits(family, family % 2, patient, train=0.7, count=9, seed=0).held_out]), family
+    )
+    assert (folds @ patient).all() and (folds @ ~patient).all()
 
 
 @given(cohorts())

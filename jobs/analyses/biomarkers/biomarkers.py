@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import delayed
 
+from neurocohort.jobs.analyses.accuracy_test import of_test
 from neurocohort.jobs.analyses.batches import Batches, compute_batches
 from neurocohort.jobs.analyses.biomarkers.densities import Densities, Recipe, find_densities, find_spans, open_stored
 from neurocohort.jobs.analyses.biomarkers.exports import export
@@ -15,7 +16,6 @@ from neurocohort.jobs.analyses.biomarkers.saved_model import save_model
 from neurocohort.jobs.analyses.biomarkers.section import section
 from neurocohort.jobs.analyses.biomarkers.settings import Biomarkers
 from neurocohort.jobs.analyses.biomarkers.summary import methods, summary
-from neurocohort.jobs.analyses.classify.result import of_test
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.study import Study
@@ -28,12 +28,14 @@ from neurocohort.pipeline.biomarkers.resampling import (
     balanced_accuracies,
     count_hits,
     cross_validate,
+    exchangeability,
     joint_scores,
-    labellings,
 )
+from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.inference.multivariate import any_mean_differs, any_spread_differs
+from neurocohort.pipeline.inference.p_values import permutation_p
 from neurocohort.pipeline.learn.calibration import calibrate
 from neurocohort.pipeline.learn.metrics import error_interval
-from neurocohort.pipeline.learn.resample import permutation_p
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.keys import key_of
 from neurocohort.storage.places import keep_only
@@ -44,14 +46,14 @@ __all__ = ["export", "methods", "run", "section", "summary"]
 # Each of these is run under every permutation, and chooses its kernel widths anew.
 TEST_SPLITS = 20
 _CALIBRATING_SPLITS = 200
+_UNEQUAL_SPREAD = 0.2
 
 
 def run(settings: Biomarkers, job: Job) -> xr.Dataset:
     design, shares = Design.of(settings, job.study, job.roster), settings.splits.train
     recipe, densities = _densities(settings, job, design.ids.tolist())
-    cohort = Cohort(
-        densities.shares, design.subjects, Classifiers(settings.classifiers, settings.neighbors), design.seed
-    )
+    classifiers = Classifiers(settings.classifiers, settings.neighbors)
+    cohort = Cohort(densities.shares, design.subjects, classifiers, design.seed, design.out_of_fold)
     designs = {share: replace(design, demands=settings.demands_at(share)) for share in shares}
     usual, held_out = settings.splits.usual, {share: each.splits().held_out for share, each in designs.items()}
     stages: dict[str, Any] = {
@@ -61,6 +63,8 @@ def run(settings: Biomarkers, job: Job) -> xr.Dataset:
     stages["final"] = delayed(fit_final)(delayed(cohort, traverse=False))
     if settings.permutations:
         stages["permutations"] = Batches(permutation_test(cohort, designs[usual]))
+        model = delayed(LinearModel(design.subjects, design.seed), traverse=False)
+        stages["means"] = delayed(compare_densities)(model, cohort.shares, settings.permutations)
     label = f"{len(shares) * settings.splits.count:,} splits, {settings.permutations:,} permutations"
     done = compute_batches(job, label, stages)
 
@@ -69,13 +73,13 @@ def run(settings: Biomarkers, job: Job) -> xr.Dataset:
     result = result.assign(_of_splits([Tallies.of(done[f"splits {share}"]) for share in shares], design))
     result["p_value"], p_value = np.nan, None
     if settings.permutations:
-        result = result.assign(_of_test(balanced_accuracies(done["permutations"], 1 + settings.permutations)))
+        accuracies = balanced_accuracies(done["permutations"], 1 + settings.permutations)
+        result = result.assign(of_tests(accuracies, *done["means"]))
         p_value = float(result["p_value"])
     calibration = calibrate(np.concatenate(done["scores"]), design.patient, design.person)
     save_model(job, design, recipe, done["final"], calibration, p_value=p_value)
     return result.assign_attrs(
-        design.attrs,
-        tested_scans=len(design.tested()[0]),
+        design.attrs(exchangeability(design.subjects)),
         tested_train=usual,
         tracking=recipe.options and recipe.options._asdict(),
     )
@@ -83,11 +87,8 @@ def run(settings: Biomarkers, job: Job) -> xr.Dataset:
 
 def permutation_test(cohort: Cohort, design: Design) -> list[Any]:
     """Run the procedure on the true groups, then on each permutation, with splits that are drawn without either."""
-    rows, design = design.tested()
-    tested = replace(cohort, shares=cohort.shares[rows], subjects=design.subjects)
-    return count_hits(
-        tested, design.test_splits().held_out[:TEST_SPLITS], labellings(tested, design.demands.permutations)
-    )
+    labels = exchangeability(design.subjects).labellings(design.demands.permutations, design.seed)
+    return count_hits(cohort, design.test_splits().held_out[:TEST_SPLITS], labels)
 
 
 def _fibre_folder(settings: Biomarkers, study: Study) -> str:
@@ -134,7 +135,7 @@ def _of_splits(tallies: list[Tallies], design: Design) -> dict[str, Any]:
     )
     balanced = (sensitivity + specificity) / 2
     intervals = [
-        1 - error_interval(1 - rate, design.person[each.held_out > 0], design.patient[each.held_out > 0])[::-1]
+        1 - error_interval(1 - rate, design.unit[each.held_out > 0], design.patient[each.held_out > 0])[::-1]
         for rates in balanced
         for rate, each in zip(rates, tallies, strict=True)
     ]
@@ -151,7 +152,21 @@ def _of_splits(tallies: list[Tallies], design: Design) -> dict[str, Any]:
     }
 
 
-def _of_test(accuracies: np.ndarray) -> dict[str, Any]:
-    """The one test is of the classifiers' mean, so that nobody has to pick the best of three."""
-    alone = [permutation_p(each[0], each[1:]) for each in accuracies.T]
-    return of_test(accuracies.mean(axis=1)) | {"classifier_p_value": ("classifier", alone)}
+def compare_densities(model: LinearModel, shares: np.ndarray, draws: int) -> tuple[float, float]:
+    return any_mean_differs(model, shares, draws), any_spread_differs(model, shares)
+
+
+def of_tests(accuracies: np.ndarray, mean_p: float, spread_p: float) -> dict[str, Any]:
+    """The accuracy that is tested is the classifiers' mean, so that nobody has to pick the best of three.
+
+    Kernels also tell groups apart that only differ in how much they vary. Where there is a sign of that, the mean
+    densities have to differ too.
+    """
+    found = of_test(accuracies.mean(axis=1))
+    return found | {
+        "p_value": max(found["p_value"], mean_p) if spread_p < _UNEQUAL_SPREAD else found["p_value"],
+        "spread_p_value": spread_p,
+        "accuracy_p_value": found["p_value"],
+        "mean_p_value": mean_p,
+        "classifier_p_value": ("classifier", [permutation_p(each[0], each[1:]) for each in accuracies.T]),
+    }

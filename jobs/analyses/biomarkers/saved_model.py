@@ -48,6 +48,7 @@ def save_model(
         "share": (("scan", "measure", "bin"), model.shares),
         "patient": ("scan", model.patient),
         "person": ("scan", model.person),
+        "threshold": (("classifier", "site"), model.thresholds),
         "coefficient": (("term", "measure", "bin"), model.coefficients),
     }
     dataset = xr.Dataset(variables, {"measure": list(spans)}, attrs)
@@ -61,9 +62,11 @@ def load_model(store: Place) -> BiomarkerModel:
         spans = {name: Span(*span) for name, span in zip(names, attrs["spans"], strict=True)}
         options = attrs["tracking"] and Options(**attrs["tracking"])
         arrays = [np.asarray(stored[name]) for name in ("share", "patient", "person", "coefficient")]
+        # In format 1 they lie at 0.
+        thresholds = np.asarray(stored.get("threshold", np.zeros((1, 1))))
         return BiomarkerModel(
             **trained_fields(attrs),
             recipe=Recipe(spans, stored.sizes["bin"], attrs["along_fibres"], options, attrs["max_b"]),
-            fitted=DensityModel._make([*arrays, Classifiers(**attrs["classifiers"])]),
+            fitted=DensityModel._make([*arrays, Classifiers(**attrs["classifiers"]), thresholds]),
             far_out=attrs["far_out"],
         )

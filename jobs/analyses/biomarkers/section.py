@@ -15,8 +15,7 @@ _VISIBLE = 0.002
 
 
 def section(result: xr.Dataset) -> list[Part]:
-    test = [null_figure(result, "matched blocks")] if "permutation" in result.dims else []
-    return [_rates(result), _densities(result), _selection(result), *test]
+    return [_rates(result), _densities(result), _selection(result), *null_figure(result)]
 
 
 def _rates(result: xr.Dataset) -> Table:

@@ -6,7 +6,14 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from neurocohort.jobs.analyses.base import check_measures, refuse_structures
-from neurocohort.jobs.analyses.comparison import MOST_SPLITS, Comparison, Demands, Permutations, RandomSplits
+from neurocohort.jobs.analyses.comparison import (
+    MOST_SPLITS,
+    Comparison,
+    DecisionThreshold,
+    Demands,
+    Permutations,
+    RandomSplits,
+)
 from neurocohort.jobs.inputs import DwiInput
 from neurocohort.jobs.settings import MayBeEmpty, OneOrMore, Settings
 from neurocohort.pipeline.diffusion.fibres.options import Options, filter_volumes
@@ -50,6 +57,7 @@ class Biomarkers(Comparison):
     classifiers: Distinct[Literal["knn", "svm", "parzen"]] = Field(default=["knn", "svm", "parzen"])
     neighbors: int = Field(6, ge=1)
     bins: int = Field(100, ge=10, le=1000)
+    decision_threshold: DecisionThreshold = "auto"
     splits: MayBeEmpty[Shares] = Shares()
     permutations: Permutations = 1000
     tracking: MayBeEmpty[Tracking] = Tracking()
@@ -59,7 +67,11 @@ class Biomarkers(Comparison):
         return self.demands_at(min(self.splits.train))
 
     def demands_at(self, share: float) -> Demands:
-        return Demands(RandomSplits(train=share, count=self.splits.count), permutations=self.permutations)
+        return Demands(
+            RandomSplits(train=share, count=self.splits.count),
+            permutations=self.permutations,
+            threshold=self.decision_threshold,
+        )
 
     def chosen_measures(self, study: "Study") -> list[str]:
         if study.scan:

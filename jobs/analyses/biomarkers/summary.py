@@ -2,7 +2,17 @@
 
 import xarray as xr
 
-from neurocohort.jobs.analyses.wording import Caution, adjustment, counted, joined, permutation_method, verdict, who
+from neurocohort.jobs.analyses.wording import (
+    ALPHA,
+    Caution,
+    adjustment,
+    counted,
+    decision_threshold,
+    joined,
+    permutation_method,
+    verdict,
+    who,
+)
 from neurocohort.storage.errors import listed
 
 NAMES = {"knn": "kNN", "svm": "SVM", "parzen": "Parzen"}
@@ -10,6 +20,7 @@ NAMES = {"knn": "kNN", "svm": "SVM", "parzen": "Parzen"}
 _OFTEN_BROKEN = 0.01
 # Accuracy this much above that among matched persons is put down to the confounds.
 _CONFOUNDED = 0.03
+_MEANS = " With any sign of unequal spread, the mean densities had to differ too, by the largest t of any bin."
 
 
 def summary(result: xr.Dataset) -> list[str]:
@@ -23,6 +34,13 @@ def summary(result: xr.Dataset) -> list[str]:
             f"{NAMES[name]}, trained on {share:.0%}: held-out balanced accuracy {own['balanced_accuracy']:.2f} (95% "
             f"interval {low:.2f} to {high:.2f}), sensitivity {own['sensitivity']:.2f}, "
             f"specificity {own['specificity']:.2f}."
+        )
+    if "mean_p_value" in result and result["accuracy_p_value"] < ALPHA <= result["p_value"]:
+        lines.append(
+            Caution(
+                f"The accuracy is above chance (p = {result['accuracy_p_value']:.2g}), but the mean densities are not "
+                f"shown to differ (p = {result['mean_p_value']:.2g}). One group may only vary more than the other."
+            )
         )
     if "matched_accuracy" in usual:
         lines.append(_matched(usual))
@@ -76,5 +94,6 @@ def methods(result: xr.Dataset) -> str:
         * ("fibers" in result)
         + f" {joined(names)} were trained on {joined(shares)} of the persons, in {settings['splits']['count']:,} "
         f"random splits each, with {adjustment(result).replace('adjusted', 'adjustment')}. Measures were chosen in "
-        f"each training set by a maximum mean discrepancy test. {permutation_method(result)}"
+        f"each training set by a maximum mean discrepancy test.{decision_threshold(result)} "
+        f"{permutation_method(result)}{_MEANS if 'mean_p_value' in result else ''}"
     )

@@ -1,14 +1,12 @@
 """Running a classification: the splits, the test and the controls as one graph, then the final model."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
-import numpy as np
 import xarray as xr
-from dask.delayed import Delayed
 
+from neurocohort.jobs.analyses.accuracy_test import accuracies_tested, of_test, permutation_test
 from neurocohort.jobs.analyses.batches import Batches, compute_batches
 from neurocohort.jobs.analyses.classify import result as variables
 from neurocohort.jobs.analyses.classify.exports import export
@@ -20,14 +18,12 @@ from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.learn.calibration import calibrate
-from neurocohort.pipeline.learn.confounds import Confounds
 from neurocohort.pipeline.learn.controls import confounds_alone, predict_site, site_accuracy, unadjusted
-from neurocohort.pipeline.learn.discriminant import Leading, Shrinkage, TTest
+from neurocohort.pipeline.learn.discriminant import Leading, Ridge, Shrinkage, TTest
 from neurocohort.pipeline.learn.eigen import LARGE_COHORT
 from neurocohort.pipeline.learn.model import final_choices, fit_final
-from neurocohort.pipeline.learn.procedure import Features, Procedure
-from neurocohort.pipeline.learn.resample import balanced_accuracies, count_hits, cross_validate, validation
-from neurocohort.pipeline.learn.splits import permuted_groups
+from neurocohort.pipeline.learn.procedure import Procedure
+from neurocohort.pipeline.learn.resample import cross_validate, validation
 
 __all__ = ["export", "methods", "run", "section", "summary"]
 
@@ -39,7 +35,7 @@ _BESIDE_WHOLE_COHORT = ("splits", *_BESIDE_SPLITS)
 
 def procedure_of(settings: Classify, design: Design) -> Procedure:
     components = settings.components
-    rule: Any = Shrinkage() if settings.classifier == "shrinkage" else components
+    rule: Any = {"shrinkage": Shrinkage(), "ridge": Ridge()}.get(settings.classifier, components)
     if isinstance(components, int | ByTTest):
         rule = Leading(components) if isinstance(components, int) else TTest(components.t_test)
     return Procedure(
@@ -48,20 +44,9 @@ def procedure_of(settings: Classify, design: Design) -> Procedure:
         combat=settings.harmonize == "combat",
         centre_new_sites=design.by_site,
         seed=design.seed,
+        zscore=settings.standardize == "zscore",
+        out_of_fold=design.out_of_fold,
     )
-
-
-def permutation_test(features: Sequence[Features], procedure: Procedure, design: Design) -> list[Delayed]:
-    """Run the procedure on the true groups, then on each permutation. ``accuracies_tested`` sums up the batches."""
-    rows, design = design.tested()
-    count = design.demands.permutations
-    null = permuted_groups(design.person, design.site, design.patient, count=count, seed=design.seed)
-    held_out, labels = design.test_splits().held_out, np.vstack([design.patient, null])
-    return count_hits([each.of(rows) for each in features], design.subjects, procedure, held_out, labels)
-
-
-def accuracies_tested(batches: Sequence[tuple[np.ndarray, ...]], design: Design) -> np.ndarray:
-    return balanced_accuracies(batches, 1 + design.demands.permutations, within_splits=design.by_site)
 
 
 def run(settings: Classify, job: Job) -> xr.Dataset:
@@ -72,12 +57,11 @@ def run(settings: Classify, job: Job) -> xr.Dataset:
     stages = {
         _SPLITS: Batches(cross_validate(features, subjects, procedure, splits.held_out), _BESIDE_SPLITS),
         _CHOICES: Batches(final_choices(features, subjects, procedure), _BESIDE_WHOLE_COHORT),
+        _TEST: Batches(permutation_test(features, procedure, design), ["control_measures"]),
     }
-    if settings.permutations:
-        stages[_TEST] = Batches(permutation_test(features, procedure, design), ["control_measures"])
     controls = {}
     if design.confounds:
-        confounds = Confounds.encode(design.confounds, len(design.site))
+        confounds = design.encode(list(design.confounds))
         controls[_CONFOUNDS] = Batches(confounds_alone(confounds, subjects, procedure, splits.held_out), _BESIDE_SPLITS)
     for name, other in zip(settings.control_measures, job.features(settings.control_measures), strict=True):
         controls[name] = Batches(cross_validate([other], subjects, procedure, splits.held_out), ["permutations"])
@@ -96,13 +80,13 @@ def run(settings: Classify, job: Job) -> xr.Dataset:
     for measure, used in zip(job.measures, scores.components.max(axis=0), strict=True):
         if not used:
             raise DataError(f"has nothing to classify by: `{measure}` does not vary once it is adjusted.")
-    test = variables.of_test(accuracies_tested(done[_TEST], design) if settings.permutations else None)
+    test = of_test(accuracies_tested(done[_TEST], design))
     with job.workers.stage(f"{job.name}: final model"):
         model = fit_final(features, subjects, procedure, validation(done[_CHOICES]))
         calibration = calibrate(scores.score / scores.scale[:, None], design.patient, design.person)
         save_model(job, design, model, calibration, p_value=test["p_value"] if settings.permutations else None)
 
-    result = job.new_result().assign_attrs(design.attrs, tested_scans=len(design.tested()[0]))
+    result = job.new_result().assign_attrs(design.attrs(design.exchangeability))
     result = result.merge(variables.of_splits(design, splits, scores), combine_attrs="override")
     result = result.assign(variables.of_model(job, model) | test)
     if controls:

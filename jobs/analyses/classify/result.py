@@ -10,7 +10,7 @@ from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.pipeline.learn import metrics
 from neurocohort.pipeline.learn.model import FinalModel
-from neurocohort.pipeline.learn.resample import Validation, permutation_p
+from neurocohort.pipeline.learn.resample import Validation
 from neurocohort.pipeline.learn.splits import Splits
 
 FISHER_BRAIN_CUT = 0.3
@@ -20,7 +20,7 @@ def of_splits(design: Design, splits: Splits, scores: Validation) -> xr.Dataset:
     by_split = metrics.split_metrics(scores.score, design.patient)
     mean, sd = mean_metrics(scores.score, design), metrics.mean_and_sd(by_split, axis=1)[1]
     scored = splits.held_out[~np.isnan(by_split).any(axis=0)].any(axis=0)
-    people = design.person[scored], design.patient[scored]
+    people = design.unit[scored], design.patient[scored]
     alone = [mean_metrics(score, design) for score in scores.measure_score.swapaxes(0, 1)]
     result = xr.Dataset(
         {
@@ -39,6 +39,8 @@ def of_splits(design: Design, splits: Splits, scores: Validation) -> xr.Dataset:
         },
         {"split": np.arange(len(splits.repeat)), "metric": list(metrics.METRICS), "bound": ["low", "high"]},
     )
+    if not np.isnan(scores.penalty).all():
+        result["penalty"] = ("split", "measure"), scores.penalty
     return result.assign(_sweeps(scores, splits.repeat))
 
 
@@ -46,7 +48,7 @@ def mean_metrics(score: np.ndarray, design: Design) -> np.ndarray:
     """Average over the splits. Left-out sites differ in size, and each counts by how much it can tell."""
     by_split = metrics.split_metrics(score, design.patient)
     if not design.by_site:
-        return by_split.mean(axis=1)
+        return metrics.mean_and_sd(by_split, axis=1)[0]
     weights = metrics.split_weights(
         *((~np.isnan(score) & side).sum(axis=1) for side in (design.patient, ~design.patient))
     )
@@ -76,17 +78,6 @@ def of_model(job: Job, model: FinalModel) -> dict[str, Any]:
         "pattern": job.spread_out(np.concatenate(model.patterns)),
         "final_components": ("measure", model.components),
         "apparent_score": ("subject", model.apparent_score),
-    }
-
-
-def of_test(accuracies: np.ndarray | None) -> dict[str, Any]:
-    """The first accuracy is that of the true groups."""
-    if accuracies is None:
-        return {"p_value": np.nan}
-    return {
-        "p_value": permutation_p(accuracies[0], accuracies[1:]),
-        "test_balanced_accuracy": accuracies[0],
-        "null_balanced_accuracy": ("permutation", accuracies[1:]),
     }
 
 

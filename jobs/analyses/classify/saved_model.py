@@ -28,6 +28,7 @@ class SavedModel(Trained):
     feature_names: dict[str, list[str]]  # of the measures that are tables
     far_out: list[float]
     offset: float
+    site_offset: list[float]  # by the model's sites; in format 1, none
     scale: float
     mask: Volume | None
     template: Volume | None
@@ -40,6 +41,7 @@ def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibra
         "measures": job.measures,
         "far_out": far_out(model.distances).tolist(),
         "offset": model.offset,
+        "site_offset": model.site_offset.tolist() if design.removes_site else [],
         "scale": model.scale,
     }
     root = xr.Dataset(attrs=attrs)
@@ -73,6 +75,7 @@ def load_model(store: Place) -> SavedModel:
             feature_names={name: part["feature"].values.tolist() for name, part in parts.items() if "feature" in part},
             far_out=attrs["far_out"],
             offset=attrs["offset"],
+            site_offset=attrs.get("site_offset", []),
             scale=attrs["scale"],
             mask=Volume(root["mask"].values, np.array(attrs["affine"])) if "mask" in root else None,
             template=Volume(root["template"].values, np.array(attrs["template_affine"]))

@@ -29,7 +29,9 @@ def assess_features(workers: Workers, store: Place, look_over: Callable[..., New
         features, scheduler = {name: da.from_array(values) for name, values in people.tables.items()}, "sync"
     else:
         features, scheduler = _image_features(workers, store, model, people), None
-    score, distance = np.full(len(people.site), -model.offset), np.zeros(len(people.site))
+    # A new site is centred on its own scans, and has no threshold of its own.
+    by_site = np.pad(model.site_offset, (0, people.site.max() + 1))
+    score, distance = -model.offset - by_site[people.site], np.zeros(len(people.site))
     for (name, part), limit in zip(model.measures.items(), model.far_out, strict=True):
         lazy = part.assess(features[name], people.site, people.confounds, model.moments, known_sites=len(model.sites))
         own_score, own_distance = dask.compute(*lazy, scheduler=scheduler)

@@ -27,8 +27,7 @@ def section(result: xr.Dataset) -> list[Part]:
             "Right: the ROC curve averaged over splits, with the band that holds 80% of them.",
         ),
     ]
-    if "permutation" in result.dims:
-        parts.append(null_figure(result))
+    parts += null_figure(result)
     if "site" in result.dims:
         parts += _sites(result)
     parts += [_sweeps(result.sel(measure=measure)) for measure in result["measure"].values]
@@ -125,6 +124,6 @@ def _sweeps(result: xr.Dataset) -> Picture:
     axes.legend(frameon=False)
     return Picture.of(
         figure,
-        f"Sweeps of {result['measure'].item()}: error as components are added from the first (forward) or from the "
-        "last (backward), with its SD over repeats. The lowest point is picked after the fact: do not report it.",
+        f"Sweeps of {result['measure'].item()}: PCA/LDA's error as components are added from the first (forward) or "
+        "the last (backward), with its SD over repeats. The lowest point is picked after the fact: do not report it.",
     )

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
-from neurocohort.jobs.analyses.comparison import AnySplits, Comparison, Demands, Folds, Permutations
+from neurocohort.jobs.analyses.comparison import AnySplits, Comparison, DecisionThreshold, Demands, Folds, Permutations
 from neurocohort.jobs.settings import OneOrMore, Settings, Text
 from neurocohort.storage.output import Output
 from neurocohort.storage.places import Place
@@ -24,15 +24,16 @@ def _components_form(value: Any) -> str:
 
 class Classify(Comparison):
     kind: Literal["classify"]
-    classifier: Literal["pca_lda", "shrinkage"] = "pca_lda"
+    classifier: Literal["pca_lda", "shrinkage", "ridge"] = "pca_lda"
     components: Annotated[
         Annotated[Literal["auto"], Tag("choice")]
         | Annotated[int, Field(ge=1), Tag("number")]
         | Annotated[ByTTest, Tag("test")],
         Discriminator(_components_form),
     ] = "auto"
-    standardize: Literal["none", "pooled"] = "none"
+    standardize: Literal["auto", "none", "zscore", "pooled"] = "auto"
     harmonize: Literal["none", "combat"] = "none"
+    decision_threshold: DecisionThreshold = "auto"
     splits: AnySplits = Folds()
     permutations: Permutations = 1000
     control_measures: OneOrMore[Text] = Field(default_factory=list)
@@ -46,14 +47,24 @@ class Classify(Comparison):
 
     @model_validator(mode="after")
     def _components_apply(self) -> Self:
-        if self.classifier == "shrinkage" and self.components != "auto":
-            raise ValueError("`classifier: shrinkage` uses all components. Take `components` out")
+        if self.classifier != "pca_lda" and self.components != "auto":
+            raise ValueError(f"`classifier: {self.classifier}` uses all components. Take `components` out")
         return self
 
     @property
     def demands(self) -> Demands:
         count = self.components if isinstance(self.components, int) else None
-        return Demands(self.splits, count, self.permutations, self.harmonize == "combat", self.standardize == "pooled")
+        scaling = self.standardize == "pooled", self.standardize == "zscore"
+        return Demands(
+            self.splits, count, self.permutations, self.harmonize == "combat", *scaling, self.decision_threshold
+        )
+
+    def settled(self, study: "Study") -> Self:
+        """A penalty treats all features alike, and those of a table seldom share a unit."""
+        if self.standardize != "auto":
+            return self
+        scale = self.classifier == "ridge" and self.chosen_measures(study)[0] not in study.image_measures
+        return self.model_copy(update={"standardize": "zscore" if scale else "none"})
 
     def all_measures(self, study: "Study") -> list[str]:
         return [*self.chosen_measures(study), *self.control_measures]

@@ -13,6 +13,9 @@ from neurocohort.jobs.analyses.wording import (
     who,
 )
 
+_NAMES = {"shrinkage": "LDA with Ledoit–Wolf shrinkage", "ridge": "ridge (penalty tuned in each training set)"}
+_STANDARDISATION = {"none": [], "zscore": ["z-scoring"], "pooled": ["pooled standardisation"]}
+
 
 def summary(result: xr.Dataset) -> list[str]:
     settings, mean = result.attrs["settings"], result["metric_mean"].to_series()
@@ -45,14 +48,16 @@ def summary(result: xr.Dataset) -> list[str]:
 
 def _how(result: xr.Dataset) -> str:
     settings = result.attrs["settings"]
-    classifier = "shrinkage LDA" if settings["classifier"] == "shrinkage" else pca_lda(settings["components"])
+    classifier = _NAMES.get(settings["classifier"]) or pca_lda(settings["components"])
     steps = [
         f"{classifier} on {' joined with '.join(settings['measures'])}",
-        *["pooled standardisation"] * (settings["standardize"] == "pooled"),
+        *_STANDARDISATION[settings["standardize"]],
         *["ComBat"] * (settings["harmonize"] == "combat"),
         adjustment(result),
         splitting(settings["splits"]),
     ]
+    if result.attrs.get("decision_threshold") == "out_of_fold":
+        steps.append("decision threshold from out-of-fold scores")
     return "; ".join(steps)
 
 
@@ -62,10 +67,8 @@ def methods(result: xr.Dataset) -> str:
     classifier = (
         f"{pca_lda(settings['components'])}, after {'Ardekani et al. 2011' if is_theirs else 'Caan et al. 2006'}"
     )
-    classifier = "LDA with Ledoit–Wolf shrinkage" if settings["classifier"] == "shrinkage" else classifier
-    steps = ["ComBat"] * (settings["harmonize"] == "combat") + ["the pooled SDs"] * (
-        settings["standardize"] == "pooled"
-    )
+    classifier = _NAMES.get(settings["classifier"], classifier)
+    steps = ["ComBat"] * (settings["harmonize"] == "combat") + _STANDARDISATION[settings["standardize"]]
     return (
         f"{who(result)} were classified from {joined(measures)} by {classifier}."
         + " The measures' scores were joined by a second LDA." * (len(measures) > 1)

@@ -10,8 +10,8 @@ import xarray as xr
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.learn.procedure import Features
-from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.localize.neighbours import Neighbours
 from neurocohort.pipeline.localize.regions import region_means
 from neurocohort.pipeline.spatial.masks import unmasked
@@ -62,12 +62,11 @@ def describe_clusters(
 
 
 def _differences(design: Design, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    rows, tested = design.tested()
     try:
-        model, means = LinearModel(tested.subjects), means[rows]
+        model = LinearModel(design.subjects)
     except DataError:
         # A classifier can do with groups that only later visits set apart from the confounds.
-        model = LinearModel(replace(design.subjects, person=np.arange(len(means))))
+        model = LinearModel(replace(design.subjects, person=np.arange(len(means)), family=design.unit))
     return model.difference(means), model.t(model.residuals(means))[0]
 
 

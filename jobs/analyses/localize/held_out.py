@@ -6,14 +6,25 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.analyses.design import Design
-from neurocohort.jobs.analyses.wording import adjustment, counted, pca_lda, splitting, who
+from neurocohort.jobs.analyses.wording import ALPHA, adjustment, counted, pca_lda, splitting, verdict, who
 from neurocohort.pipeline.learn.metrics import error_interval, mean_and_sd
 from neurocohort.pipeline.learn.splits import Splits
 
 
 def interval_of(error: float, design: Design, splits: Splits) -> np.ndarray:
     scored = splits.held_out.any(axis=0)
-    return error_interval(error, design.person[scored], design.patient[scored])
+    return error_interval(error, design.unit[scored], design.patient[scored])
+
+
+def beats_chance(p: float, design: Design, otherwise: bool) -> bool:
+    """Go by the permutation test, unless it had too few permutations to pass."""
+    fewest = min(1 + design.demands.permutations, design.exchangeability.count_labellings())
+    return p < ALPHA if 1 / fewest < ALPHA else otherwise
+
+
+def test_in_words(result: xr.Dataset) -> list[str]:
+    """A result of release 0.1 has no test."""
+    return [verdict(result, 1)] if "p_value" in result else []
 
 
 def of_splits(splits: Splits, score: np.ndarray, interval: np.ndarray) -> dict[str, Any]:

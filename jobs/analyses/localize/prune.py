@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from neurocohort.jobs.analyses.accuracy_test import accuracies_tested, of_test, permutation_test
 from neurocohort.jobs.analyses.batches import Batches, Stages, compute_batches
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
@@ -11,8 +12,11 @@ from neurocohort.jobs.analyses.localize.cluster_tables import atlas_warning, clu
 from neurocohort.jobs.analyses.localize.clusters import clusters_of, describe_clusters, selected
 from neurocohort.jobs.analyses.localize.figures import error_curves, map_figures
 from neurocohort.jobs.analyses.localize.settings import Prune
-from neurocohort.jobs.analyses.wording import counted, in_training, pca_lda
+from neurocohort.jobs.analyses.wording import counted, in_training, pca_lda, permutation_method
+from neurocohort.jobs.report.null import null_figure
 from neurocohort.jobs.report.parts import Part, Picture, Table
+from neurocohort.pipeline.learn.discriminant import Leading
+from neurocohort.pipeline.learn.procedure import Procedure
 from neurocohort.pipeline.localize.neighbours import Neighbours
 from neurocohort.pipeline.localize.pruning import FEWEST_LEFT, Nested, Pruning
 from neurocohort.pipeline.localize.thresholds import THRESHOLDS, cut, highest_threshold, leave_objects
@@ -28,27 +32,38 @@ def run(settings: Prune, job: Job) -> xr.Dataset:
     design, features = Design.of(settings, job.study, job.roster), job.features(job.measures)
     splits, voxels = design.splits(), LazyVoxels(features[0], job.mask, settings.connectivity)
     min_size = settings.min_size
-    pruning = Pruning(design.subjects, components=design.demands.components, min_size=min_size, seed=design.seed)
-    batches = Batches(pruning.nested(voxels, splits.held_out), ignores=["threshold"])
-    stages: Stages = {"cohort": pruning.cohort(voxels, splits.held_out), "splits": batches}
+    count = design.demands.components
+    pruning = Pruning(design.subjects, count, min_size, design.seed, design.out_of_fold)
+    # As in the paper, the check with random classes comes before any pruning.
+    unpruned = Procedure(Leading(count) if count else "auto", seed=design.seed, out_of_fold=design.out_of_fold)
+    stages: Stages = {
+        "cohort": pruning.cohort(voxels, splits.held_out),
+        "splits": Batches(pruning.nested(voxels, splits.held_out), ["threshold", "permutations"]),
+        "permutations": Batches(permutation_test(features, unpruned, design), ["threshold", "min_size"]),
+    }
     done = compute_batches(job, f"pruning in {len(splits.repeat):,} splits", stages)
+    test = of_test(accuracies_tested(done["permutations"], design))
     cohort, nested = done["cohort"], Nested.of(done["splits"])
 
     swept = nested.threshold_error.mean(axis=0)
     upper = np.array([held_out.interval_of(error, design, splits)[1] for error in swept])
     shown = leave_objects(cohort.weights, Neighbours(job.mask, settings.connectivity), min_size)
-    threshold = highest_threshold(upper, shown) if settings.threshold == "auto" else settings.threshold
+    is_shown = held_out.beats_chance(test["p_value"], design, True)
+    threshold = highest_threshold(upper, shown & is_shown) if settings.threshold == "auto" else settings.threshold
     selections = {
         stage: (cut(weight, threshold)[None], min_size) for stage, weight in zip(_STAGES, cohort.weights, strict=True)
     }
     clusters = describe_clusters(job, design, features, settings.connectivity, selections)
 
-    result = job.new_result().assign_attrs(design.attrs, has_objects=bool(shown.any()))
+    result = job.new_result().assign_attrs(
+        design.attrs(design.exchangeability), beats_chance=is_shown, has_objects=bool(shown.any())
+    )
     result = result.merge(clusters, combine_attrs="override")
     rounds, error = cohort.rounds, nested.error.mean()
     result = result.assign_coords(stage=_STAGES, threshold=THRESHOLDS, round=np.arange(1, len(rounds.error) + 1))
     return result.assign(
         **held_out.of_splits(splits, nested.score, held_out.interval_of(error, design, splits)),
+        **test,
         pruned=("subject", rounds.pruned_in > 0),
         pruned_round=("subject", rounds.pruned_in),
         halted=rounds.halted,
@@ -98,8 +113,11 @@ def summary(result: xr.Dataset) -> list[str]:
     errors += f"{float(result['unpruned_error']):.2f} when they are not."
     if pruned.any():
         errors += f" The apparent error, {float(result['apparent_error']):.2f}, leaves out those who were pruned."
+    found, *more = _verdict(result)
     return [
-        *_verdict(result),
+        found,
+        *held_out.test_in_words(result),
+        *more,
         removed,
         errors,
         *atlas_warning(result),
@@ -116,7 +134,7 @@ def _verdict(result: xr.Dataset) -> list[str]:
         return [f"Pruning finds no region: at {threshold:.0%} of the map's peak, {held_out.no_object(result)}."]
     swept = result.sel(threshold=threshold, method="nearest")
     verdict = f"At {threshold:.0%} of its peak, the pruned map has {in_words(result, 'after')}."
-    if swept["threshold_error_high"] >= 0.5:
+    if swept["threshold_error_high"] >= 0.5 or not result.attrs.get("beats_chance", True):
         verdict = f"This map may be noise: it is not shown to tell the groups apart beyond chance. {verdict}"
     return [
         verdict,
@@ -130,7 +148,8 @@ def methods(result: xr.Dataset) -> str:
     return (
         f"Persons whom {pca_lda(settings['components'])} on {settings['measures'][0]} misclassified in at least 9 of "
         "10 cross-validations were pruned, in rounds (Caan et al. 2007), and regions were read off the remaining "
-        f"cohort's weights as objects of {settings['min_size']} voxels or more. {in_training(result, 'the pruning')}"
+        f"cohort's weights as objects of {settings['min_size']} voxels or more. {in_training(result, 'the pruning')} "
+        + permutation_method(result, "the held-out balanced accuracy of the classifier without pruning")
     )
 
 
@@ -151,6 +170,7 @@ def section(result: xr.Dataset) -> list[Part]:
     curves.axes[0].set(xlabel="Threshold, as a share of the largest weight")
     return [
         Picture.of(curves, "Error without pruning, on the objects above each threshold. The line marks the one shown."),
+        *null_figure(result),
         *map_figures(result, findings(result), "Weights above the threshold, scaled to a peak of 1"),
         *cluster_table(
             result, "after", "Regions after pruning; the means are of everyone.", {"Peak weight": "peak_value"}

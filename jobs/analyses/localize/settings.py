@@ -6,6 +6,7 @@ from pydantic import Discriminator, Field, field_validator
 
 from neurocohort.jobs.analyses.comparison import (
     Comparison,
+    DecisionThreshold,
     Demands,
     Folds,
     Permutations,
@@ -58,6 +59,8 @@ class Discriminating(Localizing):
 
     components: Components = "auto"
     splits: Annotated[PersonSplits, Discriminator(splits_form)] = Folds()
+    decision_threshold: DecisionThreshold = "auto"
+    permutations: Permutations = 1000
 
     @field_validator("splits", mode="before")
     @classmethod
@@ -68,7 +71,8 @@ class Discriminating(Localizing):
 
     @property
     def demands(self) -> Demands:
-        return Demands(self.splits, None if self.components == "auto" else self.components)
+        count = None if self.components == "auto" else self.components
+        return Demands(self.splits, count, self.permutations, threshold=self.decision_threshold)
 
     def check(self, study: "Study", roster: "Roster") -> list[str]:
         if len(self.measures) > 1:
@@ -79,6 +83,7 @@ class Discriminating(Localizing):
 class Shave(Discriminating):
     kind: Literal["shave"]
     stop: Share = "auto"
+    permutations: Permutations = 100
 
 
 class Prune(Discriminating):

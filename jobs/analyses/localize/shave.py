@@ -1,11 +1,13 @@
 """The ``shave`` analysis: the regions that are left when the classifier's weakest voxels are dropped, over and over."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.delayed import delayed
+from dask.delayed import Delayed, delayed
 
+from neurocohort.jobs.analyses.accuracy_test import of_test
 from neurocohort.jobs.analyses.batches import Batches, Stages, compute_batches
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
@@ -14,8 +16,10 @@ from neurocohort.jobs.analyses.localize.cluster_tables import atlas_warning, clu
 from neurocohort.jobs.analyses.localize.clusters import clusters_of, describe_clusters, selected
 from neurocohort.jobs.analyses.localize.figures import error_curves, map_figures, region_scatter
 from neurocohort.jobs.analyses.localize.settings import Shave
-from neurocohort.jobs.analyses.wording import in_training, pca_lda
+from neurocohort.jobs.analyses.wording import in_training, pca_lda, permutation_method
+from neurocohort.jobs.report.null import null_figure
 from neurocohort.jobs.report.parts import Part, Picture
+from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.learn.splits import Splits
 from neurocohort.pipeline.localize import regions
 from neurocohort.pipeline.localize.neighbours import Neighbours
@@ -26,6 +30,7 @@ from neurocohort.storage.exports import write_nifti, write_table
 from neurocohort.storage.output import Output
 
 _STEPS_SHOWN = 4
+_TESTED = "the held-out balanced accuracy of 5-fold cross-validation, averaged over the steps of shaving"
 
 
 def run(settings: Shave, job: Job) -> xr.Dataset:
@@ -37,12 +42,17 @@ def run(settings: Shave, job: Job) -> xr.Dataset:
         min_size=settings.min_size,
         stop=None if settings.stop == "auto" else settings.stop,
         seed=design.seed,
+        out_of_fold=design.out_of_fold,
     )
     stages: Stages = {
         "path": shaving.path(voxels, splits.held_out),
-        "splits": Batches(shaving.nested(voxels, splits.held_out)),
+        "splits": Batches(shaving.nested(voxels, splits.held_out), ["permutations"]),
+        "permutations": Batches(shaving_test(shaving, features[0], job.mask, settings, design), ["splits", "stop"]),
     }
-    done = compute_batches(job, f"shaving in {len(splits.repeat):,} splits", stages)
+    done = compute_batches(
+        job, f"shaving in {len(splits.repeat):,} splits, {settings.permutations:,} permutations", stages
+    )
+    test = of_test(np.concatenate([[], *done["permutations"]]))
     path, nested = done["path"], Nested.of(done["splits"])
     sizes = [len(kept) for kept in path.voxels[: path.with_objects]]
     stop = shaving.stopping_step(sizes, nested.separation, np.arange(len(design.ids)))
@@ -51,12 +61,15 @@ def run(settings: Shave, job: Job) -> xr.Dataset:
     weight[path.voxels[stop]] = path.weights[stop]
     objects = Neighbours(job.mask, settings.connectivity).objects(np.arange(len(weight)), weight, settings.min_size)
     tasks = shaving.jackknife(voxels, path.components, stop, np.where(weight < 0, -objects, objects))
-    left_out = compute_batches(job, "leaving out each person", {"jackknife": Batches(tasks)})["jackknife"]
-    by_voxel, by_object = stability(left_out, design.attrs["persons"])
+    left_out = compute_batches(job, "leaving out each person", {"jackknife": Batches(tasks, ["permutations"])})[
+        "jackknife"
+    ]
+    by_voxel, by_object = stability(left_out, design.person.max() + 1)
 
     interval = held_out.interval_of(nested.stopped_error.mean(), design, splits)
+    is_shown = held_out.beats_chance(test["p_value"], design, bool(interval[1] < 0.5))
     # Shaving leaves objects in noise too, and one person more or less hardly moves them.
-    shown = weight * (objects > 0) * (interval[1] < 0.5)
+    shown = weight * (objects > 0) * is_shown
     is_stable = np.r_[0, by_object][objects] > STABLE_ABOVE
     selections = {"stable": shown * is_stable, "unstable": shown * ~is_stable}
     clusters = describe_clusters(
@@ -64,10 +77,15 @@ def run(settings: Shave, job: Job) -> xr.Dataset:
     )
     in_order = by_object[np.argsort(by_object <= STABLE_ABOVE, kind="stable")]
 
-    result = job.new_result().assign_attrs(design.attrs).merge(clusters, combine_attrs="override")
+    result = (
+        job.new_result()
+        .assign_attrs(design.attrs(design.exchangeability), beats_chance=is_shown)
+        .merge(clusters, combine_attrs="override")
+    )
     return result.assign(
         _of_steps(job, path, nested, splits)
         | held_out.of_splits(splits, nested.score, interval)
+        | test
         | _of_regions(job, design, clusters, splits)
         | {
             "final_components": path.components,
@@ -79,6 +97,19 @@ def run(settings: Shave, job: Job) -> xr.Dataset:
             "cluster_stability": ("cluster", in_order[: clusters.sizes["cluster"]]),
         }
     )
+
+
+def shaving_test(
+    shaving: Shaving, features: Features, mask: np.ndarray, settings: Shave, design: Design
+) -> list[Delayed]:
+    """Shave each person's mean, with the true groups and then with each permutation."""
+    if not settings.permutations:
+        return []
+    subjects, labels = design.subjects, design.exchangeability.labellings(settings.permutations, design.seed)
+    if subjects.has_visits:
+        features, labels = features.averaged(design.person), subjects.of_persons(labels.T).T
+        shaving = replace(shaving, subjects=subjects.averaged())
+    return shaving.test(LazyVoxels(features, mask, settings.connectivity), labels)
 
 
 def _of_steps(job: Job, path: Path, nested: Nested, splits: Splits) -> dict[str, Any]:
@@ -104,7 +135,9 @@ def _of_regions(job: Job, design: Design, clusters: xr.Dataset, splits: Splits) 
     means = clusters_of(clusters, "stable")["cluster_mean"].values[:, : regions.MOST_FOR_LDA]
     weight, error = np.full(clusters.sizes["cluster"], np.nan), np.nan
     if means.size:
-        task = delayed(regions.classify_by_regions)(means, design.subjects, splits.held_out)
+        task = delayed(regions.classify_by_regions)(
+            means, design.subjects, splits.held_out, out_of_fold=design.out_of_fold
+        )
         weight[: means.shape[1]], error = job.workers.client.compute(task).result()
     return {
         "cluster_weight": ("cluster", weight),
@@ -128,7 +161,7 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
 def summary(result: xr.Dataset) -> list[str]:
     stop, wanted = result.isel(step=int(result["stop_step"])), result.attrs["settings"]["stop"]
     stable, unstable = (clusters_of(result, key).sizes["cluster"] for key in ("stable", "unstable"))
-    if result["error_interval"].sel(bound="high") >= 0.5:
+    if not result.attrs.get("beats_chance", result["error_interval"].sel(bound="high") < 0.5):
         verdict = "Shaving finds no region: what it keeps is not shown to tell the groups apart beyond chance."
     elif not stable + unstable:
         verdict = f"Shaving finds no region: {held_out.no_object(result)}."
@@ -139,6 +172,7 @@ def summary(result: xr.Dataset) -> list[str]:
     how = "chosen in each training set" if wanted == "auto" else f"as near to {100 * wanted:g}% as objects are left"
     lines = [
         verdict,
+        *held_out.test_in_words(result),
         f"Held-out error {held_out.error_in_words(result['stopped_error'], result)}, with the stopping step {how}; "
         f"before shaving, {float(result['error'][0]):.2f}.",
         f"The whole cohort stops at step {int(stop['step'])}, with {100 * float(stop['fraction']):.3g}% of the mask.",
@@ -168,7 +202,7 @@ def methods(result: xr.Dataset) -> str:
         f"{pca_lda(settings['components'])} was refitted without objects under {settings['min_size']} voxels "
         "and the quarter with the smallest weights, "
         f"stopping {stop}. {in_training(result, 'the shaving')} Regions present in over 90% of leave-one-out fits "
-        "counted as stable."
+        f"counted as stable. {permutation_method(result, _TESTED)}"
     )
 
 
@@ -192,6 +226,7 @@ def section(result: xr.Dataset) -> list[Part]:
     note = "A weight can go against the difference: a region is also kept for cancelling what varies in another."
     return [
         Picture.of(curves, "Error while shaving, with its SD between repeats. The line marks the stopping step."),
+        *null_figure(result),
         *map_figures(result, maps | findings(result), "Weights of the kept voxels, scaled to a peak of 1"),
         *cluster_table(result, "stable", f"Stable regions. {note}", columns),
         *cluster_table(result, "unstable", "Regions that are not stable.", {"Stability": "stability"}),

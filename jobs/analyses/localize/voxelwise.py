@@ -11,19 +11,26 @@ from neurocohort.jobs.analyses.localize.cluster_tables import atlas_warning, clu
 from neurocohort.jobs.analyses.localize.clusters import clusters_of, describe_clusters, selected
 from neurocohort.jobs.analyses.localize.figures import map_figures
 from neurocohort.jobs.analyses.localize.settings import Voxelwise
-from neurocohort.jobs.analyses.wording import ALPHA, Caution, adjustment, counted, joined, who
+from neurocohort.jobs.analyses.wording import (
+    ALPHA,
+    adjustment,
+    counted,
+    joined,
+    linear_model_method,
+    too_few,
+    who,
+)
 from neurocohort.jobs.report.parts import Part
-from neurocohort.pipeline.localize.linear_model import LinearModel
-from neurocohort.pipeline.localize.voxelwise import INFLATED_FROM, familywise_p, fdr_p, voxelwise
+from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.localize.voxelwise import Null, p_values, voxelwise
 from neurocohort.storage.output import Output
 
 
 def run(settings: Voxelwise, job: Job) -> xr.Dataset:
     design, features = Design.of(settings, job.study, job.roster), job.features(job.measures)
-    rows, tested = design.tested()
-    model = LinearModel(tested.subjects, design.seed)
+    model = LinearModel(design.subjects, design.seed)
     lazy, batches = voxelwise(
-        [each.of(rows) for each in features],
+        features,
         job.mask,
         model,
         permutations=settings.permutations,
@@ -32,10 +39,8 @@ def run(settings: Voxelwise, job: Job) -> xr.Dataset:
     )
     stages: Stages = {"observed": lazy, "permutations": Batches(batches, ignores=["min_size", "p_below"])}
     done = compute_batches(job, f"{settings.permutations:,} permutations", stages)
-    observed, null = done["observed"], np.vstack([np.empty((0, 2)), *done["permutations"]])
-    t, tfce, _ = observed
-    p = {"p": model.p(t), "p_fwe": familywise_p(t, null[:, 0]), "p_tfce": familywise_p(tfce, null[:, 1])}
-    p["p_fdr"] = fdr_p(p["p"], observed.varies)
+    observed, null = done["observed"], Null.of(done["permutations"])
+    t, p = observed.t, p_values(model, observed, null)
     selections = {
         "tfce": (t * (p["p_tfce"] < ALPHA), 1),
         "fwe": (t * (p["p_fwe"] < ALPHA), 1),
@@ -44,10 +49,8 @@ def run(settings: Voxelwise, job: Job) -> xr.Dataset:
     clusters = describe_clusters(job, design, features, settings.connectivity, selections)
     numbers = clusters["cluster_map"].values[..., job.mask]
 
-    result = (
-        job.new_result().assign_attrs(design.attrs, tested_scans=len(rows)).merge(clusters, combine_attrs="override")
-    )
-    for name, values in {"t": t, "tfce": tfce, "cohens_d": model.cohens_d(t)}.items():
+    result = job.new_result().assign_attrs(design.attrs() | model.attrs).merge(clusters, combine_attrs="override")
+    for name, values in {"t": t, "tfce": observed.tfce, "cohens_d": observed.cohens_d}.items():
         result[name] = job.spread_out(values.ravel())
     for name, values in p.items():
         # 1 outside the mask, so that a test for small values does not pick the background.
@@ -59,7 +62,9 @@ def run(settings: Voxelwise, job: Job) -> xr.Dataset:
         np.minimum.at(least, numbers, np.broadcast_to(p[name], numbers.shape))
         result[f"cluster_{name}"] = "cluster", least[1:]
     if settings.permutations:
-        result = result.assign(null_t=("permutation", null[:, 0]), null_tfce=("permutation", null[:, 1]))
+        result = result.assign(
+            null_t=("permutation", null.largest[:, 0]), null_tfce=("permutation", null.largest[:, 1])
+        )
     return result.assign(degrees_of_freedom=model.freedom, variance_ratio=("measure", observed.variance_ratio))
 
 
@@ -83,28 +88,17 @@ def summary(result: xr.Dataset) -> list[str]:
         _verdict(result),
         corrected,
         f"{_uncorrected(result).capitalize()}, which noise can reach: {found}.",
-        *_unequal_noise(result),
         *atlas_warning(result),
         f"{who(result)}{visits}; two-sided tests of {' and '.join(settings['measures'])}; {adjustment(result)}.",
     ]
-
-
-def _unequal_noise(result: xr.Dataset) -> list[str]:
-    ratio = float(result["variance_ratio"].max())
-    return [
-        Caution(
-            f"Noise differs between sites or groups, so t varies {ratio:.2f} times as much as `p` and `p_fdr` assume, "
-            "and they are too small. The family-wise p allow for noise that differs between sites."
-        )
-    ] * (ratio > INFLATED_FROM)
 
 
 def _verdict(result: xr.Dataset) -> str:
     count = result.attrs["settings"]["permutations"]
     if not count:
         return "No family-wise test was made (permutations: 0)."
-    if 1 / (1 + count) >= ALPHA:
-        return f"Too few permutations ({count}) for any voxel to pass a family-wise test."
+    if few := too_few(result):
+        return f"Too few permutations for any voxel to pass a family-wise test ({few})."
     evidence = f"smallest family-wise p = {float(result['p_tfce'].min()):.2g}, from {count:,} permutations"
     if not clusters_of(result, "tfce").sizes["cluster"]:
         return f"No voxel survives correction by TFCE ({evidence})."
@@ -119,13 +113,12 @@ def _uncorrected(result: xr.Dataset) -> str:
 def methods(result: xr.Dataset) -> str:
     settings = result.attrs["settings"]
     text = f"{who(result)} were compared in {joined(settings['measures'])}"
-    text += f" by a two-sided t-test at each voxel; {adjustment(result)}."
+    text += f" by a two-sided t-test at each voxel; {adjustment(result)}. {linear_model_method(result)}"
     if not settings["permutations"]:
         return f"{text} No family-wise correction was made."
     return (
         f"{text} The family-wise error was held by the largest t, and by threshold-free cluster enhancement (Smith and "
-        f"Nichols 2009; E = {settings['tfce_extent']:g}, H = 2, {settings['connectivity']} neighbours), in "
-        f"{settings['permutations']:,} permutations of persons within their site (Freedman and Lane 1983)."
+        f"Nichols 2009; E = {settings['tfce_extent']:g}, H = 2, {settings['connectivity']} neighbours)."
     )
 
 

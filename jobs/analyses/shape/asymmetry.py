@@ -18,9 +18,10 @@ from neurocohort.jobs.analyses.shape.settings import Asymmetry
 from neurocohort.jobs.analyses.shape.summary import asymmetry_methods as methods
 from neurocohort.jobs.analyses.shape.summary import asymmetry_summary as summary
 from neurocohort.pipeline.errors import DataError
-from neurocohort.pipeline.learn.resample import permutation_p
+from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.inference.p_values import permutation_p
+from neurocohort.pipeline.inference.subjects import means_by
 from neurocohort.pipeline.localize.batches import even_batches
-from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.shape import asymmetry as paired
 from neurocohort.pipeline.shape.model import Shapes, principal_axes
 
@@ -31,6 +32,7 @@ _MOST_PERMUTATIONS = 250
 
 def run(settings: Asymmetry, job: Job) -> xr.Dataset:
     result, shapes, _, _, person = gather_population(settings, job)
+    unit = np.unique(job.roster.unit[job.rows], return_inverse=True)[1]
     groups = {"all": np.ones(len(person), dtype=bool)}
     if job.study.group:
         groups = {name: result["group"].values == name for name in ("patient", "control")}
@@ -43,28 +45,28 @@ def run(settings: Asymmetry, job: Job) -> xr.Dataset:
     scores, shrinkage = modes.scores / root, None if settings.shrinkage == "auto" else settings.shrinkage
     batches = even_batches(settings.permutations, _MOST_PERMUTATIONS)
 
-    own = {name: paired.by_person(scores[chosen], person[chosen]) for name, chosen in groups.items()}
+    own = {name: means_by(person[chosen], scores[chosen]) for name, chosen in groups.items()}
     stages: dict[str, Batches | Delayed] = {}
     for name, values in own.items():
-        shared = delayed(values)
+        shared, scans = delayed(values), np.unique(person[groups[name]], return_index=True)[1]
+        units = delayed(unit[groups[name]][scans])
         stages[name] = Batches(
-            [delayed(paired.swapped_strengths)(shared, b, shrinkage, job.study.seed) for b in batches]
+            [delayed(paired.swapped_strengths)(shared, units, b, shrinkage, job.study.seed) for b in batches]
         )
     if job.study.group:
         design = Design.of(settings, job.study, job.roster)
-        rows, tested = design.tested()
-        model = LinearModel(tested.subjects, design.seed)
-        contrast = paired.Contrast(model.by_person(scores[rows]), model, shrinkage)
+        model = LinearModel(design.subjects, design.seed)
+        contrast = paired.Contrast(model.by_person(scores), model, shrinkage)
         shared = delayed(contrast, traverse=False)
         stages["contrast"] = Batches([delayed(paired.Contrast.null)(shared, numbers) for numbers in batches])
-        stages["observed"], null = mean_shape_tasks(differences, design, result)
+        stages["observed"], null = mean_shape_tasks(differences, model, settings.permutations, result)
         stages["mean shapes"] = Batches(null, ["shrinkage", "variance"])
     done = compute_batches(job, f"{settings.permutations:,} permutations", stages)
 
     fits = {name: paired.paired_discriminant(values, shrinkage) for name, values in own.items()}
     held_out, apparent = np.empty((2, len(person)))
     for name, chosen in groups.items():
-        held_out[chosen] = paired.held_out_asymmetry(scores[chosen], person[chosen], shrinkage)
+        held_out[chosen] = paired.held_out_asymmetry(scores[chosen], unit[chosen], shrinkage)
         apparent[chosen] = scores[chosen] @ fits[name].direction
     along = {name: own[name] @ fit.direction for name, fit in fits.items()}
     directions = np.array([fit.direction for fit in fits.values()]) @ modes.vectors * root
@@ -72,7 +74,7 @@ def run(settings: Asymmetry, job: Job) -> xr.Dataset:
         cohort=list(groups),
         asymmetry=("subject", held_out),
         apparent_asymmetry=("subject", apparent),
-        extent=("cohort", [paired.by_person(held_out[c, None], person[c]).mean() for c in groups.values()]),
+        extent=("cohort", [means_by(person[c], held_out[c]).mean() for c in groups.values()]),
         apparent_extent=("cohort", [fit.extent for fit in fits.values()]),
         cohort_p_value=("cohort", [_p(fit.strength, done[name]) for name, fit in fits.items()]),
         apparent_cohort_p_value=("cohort", [ttest_1samp(values, 0).pvalue for values in along.values()]),
@@ -80,11 +82,12 @@ def run(settings: Asymmetry, job: Job) -> xr.Dataset:
         mean_asymmetry=(("cohort", "vertex", "axis"), means),
         final_components=len(modes.variance),
     )
+    result.attrs["distinct_swaps"] = {name: 2 ** min(len(set(unit[c])) - 1, 30) for name, c in groups.items()}
     if not job.study.group:
         return result.assign(p_value=np.nan, angle=np.nan)
     result = result.assign(_contrast(contrast.observed(), done))
     result["apparent_p_value"] = ttest_ind(*along.values()).pvalue
-    return result.assign_attrs(design.attrs, tested_scans=len(design.tested()[0]))
+    return result.assign_attrs(design.attrs() | model.attrs)
 
 
 def _differences(shapes: Shapes) -> np.ndarray:
@@ -101,7 +104,7 @@ def _p(observed: float, batches: list[np.ndarray]) -> float:
 
 
 def _contrast(observed: np.ndarray, done: dict[str, Any]) -> dict[str, Any]:
-    null = np.vstack([np.empty((0, 4)), *done["contrast"]])
+    null = np.concatenate(done["contrast"] or [np.empty((0, 1, 4))])
     extent_p, angle_p = paired.contrast_p_values(observed, null) if len(null) else (np.nan, np.nan)
     mean_p, p_fwe, _ = p_values(done["observed"], done["mean shapes"])
     found = {
@@ -117,5 +120,5 @@ def _contrast(observed: np.ndarray, done: dict[str, Any]) -> dict[str, Any]:
         "p_fwe": ("vertex", p_fwe[0]),
     }
     if len(null):
-        found |= {"null_extent_t": ("permutation", null[:, 1]), "null_angle": ("permutation", null[:, 3])}
+        found |= {"null_extent_t": ("permutation", null[:, 0, 1]), "null_angle": ("permutation", null[:, 0, 3])}
     return found

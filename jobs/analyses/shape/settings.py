@@ -6,7 +6,15 @@ import numpy as np
 from pydantic import Field
 
 from neurocohort.jobs.analyses.base import Analysis
-from neurocohort.jobs.analyses.comparison import AnySplits, Comparison, Demands, Folds, Permutations, expecting
+from neurocohort.jobs.analyses.comparison import (
+    AnySplits,
+    Comparison,
+    DecisionThreshold,
+    Demands,
+    Folds,
+    Permutations,
+    expecting,
+)
 from neurocohort.jobs.settings import Text
 from neurocohort.storage.errors import InputError, listed, nearest_hint
 from neurocohort.storage.variables import NATIVE
@@ -69,10 +77,12 @@ class Shape(OfShapes):
         Literal["variance", "auto"] | Annotated[int, Field(ge=1)], expecting("variance, auto or a whole number from 1")
     ] = "variance"
     splits: AnySplits = Folds()
+    decision_threshold: DecisionThreshold = "auto"
 
     @property
     def demands(self) -> Demands:
-        return Demands(self.splits, self.components if isinstance(self.components, int) else None, self.permutations)
+        count = self.components if isinstance(self.components, int) else None
+        return Demands(self.splits, count, self.permutations, threshold=self.decision_threshold)
 
 
 class Asymmetry(OfShapes):
@@ -91,12 +101,12 @@ class Asymmetry(OfShapes):
 
     def check(self, study: "Study", roster: "Roster") -> list[str]:
         warnings, rows = super().check(study, roster), roster.rows_where(self.where)
-        person = rows if roster.person is None else roster.person[rows]
+        unit, what = roster.unit[rows], "persons" if roster.family is None else "families"
         patient = np.zeros(len(rows), dtype=bool) if roster.patient is None else roster.patient[rows]
-        if (fewest := min(len(set(person[patient == side])) for side in set(patient))) < 3:
-            raise InputError("it has fewer than three persons.")
+        if (fewest := min(len(set(unit[patient == side])) for side in set(patient))) < 3:
+            raise InputError(f"it has fewer than three {what}.")
         if fewest < 6:
             warnings.append(
-                f"with {fewest} persons, the p of left against right stays near or above {2 / 2**fewest:.2g}."
+                f"with {fewest} {what}, the p of left against right stays near or above {2 / 2**fewest:.2g}."
             )
         return warnings

@@ -8,9 +8,9 @@ import xarray as xr
 from dask.delayed import Delayed, delayed
 from scipy.stats import ttest_ind
 
+from neurocohort.jobs.analyses.accuracy_test import accuracies_tested, of_test, permutation_test
 from neurocohort.jobs.analyses.batches import Batches, compute_batches
 from neurocohort.jobs.analyses.classify import result as classified
-from neurocohort.jobs.analyses.classify.classify import accuracies_tested, permutation_test
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.analyses.shape.exports import export_shape as export
@@ -22,11 +22,11 @@ from neurocohort.jobs.analyses.shape.summary import shape_methods as methods
 from neurocohort.jobs.analyses.shape.summary import shape_summary as summary
 from neurocohort.jobs.analyses.sizes import block_width
 from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.learn.discriminant import Leading, Variance
 from neurocohort.pipeline.learn.model import final_choices, fit_final
 from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.resample import cross_validate, validation
-from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.shape.model import modes_of
 from neurocohort.pipeline.shape.model_quality import MOST_SUBJECTS, summed_up, to_points, to_surface, trials_of
 
@@ -81,15 +81,16 @@ def _compared(
     """Fisher's direction is found in the modes of each training set, with both sides of a subject side by side."""
     rule: Any = Leading(settings.components) if isinstance(settings.components, int) else "auto"
     rule = Variance(settings.variance) if settings.components == "variance" else rule
-    procedure, subjects = Procedure(rule, centre_new_sites=design.by_site, seed=design.seed), design.subjects
+    procedure = Procedure(rule, centre_new_sites=design.by_site, seed=design.seed, out_of_fold=design.out_of_fold)
+    subjects, linear = design.subjects, LinearModel(design.subjects, design.seed)
     values = aligned.reshape(len(aligned), -1).rechunk((-1, block_width(len(aligned))), method="tasks")
     features, splits = [Features(job.workers.client.persist(values))], design.splits()
-    observed, null = mean_shape_tasks(points, design, result)
+    observed, null = mean_shape_tasks(points, linear, settings.permutations, result)
     stages = {
         "splits": Batches(cross_validate(features, subjects, procedure, splits.held_out), ["permutations"]),
         "choices": Batches(final_choices(features, subjects, procedure), ["permutations", "splits"]),
-        "permutations": Batches(permutation_test(features, procedure, design) if settings.permutations else []),
-        "mean shapes": Batches(null, ["splits", "components", "variance"]),
+        "permutations": Batches(permutation_test(features, procedure, design)),
+        "mean shapes": Batches(null, ["splits", "components", "variance", "decision_threshold"]),
     }
     label = f"{len(splits.repeat):,} splits, {settings.permutations:,} permutations"
     done = compute_batches(job, label, {**stages, "observed": observed})
@@ -98,7 +99,7 @@ def _compared(
         raise DataError("has nothing to classify by: the shapes do not vary once they are adjusted.")
     with job.workers.stage(f"{job.name}: final model"):
         model = fit_final(features, subjects, procedure, validation(done["choices"]))
-    test = classified.of_test(accuracies_tested(done["permutations"], design) if settings.permutations else None)
+    test = of_test(accuracies_tested(done["permutations"], design))
     test["accuracy_p_value"] = test.pop("p_value")
     p, p_fwe, null_f = p_values(found, done["mean shapes"])
     test |= {"null_f": ("permutation", null_f)} if settings.permutations else {}
@@ -118,17 +119,16 @@ def _compared(
         apparent_score=("subject", score),
         apparent_p_value=ttest_ind(score[design.patient], score[~design.patient]).pvalue,
         **test,
-        **_volumes(design, result),
+        **_volumes(linear, result),
     )
-    return result.assign_attrs(design.attrs, tested_scans=len(design.tested()[0]))
+    return result.assign_attrs(design.attrs(design.exchangeability) | linear.attrs)
 
 
-def _volumes(design: Design, result: xr.Dataset) -> dict[str, Any]:
+def _volumes(model: LinearModel, result: xr.Dataset) -> dict[str, Any]:
     """Compare the logarithms, as ventricles' volumes have a long tail."""
     if "volume" not in result:
         return {}
-    rows, tested = design.tested()
-    model, logs = LinearModel(tested.subjects), np.log(result["volume"].values[rows])
+    logs = np.log(result["volume"].values)
     return {
         "volume_ratio": ("side", np.exp(model.difference(logs))),
         "volume_p_value": ("side", model.p(model.t(model.residuals(logs))[0])),

@@ -9,8 +9,10 @@ from neurocohort.jobs.analyses.wording import (
     adjustment,
     counted,
     in_training,
+    linear_model_method,
     permutation_method,
     splitting,
+    too_few,
     who,
 )
 from neurocohort.storage.errors import listed
@@ -31,6 +33,8 @@ def shape_summary(result: xr.Dataset) -> list[str]:
     found += ", of which only F counts size" * (settings["size"] == "keep")
     low, high = result["interval"].sel(metric="balanced_accuracy").values
     tested = f", p = {float(result['accuracy_p_value']):.2g}" if settings["permutations"] else ""
+    if tested and too_few(result, "labellings"):
+        tested += ", from too few permutations to tell"
     return [
         _verdict(
             result,
@@ -81,14 +85,17 @@ def _verdict(result: xr.Dataset, key: str, yes: str, no: str, found: str) -> str
     evidence = f"{found}; p = {p:.2g}, from {count:,} permutations"
     if p < ALPHA:
         return f"{yes} ({evidence})."
-    if 2 / (1 + count) >= ALPHA:
-        return f"Too few permutations to tell {whether} ({evidence})."
+    swaps = result.attrs.get("distinct_swaps", {}).get(result["cohort"].item()) if key == "cohort_p_value" else None
+    if few := too_few(result, tails=2, distinct=swaps and 2 * swaps):
+        return f"Too few permutations to tell {whether} ({found}; {few})."
     return f"{no} was found beyond chance ({evidence})."
 
 
 def _places(result: xr.Dataset) -> list[str]:
     if not result.attrs["settings"]["permutations"]:
         return []
+    if too_few(result):
+        return ["Too few permutations for any place to pass a family-wise test."]
     passing = result["p_fwe"] < ALPHA
     if "faces" not in result:
         where = listed(result["vertex"].values[passing.values[0]])
@@ -149,8 +156,8 @@ def shape_methods(result: xr.Dataset) -> str:
         return text
     return (
         f"{text} Mean shapes were compared by Goodall's F (Goodall 1991), and points by their largest statistic; "
-        f"{adjustment(result)} (Freedman and Lane 1983). {in_training(result, 'the modes', 'the discriminant')} "
-        f"{permutation_method(result)}"
+        f"{adjustment(result)}. {linear_model_method(result)} "
+        f"{in_training(result, 'the modes', 'the discriminant')} {permutation_method(result)}"
     )
 
 
@@ -165,7 +172,7 @@ def asymmetry_methods(result: xr.Dataset) -> str:
         return text
     return (
         f"{text} The groups were compared in their held-out extent along it, and in its direction; "
-        f"{adjustment(result)} (Freedman and Lane 1983). {permutation_method(result)}"
+        f"{adjustment(result)}. {linear_model_method(result)}"
     )
 
 

@@ -1,19 +1,16 @@
 """Site and covariates as a design matrix, and regressing them out of a Gram matrix."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-SITE = "site"
+from neurocohort.pipeline.inference.terms import SITE, Terms, as_labels, curves, knots_of, terms_of
 
 # A direction of a design that is this much weaker than the strongest is a dependence between its columns.
 _DEPENDENT = 1e-9
 _ROWS_AT_ONCE = 256
-
-# Each term's levels, or None for a number.
-Terms = Mapping[str, Sequence[str] | None]
 
 
 class Regression(NamedTuple):
@@ -39,24 +36,30 @@ class Regression(NamedTuple):
 
 @dataclass(frozen=True)
 class Confounds:
-    """A column for each numeric term, and an indicator for each level of the others."""
+    """A column for each numeric term, and an indicator for each level of the others. ``design`` adds the splines."""
 
     values: np.ndarray  # (subject, column)
     term: np.ndarray  # (column,), the term's name
     is_level: np.ndarray  # (column,)
+    splines: Mapping[int, int] = field(default_factory=dict)  # the degrees of freedom of the columns that have one
     weights: np.ndarray | None = None  # (subject,), in the regression
 
     @classmethod
     def encode(cls, columns: Mapping[str, np.ndarray], subjects: int, terms: Terms | None = None) -> "Confounds":
         """Encode numbers and text. With the ``terms`` of another cohort, a new level has no indicator."""
-        terms = terms_of(columns) if terms is None else terms
+        terms = terms_of(columns, {}, subjects) if terms is None else terms
+        numeric = {name: each for name, each in terms.items() if each is None or isinstance(each, int)}
         parts = {
-            name: columns[name][:, None] if levels is None else columns[name][:, None] == np.array(levels)
+            name: columns[name][:, None] if name in numeric else as_labels(columns[name])[:, None] == np.array(levels)
             for name, levels in terms.items()
         }
-        term = np.array([name for name, part in parts.items() for _ in range(part.shape[1])], dtype=str)
-        is_level = np.array([terms[name] is not None for name in term], dtype=bool)
-        return cls(np.hstack([np.empty((subjects, 0)), *parts.values()]), term, is_level)
+        term = [name for name, part in parts.items() for _ in range(part.shape[1])]
+        return cls(
+            np.hstack([np.empty((subjects, 0)), *parts.values()]),
+            np.array(term, dtype=str),
+            np.array([name not in numeric for name in term], dtype=bool),
+            {term.index(name): freedom for name, freedom in numeric.items() if freedom},
+        )
 
     def by_person(self, person: np.ndarray) -> "Confounds":
         """Let each person count once in the regression, however many scans they have.
@@ -68,25 +71,34 @@ class Confounds:
         return replace(self, weights=1 / visits if np.ptp(visits) else None)
 
     def moments(self, train: np.ndarray) -> np.ndarray:
-        """Give (2, column): the training mean and SD, the latter 0 for a constant."""
+        """Give rows by column: the training mean; the SD, 0 for a constant; and any spline's standardised knots."""
         values = self.values[train]
-        return np.array([values.mean(axis=0), values.std(axis=0) * (np.ptp(values, axis=0) > 0)])
+        moments = np.zeros((3 + max(self.splines.values(), default=-1), values.shape[1]))
+        mean, sd = moments[:2] = values.mean(axis=0), values.std(axis=0) * (np.ptp(values, axis=0) > 0)
+        for column, freedom in self.splines.items():
+            moments[2 : 3 + freedom, column] = (knots_of(values[:, column], freedom) - mean[column]) / (sd[column] or 1)
+        return moments
 
     def design(self, moments: np.ndarray) -> np.ndarray:
-        """Give (subject, 1 + column): an intercept, then the columns standardised by the training ``moments``.
+        """Give an intercept, the columns standardised by the training ``moments``, and then the splines' curves.
 
         A subject at a level that training has not seen is given the training average of that term.
         """
-        mean, sd = moments
+        mean, sd = moments[:2]
         columns = np.divide(self.values - mean, sd, out=np.zeros(self.values.shape), where=sd > 0)
         for name in set(self.term[self.is_level]):
             own = self.term == name
             columns[np.ix_(~self.values[:, own & (mean > 0)].any(axis=1), own)] = 0
-        return np.column_stack([np.ones(len(columns)), columns])
+        bends = [curves(columns[:, column], moments[2 : 3 + count, column]) for column, count in self.splines.items()]
+        return np.column_stack([np.ones(len(columns)), columns, *bends])
+
+    def whole_design(self) -> np.ndarray:
+        """Give the design when nobody is held out."""
+        return self.design(self.moments(np.arange(len(self.values))))
 
     def covariates(self, design: np.ndarray) -> np.ndarray:
         """Take the intercept and the site out of a design."""
-        return design[:, 1:][:, self.term != SITE]
+        return np.delete(design[:, 1:], np.flatnonzero(self.term == SITE), axis=1)
 
     def regression(self, train: np.ndarray) -> Regression:
         """Fit on the training rows, whose residuals get a mean of 0."""
@@ -106,15 +118,12 @@ class Confounds:
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         """Fit (subject, feature) on everyone; ``design @ coefficients`` is the fit."""
-        everyone = np.arange(len(values))
-        basis, fitted = self.regression(everyone)
-        return np.linalg.lstsq(self.design(self.moments(everyone)), basis, rcond=_DEPENDENT)[0] @ (fitted.T @ values)
+        basis, fitted = self.regression(np.arange(len(values)))
+        return np.linalg.lstsq(self.whole_design(), basis, rcond=_DEPENDENT)[0] @ (fitted.T @ values)
 
 
-def terms_of(columns: Mapping[str, np.ndarray]) -> Terms:
-    return {
-        name: None if values.dtype.kind == "f" else sorted(set(values.tolist())) for name, values in columns.items()
-    }
+def basis_of(design: np.ndarray) -> np.ndarray:
+    return design @ orthonormalizer(design)
 
 
 def orthonormalizer(design: np.ndarray) -> np.ndarray:

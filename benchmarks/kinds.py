@@ -1,0 +1,102 @@
+"""Each kind of analysis on a cohort of ``benchmarks.designs``, reduced to its p values.
+
+Settings are the defaults, but for fewer permutations and splits, and objects that fit the small grid.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from benchmarks import cohorts
+from benchmarks.cohorts import BIOMARKER_SPLITS, MIN_SIZE, PERMUTATIONS, SPLITS, computed
+from benchmarks.designs import Cohort
+from neurocohort.jobs.analyses.accuracy_test import accuracies_tested, of_test, permutation_test
+from neurocohort.jobs.analyses.biomarkers.biomarkers import compare_densities, of_tests
+from neurocohort.jobs.analyses.biomarkers.settings import Biomarkers
+from neurocohort.jobs.analyses.classify.classify import procedure_of
+from neurocohort.jobs.analyses.classify.settings import Classify
+from neurocohort.jobs.analyses.comparison import Comparison
+from neurocohort.jobs.analyses.design import Design
+from neurocohort.jobs.analyses.localize.settings import Shave, Voxelwise
+from neurocohort.jobs.analyses.localize.shave import shaving_test
+from neurocohort.jobs.analyses.shape.mean_shapes import p_values as shape_p_values
+from neurocohort.pipeline.biomarkers import resampling
+from neurocohort.pipeline.biomarkers.procedure import Classifiers
+from neurocohort.pipeline.biomarkers.procedure import Cohort as Densities
+from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.learn.discriminant import Variance
+from neurocohort.pipeline.learn.procedure import Features
+from neurocohort.pipeline.localize import voxelwise as voxels
+from neurocohort.pipeline.localize.shaving import Shaving
+from neurocohort.pipeline.shape import asymmetry as paired
+from neurocohort.pipeline.shape.differences import ShapeTest
+
+CLASSIFY = Classify(kind="classify", splits=SPLITS, permutations=PERMUTATIONS["fast"], standardize="none")
+RIDGE = CLASSIFY.model_copy(update={"classifier": "ridge"})
+
+
+def design_of(cohort: Cohort, settings: Comparison) -> Design:
+    return Design(settings.demands, *cohorts.arguments(cohort), family=cohort.family)
+
+
+def features_of(values: np.ndarray) -> list[Features]:
+    return [Features(cohorts.as_array(values))]
+
+
+def _accuracy_p(cohort: Cohort, values: np.ndarray, settings: Classify, **changes: object) -> float:
+    design = design_of(cohort, settings)
+    tasks = permutation_test(features_of(values), replace(procedure_of(settings, design), **changes), design)
+    return of_test(accuracies_tested(computed(tasks), design))["p_value"]
+
+
+def _linear_model(cohort: Cohort) -> LinearModel:
+    return LinearModel(design_of(cohort, Voxelwise(kind="voxelwise")).subjects, cohort.seed)
+
+
+def classify(cohort: Cohort, values: np.ndarray) -> list[float]:
+    """This is the test of `prune` too."""
+    return [_accuracy_p(cohort, values, CLASSIFY)]
+
+
+def ridge(cohort: Cohort, values: np.ndarray) -> list[float]:
+    return [_accuracy_p(cohort, values, RIDGE)]
+
+
+def voxelwise(cohort: Cohort, values: np.ndarray) -> list[float]:
+    model = _linear_model(cohort)
+    lazy = voxels.voxelwise(features_of(values), cohort.mask, model, permutations=PERMUTATIONS["fast"])
+    observed, batches = computed(lazy)
+    p = voxels.p_values(model, observed, voxels.Null.of(batches))
+    return [p[name].min() for name in ("p_fwe", "p_tfce", "p_fdr")]
+
+
+def shape(cohort: Cohort, values: np.ndarray) -> list[float]:
+    test = ShapeTest(cohorts.as_points(values), _linear_model(cohort))
+    p, p_fwe, _ = shape_p_values(test.observed(), [test.null(range(PERMUTATIONS["fast"]))])
+    return [p, p_fwe.min(), _accuracy_p(cohort, values, CLASSIFY, rule=Variance(0.95))]
+
+
+def asymmetry(cohort: Cohort, values: np.ndarray) -> list[float]:
+    model = _linear_model(cohort)
+    contrast = paired.Contrast(model.by_person(cohorts.as_modes(values)), model)
+    return [*paired.contrast_p_values(contrast.observed(), contrast.null(range(2 * PERMUTATIONS["slow"] + 1)))]
+
+
+def shave(cohort: Cohort, values: np.ndarray) -> list[float]:
+    settings = Shave(kind="shave", permutations=PERMUTATIONS["slow"])
+    design = design_of(cohort, settings)
+    shaving = Shaving(design.subjects, None, MIN_SIZE, seed=cohort.seed, out_of_fold=design.out_of_fold)
+    tasks = shaving_test(shaving, features_of(values)[0], cohort.mask, settings, design)
+    return [of_test(np.concatenate(computed(tasks)))["p_value"]]
+
+
+def biomarkers(cohort: Cohort, values: np.ndarray) -> list[float]:
+    design = design_of(cohort, Biomarkers(kind="biomarkers", splits={"train": 0.8}))
+    classifiers, count = Classifiers(), PERMUTATIONS["slow"]
+    densities = Densities(
+        cohorts.as_densities(cohort, values), design.subjects, classifiers, cohort.seed, design.out_of_fold
+    )
+    labels = resampling.exchangeability(design.subjects).labellings(count, cohort.seed)
+    batches = computed(resampling.count_hits(densities, design.test_splits().held_out[:BIOMARKER_SPLITS], labels))
+    compared = compare_densities(LinearModel(design.subjects, cohort.seed), densities.shares, PERMUTATIONS["fast"])
+    return [of_tests(resampling.balanced_accuracies(batches, 1 + count), *compared)["p_value"]]

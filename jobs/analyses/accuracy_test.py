@@ -1,0 +1,46 @@
+"""The permutation test of a linear classifier's balanced accuracy, which several kinds of analysis make."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from neurocohort.jobs.analyses.design import Design
+from neurocohort.pipeline.inference.p_values import permutation_p
+from neurocohort.pipeline.learn.procedure import Features, Procedure
+from neurocohort.pipeline.learn.resample import balanced_accuracies, count_hits
+
+
+def permutation_test(features: Sequence[Features], procedure: Procedure, design: Design) -> list[Delayed]:
+    """Run the procedure on each person's mean, with the true groups and then with each permutation.
+
+    ``accuracies_tested`` sums up the batches.
+    """
+    if not design.demands.permutations:
+        return []
+    subjects, held_out = design.subjects, design.test_splits().held_out
+    labels = design.exchangeability.labellings(design.demands.permutations, design.seed)
+    if subjects.has_visits:
+        features, labels = [each.averaged(design.person) for each in features], subjects.of_persons(labels.T).T
+        held_out, subjects = subjects.of_persons(held_out.T).T, subjects.averaged()
+        if design.by_site:
+            held_out = subjects.site == np.unique(subjects.site)[:, None]
+    return count_hits(features, subjects, procedure, held_out, labels)
+
+
+def accuracies_tested(batches: Sequence[tuple[np.ndarray, ...]], design: Design) -> np.ndarray:
+    if not batches:
+        return np.empty(0)
+    return balanced_accuracies(batches, 1 + design.demands.permutations, within_splits=design.by_site)
+
+
+def of_test(accuracies: np.ndarray) -> dict[str, Any]:
+    """Give a result's variables. The first accuracy is that of the true groups; there is none if nothing was tested."""
+    if not len(accuracies):
+        return {"p_value": np.nan}
+    return {
+        "p_value": permutation_p(accuracies[0], accuracies[1:]),
+        "test_balanced_accuracy": accuracies[0],
+        "null_balanced_accuracy": ("permutation", accuracies[1:]),
+    }

@@ -1,0 +1,1 @@
+"""What every comparison of the groups rests on: the design matrix, who may trade groups, and the tests."""

@@ -1,0 +1,55 @@
+"""Who is compared: scans, the persons whose scans they are, and their families."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from neurocohort.pipeline.inference.confounds import Confounds
+
+
+def averaging(codes: np.ndarray) -> sparse.csr_array:
+    """Give (code, row), which averages the rows of each code that occurs, in ascending order."""
+    _, index, counts = np.unique(codes, return_inverse=True, return_counts=True)
+    return sparse.csr_array((1 / counts[index], (index, np.arange(len(codes)))))
+
+
+def means_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Average along the first axis. A value that is missing in some of a code's rows comes from the others."""
+    means, flat = averaging(codes), values.reshape(len(values), -1)
+    found = means @ flat
+    if np.isnan(found).any():
+        with np.errstate(invalid="ignore"):
+            found = means @ np.nan_to_num(flat) / (means @ ~np.isnan(flat))
+    return np.asarray(found).reshape(len(found), *values.shape[1:])
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """Everything runs along the scans."""
+
+    patient: np.ndarray
+    person: np.ndarray  # integer codes
+    site: np.ndarray  # integer codes from 0; all 0 without sites
+    confounds: Confounds  # what is regressed out
+    family: np.ndarray | None = None  # integer codes
+
+    @property
+    def unit(self) -> np.ndarray:
+        """Scans of different units are independent. A unit is a family, or else a person."""
+        return self.person if self.family is None else self.family
+
+    @property
+    def has_visits(self) -> bool:
+        return len(np.unique(self.person)) < len(self.person)
+
+    def of_persons(self, values: np.ndarray) -> np.ndarray:
+        """Give (person,) of what all scans of a person share."""
+        return values[np.unique(self.person, return_index=True)[1]]
+
+    def averaged(self) -> "Subjects":
+        """Give a row for each person, as ``means_by`` does. Their site is the one with most of their scans."""
+        site = means_by(self.person, self.site[:, None] == np.arange(self.site.max() + 1)).argmax(axis=1)
+        confounds = replace(self.confounds, values=means_by(self.person, self.confounds.values), weights=None)
+        family = None if self.family is None else self.of_persons(self.family)
+        return Subjects(self.of_persons(self.patient), np.arange(len(site)), site, confounds, family)

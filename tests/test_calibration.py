@@ -1,0 +1,71 @@
+"""Small seeded versions of the calibration benchmarks, on the designs that each kind is most likely to get wrong."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks import designs, kinds, thresholds
+
+
+def named(start):
+    (design,) = (each for name, each in designs.DESIGNS.items() if name.startswith(start))
+    return design
+
+
+def rates(kind, start, count, effect=0, sources=(designs.SIMULATED,)):
+    cohorts = (designs.draw(named(start), seed, sources[seed % len(sources)]) for seed in range(count))
+    return np.mean([np.less_equal(getattr(kinds, kind)(each, each.values(effect)), 0.05) for each in cohorts], axis=0)
+
+
+def highest(count):
+    return stats.binom.ppf(0.995, count, 0.05) / count
+
+
+@pytest.mark.parametrize(
+    ("kind", "start", "count"),
+    [
+        ("classify", "Patients 60", 30),
+        ("classify", "Scanners coded", 30),
+        ("classify", "Twins", 30),
+        ("ridge", "Skewed motion", 30),
+        ("voxelwise", "8 and 88", 20),
+        ("voxelwise", "Patients 60", 20),
+        ("voxelwise", "Twins", 20),
+        ("shape", "8 and 88", 20),
+        ("shape", "Only patients return", 20),
+        ("asymmetry", "12 and 12, one", 15),
+        ("biomarkers", "33 and 36", 4),
+        ("shave", "12 and 12, one", 4),
+    ],
+)
+def test_no_effect_is_seldom_found_and_a_planted_one_is(kind, start, count):
+    assert rates(kind, start, count).max() <= highest(count)
+    assert rates(kind, start, 1, effect=4).max() == 1
+
+
+@pytest.mark.parametrize("start", ["8 and 88", "Real ages"])
+@pytest.mark.parametrize("kind", ["classify", "voxelwise"])
+def test_no_effect_is_seldom_found_among_real_people(data, kind, start):
+    assert rates(kind, start, 60, sources=(designs.MAPS, designs.TABLES)).max() <= highest(60)
+
+
+def mean_rates(kind, design, effect, threshold, count):
+    name = list(thresholds.UNEQUAL)[design]
+    # Even numbers are simulated.
+    return np.mean([thresholds.rates(kind, name, effect, threshold, 2 * number) for number in range(count)], axis=0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "effect", "count"),
+    [("pca_lda", 0.6, 8), ("ridge", 0.6, 8), ("shave", 0.6, 3), ("prune", 0.5, 2), ("biomarkers", 1.5, 3)],
+)
+def test_a_small_group_is_treated_like_a_large_one(kind, effect, count):
+    apart = {threshold: mean_rates(kind, 0, effect, threshold, count)[3] for threshold in ("auto", "midpoint")}
+    assert apart["auto"] < 0.2 < apart["midpoint"]
+
+
+@pytest.mark.parametrize("kind", ["pca_lda", "ridge"])
+def test_lopsided_sites_cost_less_accuracy_and_still_give_chance_on_noise(kind):
+    (now, *_, first, last), (before, *_) = (mean_rates(kind, 1, 1, each, 10) for each in ("auto", "midpoint"))
+    assert now > before + 0.08 and abs(first - last) < 0.1
+    assert mean_rates(kind, 1, 0, "auto", 50)[0] == pytest.approx(0.5, abs=0.03)
