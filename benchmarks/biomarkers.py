@@ -14,13 +14,11 @@ from sklearn.svm import SVC
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import command, print_table, seconds
-from neurocohort.jobs.analyses.biomarkers.biomarkers import TEST_SPLITS
 from neurocohort.jobs.runs.records import Run
 from neurocohort.pipeline.biomarkers import resampling
 from neurocohort.pipeline.biomarkers.classifiers import PARZEN_WIDTHS, SVM_COST, SVM_WIDTHS
 from neurocohort.pipeline.biomarkers.procedure import Classifiers, Cohort
 from neurocohort.pipeline.inference.confounds import Confounds
-from neurocohort.pipeline.inference.p_values import permutation_p
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.splits import random_splits
 from neurocohort.pipeline.simulate.crossing import person_scan
@@ -83,10 +81,11 @@ def cohort_of(shares: np.ndarray, person: np.ndarray, site: np.ndarray, seed: in
     return Cohort(shares, Subjects(PATIENT[person], person, site, confounds), Classifiers(), seed)
 
 
-def splits_of(cohort: Cohort, share: float, count: int, *, blind: bool = False) -> np.ndarray:
+def splits_of(cohort: Cohort, share: float, count: int) -> np.ndarray:
     subjects = cohort.subjects
-    patient = None if blind else subjects.patient
-    return random_splits(subjects.person, subjects.site, patient, train=share, count=count, seed=cohort.seed).held_out
+    return random_splits(
+        subjects.person, subjects.site, subjects.patient, train=share, count=count, seed=cohort.seed
+    ).held_out
 
 
 def tally(cohort: Cohort, held_out: np.ndarray) -> resampling.Tallies:
@@ -143,26 +142,19 @@ def null_cohorts(design: str, pool: np.ndarray) -> Iterator[Cohort]:
 
 
 def null_row(design: str, pool: np.ndarray) -> list[str]:
-    chosen, accuracy, within, p = [], [], [], []
+    chosen, accuracy, within = [], [], []
     with threadpool_limits(1):
         for cohort in null_cohorts(design, pool):
             subjects, tallies = cohort.subjects, tally(cohort, splits_of(cohort, 0.8, 20))
             chosen.append(tallies.selected / 20)
             accuracy.append((tallies.rate(subjects.patient) + tallies.rate(~subjects.patient)) / 2)
             within.append(tallies.among_matched(subjects))
-            blind = splits_of(cohort, 0.8, TEST_SPLITS, blind=True)
-            tasks = resampling.count_hits(
-                cohort, blind, resampling.exchangeability(subjects).labellings(19, cohort.seed)
-            )
-            found = resampling.balanced_accuracies(dask.compute(*tasks, scheduler="sync"), 20).mean(axis=1)
-            p.append(permutation_p(found[0], found[1:]))
     rates = np.mean(chosen, axis=0)
     accuracies = (", ".join(f"{each:.2f}" for each in np.nanmean(rows, axis=0)) for rows in (accuracy, within))
     return [
         design,
         f"{rates.mean():.1%} ({rates.min():.1%} to {rates.max():.1%})",
         *accuracies,
-        f"{np.mean(np.array(p) <= 0.05):.1%}",
     ]
 
 
@@ -190,7 +182,6 @@ def without_an_effect(folder: Path) -> None:
             "Chosen (range over the measures)",
             "kNN, SVM, Parzen",
             "Among matched",
-            "p ≤ 0.05",
         ],
         rows,
     )

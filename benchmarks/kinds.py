@@ -24,6 +24,7 @@ from neurocohort.pipeline.biomarkers import resampling
 from neurocohort.pipeline.biomarkers.procedure import Classifiers
 from neurocohort.pipeline.biomarkers.procedure import Cohort as Densities
 from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.inference.terms import coded_forms
 from neurocohort.pipeline.learn.discriminant import Variance
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize import voxelwise as voxels
@@ -36,7 +37,7 @@ RIDGE = CLASSIFY.model_copy(update={"classifier": "ridge"})
 
 
 def design_of(cohort: Cohort, settings: Comparison) -> Design:
-    return Design(settings.demands, *cohorts.arguments(cohort), family=cohort.family)
+    return Design(settings.demands, *cohorts.arguments(cohort), coded_forms(cohort.confounds), cohort.family)
 
 
 def features_of(values: np.ndarray) -> list[Features]:
@@ -96,7 +97,7 @@ def biomarkers(cohort: Cohort, values: np.ndarray) -> list[float]:
     densities = Densities(
         cohorts.as_densities(cohort, values), design.subjects, classifiers, cohort.seed, design.out_of_fold
     )
-    labels = resampling.exchangeability(design.subjects).labellings(count, cohort.seed)
+    labels = design.exchangeability.labellings(count, cohort.seed)
     batches = computed(resampling.count_hits(densities, design.test_splits().held_out[:BIOMARKER_SPLITS], labels))
     compared = compare_densities(LinearModel(design.subjects, cohort.seed), densities.shares, PERMUTATIONS["fast"])
     return [of_tests(resampling.balanced_accuracies(batches, 1 + count), *compared)["p_value"]]

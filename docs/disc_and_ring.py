@@ -17,9 +17,9 @@ group: {column: group, patient: patient, control: control}
 inputs:
   image: {kind: map, path: "{id}.nii", aligned: true}
 analyses:
-  sweep: {kind: classify, components: 2, permutations: 0}
-  shaved: {kind: shave, components: 2, min_size: 10, stop: 0.1}
-  voxels: {kind: voxelwise, min_size: 10}
+  sweep: {kind: classify, components: 2, decision_threshold: midpoint, permutations: 0}
+  shaved: {kind: shave, components: 2, min_size: 10, stop: 0.1, decision_threshold: midpoint, permutations: 0}
+  voxels: {kind: voxelwise, min_size: 10, permutations: 200}
 """
 
 

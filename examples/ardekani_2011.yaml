@@ -18,6 +18,7 @@ analyses:
     measures: [fa, md]
     standardize: pooled
     components: {t_test: 0.5}
+    decision_threshold: midpoint
     splits: {train: 0.5, count: 100}
     control_measures: [t1]
     permutations: 100

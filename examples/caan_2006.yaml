@@ -9,9 +9,9 @@ inputs:
 space: {registration: demons, voxel_size: 3, smooth: 6}
 
 analyses:
-  main: {kind: classify, components: 13, splits: {folds: 5, repeats: 10}}
+  main: {kind: classify, components: 13, decision_threshold: midpoint, splits: {folds: 5, repeats: 10}}
   # The paper shaves to 0.3% of its mask. Here that would be fewer voxels than `min_size`.
-  shaved: {kind: shave, components: 13, min_size: 50, stop: 0.02}
+  shaved: {kind: shave, components: 13, decision_threshold: midpoint, min_size: 50, stop: 0.02}
   voxels: {kind: voxelwise, p_below: 0.001, min_size: 20}
 
 output: out/caan_2006

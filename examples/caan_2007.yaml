@@ -10,6 +10,6 @@ space: {registration: demons, voxel_size: 3, smooth: 6}
 
 analyses:
   # The paper's `min_size` is 50, of smaller voxels.
-  pruned: {kind: prune, components: 13, min_size: 15, threshold: 0.4}
+  pruned: {kind: prune, components: 13, decision_threshold: midpoint, min_size: 15, threshold: 0.4}
 
 output: out/caan_2007

@@ -11,10 +11,12 @@ analyses:
   harmonics:
     kind: biomarkers
     measures: [gfa, gn]
+    decision_threshold: midpoint
     splits: {train: [0.4, 0.6, 0.8, 0.98], count: 10000}
   tensors:
     kind: biomarkers
     measures: [fa1, mode1, norm1, fa2, mode2, norm2]
+    decision_threshold: midpoint
     splits: {train: [0.4, 0.6, 0.8, 0.98], count: 10000}
     tracking: {max_seeds: 2000}     # the paper seeds the whole brain
 

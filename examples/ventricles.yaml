@@ -12,7 +12,7 @@ inputs:
 
 # The thesis's projection folds some triangles, so many fits are flagged. The default, `refine: true`, does not.
 analyses:
-  shape: {kind: shape, matching: assignment, refine: false, vertices: 1300, variance: 0.95}
+  shape: {kind: shape, matching: assignment, refine: false, vertices: 1300, variance: 0.95, decision_threshold: midpoint}
   sides: {kind: asymmetry, matching: assignment, refine: false, vertices: 1300, variance: 0.95}
 
 output: out/ventricles

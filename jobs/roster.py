@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from neurocohort.pipeline.inference.terms import Form, as_labels, holds_codes
+from neurocohort.pipeline.inference.terms import Form, as_labels, coded_forms
 from neurocohort.storage.errors import InputError, Note, Problems, listed
 from neurocohort.storage.feature_tables import other_spelling
 from neurocohort.storage.tables import Table, fold, is_missing, is_number, read_table
@@ -17,7 +17,7 @@ from neurocohort.storage.variables import MOTION
 if TYPE_CHECKING:
     from neurocohort.jobs.study import Study
 
-_FEW_SUBJECTS = 12
+_FEW_SUBJECTS, _LARGE_FAMILY = 12, 8
 
 
 @dataclass(frozen=True)
@@ -97,11 +97,15 @@ def read_roster(study: "Study", problems: Problems, *, numeric: Mapping[str, boo
     family = None
     if study.family:
         with problems.gather():
-            family = _families(table, study.family, ids if person is None else person.tolist())
+            family = _families(table, study.family, persons := ids if person is None else person.tolist())
+            name, size = Counter(dict(zip(persons, family.tolist(), strict=True)).values()).most_common(1)[0]
+            if size > _LARGE_FAMILY:
+                text = f"family {name} has {size} members. If that means no relatives, leave those cells empty."
+                notes.append(Note(str(table.path), text))
     if person is not None and patient is not None and (both := sorted(set(person[patient]) & set(person[~patient]))):
         problems.add(f"{table.path}: these persons have scans in both groups: {listed(both)}.")
     covariates = {name: values for name, values in found.items() if values is not None}
-    codes: dict[str, Form] = {name: "categorical" for name, values in covariates.items() if holds_codes(values)}
+    codes = coded_forms(covariates)
     forms = codes | stated
     for name, values in covariates.items() if numeric is None else ():
         is_label = forms.get(name) == "categorical"

@@ -64,6 +64,7 @@ class Demands(NamedTuple):
     pooled: bool = False
     zscore: bool = False
     threshold: DecisionThreshold = "midpoint"
+    match_on_all: bool = False
 
 
 class Comparison(Analysis):

@@ -99,10 +99,10 @@ class Design:
     @cached_property
     def exchangeability(self) -> Exchangeability:
         """Who trades groups in the test of a classifier."""
-        return Exchangeability.matched(self.subjects)
+        return Exchangeability.matched(self.subjects, on_all=self.demands.match_on_all)
 
-    def attrs(self, exchangeability: Exchangeability | None = None) -> dict[str, Any]:
-        """Give what a result records of its design, and of the ``exchangeability`` that its classifier is tested by."""
+    def attrs(self) -> dict[str, Any]:
+        """Give what a result records of its design."""
         terms = self.terms(self.adjust)
         attrs = {
             "adjusted_for": self.adjust,
@@ -112,10 +112,10 @@ class Design:
             "spline_degrees_of_freedom": {name: each for name, each in terms.items() if isinstance(each, int)},
             "without_overlap": balance.without_overlap(self.subjects),
         }
-        if exchangeability:
+        if self.demands.splits:
             attrs["decision_threshold"] = "out_of_fold" if self.out_of_fold else "midpoint"
-            attrs["matched_on"] = list(exchangeability.matched_on)
-            attrs["labellings"] = exchangeability.count_labellings()
+            attrs["matched_on"] = list(self.exchangeability.matched_on)
+            attrs["distinct_permutations"] = self.exchangeability.count_distinct()
         return attrs
 
     @property

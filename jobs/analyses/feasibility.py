@@ -11,7 +11,7 @@ from neurocohort.pipeline.inference.exchangeability import Exchangeability
 from neurocohort.pipeline.inference.terms import SITE
 from neurocohort.storage.errors import InputError, listed
 
-_SMALL_GROUP = 10
+_SMALL_GROUP, _FEW_PERMUTATIONS = 10, 50
 
 
 def check_design(design: Design) -> list[str]:
@@ -102,12 +102,8 @@ def _freedom(design: Design) -> Iterator[str]:
         yield f"{persons} persons are too few to adjust for {terms - 1} terms and compare the groups."
 
 
-def _labellings(design: Design) -> int:
-    return Exchangeability(design.subjects).count_labellings()
-
-
 def _untestable(design: Design) -> Iterator[str]:
-    if design.demands.permutations and _labellings(design) == 1:
+    if design.demands.permutations and Exchangeability(design.subjects).count_labellings() == 1:
         families = "" if design.family is None else ", in one family or in families of the same size"
         yield (
             f"no patient and control were scanned at the same site or sites{families}, so no groups can be permuted. "
@@ -139,8 +135,9 @@ def _warnings(design: Design) -> Iterator[str]:
                 + " It is not in the mean over the left-out sites."
                 * design.by_site
             )
-    if design.demands.permutations and (count := _labellings(design)) < 100:
-        yield f"the groups can be permuted in only {count} ways, so p stays near or above {1 / count:.2g}."
+    tested_by = design.exchangeability if design.demands.splits else Exchangeability(design.subjects)
+    if design.demands.permutations and (count := tested_by.count_distinct()) < _FEW_PERMUTATIONS:
+        yield f"the groups can be permuted in only {count} distinct ways, so p stays near or above {1 / count:.2g}."
     if names := balance.without_overlap(design.subjects):
         yield f"the groups hardly overlap in {listed(names)}, so no adjustment can tell its effect from theirs."
     if len(design.sites) > 1 and not design.removes_site:

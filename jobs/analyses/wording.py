@@ -43,7 +43,7 @@ def who(result: xr.Dataset) -> str:
 def too_few(result: xr.Dataset, key: str = "distinct_draws", *, tails: int = 1, distinct: int | None = None) -> str:
     """Say why no p can fall below ``ALPHA``, if none can. ``key`` is the attribute that counts the distinct draws."""
     count, distinct = result.attrs["settings"]["permutations"], distinct or result.attrs.get(key, np.inf)
-    if tails / distinct >= ALPHA:
+    if 1 / distinct >= ALPHA:
         return f"this design has only {counted(distinct, 'distinct one')}, and cannot show a p below {ALPHA:g}"
     if tails / (1 + count) >= ALPHA:
         return f"{count:,} cannot give a p below {ALPHA:g}; raise `permutations`"
@@ -55,14 +55,14 @@ def verdict(result: xr.Dataset, balanced_accuracy: float) -> str:
     p = float(result["p_value"])
     if np.isnan(p):
         return "Whether the groups differ was not tested (permutations: 0)."
-    if few := too_few(result, "labellings"):
+    if few := too_few(result, "distinct_permutations"):
         return f"Too few permutations to tell whether the groups differ (p = {p:.2g}): {few}."
     evidence = f"p = {p:.2g}, from {result.sizes['permutation']:,} permutations"
     # Release 0.1 tested one scan of each person.
     if result.attrs["tested_scans"] < result.sizes["subject"]:
         evidence += " of each person's first scan"
     elif result.attrs["persons"] < result.sizes["subject"]:
-        evidence += " of persons, each averaged over their scans"
+        evidence += " of whole persons"
     if p < ALPHA and min(float(result["test_balanced_accuracy"]), balanced_accuracy) <= 0.5:
         return f"Inconclusive: the true groups beat permuted ones ({evidence}), but are not classified above chance."
     return f"The groups differ ({evidence})." if p < ALPHA else f"No difference was found beyond chance ({evidence})."

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.pipeline.biomarkers.procedure import Classifiers, Cohort, Geometry, joint_score, to_use
-from neurocohort.pipeline.biomarkers.resampling import exchangeability
 from neurocohort.pipeline.biomarkers.selection import LEVEL, PERMUTATIONS, mmd, person_kernels
 from neurocohort.pipeline.inference.confounds import centre_sites
+from neurocohort.pipeline.inference.exchangeability import Exchangeability
 from neurocohort.pipeline.inference.p_values import permutation_p
 
 
@@ -51,8 +51,10 @@ def fit_final(cohort: Cohort) -> Final:
         (p_values,) = cohort.p_values(geometry, everyone, subjects.patient[None])
     else:
         # Selection in a training set may take relatives for strangers, but a p that is reported may not.
-        labels = subjects.of_persons(exchangeability(subjects).labellings(PERMUTATIONS, cohort.seed).T).T
-        values = mmd(person_kernels(geometry.squared_distances, subjects.person), labels)
+        labels = subjects.of_persons(
+            Exchangeability.matched(subjects, on_all=True).labellings(PERMUTATIONS, cohort.seed).T
+        ).T
+        values = mmd(person_kernels(geometry.squared_distances, subjects.person), subjects.of_persons(labels.T).T)
         p_values = np.array([permutation_p(each[0], each[1:]) for each in values])
     used = to_use(p_values <= LEVEL)
     kept = cohort.shares[:, used]

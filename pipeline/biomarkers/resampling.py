@@ -7,8 +7,7 @@ import numpy as np
 from dask.delayed import Delayed, delayed
 
 from neurocohort.pipeline.biomarkers.procedure import Cohort, joint_score
-from neurocohort.pipeline.inference.balance import imbalanced
-from neurocohort.pipeline.inference.exchangeability import Exchangeability, every_covariate, matched_blocks
+from neurocohort.pipeline.inference.exchangeability import matched_blocks
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.metrics import split_weights
 
@@ -82,15 +81,6 @@ def _joint_scores(cohort: Cohort, packed: np.ndarray) -> np.ndarray:
     for own, row in zip(scores, held_out, strict=True):
         own[row] = joint_score(cohort.split(row, cohort.subjects.patient[None])[0][0])
     return scores
-
-
-def exchangeability(subjects: Subjects) -> Exchangeability:
-    """Match on every covariate, and most closely on those that differ between the groups.
-
-    One that shifts a measure changes the bins of its density in no smooth way, so regression leaves much of it, and
-    the kernels find what is left.
-    """
-    return Exchangeability(subjects, dict.fromkeys(every_covariate(subjects), 0.01) | imbalanced(subjects))
 
 
 def count_hits(cohort: Cohort, held_out: np.ndarray, labels: np.ndarray) -> list[Delayed]:

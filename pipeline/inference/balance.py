@@ -65,7 +65,7 @@ def _covariates(subjects: Subjects) -> Iterator[tuple[str, np.ndarray, bool]]:
 
 
 def without_overlap(subjects: Subjects) -> list[str]:
-    """Name what sets the groups so far apart that hardly anyone has a counterpart in the other group."""
+    """Name the covariates that set the groups so far apart that hardly anyone has a counterpart in the other group."""
     persons, found = subjects.averaged(), []
     for name, values, is_level in _covariates(persons):
         sides = values[persons.patient], values[~persons.patient]
@@ -75,10 +75,8 @@ def without_overlap(subjects: Subjects) -> list[str]:
         ]
         if max(within) < _LEAST_OVERLAP:
             found.append(name)
-    design = persons.confounds.whole_design()
-    if not found and association(persons.patient, design[:, :1], design)[0] > _MOST_EXPLAINED:
-        return list(dict.fromkeys(persons.confounds.term.tolist()))
-    return found
+    explained, _ = association(persons.patient, indicators(persons.site), persons.confounds.whole_design())
+    return found or (list(imbalanced(subjects)) if explained > _MOST_EXPLAINED else [])
 
 
 def site_imbalance(subjects: Subjects) -> tuple[np.ndarray, float]:

@@ -8,7 +8,7 @@ import numpy as np
 from neurocohort.pipeline.inference.balance import association, imbalanced
 from neurocohort.pipeline.inference.confounds import Confounds, basis_of
 from neurocohort.pipeline.inference.subjects import Subjects, means_by
-from neurocohort.pipeline.inference.terms import Form, Terms, curves, holds_codes, knots_of, terms_of
+from neurocohort.pipeline.inference.terms import Form, Terms, curves, knots_of, terms_of
 
 _ADDED_BELOW, _PERSONS_A_COLUMN = 0.1, 4
 # A term that explains more of the group than this would leave nothing to compare.
@@ -27,11 +27,10 @@ def choose_terms(
     Where they do not differ, a curve that is left in is only noise, and a spline would cost more power than it gains.
     """
     persons = len(np.unique(person))
-    codes: dict[str, Form] = {name: "categorical" for name, values in columns.items() if holds_codes(values)}
-    plain = terms_of(columns, codes | dict(forms), persons)
+    plain = terms_of(columns, forms, persons)
     differing = imbalanced(Subjects(patient, person, site, Confounds.encode(columns, len(person), plain)))
     curved: dict[str, Form] = {name: "spline" for name in differing if plain[name] is None}
-    return terms_of(columns, codes | curved | dict(forms), persons)
+    return terms_of(columns, curved | dict(forms), persons)
 
 
 def design_of_persons(subjects: Subjects) -> tuple[np.ndarray, list[str]]:

@@ -57,9 +57,12 @@ class Exchangeability:
         self._block = _matched(alike, subjects, slice(None), subjects.unit, self.matched_on)[self._unit]
 
     @classmethod
-    def matched(cls, subjects: Subjects) -> "Exchangeability":
-        """Match on the covariates that differ between the groups, as regression may leave some of their effect."""
-        return cls(subjects, imbalanced(subjects))
+    def matched(cls, subjects: Subjects, *, on_all: bool = False) -> "Exchangeability":
+        """Match on the covariates that differ between the groups, as regression may leave some of their effect.
+
+        Kernels on densities find what is left of any covariate, so they match ``on_all``, the others less closely.
+        """
+        return cls(subjects, dict.fromkeys(_covariates(subjects) if on_all else (), 0.01) | imbalanced(subjects))
 
     def _per_unit(self, codes: np.ndarray) -> list[tuple[int, ...]]:
         lined_up = codes[np.lexsort((codes, self._unit))]
@@ -86,10 +89,20 @@ class Exchangeability:
 
     def count_labellings(self) -> int:
         """Count those that ``labellings`` draws from, the true one included."""
-        patterns = self._per_unit(2 * self._stratum + self.subjects.of_persons(self.subjects.patient))
+        patterns = self._patterns(self.subjects.patient)
+        within = math.prod(_arrangements([code // 2 for code in each], list(each)) for _, each in patterns if each[1:])
+        return min(_arrangements(*map(list, zip(*patterns, strict=True))) * within, MOST_COUNTED)
+
+    def count_distinct(self) -> int:
+        """Give one over the least p. Swapping the groups, if a permutation can do that, changes no two-sided test."""
+        patient, count = self.subjects.patient, self.count_labellings()
+        can_swap = count < MOST_COUNTED and Counter(self._patterns(patient)) == Counter(self._patterns(~patient))
+        return count // 2 if can_swap else count
+
+    def _patterns(self, patient: np.ndarray) -> list[tuple[int, tuple[int, ...]]]:
+        """Give each unit's block, and its members' strata and groups."""
         blocks = self._block[np.unique(self._unit, return_index=True)[1]].tolist()
-        within = math.prod(_arrangements([code // 2 for code in each], list(each)) for each in patterns if each[1:])
-        return min(_arrangements(blocks, patterns) * within, MOST_COUNTED)
+        return list(zip(blocks, self._per_unit(2 * self._stratum + self.subjects.of_persons(patient)), strict=True))
 
 
 def _arrangements(blocks: list[int], items: list) -> int:
@@ -98,7 +111,7 @@ def _arrangements(blocks: list[int], items: list) -> int:
     return math.prod(map(math.factorial, whole)) // math.prod(map(math.factorial, alike))
 
 
-def every_covariate(subjects: Subjects) -> dict[str, float]:
+def _covariates(subjects: Subjects) -> dict[str, float]:
     return {name: 1.0 for name in subjects.confounds.term.tolist() if name != SITE}
 
 
@@ -106,7 +119,7 @@ def matched_blocks(subjects: Subjects, rows: np.ndarray | slice = slice(None)) -
     """Number these rows' blocks of persons who are alike in site and every covariate. No other row has a say."""
     person, site = np.unique(subjects.person[rows], return_inverse=True)[1], subjects.site[rows]
     block = strata(person, site) if person.max() + 1 < len(person) else site[np.argsort(person)]
-    return _matched(block, subjects, rows, person, every_covariate(subjects))[person]
+    return _matched(block, subjects, rows, person, _covariates(subjects))[person]
 
 
 def _matched(
@@ -118,7 +131,10 @@ def _matched(
     confounds = subjects.confounds
     columns = np.isin(confounds.term, list(weights))
     values = means_by(unit, confounds.values[rows][:, columns])
-    values *= np.sqrt([weights[name] for name in confounds.term[columns]]) / np.maximum(values.std(axis=0), 1e-300)
+    values /= np.where(np.ptp(values, axis=0), values.std(axis=0), 1)
+    values *= np.sqrt([weights[name] for name in confounds.term[columns]]) / np.where(
+        np.ptp(values, axis=0), values.std(axis=0), 1
+    )
     waiting, block, number = [np.flatnonzero(block == code) for code in np.unique(block)], block.copy(), 0
     while waiting:
         members = waiting.pop()

@@ -98,7 +98,7 @@ class LinearModel:
     @property
     def attrs(self) -> dict[str, Any]:
         """What a result records of the model. Flipping every sign gives the same two-sided test again."""
-        counts = {PERMUTED: self._exchangeable.count_labellings(), FLIPPED: 2 ** int(self.unit.max())}
+        counts = {PERMUTED: self._exchangeable.count_distinct(), FLIPPED: 2 ** int(self.unit.max())}
         fewest = min(MOST_COUNTED, *(counts[scheme] for scheme in self.schemes))
         return {
             "null_schemes": self.schemes,

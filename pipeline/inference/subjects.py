@@ -17,7 +17,9 @@ def averaging(codes: np.ndarray) -> sparse.csr_array:
 def means_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Average along the first axis. A value that is missing in some of a code's rows comes from the others."""
     means, flat = averaging(codes), values.reshape(len(values), -1)
-    found = means @ flat
+    # About each code's first row, so that equal values have exactly that mean.
+    _, first, index = np.unique(codes, return_index=True, return_inverse=True)
+    found = flat[first] + means @ np.subtract(flat, flat[first[index]], dtype=float)
     if np.isnan(found).any():
         with np.errstate(invalid="ignore"):
             found = means @ np.nan_to_num(flat) / (means @ ~np.isnan(flat))

@@ -22,8 +22,15 @@ def holds_codes(values: np.ndarray) -> bool:
         return False
     limits = [_ANY_CODES]
     if (levels == levels.round()).all():
-        limits.append(_COUNTED_CODES if levels[0] in (0, 1) and (np.diff(levels) == 1).all() else _WHOLE_CODES)
+        if (np.diff(levels) > 1).any():
+            limits.append(_WHOLE_CODES)
+        elif levels[0] in (0, 1):
+            limits.append(_COUNTED_CODES)
     return any(len(levels) <= min(most, len(values) / each) for most, each in limits)
+
+
+def coded_forms(columns: Mapping[str, np.ndarray]) -> dict[str, Form]:
+    return {name: "categorical" for name, values in columns.items() if holds_codes(values)}
 
 
 def as_labels(values: np.ndarray) -> np.ndarray:

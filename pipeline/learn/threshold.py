@@ -1,9 +1,9 @@
 """A decision threshold that treats unequal groups, and sites with unequal proportions of patients, alike.
 
 A margin that is centred on the training mean is on average m + gap (label - p) in new subjects, where p is the
-proportion of patients and m is 0 unless one group varies more. So their midpoint lies at m + gap (1/2 - p). The gap among the training subjects
-themselves is far wider, and a threshold placed by it calls nearly everyone one of the larger group. Where site was
-regressed out, each site is centred on its own mean, and so has its own p.
+proportion of patients and m is 0 unless one group varies more. So their midpoint lies at m + gap (1/2 - p). The gap
+among the training subjects themselves is far wider, and a threshold placed by it calls nearly everyone one of the
+larger group. Where site was regressed out, each site is centred on its own mean, and so has its own p.
 """
 
 from typing import NamedTuple
@@ -82,7 +82,7 @@ def equal_error_cut(score: np.ndarray, sides: np.ndarray) -> np.ndarray:
     squares = (sides * (score[:, None] - means[..., None]) ** 2).sum(axis=2)
     # One subject's worth of the pooled variance keeps the SD of a very small group off 0.
     sd = np.sqrt((squares + squares.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)) / counts) + 1e-150
-    return _dot(means, sd[:, ::-1]) / sd.sum(axis=1, keepdims=True) * sides.any(axis=2).all(axis=1, keepdims=True)
+    return _dot(means, sd[:, ::-1]) / sd.sum(axis=1, keepdims=True) * (sides.sum(axis=2).min(axis=1, keepdims=True) > 0)
 
 
 def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:

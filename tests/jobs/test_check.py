@@ -54,7 +54,7 @@ def test_every_mistake_in_the_file_is_told_at_once(cli, study):
         "`covariate`: unknown key. Did you mean `covariates`?",
         "`analyses.main.componets`: unknown key. Did you mean `components`?",
         "`analyses.main.splits.fold`: unknown key. Did you mean `folds`?",
-        "`analyses.main.standardize`: should be 'none' or 'pooled', not 'poled'.",
+        "`analyses.main.standardize`: should be 'auto', 'none', 'zscore' or 'pooled', not 'poled'.",
         "`space.voxel_size`: should be a valid number",
         "`inputs.fa`: unknown kind `maps`. Did you mean `map`?",
         "`inputs.md`: the key `path` is missing.",
@@ -199,13 +199,13 @@ def test_groups_that_cannot_be_permuted_are_refused(cli, tmp_path):
     assert "no groups can be permuted" in cli("check", study.file, status=2)
 
 
-def test_leave_site_out_warns_of_a_covariate_that_goes_with_the_group(cli, tmp_path):
+def test_a_covariate_without_overlap_is_named(cli, tmp_path):
     study = table_study(tmp_path).analyse(permutations=100, splits="leave-site-out")
     study.settings |= {"site": "scanner", "covariates": ["age"]}
     study.table["age"] = np.arange(24) // 2
-    assert "go strongly" not in cli("check", study.file)
-    study.table["age"] += 8 * study.patient
-    assert "go strongly" in cli("check", study.file)
+    assert "hardly overlap in age" not in cli("check", study.file)
+    study.table["age"] += 12 * study.patient
+    assert "hardly overlap in age" in cli("check", study.file)
 
 
 def test_odd_covariates_are_pointed_out(cli, study):

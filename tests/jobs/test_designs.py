@@ -69,6 +69,14 @@ def test_mistakes_are_named(tmp_path, cli, settings, message):
     assert message in " ".join(cli("check", study.file, status=2).split())
 
 
+def test_a_design_that_cannot_reach_significance_gets_no_negative_verdict(tmp_path, cli):
+    study = map_study(tmp_path, 8, effect=9).analyse(components=1, splits={"folds": 2}, permutations=99)
+    study.settings["site"] = "scanner"
+    study.settings["analyses"]["voxels"] = {"kind": "voxelwise", "permutations": 99}
+    said = " ".join(cli("run", study.file).split())
+    assert said.count("this design has only 18 distinct ones") == 2 and "No difference" not in said
+
+
 def test_groups_that_do_not_overlap_get_no_answer(tmp_path, cli):
     study = table_study(tmp_path).analyse(permutations=99)
     study.table["age"] = 20 + np.arange(24) + 30 * study.patient

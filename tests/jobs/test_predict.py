@@ -116,4 +116,4 @@ def test_a_model_follows_its_study_and_warns_of_chance_and_of_empty_rows(tmp_pat
     save_features(study, study.values, "moved.csv")
     scores = predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client)
     assert np.flatnonzero(scores["far_out"]).tolist() == [1]
-    assert any(text in scores.attrs["warnings"][-1] for text in ("no better than chance", "found no difference"))
+    assert any(text in scores.attrs["warnings"][-1] for text in ("no better than chance", "did not show that"))

@@ -5,11 +5,16 @@ from itertools import combinations
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import yaml
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import reference
 from benchmarks.label_maps import heads, write_study
@@ -41,11 +46,19 @@ def four_sites(data, client, tmp_path_factory):
         mask={"path": f"{source}/mask_6mm.nii.gz"},
         atlas={"path": f"{data}/templates/JHU-ICBM-labels-1mm.nii.gz", "names": f"{data}/templates/JHU-labels.xml"},
         analyses={
-            "shaved": {"kind": "shave", "splits": {"repeats": 1}},
+            "shaved": {"kind": "shave", "splits": {"repeats": 1}, "permutations": 20},
             "pruned": {"kind": "prune", "splits": {"repeats": 1}},
             "voxels": {"kind": "voxelwise", "permutations": 199},
-            "plain": {"kind": "classify", "components": 13, "adjust": [], "splits": {"repeats": 2}, "permutations": 0},
+            "plain": {
+                "kind": "classify",
+                "components": 13,
+                "adjust": [],
+                "decision_threshold": "midpoint",
+                "splits": {"repeats": 2},
+                "permutations": 0,
+            },
             "folds": {"kind": "classify"},
+            "ridge": {"kind": "classify", "classifier": "ridge"},
             "sites": {"kind": "classify", "splits": "leave-site-out"},
             "three": {
                 "kind": "classify",
@@ -90,7 +103,7 @@ def test_four_sites_unadjusted_equal_scikit_learn_split_by_split(four_sites):
     assert result["auc"].mean() == pytest.approx(0.73, abs=0.02)
 
 
-@pytest.mark.parametrize("name", ["folds", "sites"])
+@pytest.mark.parametrize("name", ["folds", "ridge", "sites"])
 def test_four_sites_differ_with_default_settings(four_sites, name):
     result = four_sites[2][name]
     assert result["auc"].mean() >= 0.70
@@ -116,6 +129,28 @@ def test_tract_profiles_split_by_person(data, client, tmp_path):
         analyses={"main": {"kind": "classify"}},
     )
     assert run(study, client)["main"]["auc"].mean() >= 0.80
+
+
+def test_ridge_on_als_tract_profiles_equals_scikit_learn_and_reaches_the_published_auc(data, client, tmp_path):
+    source = data / "als-tract-profiles"
+    people = pd.read_csv(source / "subjects.csv", index_col="subjectID")
+    fa = pd.read_csv(source / "nodes.csv.gz").pivot(index="subjectID", columns=["tractID", "nodeID"], values="fa")
+    fa.set_axis([f"{tract} {node}" for tract, node in fa.columns], axis=1).to_csv(tmp_path / "fa.csv")
+    people[["class"]].to_csv(tmp_path / "people.csv")
+    study = write(
+        tmp_path,
+        participants="people.csv",
+        id="subjectID",
+        group={"column": "class", "patient": "ALS", "control": "CTRL"},
+        inputs={"fa": {"kind": "table", "path": "fa.csv"}},
+        analyses={"main": {"kind": "classify", "classifier": "ridge"}},
+    )
+    result, x, y = run(study, client)["main"], fa.loc[people.index].to_numpy(), (people["class"] == "ALS").to_numpy()
+    for row, score, (penalty,) in zip(*(result[key].values for key in ("held_out", "score", "penalty")), strict=True):
+        fitted = make_pipeline(SimpleImputer(), StandardScaler(), Ridge(penalty)).fit(x[~row], y[~row] * 1.0).predict(x)
+        midpoint = (fitted[~row & y].mean() + fitted[~row & ~y].mean()) / 2
+        np.testing.assert_allclose(score[row], fitted[row] - midpoint, atol=1e-5)
+    assert result["auc"].mean() >= 0.84 and result["p_value"] < 0.01
 
 
 @pytest.fixture(scope="module")

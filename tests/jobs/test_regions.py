@@ -18,8 +18,8 @@ from studies import AFFINE, PLANTED, SHAPE, map_study, save, table_study
 
 SPLITS = {"components": 2, "splits": {"folds": 3, "repeats": 1}, "min_size": 6}
 THREE = {
-    "shaved": {"kind": "shave", **SPLITS},
-    "pruned": {"kind": "prune", **SPLITS},
+    "shaved": {"kind": "shave", **SPLITS, "permutations": 20},
+    "pruned": {"kind": "prune", **SPLITS, "permutations": 99},
     "voxels": {"kind": "voxelwise", "permutations": 99, "min_size": 6},
 }
 TRUTH = np.zeros(SHAPE, dtype=bool)
@@ -72,6 +72,7 @@ def test_the_stores_have_the_designed_variables_and_the_report_compares_the_meth
     assert shaved["stability"].values[TRUTH].max() > 0.9
     assert shaved["cluster_stability"][0] == 1
     assert shaved["stopped_error"] == pruned["error"] == 0
+    assert (shaved["p_value"], pruned["p_value"]) == (1 / 21, 1 / 100)
     assert pruned["weight"].sel(stage="after").dims == voxels["p_tfce"].dims == ("measure", "x", "y", "z")
     for key in ("p", "p_fwe", "p_tfce", "p_fdr"):
         assert (voxels[key].values[0][TRUTH] < 0.05).all()
@@ -115,15 +116,15 @@ def test_each_measure_is_described_and_the_maps_of_a_dropped_one_are_flagged(tmp
     assert "maps/main_gm_*: out of date" in cli("run", study.file)
 
 
-def test_with_unequal_visits_the_voxelwise_test_takes_first_scans(tmp_path, cli):
+def test_with_unequal_visits_the_voxelwise_test_takes_each_persons_mean(tmp_path, cli):
     study = map_study(tmp_path, 20)
     study.table["who"] = [*range(16), 1, 3, 1, 3]
     study.table.loc[16:, "diagnosis"] = "SCHZ"
     study.settings |= {"person": "who", "analyses": {"main": {"kind": "voxelwise", "permutations": 0}}}
-    assert "each person's first scan" in cli("run", study.file)
+    assert "each person's mean" in cli("run", study.file)
     result = open_results(study.out)["main"]
-    first = study.values[:16, result["mask"]]
-    expected = stats.ttest_ind(first[1::2], first[::2]).statistic
+    means = pd.DataFrame(study.values[:, result["mask"]]).groupby(study.table["who"]).mean()
+    expected = stats.ttest_ind(means[1::2], means[::2]).statistic
     np.testing.assert_allclose(result["t"].values[0][result["mask"]], expected, atol=1e-4)
     assert np.isnan(result["p_tfce"].values[0][result["mask"]]).all()
 

@@ -174,7 +174,7 @@ def test_check_refuses(tmp_path, cli, horn, analysis, message):
 def test_landmarks_in_any_pose_with_a_covariate_and_repeat_scans(tmp_path, client):
     study, rng = people(tmp_path, 40, {"marks": {"kind": "landmarks", "path": "marks.csv"}}), np.random.default_rng(0)
     study.table["person"] = [f"p{number % 32}" for number in range(40)]
-    study.settings |= {"person": "person", "site": "scanner", "covariates": ["age"]}
+    study.settings |= {"person": "person", "site": "scanner", "covariates": {"age": "linear"}}
     study.table["age"] = age = rng.normal(40, 5, 40) + 8 * study.patient
     points = rng.normal(0, 10, (9, 3)) + rng.normal(0, 0.2, (40, 9, 3))
     points[:, 0, 0] += 0.2 * age
@@ -186,6 +186,6 @@ def test_landmarks_in_any_pose_with_a_covariate_and_repeat_scans(tmp_path, clien
     study.settings["analyses"] = {"main": {"kind": "shape", **SPLITS}, "raw": {"kind": "shape", "adjust": [], **SPLITS}}
     results = run(study.file, client)
     main, raw = results["main"], results["raw"]
-    assert main["p_value"] < 0.01 and main["t"].values.argmax() == 5 and main.attrs["tested_scans"] == 32
+    assert main["p_value"] < 0.01 and main["t"].values.argmax() == 5 and main.attrs["persons"] == 32
     assert raw["p_fwe"][0, 0] < 0.05 < main["p_fwe"][0, 0]
     assert "<b>" not in (study.out / "report.html").read_text()

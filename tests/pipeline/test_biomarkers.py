@@ -14,7 +14,7 @@ from neurocohort.pipeline.biomarkers.model import fit_final
 from neurocohort.pipeline.biomarkers.procedure import Classifiers, Cohort, Geometry, joint_score
 from neurocohort.pipeline.biomarkers.selection import draw_orders, mmd_p_values
 from neurocohort.pipeline.inference.confounds import Confounds
-from neurocohort.pipeline.inference.exchangeability import matched_blocks
+from neurocohort.pipeline.inference.exchangeability import Exchangeability, matched_blocks
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.splits import random_splits
 from neurocohort.pipeline.simulate.densities import density_cohort
@@ -96,8 +96,9 @@ def test_a_split_matches_scikit_learn(seed, effect, visits):
     np.testing.assert_allclose(scores[2], plain.parzen(*training, person, test), atol=1e-6)
 
 
-def test_a_held_out_subject_shapes_nothing():
-    cohort = cohort_of(0, effect=1.5, sites=True, visits=2)
+@pytest.mark.parametrize("out_of_fold", [False, True])
+def test_a_held_out_subject_shapes_nothing(out_of_fold):
+    cohort = replace(cohort_of(0, effect=1.5, sites=True, visits=2), out_of_fold=out_of_fold)
     (held_out,), patient = splits_of(cohort, 1), cohort.subjects.patient
     others = np.flatnonzero(held_out)[1:]
     shares, labels = cohort.shares.copy(), patient.copy()
@@ -141,7 +142,7 @@ def test_covariates_that_go_with_the_group_and_bend_the_densities_are_no_differe
         cohort = Cohort(shares, Subjects(patient, person, site, confounds), Classifiers(["knn"]), seed)
         tallies, labels = (
             tallies_of(cohort, 15),
-            resampling.exchangeability(cohort.subjects).labellings(19, cohort.seed),
+            Exchangeability.matched(cohort.subjects, on_all=True).labellings(19, cohort.seed),
         )
         chosen.append(tallies.selected / 15)
         pooled.append((tallies.rate(patient) + tallies.rate(~patient)) / 2)
@@ -185,7 +186,7 @@ def test_a_planted_effect_is_chosen_and_classified():
 def test_labellings_together_and_in_any_batches_equal_each_alone(monkeypatch):
     cohort = cohort_of(0, 16, effect=2, sites=True)
     subjects, held_out = cohort.subjects, splits_of(cohort, 3)
-    labels = resampling.exchangeability(subjects).labellings(9, seed=0)
+    labels = Exchangeability(subjects).labellings(9, seed=0)
     # A training set of one group can come up when splits are drawn without the groups.
     labels[0], labels[1] = held_out[0], ~held_out[0]
     monkeypatch.setattr(resampling, "_MOST_FITS", 4)

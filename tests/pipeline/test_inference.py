@@ -49,7 +49,7 @@ def test_a_spline_of_mostly_equal_values_stays_finite(values):
         (np.arange(80) % 8 * 4111, True),
         (np.arange(400) % 20, True),
         (np.arange(400) % 2, False),
-        (np.arange(400) % 20 + 18, False),
+        (np.arange(400) % 8 + 18, False),
         (np.arange(60) % 10 + 8, False),
     ],
 )
@@ -59,11 +59,16 @@ def test_codes_are_told_from_amounts(values, is_code):
 
 def test_a_number_gets_a_spline_if_the_groups_differ_in_its_mean_or_spread_or_if_asked():
     patient, even = np.arange(60) < 30, np.tile(np.linspace(-1, 1, 30), 2)
-    columns = {"even": even, "mean": even + patient, "spread": even * np.where(patient, 0.2, 1), "code": even.round()}
+    columns = {
+        "even": even,
+        "mean": even + patient,
+        "spread": even * np.where(patient, 0.2, 1),
+        "sex": patient.astype(str),
+    }
     people = patient, np.arange(60), 0 * patient
-    assert choose_terms(columns, {}, *people) == {"even": None, "mean": 2, "spread": 2, "code": ["-1", "0", "1"]}
-    stated = choose_terms(columns, {"even": "spline", "mean": "linear", "code": "linear"}, *people)
-    assert stated == {"even": 2, "mean": None, "spread": 2, "code": None}
+    assert choose_terms(columns, {}, *people) == {"even": None, "mean": 2, "spread": 2, "sex": ["False", "True"]}
+    stated = choose_terms(columns, {"even": "spline", "mean": "linear"}, *people)
+    assert stated == {"even": 2, "mean": None, "spread": 2, "sex": ["False", "True"]}
 
 
 def test_groups_that_do_not_overlap_are_named():
@@ -104,6 +109,22 @@ def test_every_labelling_that_is_counted_is_drawn_equally_often():
     drawn = Counter(map(bytes, exchangeable.labellings(7200, 0)))
     assert len(drawn) == exchangeable.count_labellings() == 6 * 2 * 2 * 3
     assert stats.chisquare(list(drawn.values())).pvalue > 0.01
+
+
+def test_swapping_equal_groups_is_no_new_test():
+    site = np.arange(8) // 4
+    equal, unequal = (Exchangeability(subjects_of(np.arange(8) % 4 < count, site=site)) for count in (2, 1))
+    assert (equal.count_labellings(), equal.count_distinct(), unequal.count_distinct()) == (36, 18, 16)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_number_of_visits_does_not_round_its_way_into_blocks_or_overlap():
+    person = np.repeat(np.arange(40), np.repeat([6, 1], 20))
+    columns = {"sex": (np.arange(40) % 20 < np.repeat([16, 7], 20)).astype(str), "tesla": np.full(40, 7.0)}
+    once = subjects_of(np.arange(40) < 20, **columns)
+    often = subjects_of(person < 20, person=person, **{name: each[person] for name, each in columns.items()})
+    counts = [Exchangeability.matched(each, on_all=True).count_labellings() for each in (once, often)]
+    assert counts[0] == counts[1] > 10**6 and not balance.without_overlap(often)
 
 
 def test_blocks_keep_the_imbalance_that_the_true_groups_have():

@@ -28,7 +28,6 @@ from neurocohort.pipeline.biomarkers.resampling import (
     balanced_accuracies,
     count_hits,
     cross_validate,
-    exchangeability,
     joint_scores,
 )
 from neurocohort.pipeline.inference.linear_model import LinearModel
@@ -79,7 +78,7 @@ def run(settings: Biomarkers, job: Job) -> xr.Dataset:
     calibration = calibrate(np.concatenate(done["scores"]), design.patient, design.person)
     save_model(job, design, recipe, done["final"], calibration, p_value=p_value)
     return result.assign_attrs(
-        design.attrs(exchangeability(design.subjects)),
+        design.attrs(),
         tested_train=usual,
         tracking=recipe.options and recipe.options._asdict(),
     )
@@ -87,7 +86,7 @@ def run(settings: Biomarkers, job: Job) -> xr.Dataset:
 
 def permutation_test(cohort: Cohort, design: Design) -> list[Any]:
     """Run the procedure on the true groups, then on each permutation, with splits that are drawn without either."""
-    labels = exchangeability(design.subjects).labellings(design.demands.permutations, design.seed)
+    labels = design.exchangeability.labellings(design.demands.permutations, design.seed)
     return count_hits(cohort, design.test_splits().held_out[:TEST_SPLITS], labels)
 
 

@@ -71,6 +71,7 @@ class Biomarkers(Comparison):
             RandomSplits(train=share, count=self.splits.count),
             permutations=self.permutations,
             threshold=self.decision_threshold,
+            match_on_all=True,
         )
 
     def chosen_measures(self, study: "Study") -> list[str]:

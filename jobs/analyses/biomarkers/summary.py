@@ -92,7 +92,7 @@ def methods(result: xr.Dataset) -> str:
         f"{settings['bins']} bins (Rathi et al. 2010)."
         + " Fibres were traced with a two-tensor unscented Kalman filter."
         * ("fibers" in result)
-        + f" {joined(names)} were trained on {joined(shares)} of the persons, in {settings['splits']['count']:,} "
+        + f" {joined(names)} were trained on {joined(shares)} of the cohort, in {settings['splits']['count']:,} "
         f"random splits each, with {adjustment(result).replace('adjusted', 'adjustment')}. Measures were chosen in "
         f"each training set by a maximum mean discrepancy test.{decision_threshold(result)} "
         f"{permutation_method(result)}{_MEANS if 'mean_p_value' in result else ''}"

@@ -86,7 +86,7 @@ def run(settings: Classify, job: Job) -> xr.Dataset:
         calibration = calibrate(scores.score / scores.scale[:, None], design.patient, design.person)
         save_model(job, design, model, calibration, p_value=test["p_value"] if settings.permutations else None)
 
-    result = job.new_result().assign_attrs(design.attrs(design.exchangeability))
+    result = job.new_result().assign_attrs(design.attrs())
     result = result.merge(variables.of_splits(design, splits, scores), combine_attrs="override")
     result = result.assign(variables.of_model(job, model) | test)
     if controls:

@@ -18,7 +18,7 @@ def interval_of(error: float, design: Design, splits: Splits) -> np.ndarray:
 
 def beats_chance(p: float, design: Design, otherwise: bool) -> bool:
     """Go by the permutation test, unless it had too few permutations to pass."""
-    fewest = min(1 + design.demands.permutations, design.exchangeability.count_labellings())
+    fewest = min(1 + design.demands.permutations, design.exchangeability.count_distinct())
     return p < ALPHA if 1 / fewest < ALPHA else otherwise
 
 

@@ -55,9 +55,7 @@ def run(settings: Prune, job: Job) -> xr.Dataset:
     }
     clusters = describe_clusters(job, design, features, settings.connectivity, selections)
 
-    result = job.new_result().assign_attrs(
-        design.attrs(design.exchangeability), beats_chance=is_shown, has_objects=bool(shown.any())
-    )
+    result = job.new_result().assign_attrs(design.attrs(), beats_chance=is_shown, has_objects=bool(shown.any()))
     result = result.merge(clusters, combine_attrs="override")
     rounds, error = cohort.rounds, nested.error.mean()
     result = result.assign_coords(stage=_STAGES, threshold=THRESHOLDS, round=np.arange(1, len(rounds.error) + 1))

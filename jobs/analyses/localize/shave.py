@@ -78,9 +78,7 @@ def run(settings: Shave, job: Job) -> xr.Dataset:
     in_order = by_object[np.argsort(by_object <= STABLE_ABOVE, kind="stable")]
 
     result = (
-        job.new_result()
-        .assign_attrs(design.attrs(design.exchangeability), beats_chance=is_shown)
-        .merge(clusters, combine_attrs="override")
+        job.new_result().assign_attrs(design.attrs(), beats_chance=is_shown).merge(clusters, combine_attrs="override")
     )
     return result.assign(
         _of_steps(job, path, nested, splits)

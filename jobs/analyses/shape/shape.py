@@ -121,7 +121,7 @@ def _compared(
         **test,
         **_volumes(linear, result),
     )
-    return result.assign_attrs(design.attrs(design.exchangeability) | linear.attrs)
+    return result.assign_attrs(design.attrs() | linear.attrs)
 
 
 def _volumes(model: LinearModel, result: xr.Dataset) -> dict[str, Any]:

@@ -33,7 +33,7 @@ def shape_summary(result: xr.Dataset) -> list[str]:
     found += ", of which only F counts size" * (settings["size"] == "keep")
     low, high = result["interval"].sel(metric="balanced_accuracy").values
     tested = f", p = {float(result['accuracy_p_value']):.2g}" if settings["permutations"] else ""
-    if tested and too_few(result, "labellings"):
+    if tested and too_few(result, "distinct_permutations"):
         tested += ", from too few permutations to tell"
     return [
         _verdict(
@@ -85,8 +85,10 @@ def _verdict(result: xr.Dataset, key: str, yes: str, no: str, found: str) -> str
     evidence = f"{found}; p = {p:.2g}, from {count:,} permutations"
     if p < ALPHA:
         return f"{yes} ({evidence})."
+    # The test of the extents doubles its nearer tail.
+    tails = 2 if key == "p_value" and "extent_t" in result else 1
     swaps = result.attrs.get("distinct_swaps", {}).get(result["cohort"].item()) if key == "cohort_p_value" else None
-    if few := too_few(result, tails=2, distinct=swaps and 2 * swaps):
+    if few := too_few(result, tails=tails, distinct=swaps):
         return f"Too few permutations to tell {whether} ({found}; {few})."
     return f"{no} was found beyond chance ({evidence})."
 
