@@ -21,6 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import Usage, command, print_table, seconds
 from benchmarks.mrtrix import mrclusterstats
+from neurocohort.jobs.analyses.localize.settings import Shave
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.p_values import familywise_p
@@ -29,7 +30,7 @@ from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.learn.splits import INNER_FOLDS, repeated_folds
 from neurocohort.pipeline.localize.shaving import Nested, Shaving
 from neurocohort.pipeline.localize.voxel_sets import LazyVoxels
-from neurocohort.pipeline.localize.voxelwise import voxelwise
+from neurocohort.pipeline.localize.voxelwise import Null, voxelwise
 from neurocohort.pipeline.spatial.masks import unmasked
 from neurocohort.pipeline.spatial.mni import mni_map
 from neurocohort.storage.exports import write_nifti, write_table
@@ -102,7 +103,7 @@ def enhancement(folder: Path) -> None:
 
     observed, null = dask.compute(*tasks)
     fine, ours = peer(permutations=0, step=0.005), observed.tfce[0].clip(0)
-    found, their_found = (familywise_p(ours, np.vstack(null)[:, 1]) < 0.05), theirs.p < 0.025
+    found, their_found = (familywise_p(ours, Null.of(null).largest[:, 1]) < 0.05), theirs.p < 0.025
     print(f"t differs from MRtrix's by at most {np.abs(observed.t[0] - fine.t).max():.0e}.")
     for step, other in (("its step of 0.1", theirs), ("a finer step of 0.005", fine)):
         gap = np.abs(ours - other.tfce).max() / ours.max()
@@ -158,7 +159,7 @@ def shaving(folder: Path) -> None:
     tasks = fixed.nested(LazyVoxels(features_of(values), mask), np.tile(held_out, (4, 1)))
     alone = on_one_thread(lambda: dask.compute(*tasks))
     usage = whole_command(folder / "shave", values, mask, {"kind": "shave", "components": COMPONENTS})
-    count = 50 * (1 + INNER_FOLDS) + 1 + SUBJECTS
+    count = 50 * (1 + INNER_FOLDS) + 1 + SUBJECTS + (1 + Shave(kind="shave").permutations) * INNER_FOLDS
     rows = [
         row("Shaving 20 training sets, one thread", alone, 20, each),
         row(f"{count} as a whole command", usage.seconds, count, each, usage.worker_mib),

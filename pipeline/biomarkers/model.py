@@ -51,9 +51,7 @@ def fit_final(cohort: Cohort) -> Final:
         (p_values,) = cohort.p_values(geometry, everyone, subjects.patient[None])
     else:
         # Selection in a training set may take relatives for strangers, but a p that is reported may not.
-        labels = subjects.of_persons(
-            Exchangeability.matched(subjects, on_all=True).labellings(PERMUTATIONS, cohort.seed).T
-        ).T
+        labels = Exchangeability.matched(subjects, on_all=True).labellings(PERMUTATIONS, cohort.seed)
         values = mmd(person_kernels(geometry.squared_distances, subjects.person), subjects.of_persons(labels.T).T)
         p_values = np.array([permutation_p(each[0], each[1:]) for each in values])
     used = to_use(p_values <= LEVEL)

@@ -132,9 +132,7 @@ def _matched(
     columns = np.isin(confounds.term, list(weights))
     values = means_by(unit, confounds.values[rows][:, columns])
     values /= np.where(np.ptp(values, axis=0), values.std(axis=0), 1)
-    values *= np.sqrt([weights[name] for name in confounds.term[columns]]) / np.where(
-        np.ptp(values, axis=0), values.std(axis=0), 1
-    )
+    values *= np.sqrt([weights[name] for name in confounds.term[columns]])
     waiting, block, number = [np.flatnonzero(block == code) for code in np.unique(block)], block.copy(), 0
     while waiting:
         members = waiting.pop()

@@ -3,25 +3,21 @@
 A person is one observation, the mean of their scans. The null distribution comes from the residuals of the model
 without the group. Permuting them (Freedman and Lane 1983) holds for any distribution that all persons share, and
 flipping their signs for any variances, if errors are symmetric. In a balanced design skew cancels between the
-groups, so sign flips and the ordinary t are enough. In any other, t is robust, both are drawn, and the
-larger p counts.
+groups, so sign flips and the ordinary t are enough. In any other, t is robust, both are drawn, and the larger p counts.
 """
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.special import stdtr
 
 from neurocohort.pipeline.errors import DataError
-from neurocohort.pipeline.inference.balance import (
-    has_like_groups,
-    imbalanced,
-)
+from neurocohort.pipeline.inference.balance import has_like_groups, imbalanced
 from neurocohort.pipeline.inference.confounds import basis_of
 from neurocohort.pipeline.inference.design_matrix import design_of_persons
 from neurocohort.pipeline.inference.exchangeability import MOST_COUNTED, Exchangeability, sign_flips
+from neurocohort.pipeline.inference.sandwich import Sandwich
 from neurocohort.pipeline.inference.subjects import Subjects, averaging
 
 PERMUTED, FLIPPED = "permutations", "sign flips"
@@ -83,17 +79,16 @@ class LinearModel:
         _, size, turn = np.linalg.svd(within, full_matrices=False)
         self._moving = 1 + int((size > 1e-9).sum())
         self._directions = np.column_stack([self._group, self._basis @ turn.T])
-        self._sandwich = _Sandwich(self._directions, self.unit)
+        self._sandwich = Sandwich(self._directions, self.unit)
 
         explained = max(imbalanced(subjects).values(), default=0)
         is_plain = len(self.unit) == self.unit.max() + 1 and not np.ptp(np.diff(self._means.indptr))
         self.is_balanced = is_plain and has_like_groups(subjects, _LIKE_SIZE) and explained < _MOST_EXPLAINED
-        self.schemes = [FLIPPED] if self.is_balanced and len(design) >= _FEWEST_TO_FLIP else [PERMUTED, FLIPPED]
-        if (
-            not self.is_balanced
-            and (self._group[self._exchangeable.orders(range(200), 0)] @ self._group).mean() > _MOST_KEPT
-        ):
-            self.schemes = [FLIPPED]
+        if self.is_balanced:
+            only_flip = len(design) >= _FEWEST_TO_FLIP
+        else:
+            only_flip = (self._group[self._exchangeable.orders(range(200), 0)] @ self._group).mean() > _MOST_KEPT
+        self.schemes = [FLIPPED] if only_flip else [PERMUTED, FLIPPED]
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -193,44 +188,6 @@ class LinearModel:
     def difference(self, values: np.ndarray) -> np.ndarray:
         """Give the group's coefficient for (subject, column), in the values' own units."""
         return self._group @ self.by_person(values) / self._length
-
-
-class _Sandwich:
-    """The robust variance of the projection on the first of some orthonormal directions Q (Bell and McCaffrey 2002).
-
-    It is |B (I - Q Qᵀ) y|², where B has a row of weights for each unit. That equals |B y|² less (Qᵀy)·(Lᵀy), with the
-    partners L = 2 G - Q Qᵀ G and G = Bᵀ B Q, so no draw needs residuals of its own.
-    """
-
-    def __init__(self, directions: np.ndarray, unit: np.ndarray) -> None:
-        member = sparse.csr_array((np.ones(len(unit)), (unit, np.arange(len(unit)))))
-        self._member, self._directions = member, directions
-        self._pairs = (member.T @ member).nonzero() if len(unit) > member.shape[0] else None
-        self.weights = directions[:, 0] * _inverse_root(1 - (directions**2).sum(axis=1))
-        for number in np.flatnonzero(np.bincount(unit) > 1):
-            own = directions[unit == number]
-            values, vectors = np.linalg.eigh(np.eye(len(own)) - own @ own.T)
-            self.weights[unit == number] = vectors * _inverse_root(values) @ (own[:, 0] @ vectors)
-        summed = member @ (self.weights[:, None] * directions)
-        spread = self.weights[:, None] * summed[unit]
-        self.partners = 2 * spread - directions @ (directions.T @ spread)
-        # Satterthwaite's degrees of freedom of the form with matrix B (I - Q Qᵀ) Bᵀ.
-        lengths, fitted = member @ self.weights**2, (summed**2).sum(axis=1)
-        squares = lengths @ (lengths - 2 * fitted) + np.sum((summed.T @ summed) ** 2)
-        self.freedom = max(float((lengths - fitted).sum() ** 2 / max(squares, 1e-300)), 1)
-
-    def of_pairs(self, values: np.ndarray) -> np.ndarray:
-        """Multiply (..., person) within each unit, in all pairs. |B y|² is those of the weights times those of y."""
-        return values**2 if self._pairs is None else values[..., self._pairs[0]] * values[..., self._pairs[1]]
-
-    def variance(self, values: np.ndarray) -> np.ndarray:
-        left = values - self._directions @ (self._directions.T @ values)
-        return ((self._member @ (self.weights[:, None] * left)) ** 2).sum(axis=0)
-
-
-def _inverse_root(values: np.ndarray) -> np.ndarray:
-    """Give 0 where the model leaves no residual, as for the only person with some level."""
-    return np.where(values > 1e-9, values, np.inf) ** -0.5
 
 
 def _pieces(voxels: int, rows: int) -> list[slice]:

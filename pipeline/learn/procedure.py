@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple
 
 import dask.array as da
@@ -25,9 +26,17 @@ class Features(NamedTuple):
         """Give each person's mean, in the order of their codes."""
         chunks = ((len(np.unique(person)),), self.values.chunks[1])
         values = self.values.map_blocks(_means, person, chunks=chunks, dtype=self.values.dtype)
-        if (whole := self.gram) is None:
-            return Features(values, self.has_missing)
-        return Features(values, self.has_missing, lambda: delayed(_gram_of_means, pure=True)(whole(), person))
+        whole, read = self.gram, self.read_block
+        return Features(
+            values,
+            self.has_missing,
+            whole and (lambda: delayed(_gram_of_means, pure=True)(whole(), person)),
+            read and partial(_read_means, read, person),
+        )
+
+
+def _read_means(read: Callable[[int], np.ndarray], person: np.ndarray, number: int) -> np.ndarray:
+    return _means(read(number), person)
 
 
 def _means(block: np.ndarray, person: np.ndarray) -> np.ndarray:

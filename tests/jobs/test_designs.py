@@ -29,6 +29,26 @@ def test_ridge_on_a_table_is_scikit_learns_on_standardised_features(tmp_path, cl
     scores = predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client)
     np.testing.assert_allclose(scores["score"], result["apparent_score"], atol=1e-8)
 
+    # Without splines and thresholds by site, a model is one of format 1 but for these attributes.
+    metadata = json.loads((file := study.out / "models/main.zarr/zarr.json").read_text())
+    assert (metadata["attributes"].pop("site_offset"), metadata["attributes"]["format_version"]) == ([], 2)
+    metadata["attributes"]["format_version"] = 1
+    file.write_text(json.dumps(metadata))
+    xr.testing.assert_equal(predict(file.parent, tmp_path / "participants.tsv", client), scores)
+
+
+def test_biomarkers_of_few_related_patients_keep_their_thresholds_in_the_model(tmp_path, client):
+    study, row = map_study(tmp_path, 28, effect=9), np.arange(28)
+    study.table = study.table.assign(who=row % 24, kin=row % 24 // 2)[~study.patient | (row < 14) | (row > 23)]
+    analysis = {"kind": "biomarkers", "classifiers": "knn", "splits": {"train": 0.8, "count": 5}, "permutations": 199}
+    study.settings |= {"person": "who", "family": "kin", "analyses": {"main": analysis}}
+    result = run(study.file, client)["main"]
+    assert result.attrs["decision_threshold"] == "out_of_fold" and result["mmd_p_value"] < 0.05
+    assert result["p_value"] >= result["accuracy_p_value"] and result["mean_p_value"] < 0.05
+    assert xr.open_zarr(study.out / "models/main.zarr")["threshold"].values.all()
+    scores = predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client)["score"]
+    np.testing.assert_array_equal(scores > 0, study.patient)
+
 
 def test_a_model_keeps_its_splines_codes_and_thresholds_by_site(tmp_path, client, cli):
     study, row = table_study(tmp_path, 48, effect=1.5).analyse(permutations=5), np.arange(48)

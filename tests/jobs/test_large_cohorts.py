@@ -20,7 +20,7 @@ def test_blocks_read_from_the_output_and_a_kept_gram_matrix_change_no_result(tmp
         "pooled": QUICK | {"standardize": "pooled"},
         "pca": {"kind": "pca", "components": 3},
         "subgroup": {"kind": "pca", "components": 3, "where": {"scanner": "A"}},
-        "shave": {"kind": "shave", **regions},
+        "shave": {"kind": "shave", **regions, "permutations": 2},
         "voxels": {"kind": "voxelwise", "permutations": 20},
     }
     monkeypatch.setattr("neurocohort.jobs.report.page.write_report", lambda study: None)

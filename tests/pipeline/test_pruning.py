@@ -12,8 +12,10 @@ from reference import compute, prepare
 from reference_regions import MASK, PLANTED, folds, images, voxels
 
 
-def nested(data, held_out, components=3):
-    return Nested.of(compute(Pruning(data.subjects, components=components, min_size=5).nested(voxels(data), held_out)))
+def nested(data, held_out, components=3, out_of_fold=False):
+    return Nested.of(
+        compute(Pruning(data.subjects, components, 5, out_of_fold=out_of_fold).nested(voxels(data), held_out))
+    )
 
 
 def cohort(data, components=3):
@@ -51,13 +53,16 @@ def test_a_split_prunes_and_thresholds_its_training_set_and_scores_all_others():
     np.testing.assert_allclose(found.threshold_error[0], errors, atol=1e-9)
 
 
-def test_a_held_out_subject_shapes_nothing():
+@pytest.mark.parametrize("out_of_fold", [False, True])
+def test_a_held_out_subject_shapes_nothing(out_of_fold):
     data = images(effect=1)
     row, x = folds(data)[0], data.measures[0].copy()
     changed, *others = np.flatnonzero(row)
     x[changed] = np.random.default_rng(0).normal(0, 30, x.shape[1])
     other = replace(data, measures=[x], patient=data.patient ^ (np.arange(36) == changed))
-    np.testing.assert_allclose(*(nested(each, row[None], None).score[:, others] for each in (data, other)), rtol=1e-6)
+    np.testing.assert_allclose(
+        *(nested(each, row[None], None, out_of_fold).score[:, others] for each in (data, other)), rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -93,7 +93,8 @@ def test_each_training_set_is_shaved_and_stopped_as_by_a_plain_loop():
         np.testing.assert_allclose(found.score[number, row], steps[stop][2][row], atol=1e-8)
 
 
-def test_a_held_out_subject_shapes_nothing():
+@pytest.mark.parametrize("out_of_fold", [False, True])
+def test_a_held_out_subject_shapes_nothing(out_of_fold):
     data = images(effect=1)
     (row,), x = folds(data)[:1], data.measures[0].copy()
     # Constant in training, so that only a held-out subject could give it a sign.
@@ -102,7 +103,8 @@ def test_a_held_out_subject_shapes_nothing():
     x[changed] = np.random.default_rng(0).normal(0, 30, x.shape[1])
     flipped = data.patient ^ (np.arange(36) == changed)
     one, other = (
-        nested(each, row[None], components=None) for each in (data, replace(data, measures=[x], patient=flipped))
+        nested(each, row[None], components=None, out_of_fold=out_of_fold)
+        for each in (data, replace(data, measures=[x], patient=flipped))
     )
     assert one.stop == other.stop
     np.testing.assert_allclose(one.score[:, others], other.score[:, others], rtol=1e-6)

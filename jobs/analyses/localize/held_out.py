@@ -22,7 +22,7 @@ def beats_chance(p: float, design: Design, otherwise: bool) -> bool:
     return p < ALPHA if 1 / fewest < ALPHA else otherwise
 
 
-def test_in_words(result: xr.Dataset) -> list[str]:
+def p_in_words(result: xr.Dataset) -> list[str]:
     """A result of release 0.1 has no test."""
     return [verdict(result, 1)] if "p_value" in result else []
 

@@ -114,7 +114,7 @@ def summary(result: xr.Dataset) -> list[str]:
     found, *more = _verdict(result)
     return [
         found,
-        *held_out.test_in_words(result),
+        *held_out.p_in_words(result),
         *more,
         removed,
         errors,

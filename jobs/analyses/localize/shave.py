@@ -170,7 +170,7 @@ def summary(result: xr.Dataset) -> list[str]:
     how = "chosen in each training set" if wanted == "auto" else f"as near to {100 * wanted:g}% as objects are left"
     lines = [
         verdict,
-        *held_out.test_in_words(result),
+        *held_out.p_in_words(result),
         f"Held-out error {held_out.error_in_words(result['stopped_error'], result)}, with the stopping step {how}; "
         f"before shaving, {float(result['error'][0]):.2f}.",
         f"The whole cohort stops at step {int(stop['step'])}, with {100 * float(stop['fraction']):.3g}% of the mask.",
