@@ -64,6 +64,10 @@ def test_a_small_group_is_treated_like_a_large_one(kind, effect, count):
     assert apart["auto"] < 0.2 < apart["midpoint"]
 
 
+def test_an_effect_of_age_that_differs_by_site_is_no_accuracy():
+    assert mean_rates("ridge", 4, 0, "auto", 40)[0] == pytest.approx(0.5, abs=0.025)
+
+
 @pytest.mark.parametrize("kind", ["pca_lda", "ridge"])
 def test_lopsided_sites_cost_less_accuracy_and_still_give_chance_on_noise(kind):
     (now, *_, first, last), (before, *_) = (mean_rates(kind, 1, 1, each, 10) for each in ("auto", "midpoint"))

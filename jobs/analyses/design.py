@@ -11,10 +11,10 @@ from neurocohort.jobs.analyses.comparison import Comparison, Demands, Folds, Ran
 from neurocohort.jobs.roster import Roster
 from neurocohort.pipeline.inference import balance
 from neurocohort.pipeline.inference.confounds import Confounds
-from neurocohort.pipeline.inference.design_matrix import choose_terms
+from neurocohort.pipeline.inference.design_matrix import among, choose_terms
 from neurocohort.pipeline.inference.exchangeability import Exchangeability
 from neurocohort.pipeline.inference.subjects import Subjects
-from neurocohort.pipeline.inference.terms import SITE, Form, Terms
+from neurocohort.pipeline.inference.terms import BY_SITE, SITE, Form, Terms
 from neurocohort.pipeline.learn.splits import Splits, random_splits, repeated_folds, site_splits
 from neurocohort.storage.errors import InputError, nearest_hint
 
@@ -76,7 +76,7 @@ class Design:
         return choose_terms(self.confounds, self.forms, self.patient, self.person, self.site)
 
     def terms(self, names: Sequence[str]) -> Terms:
-        return {name: self._terms[name] for name in names}
+        return among(self._terms, names)
 
     def encode(self, names: Sequence[str]) -> Confounds:
         return Confounds.encode(self.confounds, len(self.site), self.terms(names))
@@ -110,6 +110,7 @@ class Design:
             "families": None if self.family is None else int(self.family.max() + 1),
             "tested_scans": len(self.ids),
             "spline_degrees_of_freedom": {name: each for name, each in terms.items() if isinstance(each, int)},
+            "slopes_by_site": [name for name in self.adjust if name + BY_SITE in terms],
             "without_overlap": balance.without_overlap(self.subjects),
         }
         if self.demands.splits:

@@ -109,7 +109,11 @@ def _splines(result: xr.Dataset) -> str:
     splines = result.attrs.get("spline_degrees_of_freedom")
     if not splines:
         return ""
-    return f" {joined(list(splines))} entered as natural cubic splines with {max(splines.values())} degrees of freedom."
+    text = (
+        f" For {joined(list(splines))}, a natural cubic spline with {max(splines.values())} degrees of freedom was used"
+    )
+    sloped = result.attrs["slopes_by_site"]
+    return f"{text}, and for {joined(sloped)} a slope at each site." if sloped else f"{text}."
 
 
 def _units(result: xr.Dataset) -> str:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurocohort.pipeline.inference.terms import SITE, Terms, as_labels, curves, knots_of, terms_of
+from neurocohort.pipeline.inference.terms import BY_SITE, SITE, Terms, as_labels, curves, knots_of, terms_of
 
 # A direction of a design that is this much weaker than the strongest is a dependence between its columns.
 _DEPENDENT = 1e-9
@@ -42,12 +42,15 @@ class Confounds:
     term: np.ndarray  # (column,), the term's name
     is_level: np.ndarray  # (column,)
     splines: Mapping[int, int] = field(default_factory=dict)  # the degrees of freedom of the columns that have one
+    by_site: tuple[int, ...] = ()  # the columns that have a slope for each site
     weights: np.ndarray | None = None  # (subject,), in the regression
 
     @classmethod
     def encode(cls, columns: Mapping[str, np.ndarray], subjects: int, terms: Terms | None = None) -> "Confounds":
         """Encode numbers and text. With the ``terms`` of another cohort, a new level has no indicator."""
         terms = terms_of(columns, {}, subjects) if terms is None else terms
+        sloped = [name.removesuffix(BY_SITE) for name in terms if name.endswith(BY_SITE)]
+        terms = {name: each for name, each in terms.items() if not name.endswith(BY_SITE)}
         numeric = {name: each for name, each in terms.items() if each is None or isinstance(each, int)}
         parts = {
             name: columns[name][:, None] if name in numeric else as_labels(columns[name])[:, None] == np.array(levels)
@@ -59,6 +62,7 @@ class Confounds:
             np.array(term, dtype=str),
             np.array([name not in numeric for name in term], dtype=bool),
             {term.index(name): freedom for name, freedom in numeric.items() if freedom},
+            tuple(map(term.index, sloped)),
         )
 
     def by_person(self, person: np.ndarray) -> "Confounds":
@@ -80,7 +84,7 @@ class Confounds:
         return moments
 
     def design(self, moments: np.ndarray) -> np.ndarray:
-        """Give an intercept, the columns standardised by the training ``moments``, and then the splines' curves.
+        """Give an intercept, the columns standardised by the training ``moments``, then curves and slopes by site.
 
         A subject at a level that training has not seen is given the training average of that term.
         """
@@ -90,7 +94,8 @@ class Confounds:
             own = self.term == name
             columns[np.ix_(~self.values[:, own & (mean > 0)].any(axis=1), own)] = 0
         bends = [curves(columns[:, column], moments[2 : 3 + count, column]) for column, count in self.splines.items()]
-        return np.column_stack([np.ones(len(columns)), columns, *bends])
+        slopes = [columns[:, [column]] * columns[:, self.term == SITE] for column in self.by_site]
+        return np.column_stack([np.ones(len(columns)), columns, *bends, *slopes])
 
     def whole_design(self) -> np.ndarray:
         """Give the design when nobody is held out."""

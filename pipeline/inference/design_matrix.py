@@ -1,6 +1,6 @@
 """Choosing the design matrix from the table of participants. No scan has a say."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 
 import numpy as np
@@ -8,9 +8,9 @@ import numpy as np
 from neurocohort.pipeline.inference.balance import association, imbalanced
 from neurocohort.pipeline.inference.confounds import Confounds, basis_of
 from neurocohort.pipeline.inference.subjects import Subjects, means_by
-from neurocohort.pipeline.inference.terms import Form, Terms, curves, knots_of, terms_of
+from neurocohort.pipeline.inference.terms import BY_SITE, SITE, Form, Terms, curves, knots_of, terms_of
 
-_ADDED_BELOW, _PERSONS_A_COLUMN = 0.1, 4
+_ADDED_BELOW, _PERSONS_A_COLUMN, _FEWEST_AT_A_SITE = 0.1, 4, 8
 # A term that explains more of the group than this would leave nothing to compare.
 _MOST_EXPLAINED = 0.9
 
@@ -25,12 +25,32 @@ def choose_terms(
     """Give a number without a stated form a spline if the groups differ in it, and otherwise a line.
 
     Where they do not differ, a curve that is left in is only noise, and a spline would cost more power than it gains.
+    A spline gets a slope for each site too, if that is associated with the group and every site can bear it.
     """
     persons = len(np.unique(person))
     plain = terms_of(columns, forms, persons)
     differing = imbalanced(Subjects(patient, person, site, Confounds.encode(columns, len(person), plain)))
     curved: dict[str, Form] = {name: "spline" for name in differing if plain[name] is None}
-    return terms_of(columns, curved | dict(forms), persons)
+    terms = dict(terms_of(columns, curved | dict(forms), persons))
+    if SITE in terms and min(len(np.unique(person[site == code])) for code in np.unique(site)) >= _FEWEST_AT_A_SITE:
+        for name in [name for name, each in terms.items() if isinstance(each, int)]:
+            wider = terms | {name + BY_SITE: None}
+            designs = (Confounds.encode(columns, len(person), each).whole_design() for each in (terms, wider))
+            if _could_pass_for(means_by(person, patient), *(means_by(person, each) for each in designs)):
+                terms = wider
+    return terms
+
+
+def among(terms: Terms, names: Sequence[str]) -> Terms:
+    """Keep the terms that involve no other columns than these."""
+    slopes = [name + BY_SITE for name in names if SITE in names]
+    return {name: terms[name] for name in [*names, *slopes] if name in terms}
+
+
+def _could_pass_for(patient: np.ndarray, design: np.ndarray, wider: np.ndarray) -> bool:
+    explained, p = association(patient, design, wider)
+    is_small = basis_of(wider).shape[1] * _PERSONS_A_COLUMN <= len(wider)
+    return p < _ADDED_BELOW and explained < _MOST_EXPLAINED and is_small
 
 
 def design_of_persons(subjects: Subjects) -> tuple[np.ndarray, list[str]]:
@@ -43,9 +63,7 @@ def design_of_persons(subjects: Subjects) -> tuple[np.ndarray, list[str]]:
     design, added = means_by(subjects.person, subjects.confounds.whole_design()), []
     for name, columns in _further_terms(subjects.confounds):
         wider = np.hstack([design, means_by(subjects.person, columns)])
-        explained, p = association(patient, design, wider)
-        is_small = basis_of(wider).shape[1] * _PERSONS_A_COLUMN <= len(wider)
-        if p < _ADDED_BELOW and explained < _MOST_EXPLAINED and is_small:
+        if _could_pass_for(patient, design, wider):
             design = wider
             added.append(name)
     return design, added

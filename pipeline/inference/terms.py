@@ -6,6 +6,8 @@ from typing import Literal
 import numpy as np
 
 SITE = "site"
+# After a number's name, the term of its slope at each site. No covariate has such a name.
+BY_SITE = "/site"
 
 Form = Literal["spline", "linear", "categorical"]
 # Each term's levels; or for a number, its spline's degrees of freedom, and None if it is linear.

@@ -58,7 +58,7 @@ class Scatter(NamedTuple):
         subjects, room = len(confounds.values), confounds.whole_design().shape[1] + 1
         trained, directions = np.zeros((len(sets), subjects)), np.zeros((len(sets), 2 * room, subjects))
         # Each training set places a spline's knots itself, so only the lines are shared.
-        shared = replace(confounds, splines={}).regression(np.arange(subjects)).basis
+        shared = replace(confounds, splines={}, by_site=()).regression(np.arange(subjects)).basis
         redundant = 1 + len(confounds.term) - shared.shape[1]
         for number, (train, labels) in enumerate(sets):
             basis, fitted = (array[train] for array in confounds.regression(train))

@@ -53,7 +53,10 @@ def test_biomarkers_of_few_related_patients_keep_their_thresholds_in_the_model(t
 def test_a_model_keeps_its_splines_codes_and_thresholds_by_site(tmp_path, client, cli):
     study, row = table_study(tmp_path, 48, effect=1.5).analyse(permutations=5), np.arange(48)
     study.table["scanner"] = np.where(study.patient ^ (row % 8 < 2), "A", "B")
-    study.table["Size"], study.table["coil"] = row**2 + 1500 * study.patient, row // 2 % 3 + 1
+    study.table["Size"], study.table["coil"] = (
+        row + 60 * study.patient * (study.table["scanner"] == "A"),
+        row // 2 % 3 + 1,
+    )
     study.settings |= {"site": "scanner", "covariates": ["Size", "coil", "age"]}
     said = " ".join(cli("run", study.file).split())
     assert "`coil` has few values (1, 2, 3), so they are taken as categories" in said
@@ -62,7 +65,13 @@ def test_a_model_keeps_its_splines_codes_and_thresholds_by_site(tmp_path, client
         "Size (spline)" in said and "out-of-fold" in said and "Null hypothesis of p: among persons of the same" in said
     )
     model = json.loads((study.out / "models/main.zarr/zarr.json").read_text())["attributes"]
-    assert dict(model["terms"]) == {"site": ["A", "B"], "Size": 2, "coil": ["1", "2", "3"], "age": None}
+    assert dict(model["terms"]) == {
+        "site": ["A", "B"],
+        "Size": 2,
+        "coil": ["1", "2", "3"],
+        "age": None,
+        "Size/site": None,
+    }
     assert model["site_offset"][0] < 0 < model["site_offset"][1]
     study.table.assign(coil=study.table["coil"] * 1.0)[:9].to_csv(tmp_path / "new.csv", index=False)
     scores = predict(study.out / "models/main.zarr", tmp_path / "new.csv", client)["score"]

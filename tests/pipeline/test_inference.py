@@ -172,9 +172,12 @@ def test_a_slope_for_each_site_is_added_where_it_could_pass_for_the_group():
     age = rng.normal(2.0 * patient * site)
     values = rng.normal(size=(120, 200)) + (age * site)[:, None]
     subjects = subjects_of(patient, site=site, age=age)
-    linear = replace(subjects, confounds=replace(subjects.confounds, splines={}))
+    linear = replace(subjects, confounds=replace(subjects.confounds, splines={}, by_site=()))
     biases = [model.t(model.residuals(values)).mean() for model in map(LinearModel, (subjects, linear))]
-    assert "age by site" in LinearModel(subjects).added_terms and abs(biases[0]) < 0.3 and biases[1] > 1.5
+    assert subjects.confounds.by_site and abs(biases[0]) < 0.3 and biases[1] > 1.5
+    # Where the other factor is a covariate, the linear model adds the interaction itself.
+    model = LinearModel(subjects_of(patient, sex=site.astype(str), age=age))
+    assert "age by sex" in model.added_terms and abs(model.t(model.residuals(values)).mean()) < 0.3
 
 
 def test_the_wider_null_gives_the_larger_p():
