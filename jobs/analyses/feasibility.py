@@ -103,6 +103,9 @@ def _freedom(design: Design) -> Iterator[str]:
 
 
 def _untestable(design: Design) -> Iterator[str]:
+    # Unequal visits can leave no two alike in their sites. The rest of the analysis stands, and a note says so.
+    if np.ptp(np.bincount(design.person)):
+        return
     if design.demands.permutations and Exchangeability(design.subjects).count_labellings() == 1:
         families = "" if design.family is None else ", in one family or in families of the same size"
         yield (

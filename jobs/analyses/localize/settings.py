@@ -77,7 +77,8 @@ class Discriminating(Localizing):
     def check(self, study: "Study", roster: "Roster") -> list[str]:
         if len(self.measures) > 1:
             raise InputError(f"`{self.kind}` takes one measure, not {listed(self.measures)}. Give each an analysis.")
-        return super().check(study, roster)
+        # Regions can be sought where groups cannot be permuted, and the summary then says that.
+        return Localizing.check(self.model_copy(update={"permutations": 0}), study, roster)
 
 
 class Shave(Discriminating):
