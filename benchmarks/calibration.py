@@ -115,8 +115,7 @@ def main(pool: ProcessPoolExecutor, kinds: list[str]) -> None:
 
     def change(name: str, design: str, column: int) -> str:
         now, then = power[name, design][column], np.array(before[name][design][column])
-        gain = 100 * (now * 1.0 - then)
-        return f"{100 * then.mean():.0f} to {100 * now.mean():.0f} (± {gain.std() / len(gain) ** 0.5:.1f})"
+        return f"{100 * then.mean():.0f} to {100 * now.mean():.0f}"
 
     print_table(
         ["Power, %: release to now", *designs.BALANCED],

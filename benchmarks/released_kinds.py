@@ -16,12 +16,12 @@ from neurocohort.jobs.analyses.shape.mean_shapes import p_values as shape_p_valu
 from neurocohort.pipeline.biomarkers import resampling
 from neurocohort.pipeline.biomarkers.procedure import Classifiers
 from neurocohort.pipeline.biomarkers.procedure import Cohort as Densities
-from neurocohort.pipeline.inference.linear_model import LinearModel
-from neurocohort.pipeline.inference.p_values import permutation_p
 from neurocohort.pipeline.learn.discriminant import Variance
 from neurocohort.pipeline.learn.procedure import Features
+from neurocohort.pipeline.learn.resample import permutation_p
 from neurocohort.pipeline.localize import shaving
 from neurocohort.pipeline.localize import voxelwise as voxels
+from neurocohort.pipeline.localize.linear_model import LinearModel
 from neurocohort.pipeline.localize.voxel_sets import LazyVoxels
 from neurocohort.pipeline.shape import asymmetry as paired
 from neurocohort.pipeline.shape.differences import ShapeTest

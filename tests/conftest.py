@@ -53,6 +53,12 @@ def client(tmp_path_factory):
 
 
 @pytest.fixture
+def no_report(monkeypatch):
+    """The report takes longer than all the rest of a small study."""
+    monkeypatch.setattr("neurocohort.jobs.report.page.write_report", lambda study: None)
+
+
+@pytest.fixture
 def cli(client):
     """Run the command line in this process, on the tests' cluster."""
     from typer.testing import CliRunner

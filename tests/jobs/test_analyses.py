@@ -19,6 +19,7 @@ def as_sample(study, measures):
     return reference.Sample(measures, study.patient, np.arange(len(site)), site, study.table["age"].to_numpy(float))
 
 
+@pytest.mark.usefixtures("no_report")
 def test_maps_are_classified_as_scikit_learn_does(tmp_path, client):
     study = map_study(tmp_path).analyse(permutations=99)
     result = run(study.file, client)["main"]
@@ -57,7 +58,9 @@ def test_maps_are_classified_as_scikit_learn_does(tmp_path, client):
         ),
     ],
 )
-def test_each_setting_reaches_the_procedure(tmp_path, client, options, procedure):
+def test_each_setting_reaches_the_procedure(tmp_path, client, request, options, procedure):
+    if not options.keys() & {"measures", "splits", "classifier"}:
+        request.getfixturevalue("no_report")
     study = table_study(tmp_path, 36, effect=1, sites=3).analyse(**options)
     study.settings |= {"site": "scanner", "covariates": {"age": "spline"}}
     study.settings["inputs"]["other"] = {"kind": "table", "path": "other.csv"}
@@ -105,6 +108,7 @@ def test_pca_of_two_measures_is_stored_as_maps(tmp_path, client):
     assert nib.load(study.out / "maps/both_wm_loading.nii.gz").shape == (*SHAPE, 3)
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_subgroup_of_maps_is_read_by_its_rows(tmp_path, client):
     study = map_study(tmp_path, 8)
     study.settings["analyses"] = {"main": {"kind": "pca", "where": {"scanner": "B"}}}
@@ -166,6 +170,7 @@ def test_users_text_stays_text(tmp_path, cli):
     assert exported["subject"][:3].tolist() == ["../../up", "<b>x</b>", "'=1+1"]
 
 
+@pytest.mark.usefixtures("no_report")
 def test_unequal_visits_are_tested_by_each_persons_mean(tmp_path, client):
     study = table_study(tmp_path, 40, effect=0.7).analyse(permutations=60, decision_threshold="out_of_fold")
     study.table["who"] = np.where(study.patient & (np.arange(40) >= 24), np.arange(40) - 24, np.arange(40))

@@ -67,8 +67,7 @@ def test_new_people_get_probabilities(paper, tmp_path, client):
     np.testing.assert_array_equal(scores["far_out"], [False] * 4 + [True])
 
 
-def test_only_a_changed_scan_is_traced_again(paper, tmp_path, client, capsys, monkeypatch):
-    monkeypatch.setattr("neurocohort.jobs.report.page.write_report", lambda study: None)
+def test_only_a_changed_scan_is_traced_again(paper, tmp_path, client, capsys, no_report):
     shutil.copytree(paper.root, tmp_path, dirs_exist_ok=True)
     scan = person_scan(2)
     write_gradients(tmp_path / "sub-02/dwi", scan.bval, scan.bvec * [1, -1, 1], scan.dwi.affine)
@@ -79,6 +78,7 @@ def test_only_a_changed_scan_is_traced_again(paper, tmp_path, client, capsys, mo
     xr.testing.assert_equal(run(tmp_path / "study.yaml", client)["main"].to_dataset(), paper.result)
 
 
+@pytest.mark.usefixtures("no_report")
 def test_any_map_is_a_measure_beside_an_analysis_in_the_common_space(tmp_path, client):
     study = map_study(tmp_path, 20, effect=6)
     study.settings["analyses"]["shapes"] = FEW | {"measures": "gm", "classifiers": "svm"}

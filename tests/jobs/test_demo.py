@@ -69,6 +69,7 @@ def test_an_added_subject_is_processed_alone_and_a_new_template_is_asked_for(dem
     assert last[1]["sub-001"] != after[1]["sub-001"]
 
 
+@pytest.mark.usefixtures("no_report")
 def test_maps_are_registered_by_fa_to_a_users_template(demo, client, tmp_path):
     for subject in ("sub-001", "sub-003"):
         store = xr.open_zarr(demo / f"out/subjects/{subject}.zarr", chunks=None)

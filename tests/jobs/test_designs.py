@@ -12,10 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from neurocohort.jobs import predict, run
 from studies import QUICK, map_study, save_features, table_study
 
-
-@pytest.fixture(autouse=True)
-def _no_report(monkeypatch):
-    monkeypatch.setattr("neurocohort.jobs.report.page.write_report", lambda study: None)
+pytestmark = pytest.mark.usefixtures("no_report")
 
 
 def test_ridge_on_a_table_is_scikit_learns_on_standardised_features(tmp_path, client):

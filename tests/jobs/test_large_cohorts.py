@@ -10,6 +10,7 @@ from studies import QUICK, map_study
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_report")
 def test_blocks_read_from_the_output_and_a_kept_gram_matrix_change_no_result(tmp_path, client, monkeypatch, capsys):
     study = map_study(tmp_path, 20)
     study.table["person"] = [0, 1, 0, 1, *range(4, 20)]
@@ -23,7 +24,6 @@ def test_blocks_read_from_the_output_and_a_kept_gram_matrix_change_no_result(tmp
         "shave": {"kind": "shave", **regions, "permutations": 2},
         "voxels": {"kind": "voxelwise", "permutations": 20},
     }
-    monkeypatch.setattr("neurocohort.jobs.report.page.write_report", lambda study: None)
     usual = run(study.file, client)
 
     for module in (features, gram, pca):

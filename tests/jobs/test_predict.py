@@ -11,6 +11,8 @@ from neurocohort.jobs import predict, run
 from neurocohort.storage import InputError
 from studies import SHAPE, map_study, save, save_features, table_study
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 
 def table_of(study, rows, name="new.tsv"):
     study.table[rows].drop(columns="diagnosis").to_csv(study.root / name, sep="\t", index=False)

@@ -83,6 +83,7 @@ def test_the_stores_have_the_designed_variables_and_the_report_compares_the_meth
     assert "<b>" not in page
 
 
+@pytest.mark.usefixtures("no_report")
 def test_another_atlas_renames_the_clusters_and_runs_nothing(planted, cli, tmp_path):
     shutil.copytree(planted.root, tmp_path, dirs_exist_ok=True)
     save(tmp_path / "far.nii.gz", np.ones((2, 2, 2)), AFFINE + 300 * np.eye(4, k=3))
@@ -116,6 +117,7 @@ def test_each_measure_is_described_and_the_maps_of_a_dropped_one_are_flagged(tmp
     assert "maps/main_gm_*: out of date" in cli("run", study.file)
 
 
+@pytest.mark.usefixtures("no_report")
 def test_with_unequal_visits_the_voxelwise_test_takes_each_persons_mean(tmp_path, cli):
     study = map_study(tmp_path, 20)
     study.table["who"] = [*range(16), 1, 3, 1, 3]

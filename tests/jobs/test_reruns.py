@@ -29,10 +29,8 @@ def finished(tmp_path_factory, client):
 
 
 @pytest.fixture
-def study(finished, tmp_path, monkeypatch):
+def study(finished, tmp_path, no_report):
     shutil.copytree(finished.root, tmp_path, dirs_exist_ok=True)
-    # The report takes longer than all the rest.
-    monkeypatch.setattr("neurocohort.jobs.report.page.write_report", lambda study: None)
     return type(finished)(tmp_path, finished.table.copy(), json.loads(json.dumps(finished.settings)), finished.values)
 
 

@@ -101,6 +101,7 @@ def test_the_viewer_turns_and_slides(bulged):
         assert len(seen) == 6 and viewer.locator("output").inner_text() == "+3.0 SD"
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_subgroup_reuses_the_fits_and_another_axis_order_changes_nothing(bulged, tmp_path, client):
     study = copy_of(bulged, tmp_path)
     labels = nib.load(study.map("sub-02")).as_reoriented([[2, -1], [0, 1], [1, -1]])
