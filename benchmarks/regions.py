@@ -21,7 +21,6 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import Usage, command, print_table, seconds
 from benchmarks.mrtrix import mrclusterstats
-from neurocohort.jobs.analyses.localize.settings import Shave
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.p_values import familywise_p
@@ -158,8 +157,10 @@ def shaving(folder: Path) -> None:
     fixed = Shaving(subjects, components=COMPONENTS, min_size=MIN_SIZE, stop=0.01)
     tasks = fixed.nested(LazyVoxels(features_of(values), mask), np.tile(held_out, (4, 1)))
     alone = on_one_thread(lambda: dask.compute(*tasks))
-    usage = whole_command(folder / "shave", values, mask, {"kind": "shave", "components": COMPONENTS})
-    count = 50 * (1 + INNER_FOLDS) + 1 + SUBJECTS + (1 + Shave(kind="shave").permutations) * INNER_FOLDS
+    usage = whole_command(
+        folder / "shave", values, mask, {"kind": "shave", "components": COMPONENTS, "permutations": 0}
+    )
+    count = 50 * (1 + INNER_FOLDS) + 1 + SUBJECTS
     rows = [
         row("Shaving 20 training sets, one thread", alone, 20, each),
         row(f"{count} as a whole command", usage.seconds, count, each, usage.worker_mib),
