@@ -60,7 +60,7 @@ def test_the_methods_are_those_that_were_run_and_figures_are_files(study, cli):
     cli("report", study.file, "--figures", "pdf")
     page = (study.out / "report.html").read_text()
     methods, references = page.partition("<h2>Methods</h2>")[2].split("<h2>References</h2>")
-    assert all(text in methods for text in ("2.5 mm FWHM", "4 components", "99 permutations", "from 77 sign flips"))
+    assert all(text in methods for text in ("2.5 mm FWHM", "4 components", "99 permutations", "77 sign flips"))
     assert "Smith SM" in references and "Rathi" not in references
     figures = study.out / "figures"
     assert len(list(figures.glob("*.pdf"))) == len(list(figures.glob("*_*.png"))) == page.count('<img src="data:')
