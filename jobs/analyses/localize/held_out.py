@@ -16,10 +16,10 @@ def interval_of(error: float, design: Design, splits: Splits) -> np.ndarray:
     return error_interval(error, design.unit[scored], design.patient[scored])
 
 
-def beats_chance(p: float, design: Design, otherwise: bool) -> bool:
-    """Go by the permutation test, unless it had too few permutations to pass."""
+def beats_chance(p: float, design: Design) -> bool:
+    """Tell whether the permutation test passed, or had too few permutations to object."""
     fewest = min(1 + design.demands.permutations, design.exchangeability.count_distinct())
-    return p < ALPHA if 1 / fewest < ALPHA else otherwise
+    return bool(p < ALPHA or 1 / fewest >= ALPHA)
 
 
 def p_in_words(result: xr.Dataset) -> list[str]:

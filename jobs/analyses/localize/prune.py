@@ -48,7 +48,7 @@ def run(settings: Prune, job: Job) -> xr.Dataset:
     swept = nested.threshold_error.mean(axis=0)
     upper = np.array([held_out.interval_of(error, design, splits)[1] for error in swept])
     shown = leave_objects(cohort.weights, Neighbours(job.mask, settings.connectivity), min_size)
-    is_shown = held_out.beats_chance(test["p_value"], design, True)
+    is_shown = held_out.beats_chance(test["p_value"], design)
     threshold = highest_threshold(upper, shown & is_shown) if settings.threshold == "auto" else settings.threshold
     selections = {
         stage: (cut(weight, threshold)[None], min_size) for stage, weight in zip(_STAGES, cohort.weights, strict=True)

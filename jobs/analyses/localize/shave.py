@@ -67,7 +67,7 @@ def run(settings: Shave, job: Job) -> xr.Dataset:
     by_voxel, by_object = stability(left_out, design.person.max() + 1)
 
     interval = held_out.interval_of(nested.stopped_error.mean(), design, splits)
-    is_shown = held_out.beats_chance(test["p_value"], design, bool(interval[1] < 0.5))
+    is_shown = held_out.beats_chance(test["p_value"], design) and bool(interval[1] < 0.5)
     # Shaving leaves objects in noise too, and one person more or less hardly moves them.
     shown = weight * (objects > 0) * is_shown
     is_stable = np.r_[0, by_object][objects] > STABLE_ABOVE
