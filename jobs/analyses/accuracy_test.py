@@ -8,8 +8,17 @@ from dask.delayed import Delayed
 
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.pipeline.inference.p_values import permutation_p
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.resample import balanced_accuracies, count_hits
+
+
+def tested_persons(features: Sequence[Features], design: Design) -> tuple[Sequence[Features], Subjects, np.ndarray]:
+    """Give each person one row, the mean of their scans; and the true groups, then the permuted ones."""
+    subjects, labels = design.subjects, design.exchangeability.labellings(design.demands.permutations, design.seed)
+    if not subjects.has_visits:
+        return features, subjects, labels
+    return [each.averaged(design.person) for each in features], subjects.averaged(), subjects.of_persons(labels.T).T
 
 
 def permutation_test(features: Sequence[Features], procedure: Procedure, design: Design) -> list[Delayed]:
@@ -19,14 +28,12 @@ def permutation_test(features: Sequence[Features], procedure: Procedure, design:
     """
     if not design.demands.permutations:
         return []
-    subjects, held_out = design.subjects, design.test_splits().held_out
-    labels = design.exchangeability.labellings(design.demands.permutations, design.seed)
-    if subjects.has_visits:
-        features, labels = [each.averaged(design.person) for each in features], subjects.of_persons(labels.T).T
-        held_out, subjects = subjects.of_persons(held_out.T).T, subjects.averaged()
-        if design.by_site:
-            held_out = subjects.site == np.unique(subjects.site)[:, None]
-    return count_hits(features, subjects, procedure, held_out, labels)
+    features, persons, labels = tested_persons(features, design)
+    held_out = design.test_splits().held_out
+    if design.subjects.has_visits:
+        by_site = persons.site == np.unique(persons.site)[:, None]
+        held_out = by_site if design.by_site else design.subjects.of_persons(held_out.T).T
+    return count_hits(features, persons, procedure, held_out, labels)
 
 
 def accuracies_tested(batches: Sequence[tuple[np.ndarray, ...]], design: Design) -> np.ndarray:

@@ -48,12 +48,11 @@ class Proportions:
         margins separate the groups, on the scale of these. That gap is as often negative as positive on noise.
         """
         contrast, own = self.contrast[:, self._train], margins[:, self._train]
-        gap = _dot(own, contrast) / np.maximum(_dot(contrast, contrast), 1e-9)
-        between_sites = gap
+        gap = between_sites = _gap(own, contrast)
         if untuned is not None:
             other = untuned[:, self._train]
             scale = np.sqrt(_dot(own, own) / np.maximum(_dot(other, other), 1e-300))
-            between_sites = scale * _dot(other, contrast) / np.maximum(_dot(contrast, contrast), 1e-9)
+            between_sites = scale * _gap(other, contrast)
         return Threshold(own.mean(axis=1, keepdims=True) + gap * (0.5 - self._overall), -between_sites * self._excess)
 
 
@@ -66,8 +65,7 @@ def midpoints_by_site(scores: np.ndarray, labels: np.ndarray, site: np.ndarray, 
     member = site[:, None] == np.arange(sites + 1)
     member |= ~member.any(axis=0)
     means, shares = (each @ (member / member.sum(axis=0)) for each in (scores, labels[:, None]))
-    contrast = labels[:, None] - shares[..., site]
-    return means + _dot(scores, contrast) / np.maximum(_dot(contrast, contrast), 1e-9) * (0.5 - shares)
+    return means + _gap(scores, labels[:, None] - shares[..., site]) * (0.5 - shares)
 
 
 def equal_error_cut(score: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -83,6 +81,11 @@ def equal_error_cut(score: np.ndarray, sides: np.ndarray) -> np.ndarray:
     # One subject's worth of the pooled variance keeps the SD of a very small group off 0.
     sd = np.sqrt((squares + squares.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)) / counts) + 1e-150
     return _dot(means, sd[:, ::-1]) / sd.sum(axis=1, keepdims=True) * (sides.sum(axis=2).min(axis=1, keepdims=True) > 0)
+
+
+def _gap(scores: np.ndarray, contrast: np.ndarray) -> np.ndarray:
+    """Give patients' scores less controls', as the slope on labels that are centred within sites."""
+    return _dot(scores, contrast) / np.maximum(_dot(contrast, contrast), 1e-9)
 
 
 def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:

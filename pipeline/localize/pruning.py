@@ -92,7 +92,7 @@ class Pruning:
             margins[repeat, left[row]] = (training.uncut(margin) if self.out_of_fold else margin)[left[row]]
         return cut_by_themselves(margins, self.subjects, left) if self.out_of_fold else margins
 
-    def _prune(self, gram: np.ndarray, whole: Training) -> tuple[int, Rounds, Fit, Fit]:
+    def _prune(self, gram: np.ndarray, whole: Training, untuned: np.ndarray | None) -> tuple[int, Rounds, Fit, Fit]:
         """Give the fits before and after.
 
         A cut between those who are left lies off centre. A site with little noise then falls to one side of it, and
@@ -109,17 +109,22 @@ class Pruning:
         margins = np.array([before.margin, whole.cut_midway(after.margin)])
         if self.out_of_fold:
             # All inner folds helped to choose who is pruned, so that model lends only its scale.
-            inner = whole.out_of_fold(lambda fold: np.array([fit.margin for fit in both(fold)]), self.seed)
+            fits = ((fold, np.array([fit.margin for fit in both(fold)])) for fold in whole.inner(self.seed))
+            inner = whole.out_of_fold(fits)
             lengths = np.linalg.norm(inner, axis=1, keepdims=True)
-            margins = whole.recut(margins, inner[0] * lengths / (lengths[0, 0] or 1), whole.untuned(gram, self.seed))
+            margins = whole.recut(margins, inner[0] * lengths / (lengths[0, 0] or 1), untuned)
         return components, rounds, Fit(margins[0], before.dual), Fit(margins[1], after.dual)
+
+    def _untuned(self, gram: np.ndarray, whole: Training) -> np.ndarray | None:
+        return whole.untuned(gram, self.seed) if self.out_of_fold else None
 
     def _splits(self, voxels: VoxelSet, held_out: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(map(np.array, zip(*(self._split(voxels, row) for row in held_out), strict=True)))
 
     def _split(self, voxels: VoxelSet, held_out: np.ndarray) -> Nested:
         whole = Training.without(self.subjects, held_out)
-        components, _, before, after = self._prune(voxels.gram, whole)
+        untuned = self._untuned(voxels.gram, whole)
+        components, _, before, after = self._prune(voxels.gram, whole, untuned)
 
         def sweep(training: Training) -> np.ndarray:
             weights = voxels.weigh(training.fit(voxels.gram, components).dual).weights
@@ -128,13 +133,14 @@ class Pruning:
 
         swept = sweep(whole)
         if self.out_of_fold:
-            swept = whole.recut(swept, whole.out_of_fold(sweep, self.seed), whole.untuned(voxels.gram, self.seed))
+            inner = whole.out_of_fold((fold, sweep(fold)) for fold in whole.inner(self.seed))
+            swept = whole.recut(swept, inner, untuned)
         errors = (error_of(each, self.subjects.patient, held_out) for each in (after.margin, before.margin, swept))
         return Nested(np.where(held_out, after.margin, np.nan), *errors)
 
     def _cohort(self, voxels: VoxelSet, held_out: np.ndarray) -> Pruned:
         whole = Training(self.subjects, np.arange(len(voxels.gram)))
-        components, rounds, before, after = self._prune(voxels.gram, whole)
+        components, rounds, before, after = self._prune(voxels.gram, whole, self._untuned(voxels.gram, whole))
         weights = np.array([voxels.weigh(fit.dual).weights for fit in (before, after)])
         grams = (each.gram for each in above_thresholds(voxels, weights[0], self.min_size))
         apparent = cross_validated_error(grams, self.subjects, held_out, components, out_of_fold=self.out_of_fold)

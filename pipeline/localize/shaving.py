@@ -139,26 +139,24 @@ class Shaving:
     def _split(self, voxels: VoxelSet, held_out: np.ndarray) -> Nested:
         training, patient = Training.without(self.subjects, held_out), self.subjects.patient
         components = self._components(voxels, training)
-        steps = [step.without_gram() for step in self.steps(voxels, training, components)]
+        folds = training.inner(self.seed) if self.stop is None or self.out_of_fold else []
+        paths = {
+            each: [step.without_gram() for step in self.steps(voxels, each, components)] for each in (training, *folds)
+        }
+        steps = paths[training]
         margins = self._margins(steps, voxels)
-        inner, paths = np.zeros(margins.shape), {}
-
-        def shave(fold: Training) -> np.ndarray:
-            own = paths[fold.rows.tobytes()] = [step.without_gram() for step in self.steps(voxels, fold, components)]
-            return self._margins(own, voxels)
-
-        def by_regions(fold: Training) -> np.ndarray:
-            return self._by_regions(paths[fold.rows.tobytes()][: stop + 1][-1], fold)[None]
-
-        if self.stop is None or self.out_of_fold:
-            inner = training.out_of_fold(shave, self.seed, uncut=self.out_of_fold)
+        inner = np.zeros(margins.shape)
+        if folds:
+            fits = ((fold, self._margins(paths[fold], voxels)) for fold in folds)
+            inner = training.out_of_fold(fits, uncut=self.out_of_fold)
         sizes = [len(step.kept) for step in steps if step.in_object.any()]
         stop = self.stopping_step(sizes, _separation(_moments(inner, patient, ~held_out)), training.rows)
         of_regions = self._by_regions(steps[stop], training)[None]
         if self.out_of_fold:
             untuned = training.untuned(voxels.gram, self.seed)
             margins = training.recut(margins, inner, untuned)
-            of_regions = training.recut(of_regions, training.out_of_fold(by_regions, self.seed), untuned)
+            fits = ((fold, self._by_regions(paths[fold][: stop + 1][-1], fold)[None]) for fold in folds)
+            of_regions = training.recut(of_regions, training.out_of_fold(fits), untuned)
         error, score = error_of(margins, patient, held_out), np.where(held_out, margins[stop], np.nan)
         region_error = error_of(of_regions[0], patient, held_out)
         return Nested(error, np.array(stop), score, error[stop], region_error, _moments(margins, patient, held_out))
@@ -172,7 +170,8 @@ class Shaving:
             return self._margins(self.steps(voxels, fold, self._components(voxels, fold)), voxels)
 
         everyone = np.arange(len(voxels.gram))
-        margins = Training(self.subjects, everyone).out_of_fold(shave, self.seed)
+        whole = Training(self.subjects, everyone)
+        margins = whole.out_of_fold((fold, shave(fold)) for fold in whole.inner(self.seed))
         margins = cut_by_themselves(margins, self.subjects, everyone)
         return float(1 - error_of(margins, self.subjects.patient, everyone).mean())
 

@@ -1,6 +1,6 @@
 """PCA/LDA on one training set, from a Gram matrix, with the way back to the voxels."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -63,15 +63,16 @@ class Training:
         threshold = self._proportions().threshold(inner, untuned).at(self.subjects.site)
         return self.uncut(margins) - threshold * margins.any(axis=1, keepdims=True)
 
-    def out_of_fold(self, fit: Callable[["Training"], np.ndarray], seed: int, *, uncut: bool = True) -> np.ndarray:
-        """Give each subject the margins (model, subject) of a fit to the other inner folds."""
+    def inner(self, seed: int) -> list["Training"]:
+        """Give what is left without each inner fold."""
+        return [Training(self.subjects, fold.train) for fold in self._inner_folds(seed)]
+
+    def out_of_fold(self, fits: Iterable[tuple["Training", np.ndarray]], *, uncut: bool = True) -> np.ndarray:
+        """Give each subject the margins (model, subject) of the one of ``inner`` that held them out."""
         total = np.zeros(len(self.subjects.patient))
-        for fold in self._inner_folds(seed):
-            inner = Training(self.subjects, fold.train)
-            margins = fit(inner)
-            total = total + (inner.uncut(margins) if uncut else margins) * np.isin(
-                np.arange(total.shape[-1]), fold.test
-            )
+        for fold, margins in fits:
+            held_out = np.isin(np.arange(total.shape[-1]), np.setdiff1d(self.rows, fold.rows))
+            total = total + (fold.uncut(margins) if uncut else margins) * held_out
         return total
 
     def untuned(self, gram: np.ndarray, seed: int) -> np.ndarray | None:

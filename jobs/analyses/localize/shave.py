@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed, delayed
 
-from neurocohort.jobs.analyses.accuracy_test import of_test
+from neurocohort.jobs.analyses.accuracy_test import of_test, tested_persons
 from neurocohort.jobs.analyses.batches import Batches, Stages, compute_batches
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
@@ -103,11 +103,8 @@ def shaving_test(
     """Shave each person's mean, with the true groups and then with each permutation."""
     if not settings.permutations:
         return []
-    subjects, labels = design.subjects, design.exchangeability.labellings(settings.permutations, design.seed)
-    if subjects.has_visits:
-        features, labels = features.averaged(design.person), subjects.of_persons(labels.T).T
-        shaving = replace(shaving, subjects=subjects.averaged())
-    return shaving.test(LazyVoxels(features, mask, settings.connectivity), labels)
+    (features,), persons, labels = tested_persons([features], design)
+    return replace(shaving, subjects=persons).test(LazyVoxels(features, mask, settings.connectivity), labels)
 
 
 def _of_steps(job: Job, path: Path, nested: Nested, splits: Splits) -> dict[str, Any]:
