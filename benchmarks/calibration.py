@@ -31,7 +31,7 @@ class Kind(NamedTuple):
     effect: float  # in SDs
     null: int = 200  # cohorts
     planted: int = 40
-    compared: int = 300  # with the release, on each balanced design
+    compared: int = 1000  # with the release, on each balanced design: the difference has an error of about 1 point
 
 
 KINDS = {
