@@ -22,19 +22,27 @@ class Paired(NamedTuple):
 
 def paired_discriminant(differences: np.ndarray, shrinkage: float | None = None) -> Paired:
     """Fit (person, mode). S is shrunk towards a sphere, by default as far as Ledoit and Wolf's (2004) rule says."""
-    persons, modes = differences.shape
-    mean = differences.mean(axis=0)
-    centred = differences - mean
-    scatter = centred.T @ centred / persons
-    level = max(scatter.trace() / modes, 1e-300)
+    (weights,), (mean,), (level,) = _fit_each(differences, np.ones((1, len(differences))), shrinkage)
+    return Paired(unit(weights), float(unit(weights) @ mean), float(weights @ mean / level))
+
+
+def _fit_each(differences: np.ndarray, member: np.ndarray, shrinkage: float | None) -> tuple[np.ndarray, ...]:
+    """Give the weights, the mean and the mean variance of each set of persons in (set, person)."""
+    persons, modes = member.sum(axis=1), differences.shape[1]
+    mean = member @ differences / persons[:, None]
+    centred = (differences - mean[:, None]) * member[..., None]
+    scatter = centred.mT @ centred / persons[:, None, None]
+    level = np.maximum(np.einsum("sii->s", scatter) / modes, 1e-300)
+    share = np.full(len(member), 1.0 if shrinkage is None else shrinkage, dtype=float)
     if shrinkage is None:
-        norm = np.vdot(scatter, scatter)
-        noise, spread = (np.mean((centred**2).sum(axis=1) ** 2) - norm) / persons, norm - modes * level**2
+        norm, squares = np.einsum("sij,sij->s", scatter, scatter), np.einsum("spi,spi->sp", centred, centred)
+        noise, spread = ((squares**2).sum(axis=1) / persons - norm) / persons, norm - modes * level**2
         # Two persons give the rule no noise to see.
-        shrinkage = min(noise / spread, 1) if spread > 0 and persons > 2 else 1
-    shrinkage = max(shrinkage, _LEAST_SHRINKAGE)
-    weights = np.linalg.solve((1 - shrinkage) * scatter / level + shrinkage * np.eye(modes), mean)
-    return Paired(unit(weights), float(unit(weights) @ mean), float(weights @ mean) / level)
+        np.divide(noise, spread, out=share, where=(spread > 0) & (persons > 2))
+    share = share.clip(_LEAST_SHRINKAGE, 1)
+    scatter *= ((1 - share) / level)[:, None, None]
+    scatter[:, range(modes), range(modes)] += share[:, None]
+    return np.linalg.solve(scatter, mean[..., None])[..., 0], mean, level
 
 
 class Contrast:
@@ -108,12 +116,10 @@ def swapped_strengths(
     return np.array([paired_discriminant(sign[:, None] * differences, shrinkage).strength for sign in signs])
 
 
-def held_out_asymmetry(differences: np.ndarray, unit: np.ndarray, shrinkage: float | None) -> np.ndarray:
+def held_out_asymmetry(differences: np.ndarray, owner: np.ndarray, shrinkage: float | None) -> np.ndarray:
     """Project each scan (subject, mode) on a direction fitted without its person or family, in up to ten folds."""
-    codes, counts = np.unique(unit, return_inverse=True, return_counts=True)[1:]
+    codes, counts = np.unique(owner, return_inverse=True, return_counts=True)[1:]
     means = means_by(codes, differences) if len(counts) < len(codes) else differences[np.argsort(codes)]
-    fold, scores = np.arange(len(counts)) % _FOLDS, np.empty(len(unit))
-    for number in np.unique(fold):
-        own = fold[codes] == number
-        scores[own] = differences[own] @ paired_discriminant(means[fold != number], shrinkage).direction
-    return scores
+    fold = np.arange(len(counts)) % _FOLDS
+    weights = _fit_each(means, fold != np.unique(fold)[:, None], shrinkage)[0]
+    return (differences * unit(weights)[fold[codes]]).sum(axis=1)

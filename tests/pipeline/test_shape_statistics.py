@@ -149,6 +149,9 @@ def test_the_paired_discriminant_is_the_formula():
 def test_a_persons_scans_do_not_shape_their_direction():
     differences, person = np.random.default_rng(5).normal(size=(24, 6)), np.arange(24) // 2
     before = asymmetry.held_out_asymmetry(differences, person, None)
+    others = differences.reshape(12, 2, 6).mean(axis=1)[np.arange(12) % 10 != 1]
+    direction = unit(np.linalg.solve(ledoit_wolf(others)[0], others.mean(axis=0)))
+    np.testing.assert_allclose(before[person % 10 == 1], differences[person % 10 == 1] @ direction)
     differences[0] += 50
     after = asymmetry.held_out_asymmetry(differences, person, None)
     assert after[1] == before[1] and after[2] != before[2]
