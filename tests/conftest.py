@@ -1,4 +1,3 @@
-import logging
 import os
 import subprocess
 import sys
@@ -35,20 +34,13 @@ def data():
 
 @pytest.fixture(scope="session")
 def client(tmp_path_factory):
-    from distributed import Client, LocalCluster
+    """The cluster that a run starts. A second worker imports and compiles all again, so it needs a free core."""
+    from neurocohort.jobs.cluster.connection import connect
+    from neurocohort.jobs.cluster.settings import Local
 
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            local_directory=str(tmp_path_factory.mktemp("workers")),
-            silence_logs=logging.ERROR,
-            scheduler_kwargs={"dashboard": False},
-            **loopback,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    workers = 2 if os.cpu_count() >= 2 * int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1)) else 1
+    settings = Local(workers=workers, dashboard=False, scratch=str(tmp_path_factory.mktemp("workers")))
+    with connect(settings, give_up=pytest.fail) as client:
         yield client
 
 

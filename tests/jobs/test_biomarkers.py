@@ -41,6 +41,7 @@ def paper(tmp_path_factory, client):
     return study
 
 
+@pytest.mark.slow
 def test_higher_diffusivity_at_equal_anisotropy_is_found_in_the_norms(paper):
     result, norms = paper.result, ["gn", "norm1", "norm2"]
     assert result["sensitivity"].sizes == {"classifier": 3, "train": 4}
@@ -59,6 +60,7 @@ def test_higher_diffusivity_at_equal_anisotropy_is_found_in_the_norms(paper):
     assert "gn (100%), norm1 (100%), norm2 (100%)." in (paper.out / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_new_people_get_probabilities(paper, tmp_path, client):
     new = scan_study(tmp_path, 5, seed=1)
     save_scan(tmp_path / "sub-04", person_scan(4, diffusivity=0.5))
@@ -67,6 +69,7 @@ def test_new_people_get_probabilities(paper, tmp_path, client):
     np.testing.assert_array_equal(scores["far_out"], [False] * 4 + [True])
 
 
+@pytest.mark.slow
 def test_only_a_changed_scan_is_traced_again(paper, tmp_path, client, capsys, no_report):
     shutil.copytree(paper.root, tmp_path, dirs_exist_ok=True)
     scan = person_scan(2)
@@ -130,6 +133,7 @@ def test_what_cannot_work_is_named_before_any_work(tmp_path, cli):
     assert "profile is a table" in cli("check", tables.file, status=2)
 
 
+@pytest.mark.slow
 def test_a_scan_without_a_seed_fails_by_name_and_the_others_are_kept(tmp_path, client):
     study = dwi_study(tmp_path, 10)
     save(tmp_path / "sub-03/dwi.nii.gz", np.broadcast_to(np.r_[1000, 1000, [400] * 20], (6, 6, 4, 22)))
@@ -139,6 +143,7 @@ def test_a_scan_without_a_seed_fails_by_name_and_the_others_are_kept(tmp_path, c
     assert len(list(study.out.glob(".work/fibres/*/*.npz"))) == 9
 
 
+@pytest.mark.slow
 def test_track_writes_the_same_fibres_in_each_format(tmp_path, cli):
     scan = person_scan(0, shape=(15, 12, 4))
     turn = np.array([[0, -1.0, 0, 5], [0, 0, 1, -7], [1, 0, 0, 9], [0, 0, 0, 1]])
@@ -159,6 +164,7 @@ def test_track_writes_the_same_fibres_in_each_format(tmp_path, cli):
     assert not list(tmp_path.glob(".fibres*"))
 
 
+@pytest.mark.slow
 def test_track_names_mistakes_and_leaves_an_earlier_file(tmp_path, cli):
     file, target = save_scan(tmp_path, scan := person_scan(0)), tmp_path / "old.trk"
     target.write_text("earlier")

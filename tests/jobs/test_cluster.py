@@ -27,7 +27,7 @@ def test_a_local_cluster_listens_on_loopback_only_and_caps_threads():
 
 
 @pytest.mark.slow
-def test_one_worker_and_two_give_the_same_results(tmp_path, cli):
+def test_one_worker_and_two_give_the_same_results(tmp_path, cli, client):
     study = map_study(tmp_path).analyse(components="auto", splits={"train": 0.7, "count": 600}, permutations=50)
     study.settings["analyses"] |= {
         "pca": {"kind": "pca"},
@@ -35,9 +35,9 @@ def test_one_worker_and_two_give_the_same_results(tmp_path, cli):
     }
     study.settings |= {"site": "scanner", "covariates": ["age"]}
     cli("run", study.file)
-    study.settings["output"] = "one"
-    subprocess.run([sys.executable, "-m", "neurocohort.jobs", "run", study.file, "--workers", "1"], check=True)
-    assert_same_results(tmp_path / "one", tmp_path / "out")
+    study.settings["output"], workers = "other", {1: "2", 2: "1"}[len(client.nthreads())]
+    subprocess.run([sys.executable, "-m", "neurocohort.jobs", "run", study.file, "--workers", workers], check=True)
+    assert_same_results(tmp_path / "other", tmp_path / "out")
 
 
 @pytest.mark.slow
@@ -54,6 +54,7 @@ def test_options_that_cannot_work_are_refused(choice):
         cluster_of(**choice)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_says_so_and_leaves_no_worker(tmp_path):
     study = map_study(tmp_path, 20).analyse(splits={"count": 30_000})
     command = [sys.executable, "-m", "neurocohort.jobs", "run", study.file, "--workers", "1"]

@@ -1,4 +1,4 @@
-"""The whole way from raw scans, on a small demo; the slow tests run the real one."""
+"""The whole way from raw scans: a small demo, and the real one as installed."""
 
 import re
 import shutil
@@ -19,6 +19,8 @@ from neurocohort.pipeline.simulate.motion import moved_scan, random_poses
 from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
 from neurocohort.storage import open_cohort, open_results
 from studies import save, stamps
+
+pytestmark = pytest.mark.slow
 
 CHECKOUT = Path(__file__).parents[2]
 
@@ -134,7 +136,6 @@ def test_the_demo_overwrites_nothing(demo, cli, tmp_path):
     assert "other options" in cli("demo", demo, status=2)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("source", "effect", "voxel_size"), [("wheel", 1, 3), ("git", 0, 5)])
 def test_the_installed_demo_finds_its_effect_or_reports_chance(tmp_path, source, effect, voxel_size):
     def call(*command):

@@ -19,6 +19,7 @@ def table_of(study, rows, name="new.tsv"):
     return study.root / name
 
 
+@pytest.mark.slow
 def test_three_sites_model_gives_the_leave_site_out_scores_in_a_new_process(tmp_path, client):
     study = map_study(tmp_path / "study", 32, sites=4).analyse(splits="leave-site-out", components="auto")
     study.settings |= {"site": "scanner", "covariates": ["age", "sex"]}

@@ -157,6 +157,7 @@ def test_check_refuses_a_table_and_an_absent_atlas(tmp_path, cli):
     assert "absent.nii does not exist" in output
 
 
+@pytest.mark.slow
 def test_the_papers_simulation_comes_out_as_published(tmp_path, client):
     example = runpy.run_path(Path(__file__).parents[2] / "docs/disc_and_ring.py")
     results, (_, _, disc, ring) = run(example["write_study"](tmp_path / "example"), client), disc_and_ring()

@@ -44,6 +44,7 @@ def copy_of(study, root):
     return Folder(root / "copy", study.table.copy(), {**study.settings, "analyses": dict(study.settings["analyses"])})
 
 
+@pytest.mark.slow
 def test_a_planted_bulge_is_found_on_its_side_and_in_its_place(bulged):
     shape = open_results(bulged.out)["shape"]
     assert shape["p_value"] < 0.02 and shape["accuracy_p_value"] < 0.1 and shape["error"] < 0.3
@@ -57,6 +58,7 @@ def test_a_planted_bulge_is_found_on_its_side_and_in_its_place(bulged):
     assert (shape["generalization"].sel(against="surface") < shape["generalization"].sel(against="points")).all()
 
 
+@pytest.mark.slow
 def test_a_one_sided_asymmetry_is_found(bulged):
     results = open_results(bulged.out)
     sides = results["sides"]
@@ -67,6 +69,7 @@ def test_a_one_sided_asymmetry_is_found(bulged):
     assert np.linalg.norm(peak - BULGE_AT) < 5
 
 
+@pytest.mark.slow
 def test_points_and_exports_lie_in_the_subjects_world(bulged):
     shape, image = open_results(bulged.out)["shape"], nib.load(bulged.map("sub-03"))
     table = pd.read_csv(bulged.out / "tables/shape_subjects.tsv", sep="\t").set_index(["subject", "side"])
@@ -84,6 +87,7 @@ def test_points_and_exports_lie_in_the_subjects_world(bulged):
 
 
 @pytest.mark.programs
+@pytest.mark.slow
 def test_the_viewer_turns_and_slides(bulged):
     with opened(bulged.out / "report.html") as page:
         viewer = page.locator(".viewer").first
@@ -102,6 +106,7 @@ def test_the_viewer_turns_and_slides(bulged):
 
 
 @pytest.mark.usefixtures("no_report")
+@pytest.mark.slow
 def test_a_subgroup_reuses_the_fits_and_another_axis_order_changes_nothing(bulged, tmp_path, client):
     study = copy_of(bulged, tmp_path)
     labels = nib.load(study.map("sub-02")).as_reoriented([[2, -1], [0, 1], [1, -1]])
