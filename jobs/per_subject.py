@@ -68,6 +68,8 @@ def attempt(work: Callable[..., T], *arguments: Any) -> T | InputError:
     try:
         return work(*arguments)
     except InputError as error:
+        # Its causes would travel with it, and not every exception can be unpickled.
+        error.__cause__ = error.__context__ = None
         return error
     except DataError as error:
         return InputError(f"the scan {error}")

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import ndimage
 
 from neurocohort.jobs import run
+from neurocohort.jobs.per_subject import attempt
 from neurocohort.storage import InputError, open_cohort
 from studies import AFFINE, SHAPE, dwi_study, map_study, save, stamps, tensor_signal, write_gradients
 
@@ -149,3 +150,23 @@ def test_a_dwi_can_be_masked_resampled_and_smoothed_first(tmp_path, client):
     assert store["fa"][0, 0, 0] == pytest.approx(0.799, abs=1e-3)
     assert store["fa"][10, 0, 0] < 0.6
     assert not store["fa"][:, 7:].any()
+
+
+def test_a_subjects_problem_leaves_the_worker_without_what_caused_it(client):
+    class Unpicklable(Exception):
+        def __init__(self, number, text):
+            super().__init__(text)
+
+    def fail():
+        raise InputError("another")
+
+    def work():
+        try:
+            raise Unpicklable(1, "cause")
+        except Unpicklable:
+            raise InputError("bad scan") from None
+
+    # Once a task has raised an error of some type, its worker sends every such error with its causes.
+    worker = next(iter(client.nthreads()))
+    client.submit(fail, workers=worker).exception()
+    assert client.submit(attempt, work, workers=worker).result().problems == ("bad scan",)
