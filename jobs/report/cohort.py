@@ -6,10 +6,12 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.report.parts import Table
+from neurocohort.pipeline.inference.terms import Form, as_labels, coded_forms
 from neurocohort.storage.errors import listed
 
 
-def cohort_table(cohort: xr.Dataset) -> Table:
+def cohort_table(cohort: xr.Dataset, stated: list[str] | dict[str, Form]) -> Table:
+    """Take the study's `covariates` too: a change of their forms alone does not rewrite the cohort."""
     everyone = np.ones(cohort.sizes["subject"], dtype=bool)
     groups = {"All": everyone}
     if "group" in cohort:
@@ -24,10 +26,12 @@ def cohort_table(cohort: xr.Dataset) -> Table:
         rows += [
             [f"Site {name}", *(str((site[c] == name).sum()) for c in groups.values())] for name in sorted(set(site))
         ]
-    for name in [*cohort.attrs["settings"]["covariates"], "template_correlation"]:
-        if name in cohort:
-            label = "Correlation with the template" if name == "template_correlation" else name
-            rows.append([label, *(_described(cohort[name].values[chosen]) for chosen in groups.values())])
+    columns = {name: cohort[name].values for name in cohort.attrs["settings"]["covariates"] if name in cohort}
+    forms = coded_forms(columns) | (stated if isinstance(stated, dict) else {})
+    shown = [(name, as_labels(each) if forms.get(name) == "categorical" else each) for name, each in columns.items()]
+    if "template_correlation" in cohort:
+        shown.append(("Correlation with the template", cohort["template_correlation"].values))
+    rows += [[label, *(_described(values[chosen]) for chosen in groups.values())] for label, values in shown]
     caption = "Numbers are counts, or means with their SD."
     if "mask" in cohort:
         caption += f" The mask holds {int(cohort['mask'].sum()):,} voxels."

@@ -10,6 +10,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from neurocohort.jobs import predict, run
+from neurocohort.jobs.report.cohort import cohort_table
+from neurocohort.storage import open_cohort
 from studies import QUICK, map_study, save_features, table_study
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -47,6 +49,11 @@ def test_biomarkers_of_few_related_patients_keep_their_thresholds_in_the_model(t
     np.testing.assert_array_equal(scores > 0, study.patient)
 
 
+def overall(study, covariate):
+    table = cohort_table(open_cohort(study.out), study.settings["covariates"])
+    return next(row[-1] for row in table.rows if row[0] == covariate)
+
+
 def test_a_model_keeps_its_splines_codes_and_thresholds_by_site(tmp_path, client, cli):
     study, row = table_study(tmp_path, 48, effect=1.5).analyse(permutations=5), np.arange(48)
     study.table["scanner"] = np.where(study.patient ^ (row % 8 < 2), "A", "B")
@@ -58,6 +65,7 @@ def test_a_model_keeps_its_splines_codes_and_thresholds_by_site(tmp_path, client
     said = " ".join(cli("run", study.file).split())
     assert "`coil` has few values (1, 2, 3), so they are taken as categories" in said
     assert "Too few permutations" in said and "No difference" not in said
+    assert overall(study, "coil") == "1: 16, 2: 16, 3: 16"
     assert (
         "Size (spline)" in said and "out-of-fold" in said and "Null hypothesis of p: among persons of the same" in said
     )
@@ -77,6 +85,7 @@ def test_a_model_keeps_its_splines_codes_and_thresholds_by_site(tmp_path, client
     study.settings["covariates"] = {"Size": "Linear", "coil": "linear", "age": "spline"}
     attrs = run(study.analyse(decision_threshold="midpoint").file, client)["main"].attrs
     assert (attrs["spline_degrees_of_freedom"], attrs["decision_threshold"]) == ({"age": 2}, "midpoint")
+    assert overall(study, "coil") == "2 (0.83)"
 
 
 @pytest.mark.parametrize(
