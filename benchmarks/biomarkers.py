@@ -14,18 +14,19 @@ from sklearn.svm import SVC
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import command, print_table, seconds
-from neurocohort.jobs.runs.records import Run
-from neurocohort.pipeline.biomarkers import resampling
-from neurocohort.pipeline.biomarkers.classifiers import PARZEN_WIDTHS, SVM_COST, SVM_WIDTHS
-from neurocohort.pipeline.biomarkers.procedure import Classifiers, Cohort
+from neurocohort.jobs.execution.runs.records import Run
+from neurocohort.pipeline.density import resampling
+from neurocohort.pipeline.density.classifiers import PARZEN_WIDTHS, SVM_COST, SVM_WIDTHS
+from neurocohort.pipeline.density.procedure import Classifiers, Cohort
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.splits import random_splits
 from neurocohort.pipeline.simulate.crossing import person_scan
 from neurocohort.pipeline.simulate.densities import density_cohort
 from neurocohort.storage import open_results
-from neurocohort.storage.exports import write_gradients, write_nifti, write_table
-from neurocohort.storage.output import Output
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.writers.images import write_gradients, write_nifti
+from neurocohort.storage.writers.tables import write_table
 from tests import reference_biomarkers as plain
 
 SHARES, COHORTS, POOL = (0.4, 0.6, 0.8, 0.98), 200, 300

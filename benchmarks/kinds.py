@@ -20,17 +20,17 @@ from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.localize.settings import Shave, Voxelwise
 from neurocohort.jobs.analyses.localize.shave import shaving_test
 from neurocohort.jobs.analyses.shape.mean_shapes import p_values as shape_p_values
-from neurocohort.pipeline.biomarkers import resampling
-from neurocohort.pipeline.biomarkers.procedure import Classifiers
-from neurocohort.pipeline.biomarkers.procedure import Cohort as Densities
+from neurocohort.pipeline.density import resampling
+from neurocohort.pipeline.density.procedure import Classifiers
+from neurocohort.pipeline.density.procedure import Cohort as Densities
 from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.terms import coded_forms
 from neurocohort.pipeline.learn.discriminant import Variance
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize import voxelwise as voxels
 from neurocohort.pipeline.localize.shaving import Shaving
-from neurocohort.pipeline.shape import asymmetry as paired
-from neurocohort.pipeline.shape.differences import ShapeTest
+from neurocohort.pipeline.morphometry import asymmetry as paired
+from neurocohort.pipeline.morphometry.differences import ShapeTest
 
 CLASSIFY = Classify(kind="classify", splits=SPLITS, permutations=PERMUTATIONS["fast"], standardize="none")
 RIDGE = CLASSIFY.model_copy(update={"classifier": "ridge"})

@@ -7,10 +7,10 @@ import numpy as np
 import yaml
 
 from benchmarks.measuring import data_folder
-from neurocohort.pipeline.shape.brain import brain_of
+from neurocohort.pipeline.morphometry.brain import brain_of
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine, crop, sample, world_points
-from neurocohort.storage.exports import write_nifti
-from neurocohort.storage.images import open_map
+from neurocohort.storage.readers.images import open_map
+from neurocohort.storage.writers.images import write_nifti
 
 SIDES = {"left": [4, 5], "right": [43, 44]}
 Field = Callable[[np.ndarray], np.ndarray]

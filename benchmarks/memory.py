@@ -8,7 +8,8 @@ import numpy as np
 
 from benchmarks.measuring import command, print_table
 from neurocohort.pipeline.simulate import diffusion
-from neurocohort.storage.exports import write_gradients, write_nifti, write_table
+from neurocohort.storage.writers.images import write_gradients, write_nifti
+from neurocohort.storage.writers.tables import write_table
 
 # Each with its study keys, the stage that ends its ingest, and the cohort sizes.
 KINDS = {

@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 
 from neurocohort.pipeline.spatial.masks import unmasked
-from neurocohort.storage.exports import write_nifti
+from neurocohort.storage.writers.images import write_nifti
 
 
 class ClusterStats(NamedTuple):

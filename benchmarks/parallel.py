@@ -19,12 +19,12 @@ from distributed import Scheduler
 
 from benchmarks.measuring import print_table, seconds
 from benchmarks.memory import write_copies
-from neurocohort.jobs.cluster.local import ALLOCATOR
-from neurocohort.jobs.cluster.settings import Local
-from neurocohort.jobs.stages import native
-from neurocohort.jobs.study import load_study
-from neurocohort.jobs.survey import Survey, survey_study
-from neurocohort.jobs.workers import Workers
+from neurocohort.jobs.config.cluster import Local
+from neurocohort.jobs.config.study import load_study
+from neurocohort.jobs.execution.cluster.local import ALLOCATOR
+from neurocohort.jobs.execution.workers import Workers
+from neurocohort.jobs.stages import s1_preprocess as native
+from neurocohort.jobs.validation.inputs import ValidatedStudy, validate_study
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.discriminant import Leading
@@ -36,7 +36,7 @@ ROUNDS = 3
 SUBJECTS, SPLITS = 100, 10_000
 
 
-def ingest(survey: Survey, runner: Workers | Pool) -> float:
+def ingest(survey: ValidatedStudy, runner: Workers | Pool) -> float:
     def in_pool(_: object, __: str, work: Callable[..., Any], arguments: Mapping[str, tuple]) -> tuple[dict, list]:
         return dict(zip(arguments, runner.starmap(work, arguments.values(), chunksize=1), strict=True)), []
 
@@ -87,7 +87,7 @@ def main(stack: ExitStack) -> None:
     works: dict[str, Callable[[Any], float]] = {f"{SPLITS:,} splits": resample}
     for kind, count in (("DWIs", 8), ("Aligned maps", 240)):
         file = write_copies(Path(stack.enter_context(tempfile.TemporaryDirectory())), kind, count)
-        works[f"Reading {count} {kind.split()[-1]}"] = partial(ingest, survey_study(load_study(file)))
+        works[f"Reading {count} {kind.split()[-1]}"] = partial(ingest, validate_study(load_study(file)))
     clusters = [stack.enter_context(Workers(Local(workers=n, memory_limit="2GiB", dashboard=False))) for n in (1, 2)]
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), 1)
     with patch.dict(os.environ, {name: str(value) for name, value in (ALLOCATOR | threads).items()}):

@@ -21,9 +21,9 @@ from neurocohort.pipeline.spatial.head import prepared_brain
 from neurocohort.pipeline.spatial.rigid import Pose, rigid_matrix
 from neurocohort.pipeline.spatial.stacks import resliced
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine, resample_isotropic, sample_on, smooth
-from neurocohort.storage.exports import write_nifti
-from neurocohort.storage.gradients import read_gradients
-from neurocohort.storage.images import open_image
+from neurocohort.storage.readers.gradients import read_gradients
+from neurocohort.storage.readers.images import open_image
+from neurocohort.storage.writers.images import write_nifti
 
 
 def read(path: Path | str) -> Volume:

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from benchmarks.accuracy import SCENARIOS, Population, Scenario
 from benchmarks.measuring import one_thread, print_table
-from neurocohort.jobs.analyses.comparison import Demands, Folds
+from neurocohort.jobs.analyses.comparison import Folds, Requirements
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize import pruning
@@ -32,7 +32,7 @@ def draw(scenario: Scenario, number: int) -> tuple[np.ndarray, Design]:
 
     values = fields(scenario.persons)[design.person] + 0.4 * fields(len(design.ids))
     values += 0.7 * fields(len(design.sites))[design.site] + 0.02 * design.confounds["age"][:, None] * fields(1)
-    return values, replace(design, demands=Demands(Folds(repeats=1)))
+    return values, replace(design, demands=Requirements(Folds(repeats=1)))
 
 
 def swapped_labels(components: int | None, number: int) -> list[float]:

@@ -32,7 +32,8 @@ from neurocohort.pipeline.localize.voxel_sets import LazyVoxels
 from neurocohort.pipeline.localize.voxelwise import Null, voxelwise
 from neurocohort.pipeline.spatial.masks import unmasked
 from neurocohort.pipeline.spatial.mni import mni_map
-from neurocohort.storage.exports import write_nifti, write_table
+from neurocohort.storage.writers.images import write_nifti
+from neurocohort.storage.writers.tables import write_table
 
 SUBJECTS, COMPONENTS, MIN_SIZE, PEER_PERMUTATIONS = 100, 13, 50, 200
 CODES = np.arange(SUBJECTS)

@@ -16,7 +16,7 @@ from benchmarks.measuring import data_folder, print_table
 from neurocohort.pipeline.spatial.registration import register
 from neurocohort.pipeline.spatial.transform import jacobian_determinant
 from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic
-from neurocohort.storage.images import open_map
+from neurocohort.storage.readers.images import open_map
 
 
 def read(path: Path) -> Volume:

@@ -19,8 +19,8 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import command, print_table, seconds
-from neurocohort.jobs.cluster.settings import Local
-from neurocohort.jobs.workers import Workers
+from neurocohort.jobs.config.cluster import Local
+from neurocohort.jobs.execution.workers import Workers
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.exchangeability import Exchangeability
 from neurocohort.pipeline.inference.subjects import Subjects
@@ -28,7 +28,8 @@ from neurocohort.pipeline.learn.discriminant import Leading
 from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.resample import count_hits, cross_validate
 from neurocohort.pipeline.learn.splits import random_splits, repeated_folds
-from neurocohort.storage.exports import write_nifti, write_table
+from neurocohort.storage.writers.images import write_nifti
+from neurocohort.storage.writers.tables import write_table
 
 SUBJECTS, SHAPE, COMPONENTS, SPLITS = 100, (50, 80, 50), 13, 10_000
 PATIENT = np.arange(SUBJECTS) % 2 == 1

@@ -9,12 +9,12 @@ import numpy as np
 import yaml
 
 from benchmarks.measuring import command, print_table
-from neurocohort.jobs.estimate import estimate
-from neurocohort.jobs.runs.records import Run
-from neurocohort.jobs.study import load_study
-from neurocohort.jobs.survey import survey_study
+from neurocohort.jobs.config.study import load_study
+from neurocohort.jobs.execution.runs.records import Run
+from neurocohort.jobs.validation.estimate import estimate
+from neurocohort.jobs.validation.inputs import validate_study
 from neurocohort.storage import open_results
-from neurocohort.storage.exports import write_table
+from neurocohort.storage.writers.tables import write_table
 
 SHAPE, SITES, FACTORS = (50, 80, 50), 10, 30
 CLUSTER = ("--workers", 2, "--memory-limit", "2GiB")
@@ -59,7 +59,7 @@ def write_cohort(folder: Path, count: int) -> Path:
 
 def measure(folder: Path, count: int) -> dict[str, str]:
     study = load_study(write_cohort(folder, count))
-    needs, usage = estimate(survey_study(study)), command("run", study.file, *CLUSTER)
+    needs, usage = estimate(validate_study(study)), command("run", study.file, *CLUSTER)
     stages = Run(study.out, 1).read().stages
     times = {row: sum(s.seconds or 0 for s in stages if s.label.startswith(starts)) for row, starts in STAGES.items()}
     # The first analysis that needs the Gram matrix waits for it.

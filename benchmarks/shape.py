@@ -15,11 +15,11 @@ from scipy.spatial.transform import Rotation
 from benchmarks.label_maps import SIDES, heads, read_brain, save, warped, write_study
 from benchmarks.measuring import command, print_table, run_parts
 from neurocohort.jobs import run
-from neurocohort.pipeline.shape.correspondence import Method, Structure, accuracy, fit_template
-from neurocohort.pipeline.shape.mesh import Mesh
-from neurocohort.pipeline.shape.repair import repair
-from neurocohort.pipeline.shape.surfaces import iso_surface
-from neurocohort.pipeline.shape.template import shape_distance, template_of
+from neurocohort.pipeline.morphometry.correspondence import Method, Structure, accuracy, fit_template
+from neurocohort.pipeline.morphometry.mesh import Mesh
+from neurocohort.pipeline.morphometry.repair import repair
+from neurocohort.pipeline.morphometry.surfaces import iso_surface
+from neurocohort.pipeline.morphometry.template import shape_distance, template_of
 from neurocohort.pipeline.simulate.ventricles import smooth_field
 from neurocohort.pipeline.spatial.volume import Volume, crop
 

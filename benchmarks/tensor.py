@@ -17,8 +17,8 @@ from benchmarks.measuring import data_folder, print_table, seconds
 from neurocohort.pipeline.diffusion.brain_mask import brain_mask
 from neurocohort.pipeline.diffusion.tensor import tensor_measures
 from neurocohort.pipeline.spatial.volume import Volume
-from neurocohort.storage.gradients import read_gradients
-from neurocohort.storage.images import open_image
+from neurocohort.storage.readers.gradients import read_gradients
+from neurocohort.storage.readers.images import open_image
 
 SCANS = ("siemens/4_DWI_SagAPmosaic", "toshiba/7006_DTI_ortho", "tractor/data")
 

@@ -12,7 +12,7 @@ from benchmarks.kinds import CLASSIFY, RIDGE, design_of, features_of
 from benchmarks.measuring import data_folder, one_thread, print_table
 from neurocohort.jobs.analyses.classify.classify import procedure_of
 from neurocohort.jobs.analyses.design import Design
-from neurocohort.pipeline.biomarkers.procedure import Classifiers, Cohort, joint_score
+from neurocohort.pipeline.density.procedure import Classifiers, Cohort, joint_score
 from neurocohort.pipeline.learn.metrics import METRICS, pooled_metrics
 from neurocohort.pipeline.learn.resample import cross_validate, validation
 from neurocohort.pipeline.localize import pruning, shaving

@@ -9,11 +9,11 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from neurocohort.jobs.analyses import AnyAnalysis
-from neurocohort.jobs.inputs import Input
-from neurocohort.jobs.keys import meaning_of
-from neurocohort.jobs.schema import SCHEMA_NAME, schema_text
-from neurocohort.jobs.study import Study
-from neurocohort.storage.variables import VARIABLES
+from neurocohort.jobs.config.inputs import Input
+from neurocohort.jobs.config.keys import meaning_of
+from neurocohort.jobs.config.schema import SCHEMA_NAME, schema_text
+from neurocohort.jobs.config.study import Study
+from neurocohort.storage.stores.variables import VARIABLES
 
 DOCS = Path(__file__).parent
 

@@ -12,7 +12,8 @@ from neurocohort.pipeline.simulate import diffusion
 from neurocohort.pipeline.simulate.anatomy import mni_head, scan_of, thick_slices
 from neurocohort.pipeline.simulate.ventricles import smooth_field
 from neurocohort.pipeline.spatial.volume import sample, world_points
-from neurocohort.storage.exports import write_gradients, write_nifti, write_table
+from neurocohort.storage.writers.images import write_gradients, write_nifti
+from neurocohort.storage.writers.tables import write_table
 
 # On the roof of the left ventricle, in MNI mm. Patients' is lifted there.
 BULGE_AT, BULGE_MM, BULGE_WIDTH = np.array([-14, -10, 27]), 4, 9

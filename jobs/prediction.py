@@ -12,13 +12,13 @@ from distributed import Client
 from neurocohort.jobs.analyses.biomarkers.saved_model import KIND
 from neurocohort.jobs.analyses.biomarkers.scoring import assess_densities
 from neurocohort.jobs.analyses.classify.scoring import assess_features
+from neurocohort.jobs.analyses.new_subjects import validate_new_subjects
 from neurocohort.jobs.analyses.wording import ALPHA
-from neurocohort.jobs.newcomers import survey_newcomers
-from neurocohort.jobs.workers import Workers
+from neurocohort.jobs.execution.workers import Workers
 from neurocohort.storage.errors import InputError, listed, merge_notes
-from neurocohort.storage.exports import write_table
 from neurocohort.storage.places import as_place
-from neurocohort.storage.stores import read_attrs
+from neurocohort.storage.stores.atomic import read_attrs
+from neurocohort.storage.writers.tables import write_table
 
 NOTICE = "For research, not diagnosis."
 
@@ -59,7 +59,9 @@ def predict_on(
     model, people, score, scale, distance = assess(
         workers,
         store,
-        partial(survey_newcomers, participants=participants.absolute(), inputs=inputs, centre=centre, workers=workers),
+        partial(
+            validate_new_subjects, participants=participants.absolute(), inputs=inputs, centre=centre, workers=workers
+        ),
     )
     ids, notes = people.survey.roster.ids, merge_notes(people.survey.notes)
     far = distance > 1

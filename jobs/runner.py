@@ -9,17 +9,17 @@ from distributed import Client
 
 from neurocohort.jobs.analyses.features import FeatureSource
 from neurocohort.jobs.analyses.job import Job
-from neurocohort.jobs.stages.cohort import assemble
-from neurocohort.jobs.stages.native import ingest
-from neurocohort.jobs.stages.quality import assess_quality
-from neurocohort.jobs.study import Study, load_study
-from neurocohort.jobs.survey import survey_study
-from neurocohort.jobs.workers import Workers
+from neurocohort.jobs.config.study import Study, load_study
+from neurocohort.jobs.execution.workers import Workers
+from neurocohort.jobs.stages.s1_preprocess import ingest
+from neurocohort.jobs.stages.s4_quality import assess_quality
+from neurocohort.jobs.stages.s5_cohort import assemble
+from neurocohort.jobs.validation.inputs import validate_study
 from neurocohort.pipeline.errors import DataError
-from neurocohort.storage.datasets import load_store, save_dataset
 from neurocohort.storage.errors import DamagedError, InputError, Note, merge_notes, nearest_hint
 from neurocohort.storage.places import keep_only, names_in, write_file
-from neurocohort.storage.stores import read_attrs
+from neurocohort.storage.stores.atomic import read_attrs
+from neurocohort.storage.stores.datasets import load_store, save_dataset
 
 Until = Literal["native", "cohort"]
 
@@ -57,7 +57,7 @@ def run_study(
     for name in only:
         if name not in study.analyses:
             raise InputError(f"{study.file} has no analysis `{name}`. {nearest_hint(name, list(study.analyses))}")
-    survey = survey_study(study)
+    survey = validate_study(study)
     told = 0
 
     def tell_notes() -> None:
@@ -74,8 +74,8 @@ def run_study(
     digests, results = ingest(survey, workers), {}
     tell_notes()
     if until != "native" and study.registered_by:
-        from neurocohort.jobs.stages.template import prepare_template
-        from neurocohort.jobs.stages.transforms import register_subjects
+        from neurocohort.jobs.stages.s2_template import prepare_template
+        from neurocohort.jobs.stages.s3_register import register_subjects
 
         prepare_template(study, survey.roster.ids, workers, anew=new_template)
         register_subjects(survey, digests, workers)

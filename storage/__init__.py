@@ -1,6 +1,6 @@
 """Files in, Zarr out: readers, stores, exports and the registry of stored variables."""
 
 from neurocohort.storage.errors import InputError
-from neurocohort.storage.output import open_cohort, open_results
+from neurocohort.storage.stores.output import open_cohort, open_results
 
 __all__ = ["InputError", "open_cohort", "open_results"]

@@ -6,7 +6,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.neighbors import KernelDensity, KNeighborsClassifier
 from sklearn.svm import SVC
 
-from neurocohort.pipeline.biomarkers.classifiers import PARZEN_WIDTHS, SVM_COST, SVM_WIDTHS
+from neurocohort.pipeline.density.classifiers import PARZEN_WIDTHS, SVM_COST, SVM_WIDTHS
 
 
 def squared_median(values):

@@ -11,7 +11,7 @@ import yaml
 
 from neurocohort.pipeline.diffusion.tensor import tensor_measures
 from neurocohort.pipeline.simulate.diffusion import gradient_table
-from neurocohort.storage.exports import write_gradients
+from neurocohort.storage.writers.images import write_gradients
 
 AFFINE = np.array([[-3.0, 0, 0, 12], [0, 3, 0, -15], [0, 0, 4, -10], [0, 0, 0, 1]])
 SHAPE = (8, 9, 5)

@@ -10,10 +10,10 @@ import yaml
 
 from benchmarks.__main__ import names_in, updated
 from neurocohort.jobs.cli import app
-from neurocohort.jobs.cluster.settings import Local
-from neurocohort.jobs.keys import MEANINGS
-from neurocohort.jobs.settings import Settings, kinds_of
-from neurocohort.jobs.study import Study
+from neurocohort.jobs.config.cluster import Local
+from neurocohort.jobs.config.keys import MEANINGS
+from neurocohort.jobs.config.settings import Settings, kinds_of
+from neurocohort.jobs.config.study import Study
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

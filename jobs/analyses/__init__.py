@@ -4,11 +4,11 @@ from typing import Annotated
 
 from pydantic import Field
 
-from neurocohort.jobs.analyses.biomarkers import Biomarkers
-from neurocohort.jobs.analyses.classify import Classify
-from neurocohort.jobs.analyses.localize import Prune, Shave, Voxelwise
+from neurocohort.jobs.analyses.biomarkers.settings import Biomarkers
+from neurocohort.jobs.analyses.classify.settings import Classify
+from neurocohort.jobs.analyses.localize.settings import Prune, Shave, Voxelwise
 from neurocohort.jobs.analyses.pca import Pca
-from neurocohort.jobs.analyses.shape import Asymmetry, Shape
+from neurocohort.jobs.analyses.shape.settings import Asymmetry, Shape
 
 AnyAnalysis = Annotated[
     Classify | Pca | Shave | Prune | Voxelwise | Biomarkers | Shape | Asymmetry, Field(discriminator="kind")

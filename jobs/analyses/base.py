@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 from pydantic import Field
 
-from neurocohort.jobs.inputs import DwiInput
-from neurocohort.jobs.settings import MayBeEmpty, OneOrMore, Settings, Text
+from neurocohort.jobs.config.inputs import DwiInput
+from neurocohort.jobs.config.settings import MayBeEmpty, OneOrMore, Settings, Text
 from neurocohort.storage.errors import InputError, listed, nearest_hint
-from neurocohort.storage.output import Output
 from neurocohort.storage.places import Place
-from neurocohort.storage.variables import FIBRE_MEASURES
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.stores.variables import FIBRE_MEASURES
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from neurocohort.jobs.analyses.job import Job
+    from neurocohort.jobs.config.study import Study
     from neurocohort.jobs.report.parts import Part
-    from neurocohort.jobs.roster import Roster
-    from neurocohort.jobs.study import Study
+    from neurocohort.jobs.validation.participants import Participants
 
 
 class Analysis(Settings):
@@ -42,7 +42,7 @@ class Analysis(Settings):
     def all_measures(self, study: "Study") -> list[str]:
         return self.chosen_measures(study)
 
-    def check(self, study: "Study", roster: "Roster") -> list[str]:
+    def check(self, study: "Study", roster: "Participants") -> list[str]:
         """Raise what cannot be estimated, and give warnings."""
         self.check_measures(study)
         if len(roster.rows_where(self.where)) < 2:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from dask.delayed import Delayed
 
 from neurocohort.jobs.analyses.job import Job
-from neurocohort.storage.checkpoints import load_batch, save_batch
-from neurocohort.storage.keys import key_of
 from neurocohort.storage.places import Place, for_each, keep_only, names_in
+from neurocohort.storage.stores.checkpoints import load_batch, save_batch
+from neurocohort.storage.stores.keys import key_of
 
 
 class Batches(NamedTuple):

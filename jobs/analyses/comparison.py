@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 from pydantic import Discriminator, Field, Tag, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
 from neurocohort.jobs.analyses.base import Analysis
-from neurocohort.jobs.settings import OneOrMore, Settings, Text
-from neurocohort.storage.variables import ALL_COVARIATES
+from neurocohort.jobs.config.settings import OneOrMore, Settings, Text
+from neurocohort.storage.stores.variables import ALL_COVARIATES
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from neurocohort.jobs.roster import Roster
-    from neurocohort.jobs.study import Study
+    from neurocohort.jobs.config.study import Study
+    from neurocohort.jobs.validation.participants import Participants
 
 MOST_SPLITS = 1_000_000
 
@@ -54,7 +54,7 @@ def expecting(forms: str) -> WrapValidator:
     return WrapValidator(validate)
 
 
-class Demands(NamedTuple):
+class Requirements(NamedTuple):
     """What a comparison asks of the subjects."""
 
     splits: Folds | RandomSplits | Literal["leave-site-out"] | None = None
@@ -72,7 +72,7 @@ class Comparison(Analysis):
 
     @property
     @abstractmethod
-    def demands(self) -> Demands: ...
+    def demands(self) -> Requirements: ...
 
     def uses(self, study: "Study") -> list[str]:
         adjusted = [ALL_COVARIATES, *study.covariates] if self.adjust is None else self.adjust
@@ -83,7 +83,7 @@ class Comparison(Analysis):
 
         return with_design(super().summary(result), result)
 
-    def check(self, study: "Study", roster: "Roster") -> list[str]:
+    def check(self, study: "Study", roster: "Participants") -> list[str]:
         from neurocohort.jobs.analyses.design import Design
         from neurocohort.jobs.analyses.feasibility import check_design
 

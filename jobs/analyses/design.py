@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from neurocohort.jobs.analyses.comparison import Comparison, Demands, Folds, RandomSplits
-from neurocohort.jobs.roster import Roster
+from neurocohort.jobs.analyses.comparison import Comparison, Folds, RandomSplits, Requirements
+from neurocohort.jobs.validation.participants import Participants
 from neurocohort.pipeline.inference import balance
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.design_matrix import among, choose_terms
@@ -19,7 +19,7 @@ from neurocohort.pipeline.learn.splits import Splits, random_splits, repeated_fo
 from neurocohort.storage.errors import InputError, nearest_hint
 
 if TYPE_CHECKING:
-    from neurocohort.jobs.study import Study
+    from neurocohort.jobs.config.study import Study
 
 # Every permutation runs on every split of the test, and more splits than this hardly steady its statistic.
 _TEST_SPLITS = 50
@@ -31,7 +31,7 @@ _LIKE_SIZE = 1.25
 
 @dataclass(frozen=True)
 class Design:
-    demands: Demands
+    demands: Requirements
     seed: int
     ids: np.ndarray
     patient: np.ndarray
@@ -44,7 +44,7 @@ class Design:
     family: np.ndarray | None = None  # codes
 
     @classmethod
-    def of(cls, settings: Comparison, study: "Study", roster: Roster) -> "Design":
+    def of(cls, settings: Comparison, study: "Study", roster: Participants) -> "Design":
         if roster.patient is None:
             raise InputError("it compares groups, so the study needs the key `group`.")
         rows = roster.rows_where(settings.where)

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from neurocohort.storage.exports import write_nifti, write_table
-from neurocohort.storage.output import Output
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.writers.images import write_nifti
+from neurocohort.storage.writers.tables import write_table
 
 
 def export_features(name: str, result: xr.Dataset, variables: Sequence[str], out: Output) -> None:

@@ -13,18 +13,18 @@ import xarray as xr
 from dask.delayed import Delayed, delayed
 
 from neurocohort.jobs.analyses.sizes import IN_MEMORY_VALUES, block_width
-from neurocohort.jobs.workers import Workers
+from neurocohort.jobs.execution.workers import Workers
 from neurocohort.pipeline.learn.eigen import LARGE_COHORT
 from neurocohort.pipeline.learn.gram import shared_gram, sum_in_order
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.spatial.masks import masked
-from neurocohort.storage.cohort_rows import open_slabs, read_rows
-from neurocohort.storage.datasets import open_store
-from neurocohort.storage.keys import key_of
-from neurocohort.storage.matrices import create_matrix, read_columns, save_matrix, write_rows
-from neurocohort.storage.output import Output
 from neurocohort.storage.places import Place, keep_only
-from neurocohort.storage.stores import read_attrs
+from neurocohort.storage.stores.atomic import read_attrs
+from neurocohort.storage.stores.cohort_rows import open_slabs, read_rows
+from neurocohort.storage.stores.datasets import open_store
+from neurocohort.storage.stores.keys import key_of
+from neurocohort.storage.stores.matrices import create_matrix, read_columns, save_matrix, write_rows
+from neurocohort.storage.stores.output import Output
 
 _SLAB_SUBJECTS = 256
 _PACKED_VALUES = 2**24

@@ -11,21 +11,21 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.analyses.features import FeatureSource
-from neurocohort.jobs.workers import Workers
+from neurocohort.jobs.execution.workers import Workers
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.spatial.masks import unmasked
-from neurocohort.storage.keys import key_of
-from neurocohort.storage.stores import provenance
+from neurocohort.storage.stores.atomic import provenance
+from neurocohort.storage.stores.keys import key_of
 
 if TYPE_CHECKING:
     from neurocohort.jobs.analyses.base import Analysis
-    from neurocohort.jobs.survey import Survey
+    from neurocohort.jobs.validation.inputs import ValidatedStudy
 
 
 @dataclass
 class Job:
     name: str
-    survey: "Survey"
+    survey: "ValidatedStudy"
     cohort: xr.Dataset  # without its measures
     workers: Workers
     source: FeatureSource

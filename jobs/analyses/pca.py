@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import Field
 
 from neurocohort.jobs.analyses.base import Analysis
-from neurocohort.storage.exports import write_table
-from neurocohort.storage.output import Output
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.writers.tables import write_table
 
 if TYPE_CHECKING:
     import xarray as xr

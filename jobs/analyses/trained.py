@@ -14,8 +14,8 @@ from neurocohort.pipeline.inference.terms import SITE, Terms
 from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.storage.errors import DamagedError
 from neurocohort.storage.places import Place
-from neurocohort.storage.stores import MODEL_FORMAT_VERSION
-from neurocohort.storage.variables import HARMONIC_MEASURES
+from neurocohort.storage.stores.atomic import MODEL_FORMAT_VERSION
+from neurocohort.storage.stores.variables import HARMONIC_MEASURES
 
 _COPY_AGAIN = "Copy the whole folder again, or run its study again."
 

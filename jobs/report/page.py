@@ -13,15 +13,15 @@ from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
 from neurocohort.jobs.analyses.wording import Caution
+from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.report.cohort import cohort_table
 from neurocohort.jobs.report.methods import cited_in, preparation
 from neurocohort.jobs.report.parts import Part, Picture
 from neurocohort.jobs.report.quality import quality_section
 from neurocohort.jobs.report.side_by_side import side_by_side
-from neurocohort.jobs.study import Study
-from neurocohort.storage.datasets import load_cohort_labels, load_store
 from neurocohort.storage.places import Place, names_in, read_file, remove, write_file
-from neurocohort.storage.stores import read_attrs
+from neurocohort.storage.stores.atomic import read_attrs
+from neurocohort.storage.stores.datasets import load_cohort_labels, load_store
 
 _OPENING_LINES, _MOST_NOTES = 2, 200
 # Notes that bear on what the results mean, by their source.

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.image import imsave
 
 from neurocohort.jobs.report.parts import Part, Picture, Sheet, Table
-from neurocohort.pipeline.quality import FLAGGED_FROM
+from neurocohort.pipeline.inference.outliers import FLAGGED_FROM
 
 _LISTED = 12
 _NAMES = {

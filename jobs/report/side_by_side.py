@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.analyses.localize import Localizing
+from neurocohort.jobs.analyses.localize.settings import Localizing
+from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.report.parts import Part, Picture
 from neurocohort.jobs.report.slices import Slices
-from neurocohort.jobs.study import Study
 
 
 def side_by_side(study: Study, results: Mapping[str, xr.Dataset]) -> list[Part]:

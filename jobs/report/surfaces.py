@@ -11,7 +11,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 
 from neurocohort.jobs.report.parts import Picture, Viewer, new_figure, plain
-from neurocohort.pipeline.shape.mesh import Mesh, unit
+from neurocohort.pipeline.morphometry.mesh import Mesh, unit
 
 _COLOUR_MAP = "RdBu_r"
 _GAP = 2.0  # mm from the midline

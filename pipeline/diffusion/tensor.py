@@ -5,12 +5,7 @@ import xarray as xr
 
 from neurocohort.pipeline.diffusion.design import design_matrix, tensor_volumes
 from neurocohort.pipeline.diffusion.tensor_fit import Method, TensorModel
-from neurocohort.pipeline.diffusion.tensor_shape import (
-    SCALARS,
-    eigenvalues,
-    principal_direction,
-    scalar_measures,
-)
+from neurocohort.pipeline.diffusion.tensor_shape import SCALARS, eigenvalues, principal_direction, scalar_measures
 
 # Enough voxels to hide NumPy's call overhead, and few enough to stay in the processor's cache.
 _BLOCK_VOXELS = 2048

@@ -7,10 +7,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from neurocohort.pipeline.inference.subjects import Subjects
-from neurocohort.pipeline.learn.discriminant import (
-    class_weights,
-    sweep_terms,
-)
+from neurocohort.pipeline.learn.discriminant import class_weights, sweep_terms
 from neurocohort.pipeline.learn.fitting import fit_trial, is_nested
 from neurocohort.pipeline.learn.metrics import split_weights
 from neurocohort.pipeline.learn.procedure import Features, Procedure

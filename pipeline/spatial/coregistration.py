@@ -17,7 +17,7 @@ _STIFFNESS, _ITERATIONS = 0.15, 40
 _FLAT = 0.05  # of the median cell's variance
 
 
-class Link(NamedTuple):
+class Coregistration(NamedTuple):
     """A point p of the anatomical scan lies at ``matrix @ (p + distortion(p) * along)`` in the other."""
 
     matrix: np.ndarray
@@ -29,15 +29,15 @@ class Link(NamedTuple):
             points = points + sample(self.distortion, points, extend=True)[..., None] * self.along
         return apply_affine(self.matrix, points)
 
-    def after(self, matrix: np.ndarray) -> "Link":
+    def after(self, matrix: np.ndarray) -> "Coregistration":
         """Put a rigid map in front."""
         if self.distortion is None or self.along is None:
-            return Link(self.matrix @ matrix)
+            return Coregistration(self.matrix @ matrix)
         field = self.distortion._replace(affine=np.linalg.inv(matrix) @ self.distortion.affine)
-        return Link(self.matrix @ matrix, self.along @ matrix[:3, :3], field)
+        return Coregistration(self.matrix @ matrix, self.along @ matrix[:3, :3], field)
 
 
-def link_rigidly(brain: Volume, other: Volume, other_brain: np.ndarray) -> Link:
+def link_rigidly(brain: Volume, other: Volume, other_brain: np.ndarray) -> Coregistration:
     """Align any contrast to a prepared brain, from where the headers put it and from the brains' centres."""
     coarse = resample_isotropic(brain, max(2.0, brain.voxel_sizes.min()))
     region, centred, found = coarse._replace(data=coarse.data > 0), np.eye(4), []
@@ -50,10 +50,10 @@ def link_rigidly(brain: Volume, other: Volume, other_brain: np.ndarray) -> Link:
     matrix, fit = max(found, key=lambda each: each[1])
     if not fit >= _LEAST_FIT:
         raise DataError(f"could not be aligned with the anatomical scan, which explains only {max(fit, 0):.0%} of it.")
-    return Link(matrix)
+    return Coregistration(matrix)
 
 
-def link_distorted(brain: Volume, b0: Volume, rigid: np.ndarray, phase_axis: int) -> Link:
+def link_distorted(brain: Volume, b0: Volume, rigid: np.ndarray, phase_axis: int) -> Coregistration:
     """Find the smooth shift along the phase encoding with which, in each small cube, the brain best explains the b0."""
     size = max(_FINEST_MM, float(b0.voxel_sizes.min()))
     grid = resample_isotropic(brain, size)
@@ -68,9 +68,9 @@ def link_distorted(brain: Volume, b0: Volume, rigid: np.ndarray, phase_axis: int
     scale = np.repeat([1, 1 / 50], 3) * np.sqrt(_KNOT_MM**3 / size**3 / len(points)) / 3
     arms, weight = points - centre, (_KNOT_MM / size) ** -3
 
-    def link(parameters: np.ndarray) -> Link:
+    def link(parameters: np.ndarray) -> Coregistration:
         field = np.einsum("abc,xa,yb,zc->xyz", parameters[6:].reshape(knots), *splines, optimize=True)
-        return Link(rigid @ rigid_matrix(parameters[:6] * scale, centre), along, grid._replace(data=field))
+        return Coregistration(rigid @ rigid_matrix(parameters[:6] * scale, centre), along, grid._replace(data=field))
 
     def cost(parameters: np.ndarray, moving: Volume, target: Target) -> tuple[float, np.ndarray]:
         matrix, _, field = link(parameters)
@@ -103,7 +103,7 @@ def link_distorted(brain: Volume, b0: Volume, rigid: np.ndarray, phase_axis: int
         ).x
     matrix, _, field = link(parameters)
     assert field is not None
-    return Link(matrix, along, field._replace(data=field.data.astype(np.float32)))
+    return Coregistration(matrix, along, field._replace(data=field.data.astype(np.float32)))
 
 
 def _splines(count: int, spacing: float) -> np.ndarray:

@@ -21,7 +21,7 @@ from benchmarks.label_maps import heads, write_study
 from neurocohort.jobs import predict, run
 from neurocohort.pipeline.learn.discriminant import Leading
 from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
-from neurocohort.storage.atlases import read_atlas
+from neurocohort.storage.readers.atlases import read_atlas
 from reference_fibres import distances_to_line, vtk_points
 
 GROUP = {"column": "group", "patient": "patient", "control": "control"}

@@ -18,12 +18,12 @@ from neurocohort.jobs.analyses.biomarkers.settings import Biomarkers
 from neurocohort.jobs.analyses.biomarkers.summary import methods, summary
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
-from neurocohort.jobs.study import Study
-from neurocohort.jobs.survey import MEND_OR_EXCLUDE
-from neurocohort.pipeline.biomarkers.densities import SPANS
-from neurocohort.pipeline.biomarkers.model import fit_final
-from neurocohort.pipeline.biomarkers.procedure import Classifiers, Cohort
-from neurocohort.pipeline.biomarkers.resampling import (
+from neurocohort.jobs.config.study import Study
+from neurocohort.jobs.validation.inputs import FIX_OR_EXCLUDE
+from neurocohort.pipeline.density.densities import SPANS
+from neurocohort.pipeline.density.model import fit_final
+from neurocohort.pipeline.density.procedure import Classifiers, Cohort
+from neurocohort.pipeline.density.resampling import (
     Tallies,
     balanced_accuracies,
     count_hits,
@@ -36,9 +36,9 @@ from neurocohort.pipeline.inference.p_values import permutation_p
 from neurocohort.pipeline.learn.calibration import calibrate
 from neurocohort.pipeline.learn.metrics import error_interval
 from neurocohort.storage.errors import InputError
-from neurocohort.storage.keys import key_of
 from neurocohort.storage.places import keep_only
-from neurocohort.storage.versions import library_versions
+from neurocohort.storage.stores.keys import key_of
+from neurocohort.storage.stores.versions import library_versions
 
 __all__ = ["export", "methods", "run", "section", "summary"]
 
@@ -53,7 +53,7 @@ def run(settings: Biomarkers, job: Job) -> xr.Dataset:
     recipe, densities = _densities(settings, job, design.ids.tolist())
     classifiers = Classifiers(settings.classifiers, settings.neighbors)
     cohort = Cohort(densities.shares, design.subjects, classifiers, design.seed, design.out_of_fold)
-    designs = {share: replace(design, demands=settings.demands_at(share)) for share in shares}
+    designs = {share: replace(design, demands=settings.requirements_at(share)) for share in shares}
     usual, held_out = settings.splits.usual, {share: each.splits().held_out for share, each in designs.items()}
     stages: dict[str, Any] = {
         f"splits {share}": Batches(cross_validate(cohort, held_out[share]), ["permutations"]) for share in shares
@@ -112,7 +112,7 @@ def _densities(settings: Biomarkers, job: Job, ids: list[str]) -> tuple[Recipe, 
     except InputError as error:
         for problem in error.problems:
             job.workers.journal.fail(problem)
-        raise InputError(*error.problems, MEND_OR_EXCLUDE) from None
+        raise InputError(*error.problems, FIX_OR_EXCLUDE) from None
 
 
 def _of_densities(recipe: Recipe, densities: Densities) -> dict[str, Any]:

@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from dask.delayed import delayed
 
-from neurocohort.jobs.per_subject import attempt, for_subjects
-from neurocohort.jobs.sources import Source
-from neurocohort.jobs.stages.native import read_subject
-from neurocohort.jobs.workers import Workers
-from neurocohort.pipeline.biomarkers.densities import CELLS, SPANS, Span, bin_shares, extent, in_brain, span_of
+from neurocohort.jobs.execution.per_subject import attempt, for_subjects
+from neurocohort.jobs.execution.workers import Workers
+from neurocohort.jobs.stages.s1_preprocess import read_subject
+from neurocohort.jobs.validation.sources import Source
+from neurocohort.pipeline.density.densities import CELLS, SPANS, Span, bin_shares, extent, in_brain, span_of
 from neurocohort.pipeline.diffusion.fibres.options import Options
 from neurocohort.pipeline.spatial.volume import Volume
-from neurocohort.storage.checkpoints import load_batch, save_batch
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.places import Place
-from neurocohort.storage.subject_stores import read_map, read_volume
-from neurocohort.storage.variables import FIBRE_MEASURES
+from neurocohort.storage.stores.checkpoints import load_batch, save_batch
+from neurocohort.storage.stores.subject_stores import read_map, read_volume
+from neurocohort.storage.stores.variables import FIBRE_MEASURES
 
 # Gives a subject's arrays by name. Opening one may take as long as a tensor fit.
 Reader = Callable[[str], Volume]

@@ -2,8 +2,8 @@
 
 import xarray as xr
 
-from neurocohort.storage.exports import write_table
-from neurocohort.storage.output import Output
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.writers.tables import write_table
 
 
 def export(name: str, result: xr.Dataset, out: Output) -> None:

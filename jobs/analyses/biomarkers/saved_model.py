@@ -9,13 +9,13 @@ from neurocohort.jobs.analyses.biomarkers.densities import Recipe
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.analyses.trained import Trained, far_out, reading_model, trained_attrs, trained_fields
-from neurocohort.pipeline.biomarkers.densities import Span
-from neurocohort.pipeline.biomarkers.model import DensityModel, Final
-from neurocohort.pipeline.biomarkers.procedure import Classifiers
+from neurocohort.pipeline.density.densities import Span
+from neurocohort.pipeline.density.model import DensityModel, Final
+from neurocohort.pipeline.density.procedure import Classifiers
 from neurocohort.pipeline.diffusion.fibres.options import Options
 from neurocohort.pipeline.learn.calibration import Calibration
-from neurocohort.storage.datasets import load_store, save_dataset
 from neurocohort.storage.places import Place
+from neurocohort.storage.stores.datasets import load_store, save_dataset
 
 KIND = "biomarker model"
 

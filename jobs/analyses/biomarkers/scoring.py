@@ -5,12 +5,12 @@ from functools import partial
 
 from neurocohort.jobs.analyses.biomarkers.densities import find_densities, open_raw
 from neurocohort.jobs.analyses.biomarkers.saved_model import load_model
-from neurocohort.jobs.newcomers import Assessment, Newcomers
-from neurocohort.jobs.workers import Workers
+from neurocohort.jobs.analyses.new_subjects import Assessment, NewSubjects
+from neurocohort.jobs.execution.workers import Workers
 from neurocohort.storage.places import Place
 
 
-def assess_densities(workers: Workers, store: Place, look_over: Callable[..., Newcomers]) -> Assessment:
+def assess_densities(workers: Workers, store: Place, look_over: Callable[..., NewSubjects]) -> Assessment:
     model = load_model(store)
     people = look_over(model)
     workers.will_need(people.survey.sample_of_files())

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from neurocohort.jobs.analyses.biomarkers.summary import NAMES
 from neurocohort.jobs.report.null import null_figure
 from neurocohort.jobs.report.parts import COLOURS, WIDTH_INCHES, Part, Picture, Table, new_figure, number, plain
-from neurocohort.pipeline.biomarkers.selection import LEVEL
+from neurocohort.pipeline.density.selection import LEVEL
 
 _COLUMNS, _MOST_CURVES = 4, 50
 # A density is drawn where some subject's reaches this share of the highest.

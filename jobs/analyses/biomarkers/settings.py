@@ -10,21 +10,21 @@ from neurocohort.jobs.analyses.comparison import (
     MOST_SPLITS,
     Comparison,
     DecisionThreshold,
-    Demands,
     Permutations,
     RandomSplits,
+    Requirements,
 )
-from neurocohort.jobs.inputs import DwiInput
-from neurocohort.jobs.settings import MayBeEmpty, OneOrMore, Settings
+from neurocohort.jobs.config.inputs import DwiInput
+from neurocohort.jobs.config.settings import MayBeEmpty, OneOrMore, Settings
 from neurocohort.pipeline.diffusion.fibres.options import Options, filter_volumes
 from neurocohort.storage.errors import InputError, listed
-from neurocohort.storage.output import Output
 from neurocohort.storage.places import Place
-from neurocohort.storage.variables import FIBRE_MEASURES, HARMONIC_MEASURES, NATIVE, WHOLE_SCAN
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.stores.variables import FIBRE_MEASURES, HARMONIC_MEASURES, NATIVE, WHOLE_SCAN
 
 if TYPE_CHECKING:
-    from neurocohort.jobs.roster import Roster
-    from neurocohort.jobs.study import Study
+    from neurocohort.jobs.config.study import Study
+    from neurocohort.jobs.validation.participants import Participants
 
 _USUAL_SHARE = 0.8
 T = TypeVar("T")
@@ -63,11 +63,11 @@ class Biomarkers(Comparison):
     tracking: MayBeEmpty[Tracking] = Tracking()
 
     @property
-    def demands(self) -> Demands:
-        return self.demands_at(min(self.splits.train))
+    def demands(self) -> Requirements:
+        return self.requirements_at(min(self.splits.train))
 
-    def demands_at(self, share: float) -> Demands:
-        return Demands(
+    def requirements_at(self, share: float) -> Requirements:
+        return Requirements(
             RandomSplits(train=share, count=self.splits.count),
             permutations=self.permutations,
             threshold=self.decision_threshold,
@@ -96,7 +96,7 @@ class Biomarkers(Comparison):
         if tables := [name for name in measures if name in study.measures and name not in study.image_measures]:
             raise InputError(f"it takes densities of images, and {listed(tables)} is a table. Use `classify`.")
 
-    def check(self, study: "Study", roster: "Roster") -> list[str]:
+    def check(self, study: "Study", roster: "Participants") -> list[str]:
         from neurocohort.jobs.analyses.design import Design
 
         warnings = super().check(study, roster)

@@ -5,8 +5,8 @@ import xarray as xr
 
 from neurocohort.jobs.analyses.exports import export_features
 from neurocohort.pipeline.learn.metrics import METRICS, mean_and_sd
-from neurocohort.storage.exports import write_table
-from neurocohort.storage.output import Output
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.writers.tables import write_table
 
 
 def comparable_scores(result: xr.Dataset) -> np.ndarray:

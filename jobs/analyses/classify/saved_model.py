@@ -13,11 +13,11 @@ from neurocohort.pipeline.learn.cleaning import Cleaning
 from neurocohort.pipeline.learn.combat import ComBat
 from neurocohort.pipeline.learn.model import FinalModel, MeasureModel
 from neurocohort.pipeline.spatial.volume import Volume
-from neurocohort.storage.datasets import load_store, write_dataset
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.places import Place
-from neurocohort.storage.stores import read_attrs, staged
-from neurocohort.storage.subject_stores import read_volume
+from neurocohort.storage.stores.atomic import read_attrs, staged
+from neurocohort.storage.stores.datasets import load_store, write_dataset
+from neurocohort.storage.stores.subject_stores import read_volume
 
 _COMBAT = {"combat_expected": "combat_term", "combat_shift": "site", "combat_stretch": "site"}
 

@@ -9,19 +9,19 @@ import numpy as np
 from dask.delayed import delayed
 
 from neurocohort.jobs.analyses.classify.saved_model import SavedModel, load_model
-from neurocohort.jobs.newcomers import Assessment, Newcomers
-from neurocohort.jobs.per_subject import attempt
-from neurocohort.jobs.sources import Source
-from neurocohort.jobs.stages.common_space import CommonSpace
-from neurocohort.jobs.stages.native import read_subject
-from neurocohort.jobs.workers import Workers
+from neurocohort.jobs.analyses.new_subjects import Assessment, NewSubjects
+from neurocohort.jobs.execution.per_subject import attempt
+from neurocohort.jobs.execution.workers import Workers
+from neurocohort.jobs.stages.cohort.common_space import CommonSpace
+from neurocohort.jobs.stages.s1_preprocess import read_subject
+from neurocohort.jobs.validation.sources import Source
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.places import Place
-from neurocohort.storage.stores import METADATA
+from neurocohort.storage.stores.atomic import METADATA
 
 
-def assess_features(workers: Workers, store: Place, look_over: Callable[..., Newcomers]) -> Assessment:
+def assess_features(workers: Workers, store: Place, look_over: Callable[..., NewSubjects]) -> Assessment:
     model = load_model(store)
     grid = Grid(model.mask.shape, model.mask.affine) if model.mask else None
     people = look_over(model, grid=grid, feature_names=model.feature_names)
@@ -39,7 +39,7 @@ def assess_features(workers: Workers, store: Place, look_over: Callable[..., New
     return Assessment(model, people, score, model.scale, distance)
 
 
-def _image_features(workers: Workers, store: Place, model: SavedModel, people: Newcomers) -> dict[str, Any]:
+def _image_features(workers: Workers, store: Place, model: SavedModel, people: NewSubjects) -> dict[str, Any]:
     """Give each measure as a lazy (subject, voxel), from rows that stay on the workers."""
     assert model.mask
     survey, study = people.survey, people.survey.study

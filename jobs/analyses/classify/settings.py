@@ -4,14 +4,21 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
-from neurocohort.jobs.analyses.comparison import AnySplits, Comparison, DecisionThreshold, Demands, Folds, Permutations
-from neurocohort.jobs.settings import OneOrMore, Settings, Text
-from neurocohort.storage.output import Output
+from neurocohort.jobs.analyses.comparison import (
+    AnySplits,
+    Comparison,
+    DecisionThreshold,
+    Folds,
+    Permutations,
+    Requirements,
+)
+from neurocohort.jobs.config.settings import OneOrMore, Settings, Text
 from neurocohort.storage.places import Place
-from neurocohort.storage.variables import ALL_COVARIATES
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.stores.variables import ALL_COVARIATES
 
 if TYPE_CHECKING:
-    from neurocohort.jobs.study import Study
+    from neurocohort.jobs.config.study import Study
 
 
 class ByTTest(Settings):
@@ -52,10 +59,10 @@ class Classify(Comparison):
         return self
 
     @property
-    def demands(self) -> Demands:
+    def demands(self) -> Requirements:
         count = self.components if isinstance(self.components, int) else None
         scaling = self.standardize == "pooled", self.standardize == "zscore"
-        return Demands(
+        return Requirements(
             self.splits, count, self.permutations, self.harmonize == "combat", *scaling, self.decision_threshold
         )
 

@@ -8,8 +8,9 @@ import xarray as xr
 from neurocohort.jobs.analyses.localize.clusters import clusters_of
 from neurocohort.jobs.analyses.wording import Caution, counted
 from neurocohort.jobs.report.parts import Table
-from neurocohort.storage.exports import write_nifti, write_table
-from neurocohort.storage.output import Output
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.writers.images import write_nifti
+from neurocohort.storage.writers.tables import write_table
 
 _MOST_SHOWN = 12
 _CLEAR_T = 2

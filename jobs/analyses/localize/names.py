@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.study import Study
+from neurocohort.jobs.config.study import Study
 from neurocohort.pipeline.localize.regions import name_label, name_region
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine, sample
-from neurocohort.storage.keys import key_of
+from neurocohort.storage.stores.keys import key_of
 
 
 def with_names(result: xr.Dataset, study: Study) -> xr.Dataset | None:

@@ -21,8 +21,9 @@ from neurocohort.pipeline.localize.neighbours import Neighbours
 from neurocohort.pipeline.localize.pruning import FEWEST_LEFT, Nested, Pruning
 from neurocohort.pipeline.localize.thresholds import THRESHOLDS, cut, highest_threshold, leave_objects
 from neurocohort.pipeline.localize.voxel_sets import LazyVoxels
-from neurocohort.storage.exports import write_nifti, write_table
-from neurocohort.storage.output import Output
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.writers.images import write_nifti
+from neurocohort.storage.writers.tables import write_table
 
 _STAGES = ["before", "after"]
 _MOST_LISTED = 30

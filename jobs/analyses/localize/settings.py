@@ -7,10 +7,10 @@ from pydantic import Discriminator, Field, field_validator
 from neurocohort.jobs.analyses.comparison import (
     Comparison,
     DecisionThreshold,
-    Demands,
     Folds,
     Permutations,
     PersonSplits,
+    Requirements,
     expecting,
     splits_form,
 )
@@ -19,8 +19,8 @@ from neurocohort.storage.errors import InputError, listed
 if TYPE_CHECKING:
     import xarray as xr
 
-    from neurocohort.jobs.roster import Roster
-    from neurocohort.jobs.study import Study
+    from neurocohort.jobs.config.study import Study
+    from neurocohort.jobs.validation.participants import Participants
 
 
 Components = Annotated[Literal["auto"] | Annotated[int, Field(ge=1)], expecting("auto or a whole number from 1")]
@@ -38,7 +38,7 @@ class Localizing(Comparison):
             raise ValueError(f"should be 6 (faces), 18 (edges) or 26 (corners), not {value}")
         return value
 
-    def check(self, study: "Study", roster: "Roster") -> list[str]:
+    def check(self, study: "Study", roster: "Participants") -> list[str]:
         measures = study.measures.keys() & self.chosen_measures(study)
         if tables := sorted(measures - set(study.image_measures)):
             raise InputError(f"`{self.kind}` looks for regions in images, but {listed(tables)} is a table.")
@@ -70,11 +70,11 @@ class Discriminating(Localizing):
         return value
 
     @property
-    def demands(self) -> Demands:
+    def demands(self) -> Requirements:
         count = None if self.components == "auto" else self.components
-        return Demands(self.splits, count, self.permutations, threshold=self.decision_threshold)
+        return Requirements(self.splits, count, self.permutations, threshold=self.decision_threshold)
 
-    def check(self, study: "Study", roster: "Roster") -> list[str]:
+    def check(self, study: "Study", roster: "Participants") -> list[str]:
         if len(self.measures) > 1:
             raise InputError(f"`{self.kind}` takes one measure, not {listed(self.measures)}. Give each an analysis.")
         # Regions can be sought where groups cannot be permuted, and the summary then says that.
@@ -100,5 +100,5 @@ class Voxelwise(Localizing):
     tfce_extent: float = Field(0.5, gt=0, le=2)
 
     @property
-    def demands(self) -> Demands:
-        return Demands(permutations=self.permutations)
+    def demands(self) -> Requirements:
+        return Requirements(permutations=self.permutations)

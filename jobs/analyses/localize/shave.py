@@ -26,8 +26,9 @@ from neurocohort.pipeline.localize.neighbours import Neighbours
 from neurocohort.pipeline.localize.shaving import STABLE_ABOVE, Nested, Path, Shaving, stability
 from neurocohort.pipeline.localize.voxel_sets import LazyVoxels
 from neurocohort.pipeline.spatial.masks import unmasked
-from neurocohort.storage.exports import write_nifti, write_table
-from neurocohort.storage.output import Output
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.writers.images import write_nifti
+from neurocohort.storage.writers.tables import write_table
 
 _STEPS_SHOWN = 4
 _TESTED = "the held-out balanced accuracy of 5-fold cross-validation, averaged over the steps of shaving"

@@ -11,19 +11,11 @@ from neurocohort.jobs.analyses.localize.cluster_tables import atlas_warning, clu
 from neurocohort.jobs.analyses.localize.clusters import clusters_of, describe_clusters, selected
 from neurocohort.jobs.analyses.localize.figures import map_figures
 from neurocohort.jobs.analyses.localize.settings import Voxelwise
-from neurocohort.jobs.analyses.wording import (
-    ALPHA,
-    adjustment,
-    counted,
-    joined,
-    linear_model_method,
-    too_few,
-    who,
-)
+from neurocohort.jobs.analyses.wording import ALPHA, adjustment, counted, joined, linear_model_method, too_few, who
 from neurocohort.jobs.report.parts import Part
 from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.localize.voxelwise import Null, p_values, voxelwise
-from neurocohort.storage.output import Output
+from neurocohort.storage.stores.output import Output
 
 
 def run(settings: Voxelwise, job: Job) -> xr.Dataset:

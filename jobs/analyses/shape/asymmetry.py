@@ -22,8 +22,8 @@ from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.p_values import permutation_p
 from neurocohort.pipeline.inference.subjects import means_by
 from neurocohort.pipeline.localize.batches import even_batches
-from neurocohort.pipeline.shape import asymmetry as paired
-from neurocohort.pipeline.shape.model import Shapes, principal_axes
+from neurocohort.pipeline.morphometry import asymmetry as paired
+from neurocohort.pipeline.morphometry.model import Shapes, principal_axes
 
 __all__ = ["export", "methods", "run", "section", "summary"]
 

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from neurocohort.pipeline.shape.mesh import Mesh
-from neurocohort.storage.exports import write_surface, write_table, write_vertex_values
-from neurocohort.storage.output import Output
+from neurocohort.pipeline.morphometry.mesh import Mesh
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.writers.images import write_surface, write_vertex_values
+from neurocohort.storage.writers.tables import write_table
 
 
 def on_side(mesh: Mesh, side: str) -> Mesh:

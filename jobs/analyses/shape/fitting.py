@@ -9,21 +9,21 @@ from dask.delayed import delayed
 
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.analyses.shape.settings import OfShapes
-from neurocohort.jobs.per_subject import for_subjects
+from neurocohort.jobs.execution.per_subject import for_subjects
 from neurocohort.pipeline.errors import DataError
-from neurocohort.pipeline.shape.correspondence import Method, Structure, Template, accuracy, fit_template
-from neurocohort.pipeline.shape.crest_lines import CrestLines
-from neurocohort.pipeline.shape.mesh import Mesh
-from neurocohort.pipeline.shape.repair import Repair, repair
-from neurocohort.pipeline.shape.surfaces import reflected
-from neurocohort.pipeline.shape.template import dimensions, mean_template, shape_distance, template_of, typical
+from neurocohort.pipeline.morphometry.correspondence import Method, Structure, Template, accuracy, fit_template
+from neurocohort.pipeline.morphometry.crest_lines import CrestLines
+from neurocohort.pipeline.morphometry.mesh import Mesh
+from neurocohort.pipeline.morphometry.repair import Repair, repair
+from neurocohort.pipeline.morphometry.surfaces import reflected
+from neurocohort.pipeline.morphometry.template import dimensions, mean_template, shape_distance, template_of, typical
 from neurocohort.pipeline.spatial.volume import Volume
-from neurocohort.storage.checkpoints import load_batch, save_batch
 from neurocohort.storage.errors import InputError
-from neurocohort.storage.keys import key_of
 from neurocohort.storage.places import Place, keep_only
-from neurocohort.storage.stores import read_each_attrs
-from neurocohort.storage.subject_stores import read_map
+from neurocohort.storage.stores.atomic import read_each_attrs
+from neurocohort.storage.stores.checkpoints import load_batch, save_batch
+from neurocohort.storage.stores.keys import key_of
+from neurocohort.storage.stores.subject_stores import read_map
 
 T = TypeVar("T")
 

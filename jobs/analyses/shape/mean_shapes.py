@@ -10,8 +10,8 @@ from dask.delayed import Delayed, delayed
 from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.p_values import familywise_p, wider_null
 from neurocohort.pipeline.localize.batches import even_batches
-from neurocohort.pipeline.shape.differences import Observed, ShapeTest
-from neurocohort.pipeline.shape.mesh import Mesh
+from neurocohort.pipeline.morphometry.differences import Observed, ShapeTest
+from neurocohort.pipeline.morphometry.mesh import Mesh
 
 _MOST_PERMUTATIONS, _BATCH_VALUES = 250, 2**23
 

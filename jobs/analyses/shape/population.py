@@ -10,13 +10,13 @@ from dask.delayed import Delayed, delayed
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.analyses.shape.fitting import Fitted, Labelled, fit_all, load_points
 from neurocohort.jobs.analyses.shape.settings import OfShapes
-from neurocohort.pipeline.shape.brain import semi_axes
-from neurocohort.pipeline.shape.correspondence import Accuracy
-from neurocohort.pipeline.shape.matching import ROUNDS
-from neurocohort.pipeline.shape.model import Shapes, aligned_shapes
-from neurocohort.pipeline.shape.procrustes import centroid_size
-from neurocohort.pipeline.shape.repair import Repair
-from neurocohort.pipeline.shape.surfaces import MIRROR
+from neurocohort.pipeline.morphometry.brain import semi_axes
+from neurocohort.pipeline.morphometry.correspondence import Accuracy
+from neurocohort.pipeline.morphometry.matching import ROUNDS
+from neurocohort.pipeline.morphometry.model import Shapes, aligned_shapes
+from neurocohort.pipeline.morphometry.procrustes import centroid_size
+from neurocohort.pipeline.morphometry.repair import Repair
+from neurocohort.pipeline.morphometry.surfaces import MIRROR
 from neurocohort.storage.errors import Note, listed
 
 # A fit is bad from this distance on, in mm or in voxels if those are larger, or from this share of flipped triangles.

@@ -10,18 +10,18 @@ from neurocohort.jobs.analyses.comparison import (
     AnySplits,
     Comparison,
     DecisionThreshold,
-    Demands,
     Folds,
     Permutations,
+    Requirements,
     expecting,
 )
-from neurocohort.jobs.settings import Text
+from neurocohort.jobs.config.settings import Text
 from neurocohort.storage.errors import InputError, listed, nearest_hint
-from neurocohort.storage.variables import NATIVE
+from neurocohort.storage.stores.variables import NATIVE
 
 if TYPE_CHECKING:
-    from neurocohort.jobs.roster import Roster
-    from neurocohort.jobs.study import Study
+    from neurocohort.jobs.config.study import Study
+    from neurocohort.jobs.validation.participants import Participants
 
 _FITTING = {"join_within", "matching", "refine", "vertices", "template", "template_rounds"}
 
@@ -60,7 +60,7 @@ class OfShapes(Comparison):
         if study.structures[name].kind == "landmarks" and (unused := sorted(self.model_fields_set & _FITTING)):
             raise InputError(f"`{unused[0]}` is for surfaces, and `{name}` holds landmarks. Take it out.")
 
-    def check(self, study: "Study", roster: "Roster") -> list[str]:
+    def check(self, study: "Study", roster: "Participants") -> list[str]:
         if self.template and self.template not in roster.ids:
             raise InputError(f"`template` is no subject's id. {nearest_hint(self.template, roster.ids)}")
         if study.group:
@@ -80,9 +80,9 @@ class Shape(OfShapes):
     decision_threshold: DecisionThreshold = "auto"
 
     @property
-    def demands(self) -> Demands:
+    def demands(self) -> Requirements:
         count = self.components if isinstance(self.components, int) else None
-        return Demands(self.splits, count, self.permutations, threshold=self.decision_threshold)
+        return Requirements(self.splits, count, self.permutations, threshold=self.decision_threshold)
 
 
 class Asymmetry(OfShapes):
@@ -90,8 +90,8 @@ class Asymmetry(OfShapes):
     shrinkage: Annotated[Literal["auto"] | Annotated[float, Field(ge=0, le=1)], expecting("auto, or 0 to 1")] = "auto"
 
     @property
-    def demands(self) -> Demands:
-        return Demands(permutations=self.permutations)
+    def demands(self) -> Requirements:
+        return Requirements(permutations=self.permutations)
 
     def check_measures(self, study: "Study") -> None:
         super().check_measures(study)
@@ -99,7 +99,7 @@ class Asymmetry(OfShapes):
         if entry.kind == "landmarks" or len(entry.sides) < 2:
             raise InputError(f"it takes a `labels` input with `left` and `right`, which `{name}` is not.")
 
-    def check(self, study: "Study", roster: "Roster") -> list[str]:
+    def check(self, study: "Study", roster: "Participants") -> list[str]:
         warnings, rows = super().check(study, roster), roster.rows_where(self.where)
         unit, what = roster.unit[rows], "persons" if roster.family is None else "families"
         patient = np.zeros(len(rows), dtype=bool) if roster.patient is None else roster.patient[rows]

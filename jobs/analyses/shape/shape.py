@@ -27,8 +27,8 @@ from neurocohort.pipeline.learn.discriminant import Leading, Variance
 from neurocohort.pipeline.learn.model import final_choices, fit_final
 from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.resample import cross_validate, validation
-from neurocohort.pipeline.shape.model import modes_of
-from neurocohort.pipeline.shape.model_quality import MOST_SUBJECTS, summed_up, to_points, to_surface, trials_of
+from neurocohort.pipeline.morphometry.model import modes_of
+from neurocohort.pipeline.morphometry.model_quality import MOST_SUBJECTS, summed_up, to_points, to_surface, trials_of
 
 __all__ = ["export", "methods", "run", "section", "summary"]
 

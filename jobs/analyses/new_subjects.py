@@ -1,0 +1,158 @@
+"""Looking over the people that a saved model is to score: their files, sites and covariates."""
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from neurocohort.jobs.analyses.trained import Trained
+from neurocohort.jobs.config.inputs import PATH_KEYS, numbered
+from neurocohort.jobs.config.study import Study
+from neurocohort.jobs.execution.per_subject import for_subjects
+from neurocohort.jobs.execution.workers import Workers
+from neurocohort.jobs.stages.s1_preprocess import fill_in_motion, read_subject
+from neurocohort.jobs.validation.inputs import ValidatedStudy, validate_inputs
+from neurocohort.jobs.validation.participants import Participants, read_participants, same_label
+from neurocohort.jobs.validation.paths import fill_pattern
+from neurocohort.jobs.validation.sources import Source
+from neurocohort.pipeline.inference.confounds import Confounds
+from neurocohort.pipeline.inference.terms import SITE
+from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
+from neurocohort.storage.grids import Grid
+from neurocohort.storage.readers.images import find_image
+from neurocohort.storage.readers.tables import is_number
+from neurocohort.storage.stores.variables import MOTION
+
+# Centring fewer scans than this takes away much of what sets each of them apart.
+_FEW_TO_CENTRE = 10
+
+
+class NewSubjects(NamedTuple):
+    survey: ValidatedStudy
+    site: np.ndarray  # codes into the model's sites, then into new ones
+    confounds: Confounds
+    tables: dict[str, np.ndarray]  # in the order of the model's features
+
+
+class Assessment(NamedTuple):
+    model: Trained
+    people: NewSubjects
+    score: np.ndarray
+    scale: float  # the model's calibration is for scores over this
+    distance: np.ndarray  # above 1 is far out
+
+
+def validate_new_subjects(
+    model: Trained,
+    participants: Path,
+    inputs: Mapping[str, str],
+    *,
+    centre: bool,
+    workers: Workers,
+    grid: Grid | None = None,
+    feature_names: Mapping[str, list[str]] | None = None,
+) -> NewSubjects:
+    """Aligned maps have to lie on ``grid``, and tables to have these features."""
+    problems = Problems()
+    settings: dict[str, Any] = copy.deepcopy(model.study) | {"participants": str(participants)}
+    study = Study.from_settings(settings, participants)
+    roster = read_participants(
+        study, problems, numeric={name: not isinstance(each, list) for name, each in model.terms.items()}
+    )
+    problems.raise_any()
+    _point_inputs(settings["inputs"], inputs, model.participants_folder, study, roster)
+    survey = validate_inputs(Study.from_settings(settings, participants), roster, problems, grid)
+
+    columns = dict(roster.covariates)
+    site = np.zeros(len(roster.ids), dtype=int)
+    if roster.site is not None:
+        columns[SITE], new = _respelled(roster.site, model.sites)
+        site = np.array([[*model.sites, *new].index(name) for name in columns[SITE]])
+        with problems.gather():
+            survey.notes += [_centring(name, columns[SITE], model.sites, centre=centre) for name in new]
+    for name, levels in model.terms.items():
+        if isinstance(levels, list) and name != SITE:
+            columns[name], new = _respelled(columns[name], levels)
+            if new:
+                problems.add(
+                    f"{participants}: `{name}` is {listed(new)}, but the model has only seen {listed(levels)}."
+                )
+    tables = {}
+    for name, table in survey.tables.items():
+        position = {feature: column for column, feature in enumerate(table.names)}
+        wanted = (feature_names or {})[name]
+        if absent := [feature for feature in wanted if feature not in position]:
+            problems.add(f"The table of input `{name}` lacks columns that the model needs: {listed(absent)}.")
+        else:
+            tables[name] = table.values[:, [position[feature] for feature in wanted]]
+    if problems.found or survey.failures:
+        hint = "Paths start from the participants table's folder; --input NAME=PATTERN gives others."
+        raise InputError(*problems.found, *survey.failures, *[hint] * bool(survey.failures))
+    if roster.measures_motion:
+        arguments = {subject: (sources,) for subject, sources in survey.sources.items()}
+        quality, failures = for_subjects(workers, "Measuring motion", _quality, arguments)
+        survey.raise_failures(*failures)
+        fill_in_motion(roster, quality)
+        columns[MOTION] = roster.covariates[MOTION]
+    return NewSubjects(survey, site, Confounds.encode(columns, len(site), model.terms), tables)
+
+
+def _quality(sources: dict[str, Source]) -> dict[str, float]:
+    return read_subject({name: each for name, each in sources.items() if each.settings.kind == "dwi"}).quality
+
+
+def _point_inputs(
+    saved: dict[str, Any], given: Mapping[str, str], folder: str, study: Study, roster: Participants
+) -> None:
+    """Put in the user's patterns, and move the others from the training table's folder to that of the new one."""
+
+    def moved(pattern: str) -> str:
+        shorter = pattern.removeprefix(folder + "/") if folder else pattern
+        return shorter if shorter != pattern and find_image(fill_pattern(shorter, study, roster, 0)) else pattern
+
+    for entry in saved.values():
+        for key in entry.keys() & PATH_KEYS:
+            entry[key] = (
+                list(map(moved, entry[key])) if isinstance(entry[key], list) else entry[key] and moved(entry[key])
+            )
+    for setting, pattern in given.items():
+        name, key = (setting, "path") if setting in saved else setting.rpartition(".")[::2]
+        entry, path = saved.get(name, {}), str(Path.cwd() / os.path.expanduser(pattern))  # noqa: PTH111
+        lists = {
+            numbered(k, n): (each, n) for k, each in entry.items() if isinstance(each, list) for n in range(len(each))
+        }
+        if key in lists:
+            lists[key][0][lists[key][1]] = path
+        elif key in entry.keys() & PATH_KEYS:
+            entry[key] = path
+        else:
+            raise InputError(f"The model has no input `{setting}`. {nearest_hint(setting, list(saved))}")
+
+
+def _respelled(values: np.ndarray, known: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Spell labels as the model does; also give those that it does not know."""
+    spelling = {same_label(name): name for name in known}
+    # A code is the same whether it is written 2 or 2.0.
+    codes = {float(name.replace(",", ".")): name for name in known if is_number(name)}
+    labels = [
+        spelling.get(same_label(value))
+        or (codes.get(float(value.replace(",", ".")), value) if is_number(value) else value)
+        for value in values.tolist()
+    ]
+    return np.array(labels), sorted(set(labels) - set(known))
+
+
+def _centring(name: str, site: np.ndarray, known: Sequence[str], *, centre: bool) -> Note:
+    count = int((site == name).sum())
+    if not centre:
+        raise InputError(
+            f"The model has not seen site {listed(sorted(set(site) - set(known)))}; it knows {listed(known, 20)}. "
+            "--center-new-sites centres a new site on its own scans, if its mix of groups is like that in training."
+        )
+    if count < 2:
+        raise InputError(f"Site {name} is new and has one scan, so centring would leave nothing of it.")
+    text = f"centred on its own {count} scans, so each score depends on the others and on their mix of groups."
+    return Note(f"site {name}", text + " That is too few to centre well." * (count < _FEW_TO_CENTRE))

@@ -1,0 +1,155 @@
+"""Finding the inputs in a plain folder, by the ids of its table."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from neurocohort.jobs.cli.init.columns import Found
+from neurocohort.jobs.cli.init.layouts import IMAGE, Layout
+from neurocohort.storage.errors import InputError, listed
+from neurocohort.storage.readers.gradients import count_volumes, stem_of
+from neurocohort.storage.readers.images import find_image, open_image
+from neurocohort.storage.readers.tables import fold, is_missing, is_number
+
+MOST_FILES = 1_000_000
+
+_MOST_INPUTS = 6
+_VENTRICLES = {"left": [4, 5], "right": [43, 44]}
+_BY_TABLE = "{scan_file}"  # for files that no one pattern finds
+
+
+class Candidate(NamedTuple):
+    name: str
+    entry: dict[str, Any]
+    files: dict[str, str]  # by subject
+
+    @property
+    def rank(self) -> tuple[object, ...]:
+        file = Path(next(iter(self.files.values())))
+        # Beside FreeSurfer's labels, its other volumes are the steps on the way to them.
+        order = ["dwi", "aseg", "map", "labels", "t1", "t2"].index(
+            "aseg" if stem_of(file) == "aseg" else self.entry["kind"]
+        )
+        return order, self.name != "fa", -len(self.files), len(file.name)
+
+
+def plain_layout(folder: Path, people: Found, others: Sequence[Found]) -> Layout:
+    layout, ids, files = Layout("a folder with a table"), people.ids, list(islice(_images(folder), MOST_FILES))
+    candidates = []
+    for pattern, own in _with_columns(folder, people, _patterns(files, ids)):
+        if 2 * len(own) >= len(ids) and "mask" not in Path(next(iter(own.values()))).name.casefold():
+            with suppress(InputError):
+                candidates.append(Candidate(*_guess_input(folder, pattern, list(own.values())), own))
+    candidates.sort(key=lambda each: each.rank)
+    candidates += [each for other in others for each in _table_input(folder, other, ids)]
+    if not candidates:
+        raise InputError(
+            f"No file in {folder} goes with half of the ids in {people.table.path.name} ({listed(ids, 3)}). "
+            f"Its images: {listed(files, 3) or 'none'}. Put each id into its file's path, or the paths into a column."
+        )
+    first, *rest = candidates
+    layout.inputs[first.name], layout.subjects = first.entry, list(first.files)
+    if first.entry["path"] == _BY_TABLE:
+        layout.scans = [{"participant_id": name, "scan_file": file} for name, file in first.files.items()]
+    for name, entry, _ in [each for each in rest if each.entry["path"] != _BY_TABLE][: _MOST_INPUTS - 1]:
+        layout.offered[name + str(len(layout.offered) + 2) * (name in layout.inputs | layout.offered)] = entry
+    layout.absolute = {each.entry["path"] for each in candidates if Path(next(iter(each.files.values()))).is_absolute()}
+    if first.entry["kind"] in ("t1", "t2"):
+        layout.inputs["ventricle"] = {"kind": "ventricles", "scan": first.name}
+    if first.entry.get("aligned"):
+        layout.remarks.append("The maps that were looked at share one grid, so they are taken to be aligned already.")
+        masks = [file for file in files if "/" not in file and "mask" in file.casefold()]
+        layout.mask = masks[0] if len(masks) == 1 else None
+    return layout
+
+
+def _images(folder: Path) -> Iterator[str]:
+    for parent, folders, files in os.walk(folder):
+        is_output = "cohort.zarr" in folders or "runs" in folders
+        folders[:] = sorted(name for name in folders if not (is_output or name[0] == "." or name.endswith(".zarr")))
+        inner = Path(parent).relative_to(folder)
+        yield from ((inner / name).as_posix() for name in sorted(files) if IMAGE.search(name) and name[0] != ".")
+
+
+def _patterns(files: Sequence[str], ids: Sequence[str]) -> list[tuple[str, dict[str, str]]]:
+    """Give each pattern that an id makes of a path, with its subjects' files.
+
+    Files of one name in several folders, such as one for each group, or with zeros that the table lost, go together.
+    """
+    exact = {name.removeprefix("sub-"): name for name in ids} | {name: name for name in ids}
+    numbers = Counter(name.lstrip("0") for name in ids if name.isdigit())
+    by_number = {name.lstrip("0"): name for name in ids if name.isdigit() and numbers[name.lstrip("0")] == 1}
+    found: dict[tuple[str, str], dict[str, str]] = {}
+    for file in (each for each in files if not {"{", "}"} & set(each)):
+        words = list(re.finditer("[A-Za-z0-9]+", file))
+        # The first in the path, as later numbers are those of visits and runs; a whole word before the end of one.
+        spans = [file[a.start() : b.end()] for n, a in enumerate(words) for b in words[n : n + 6][::-1]]
+        ends = [digits for word in words for digits in re.findall(r"(?<=[A-Za-z])\d+$", word[0])]
+        for text in [*spans, *ends]:
+            if subject := exact.get(text) or (text.isdigit() and by_number.get(text.lstrip("0"))):
+                before = "(?<![A-Za-z0-9])" if text in spans else r"(?<!\d)"
+                pattern = re.sub(rf"{before}{re.escape(text)}(?![A-Za-z0-9])", "{id}", file)
+                found.setdefault((re.sub(r"\.nii$", ".nii.gz", pattern), "" if text in exact else "zeros"), {})[
+                    subject
+                ] = file
+                break
+    by_name: dict[str, list[dict[str, str]]] = {}
+    for (pattern, _), own in found.items():
+        by_name.setdefault(pattern.rpartition("/")[2], []).append(own)
+    merged = [{name: file for own in parts for name, file in own.items()} for parts in by_name.values()]
+    whole = [own for own, parts in zip(merged, by_name.values(), strict=True) if len(own) == sum(map(len, parts))]
+    direct = [(pattern, own) for (pattern, lost), own in found.items() if not lost]
+    return [*direct, *((_BY_TABLE, own) for own in whole if all(own != each for _, each in direct))]
+
+
+def _with_columns(
+    folder: Path, people: Found, found: list[tuple[str, dict[str, str]]]
+) -> list[tuple[str, dict[str, str]]]:
+    """A column of paths goes before any pattern that finds the same files."""
+    table = people.table
+    for column in (name for name in table.header if table.header.count(name) == 1):
+        cells = {name: cell for name, cell in zip(people.ids, table.column(column), strict=True) if IMAGE.search(cell)}
+        if cells and find_image(folder / next(iter(cells.values())).replace("\\", "/")):
+            paths = {folder / cell for cell in cells.values()}
+            found = [
+                (f"{{{column}}}", cells),
+                *(each for each in found if not {folder / f for f in each[1].values()} <= paths),
+            ]
+    return found
+
+
+def _guess_input(folder: Path, pattern: str, files: list[str]) -> tuple[str, dict[str, Any]]:
+    images = [open_image(folder / file.replace("\\", "/")) for file in files[:: 1 + len(files) // 8]]
+    words = set.intersection(*(set(re.findall("[a-z][a-z0-9]*", stem_of(each.path).casefold())) for each in images))
+    entry = {"path": pattern}
+    if images[0].volumes > 1:
+        if not (count_volumes(images[0].path) or images[0].fields):
+            raise InputError("It is a series without gradients.")
+        return "dwi", {"kind": "dwi", **entry}
+    if {"aseg", "seg", "labels", "dseg", "synthseg"} & words:
+        return "ventricle", {"kind": "labels", **entry, **_VENTRICLES}
+    if kind := next((kind for kind in ("t1", "t2") if {kind, f"{kind}w"} & words), None):
+        return kind, {"kind": kind, **entry}
+    # FreeSurfer puts every head on one grid, without aligning it.
+    is_aligned = (
+        len(images) > 1 and images[0].path.suffix != ".mgz" and all(each.grid.equals(images[0].grid) for each in images)
+    )
+    name = next((word for word in ("fa", "md", "rd", "ad", "gm", "wm") if word in words), "image")
+    return name, {"kind": "map", **entry, "aligned": is_aligned}
+
+
+def _table_input(folder: Path, other: Found, ids: Sequence[str]) -> Iterator[Candidate]:
+    table, own = other.table, set(other.ids)
+    cells = [cell for row in table.rows[:20] for n, cell in enumerate(row) if n != table.position(other.id)]
+    kind = "landmarks" if {"landmark", "x", "y"} <= set(map(fold, table.header)) else "table"
+    if 2 * len(own & set(ids)) >= len(ids) and (
+        kind == "landmarks" or all(is_number(c) or is_missing(c) for c in cells)
+    ):
+        name = re.sub("[^a-z0-9]+", "_", table.path.stem.casefold()).strip("_")[:40] or "features"
+        path = table.path.relative_to(folder).as_posix()
+        yield Candidate(name, {"kind": kind, "path": path}, dict.fromkeys(other.ids, path))

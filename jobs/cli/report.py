@@ -1,0 +1,30 @@
+"""`neurocohort report`."""
+
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from neurocohort.jobs.cli.options import StudyFile, exit_status
+
+
+class FigureFormat(StrEnum):
+    png = "png"
+    pdf = "pdf"
+    svg = "svg"
+
+
+def report(
+    file: StudyFile, figures: Annotated[FigureFormat, typer.Option(help="Also save them so.")] = FigureFormat.png
+) -> None:
+    """Write the report again from the stored results."""
+    from neurocohort.jobs.config.study import load_study
+    from neurocohort.jobs.report.page import edits_since_run, write_report
+
+    with exit_status():
+        study = load_study(file)
+        edits = edits_since_run(study)
+        write_report(study, *edits, figure_format=figures.value)
+        for note in edits:
+            typer.echo(f"Note: {note}", err=True)
+        typer.echo(f"Report: {study.out.report}")

@@ -1,0 +1,1 @@
+"""The study file and the cluster file, as data."""

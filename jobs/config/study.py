@@ -1,0 +1,229 @@
+"""The study file."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Discriminator, Field, PrivateAttr, Tag, ValidationError, field_validator, model_validator
+
+from neurocohort.jobs.analyses import AnyAnalysis
+from neurocohort.jobs.config.inputs import (
+    AnatomyInput,
+    AnyImage,
+    AnyStructure,
+    AtlasFiles,
+    DwiInput,
+    HarmonicFit,
+    Input,
+    MapInput,
+    MaskRule,
+    Space,
+    VentriclesInput,
+)
+from neurocohort.jobs.config.settings import MayBeEmpty, Name, OneOrMore, Settings, Text, explain
+from neurocohort.jobs.config.spelling import respelled
+from neurocohort.pipeline.inference.terms import Form
+from neurocohort.storage.errors import InputError, Note, nearest_hint
+from neurocohort.storage.places import as_path, as_place
+from neurocohort.storage.readers.atlases import Atlas, read_atlas
+from neurocohort.storage.readers.yaml_files import read_yaml
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.stores.variables import DISTORTION, HARMONIC_MEASURES, MEASURES, RESERVED
+
+_READING_ORDER = "dwi", "t1", "t2", "map", "labels", "ventricles"
+
+
+class Group(Settings):
+    column: Text
+    patient: Annotated[OneOrMore[Text], Field(min_length=1)]
+    control: Annotated[OneOrMore[Text], Field(min_length=1)]
+
+
+class Study(Settings):
+    title: Text | None = None
+    participants: Text
+    id: Text = "participant_id"
+    person: Text | None = None
+    family: Text | None = None
+    group: Group | None = None
+    site: Text | None = None
+    covariates: Annotated[
+        Annotated[OneOrMore[Text], Tag("list")] | Annotated[dict[Text, Form], Tag("mapping")],
+        Discriminator(lambda value: "mapping" if isinstance(value, dict) else "list"),
+    ] = Field(default_factory=list)
+    exclude: OneOrMore[Text] = Field(default_factory=list)
+    inputs: dict[Name, Input] = Field(min_length=1)
+    space: MayBeEmpty[Space] = Space()
+    mask: MaskRule | None = None
+    atlas: AtlasFiles | None = None
+    analyses: MayBeEmpty[dict[Name, AnyAnalysis]] = Field(default_factory=dict)
+    output: Text = "out"
+    seed: int = Field(0, ge=0, lt=2**63)
+
+    _file: Path = PrivateAttr()
+    _notes: list[Note] = PrivateAttr(default_factory=list)
+
+    @classmethod
+    def from_settings(cls, data: Any, file: Path) -> "Study":
+        """Validate settings whose paths are relative to ``file``."""
+        data = respelled(data)
+        try:
+            study = cls.model_validate(data)
+        except ValidationError as error:
+            raise InputError(*(f"{file}: {text}" for text in explain(error, data))) from None
+        study._file = file
+        return study
+
+    @property
+    def file(self) -> Path:
+        return self._file
+
+    @property
+    def notes(self) -> list[Note]:
+        return self._notes
+
+    def locate(self, path: str) -> Path:
+        return as_path(path, self.file.parent)
+
+    def read_atlas(self) -> Atlas | None:
+        if self.atlas is None:
+            return None
+        return read_atlas(self.locate(self.atlas.path), self.locate(self.atlas.names) if self.atlas.names else None)
+
+    @property
+    def out(self) -> Output:
+        return Output(as_place(self.output, self.file.parent))
+
+    @property
+    def images(self) -> dict[str, AnyImage]:
+        """The inputs that are images, in the order in which they are read."""
+        found = {name: entry for name, entry in self.inputs.items() if isinstance(entry, AnyImage)}
+        return dict(sorted(found.items(), key=lambda item: _READING_ORDER.index(item[1].kind)))
+
+    @property
+    def structures(self) -> dict[str, AnyStructure]:
+        """The inputs that have a shape. They give no measure."""
+        return {name: entry for name, entry in self.inputs.items() if isinstance(entry, AnyStructure)}
+
+    @property
+    def anatomies(self) -> list[str]:
+        """The T1s, then the T2s. The first is the one that a subject's other scans are aligned to."""
+        return [name for name, entry in self.images.items() if isinstance(entry, AnatomyInput)]
+
+    @property
+    def scan(self) -> DwiInput | None:
+        return next((entry for entry in self.inputs.values() if entry.kind == "dwi"), None)
+
+    @property
+    def measures(self) -> dict[str, Input]:
+        """Each measure, and the input that gives it."""
+        return {
+            measure: entry
+            for name, entry in self.inputs.items()
+            if not isinstance(entry, AnyStructure)
+            for measure in (self._scan_measures if entry.kind == "dwi" else [name])
+        }
+
+    @property
+    def _scan_measures(self) -> list[str]:
+        return [*MEASURES, *(HARMONIC_MEASURES if self.scan.harmonics else ())] if self.scan else []
+
+    @property
+    def has_common_space(self) -> bool:
+        return not (self.analyses and all(analysis.is_native for analysis in self.analyses.values()))
+
+    @property
+    def image_measures(self) -> list[str]:
+        return [name for name, entry in self.measures.items() if entry.kind != "table"]
+
+    @property
+    def aligned_measures(self) -> list[str]:
+        aligned = [name for name, entry in self.measures.items() if isinstance(entry, MapInput) and entry.aligned]
+        return aligned if self.has_common_space else []
+
+    @property
+    def registered_by(self) -> str | None:
+        """The measure that drives registration, if anything needs registering."""
+        native = [name for name in self.image_measures if self.has_common_space and name not in self.aligned_measures]
+        return next((name for name in [*self.anatomies, "fa", *native] if name in native), None)
+
+    @property
+    def mask_rule(self) -> MaskRule | None:
+        """The mask as set, or by default that of FA. None means every voxel that varies."""
+        return self.mask or (MaskRule() if "fa" in self.image_measures else None)
+
+    def is_registered(self, measures: Sequence[str]) -> bool:
+        return bool(set(measures) & set(self.image_measures) - set(self.aligned_measures))
+
+    def inputs_for(self, measures: Sequence[str]) -> dict[str, Input]:
+        """Give the inputs that it takes to bring these measures into the common space."""
+        needed = [
+            self.measures[name] for name in [*measures, *[self.registered_by] * self.is_registered(measures)] if name
+        ]
+        if self.is_registered(measures) and any(entry is self.scan for entry in needed):
+            needed += [self.inputs[name] for name in self.anatomies]
+        return {name: entry for name, entry in self.inputs.items() if any(entry is each for each in needed)}
+
+    @field_validator("output")
+    @classmethod
+    def _can_be_opened(cls, output: str) -> str:
+        try:
+            as_place(output)
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        return output
+
+    @model_validator(mode="after")
+    def _names_fit_together(self) -> Self:
+        scans = [name for name, entry in self.inputs.items() if entry.kind == "dwi"]
+        if len(scans) > 1:
+            raise ValueError(f"`inputs` has several of kind dwi ({', '.join(scans)}), whose measures would clash")
+        asked = {name for analysis in self.analyses.values() for name in analysis.all_measures(self)}
+        asked |= {self.mask.measure} if self.mask else set()
+        if (
+            self.scan
+            and not self.scan.harmonics
+            and (asked & HARMONIC_MEASURES.keys()) - (self.inputs.keys() - set(scans))
+        ):
+            self.inputs[scans[0]] = self.scan.model_copy(update={"harmonics": HarmonicFit()})
+        for name, entry in self.inputs.items():
+            if isinstance(entry, VentriclesInput):
+                if (scan := entry.scan or next(iter(self.anatomies), None)) not in self.anatomies:
+                    hint = nearest_hint(scan or "", self.anatomies)
+                    raise ValueError(f"`inputs.{name}.scan` has to name an input of kind t1 or t2. {hint}")
+                self.inputs[name] = entry.model_copy(update={"scan": scan})
+        taken = {
+            *RESERVED,
+            *(["family"] if self.family else []),
+            *[DISTORTION] * bool(self.anatomies),
+            *self._scan_measures,
+            *(f"{name}_feature" for name in self.inputs),
+        }
+        for name in [*(name for name in self.inputs if name not in scans), *self.covariates]:
+            if name in taken or "/" in name or name.startswith((".", "__")) or name == "zarr.json":
+                hint = (
+                    f" Name the {name}'s column with the key `{name}`." if name in ("site", "person", "family") else ""
+                )
+                raise ValueError(
+                    f"`{name}` cannot name an input or a covariate: it comes twice, or the stores need it.{hint}"
+                )
+            taken.add(name)
+        for names in (self.inputs, self.analyses):
+            if len({name.casefold() for name in names}) < len(names):
+                raise ValueError(f"two of {', '.join(names)} differ only in case, which some file systems ignore")
+        if self.mask and not self.mask.path and self.mask.measure not in self.image_measures:
+            hint = nearest_hint(self.mask.measure, self.image_measures)
+            raise ValueError(f"`mask.measure`: no image input gives `{self.mask.measure}`. {hint}")
+        self.analyses.update({name: analysis.settled(self) for name, analysis in self.analyses.items()})
+        return self
+
+
+def load_study(path: str | os.PathLike[str]) -> Study:
+    file = Path(path).absolute()
+    if file.is_dir():
+        raise InputError(f"{file} is a folder. Give the study file, such as {file / 'study.yaml'}.")
+    notes: list[Note] = []
+    study = Study.from_settings(read_yaml(file, notes), file)
+    study.notes.extend(notes)
+    return study

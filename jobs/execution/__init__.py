@@ -1,0 +1,1 @@
+"""Running tasks: clusters, their workers, and runs that outlive the terminal."""

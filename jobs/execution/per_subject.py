@@ -1,0 +1,75 @@
+"""Working on every subject, so that one who fails does not stop the others."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+from dask.delayed import delayed
+from distributed import Future, KilledWorker, as_completed
+
+from neurocohort.jobs.execution.workers import Workers, out_of_memory
+from neurocohort.pipeline.errors import DataError
+from neurocohort.storage.errors import InputError, listed
+
+T = TypeVar("T")
+
+# Subjects share a task once each worker has this many tasks, so that scheduling stays cheap beside small images.
+_TASKS_A_WORKER, _MOST_SUBJECTS_A_TASK = 16, 16
+
+
+def for_subjects(
+    workers: Workers, label: str, work: Callable[..., T], arguments: Mapping[str, tuple[Any, ...]]
+) -> tuple[dict[str, T], list[str]]:
+    """Work on each subject; give the results, and the problems of those whose input is at fault."""
+    if not arguments:
+        return {}, []
+    client, names = workers.client, list(arguments)
+    most = workers.most_workers
+    size = max(1, min(_MOST_SUBJECTS_A_TASK, len(names) // (_TASKS_A_WORKER * max(1, most))))
+
+    def start(groups: list[list[str]]) -> dict[Future, list[str]]:
+        tasks = [delayed(_attempt_each)(work, [arguments[name] for name in group]) for group in groups]
+        return dict(zip(workers.submit(tasks), groups, strict=True))
+
+    outcomes: dict[str, T | InputError] = {}
+    fatal: list[str] = []
+    with workers.stage(label, len(names)) as advance:
+        pending = start([names[first : first + size] for first in range(0, len(names), size)])
+        for future in (queue := as_completed(pending, loop=client.loop)):
+            group = pending.pop(future)
+            try:
+                outcomes |= zip(group, future.result(), strict=True)
+            except KilledWorker:
+                if len(group) > 1:
+                    pending |= (singly := start([[name] for name in group]))
+                    queue.update(singly)
+                    continue
+                fatal += group
+                outcomes[group[0]] = InputError("each worker that took it on died.")
+            for problem in _problems(group, outcomes):
+                workers.journal.fail(problem)
+            advance(len(group))
+    if fatal:
+        raise out_of_memory(f"took on {listed(fatal)}")
+    results = {name: each for name in names if not isinstance(each := outcomes[name], InputError)}
+    return results, _problems(names, outcomes)
+
+
+def _problems(names: Sequence[str], outcomes: Mapping[str, object]) -> list[str]:
+    failed = {name: each for name in names if isinstance(each := outcomes[name], InputError)}
+    return [f"{name}: {problem}" for name, error in failed.items() for problem in error.problems]
+
+
+def _attempt_each(work: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> list[T | InputError]:
+    return [attempt(work, *each) for each in arguments]
+
+
+def attempt(work: Callable[..., T], *arguments: Any) -> T | InputError:
+    """Hand back a problem in one subject's data as a value, so that the others' tasks go on."""
+    try:
+        return work(*arguments)
+    except InputError as error:
+        # Its causes would travel with it, and not every exception can be unpickled.
+        error.__cause__ = error.__context__ = None
+        return error
+    except DataError as error:
+        return InputError(f"the scan {error}")

@@ -1,0 +1,92 @@
+"""The target of registration: the user's template, or one built from the cohort."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.delayed import delayed
+
+from neurocohort.jobs.config.study import Study
+from neurocohort.jobs.execution.per_subject import attempt, for_subjects
+from neurocohort.jobs.execution.workers import Workers
+from neurocohort.jobs.validation.inputs import FIX_OR_EXCLUDE
+from neurocohort.pipeline.learn.gram import sum_in_order
+from neurocohort.pipeline.spatial import template as building
+from neurocohort.pipeline.spatial.registration import align
+from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic
+from neurocohort.storage.errors import InputError
+from neurocohort.storage.places import Place
+from neurocohort.storage.readers.images import open_map
+from neurocohort.storage.stores.atomic import provenance, read_attrs
+from neurocohort.storage.stores.datasets import save_dataset
+from neurocohort.storage.stores.keys import file_marks, key_of
+from neurocohort.storage.stores.subject_stores import read_map
+
+# An average of more subjects looks no different, and each costs three registrations.
+MOST_SUBJECTS = 40
+
+
+def prepare_template(study: Study, subjects: Sequence[str], workers: Workers, *, anew: bool) -> None:
+    """Make the template, unless one made with these settings is there: a change of subjects does not remake it."""
+    space, out = study.space, study.out
+    settings: dict[str, Any] = {"template": space.template, "voxel_size": space.voxel_size}
+    image = None if space.template == "study" else open_map(study.locate(space.template))
+    if image is None:
+        settings |= {"registration": space.registration, "measure": study.registered_by}
+    key = key_of(settings, image and file_marks(image.files))
+    if not anew and read_attrs(out.template).get("key") == key:
+        return
+    attrs = provenance(key=key, settings=settings, seed=study.seed)
+    if image is None:
+        chosen = sorted(subjects, key=key_of)[:MOST_SUBJECTS]
+        template = _build(study, chosen, workers)
+        attrs["subjects"] = sorted(chosen)
+    else:
+        values = np.nan_to_num(image.read()[..., 0], posinf=0, neginf=0)
+        if not (values > 0).any():
+            raise InputError(f"The template {image.path} has no positive voxel.")
+        template = resample_isotropic(Volume(values, image.grid.affine), space.voxel_size)
+    attrs |= {"affine": template.affine.tolist(), "digest": key_of(*template)}
+    dataset = xr.Dataset({"template": (("x", "y", "z"), template.data)}, attrs=attrs)
+    save_dataset(dataset, out.template, out.staging, kind="template")
+
+
+def _build(study: Study, subjects: Sequence[str], workers: Workers) -> Volume:
+    measure, rounds = study.registered_by, 1 + building.ROUNDS
+    is_fa, stores = measure == "fa", [study.out.subject(subject) for subject in subjects]
+    template = delayed(building.starting_target)(study.space.voxel_size, is_fa=is_fa)
+    template = workers.client.persist(template)
+    arguments = {subject: (template, store, measure, is_fa) for subject, store in zip(subjects, stores, strict=True)}
+    matrices, failures = for_subjects(workers, f"Template 1/{rounds}: aligning to MNI", _align, arguments)
+    if failures:
+        raise InputError(*failures, FIX_OR_EXCLUDE)
+    for number in range(rounds):
+        method = study.space.registration if number else None
+        parts = [
+            delayed(_contribute)(subject, template, store, measure, matrices[subject], method)
+            for subject, store in zip(subjects, stores, strict=True)
+        ]
+        template = delayed(building.average)(sum_in_order(parts, building.add), template)
+        if number:
+            # Counting stand-ins, as a future of each contribution would hold them all in memory.
+            futures = workers.submit([*map(delayed(type), parts), template])
+            done = dict(workers.finished(f"Template {number + 1}/{rounds}: registering to the mean", futures))
+            template = delayed(futures[-1])
+    return Volume(*done[len(subjects)])
+
+
+def _align(target: Volume, store: Place, measure: str, is_fa: bool) -> np.ndarray:
+    return align(target, Volume(*read_map(store, measure)), same_contrast=is_fa)
+
+
+def _contribute(
+    subject: str, template: Volume, store: Place, measure: str, matrix: np.ndarray, method: Any
+) -> building.Contribution:
+    moving = Volume(*read_map(store, measure))
+    if method is None:
+        return building.affine_contribution(template, moving, matrix)
+    outcome = attempt(lambda: building.warped_contribution(template, moving, matrix, method=method))
+    if isinstance(outcome, InputError):
+        raise InputError(f"{subject}: {outcome}", FIX_OR_EXCLUDE)
+    return outcome

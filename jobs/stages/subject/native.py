@@ -1,0 +1,70 @@
+"""All of one subject's inputs, from their files to what their store holds."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.jobs.config.inputs import AnatomyInput, DwiInput, LabelsInput, VentriclesInput
+from neurocohort.jobs.stages.subject.anatomy import Anatomy, read_anatomy
+from neurocohort.jobs.stages.subject.coregistration import find_links, link_attrs
+from neurocohort.jobs.stages.subject.diffusion import fit_scan
+from neurocohort.jobs.stages.subject.labels import read_structure
+from neurocohort.jobs.stages.subject.segmentation import read_ventricles
+from neurocohort.jobs.validation.sources import Source
+from neurocohort.pipeline.spatial.coregistration import Coregistration
+from neurocohort.pipeline.spatial.volume import Volume
+from neurocohort.storage.errors import InputError
+from neurocohort.storage.stores.keys import key_of
+from neurocohort.storage.stores.variables import DISTORTION
+
+
+class Native(NamedTuple):
+    inputs: dict[str, xr.Dataset]
+    links: dict[str, Coregistration]  # by variable: from the anatomical scan's world, for those that lie in another
+    notes: list[str]
+    quality: dict[str, float]
+
+    @property
+    def volumes(self) -> dict[str, Volume]:
+        return {
+            str(name): Volume(values.values, np.array(dataset.attrs["affine"]))
+            for dataset in self.inputs.values()
+            for name, values in dataset.data_vars.items()
+        }
+
+
+def read_native(sources: dict[str, Source]) -> Native:
+    """The sources come in the order of ``Study.images``."""
+    native, anatomies = Native({}, {}, [], {}), dict[str, Anatomy]()
+    inputs, _, notes, quality = native
+    for name, source in sources.items():
+        settings, headers = source.settings, source.open()
+        if isinstance(settings, DwiInput):
+            inputs[name] = fit_scan(settings, headers, notes, quality)
+        elif isinstance(settings, AnatomyInput):
+            brain = anatomies.setdefault(name, read_anatomy(settings, headers, notes)).brain
+            inputs[name] = _as_dataset(name, brain)
+            quality.setdefault("brain_volume", float(np.count_nonzero(brain.data) * brain.voxel_sizes.prod() / 1000))
+        elif isinstance(settings, VentriclesInput):
+            scan = sources[str(settings.scan)].settings
+            assert isinstance(scan, AnatomyInput)
+            inputs[name] = read_ventricles(name, source, anatomies[str(settings.scan)], scan.kind, notes)
+        elif isinstance(settings, LabelsInput):
+            inputs[name] = read_structure(name, settings, headers, notes)
+        else:
+            values = headers.image.read()[..., 0]
+            if not (np.isfinite(values) & (values != 0)).any():
+                raise InputError(f"{headers.image.path} holds nothing but zeros or NaN.")
+            inputs[name] = _as_dataset(name, Volume(values, headers.image.grid.affine))
+    for name, link in find_links(sources, inputs, anatomies, notes, quality).items() if anatomies else ():
+        attrs = link_attrs(link)
+        if link.distortion:
+            inputs[DISTORTION], attrs["digest"] = _as_dataset(DISTORTION, link.distortion), key_of(*link.distortion)
+        native.links.update(dict.fromkeys(map(str, inputs[name].data_vars), link))
+        inputs[name].attrs["link"] = attrs
+    return native
+
+
+def _as_dataset(name: str, volume: Volume) -> xr.Dataset:
+    return xr.Dataset({name: (("x", "y", "z"), volume.data)}, attrs={"affine": volume.affine.tolist()})

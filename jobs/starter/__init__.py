@@ -1,1 +1,0 @@
-"""The `init` command: a first study file, guessed from a folder."""

@@ -1,0 +1,38 @@
+"""Pointing out diffusion scans that were not acquired like the others."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from neurocohort.jobs.validation.participants import Participants
+from neurocohort.pipeline.diffusion.design import shells
+from neurocohort.storage.errors import Note, listed
+
+
+def short_scans(roster: Participants, volumes: Mapping[str, int]) -> Iterator[Note]:
+    """Name the scans with fewer volumes than is usual at their site."""
+    site_of = {subject: "" if roster.site is None else roster.site[row] for row, subject in enumerate(roster.ids)}
+    lengths: dict[str | None, Counter[int]] = {}
+    for subject, count in volumes.items():
+        lengths.setdefault(site_of.get(subject), Counter())[count] += 1
+    for subject, count in volumes.items():
+        usual = max(lengths[site_of.get(subject)].items(), key=lambda item: item[::-1])[0]
+        if count < usual:
+            text = f"{count} volumes where others have {usual}. The scan may have been cut short."
+            yield Note(subject, text + " It is not in this study." * (subject not in site_of))
+
+
+def other_shells(tables: Iterable[np.ndarray]) -> Iterator[Note]:
+    if len(found := Counter(listed(round(b, -2) for b in shells(bval)) for bval in tables)) > 1:
+        kinds = "; ".join(f"b = {values} in {count}" for values, count in found.most_common(5))
+        yield Note(
+            "b-values", f"they differ ({kinds}), and every measure with them. Let `site` tell the protocols apart."
+        )
+
+
+def unlike_harmonics(fits: Iterable[tuple[int, int]]) -> Iterator[Note]:
+    if len(counts := Counter(fits)) > 1:
+        found = listed(f"order {order} at b = {b} in {count}" for (b, order), count in counts.most_common())
+        text = f"they differ between the scans ({found}), and `gfa` and `gn` with them. `harmonics` can set one fit."
+        yield Note("harmonics", text)

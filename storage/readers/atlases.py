@@ -1,0 +1,98 @@
+"""An atlas: an image of whole numbers, and the names that go with them."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+
+from neurocohort.storage.errors import InputError, Note, listed
+from neurocohort.storage.readers.images import open_image
+from neurocohort.storage.readers.tables import fold, read_table
+from neurocohort.storage.readers.text import read_text
+
+MAX_NAMES_BYTES = 2**24
+
+# FreeSurfer's colour table and FSLeyes' (colours after or before the name), ITK-SNAP's, and plain "number name".
+_COLOUR = r"(?:\s+[\d.]+){3,6}"
+_LIST_LINE = re.compile(rf'(\d{{1,9}})(?:{_COLOUR}\s+"?(.*?)"?|\s+(.*?)(?:{_COLOUR})?)')
+_LONGEST_LINE = 500
+
+
+class Atlas(NamedTuple):
+    labels: np.ndarray  # (x, y, z); 0 is no region
+    affine: np.ndarray
+    names: dict[int, str]
+    notes: list[Note]
+
+
+def read_atlas(image_path: Path, names_path: Path | None) -> Atlas:
+    image = open_image(image_path)
+    if image.volumes != 1:
+        raise InputError(f"{image.path} has {image.volumes} volumes. Give a probabilistic atlas's `maxprob` image.")
+    values = np.nan_to_num(image.read()[..., 0], posinf=0, neginf=0)
+    labels = np.rint(values)
+    if np.abs(values - labels).max() > 0.01 or not labels.any():
+        raise InputError(
+            f"{image.path} is not an image of labels: it should hold a whole number for each region. "
+            "If it was resampled, do that again by nearest neighbour."
+        )
+    notes = list(image.notes)
+    names = read_names(names_path, notes) if names_path else {}
+    if names_path and (unnamed := [int(label) for label in np.unique(labels[labels != 0]) if label not in names]):
+        notes.append(Note(str(names_path), f"has no name for label {listed(unnamed)} of {image.path.name}."))
+    return Atlas(labels, image.grid.affine, names, notes)
+
+
+def read_names(path: Path, notes: list[Note]) -> dict[int, str]:
+    """Read FSL's XML, a table with the columns ``index`` and ``name``, or a list of a number and a name a line."""
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".ods"):
+        entries = _from_table(path, notes)
+    else:
+        text = read_text(path, notes, limit=MAX_NAMES_BYTES).lstrip()
+        if text.startswith("<"):
+            entries = _from_xml(path, text)
+        else:
+            entries = _from_table(path, notes) if fold(text[:5]) == "index" else _from_list(path, text)
+    names: dict[int, str] = {}
+    for number, text in entries:
+        name = " ".join(text.split())
+        if name and names.setdefault(number, name) != name:
+            raise InputError(f"{path} gives label {number} two names: {names[number]!r} and {name!r}.")
+    if not names:
+        raise InputError(f"{path} names no label.")
+    return names
+
+
+def _from_table(path: Path, notes: list[Note]) -> Iterator[tuple[int, str]]:
+    table = read_table(path, id_column="index", hint="It needs the columns `index` and `name`.")
+    notes += table.notes
+    for line, number, name in zip(table.lines, table.numbers("index"), table.column("name"), strict=True):
+        if not number.is_integer():
+            raise InputError(f"{path}, line {line}: `index` should be a whole number.")
+        yield int(number), name
+
+
+def _from_xml(path: Path, text: str) -> Iterator[tuple[int, str]]:
+    if "<!ENTITY" in text:
+        raise InputError(f"{path} defines XML entities, which an atlas does not need. Take them out.")
+    try:
+        root = ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise InputError(f"{path} is not readable XML ({error}).") from None
+    # There, an index counts the volumes of the 4-D image from 0, and the image of likeliest labels holds one more.
+    shift = root.findtext("header/type", "").strip().casefold().startswith("probab")
+    for label in root.iter("label"):
+        if not re.fullmatch(r"\d{1,9}", index := label.get("index", "").strip()):
+            raise InputError(f"{path}: each <label> needs a whole number as its attribute `index`, as in FSL.")
+        yield int(index) + shift, label.text or ""
+
+
+def _from_list(path: Path, text: str) -> Iterator[tuple[int, str]]:
+    for line in text.splitlines():
+        if (line := " ".join(line.split())) and not line.startswith("#"):
+            if len(line) > _LONGEST_LINE or not (found := _LIST_LINE.fullmatch(line)):
+                raise InputError(f"{path}: the line {line[:60]!r} should be a label's number, then its name.")
+            yield int(found[1]), found[2] or found[3] or ""

@@ -1,0 +1,1 @@
+"""The output folder, its atomic Zarr stores and checkpoints, and the registry of their variables."""

@@ -1,0 +1,72 @@
+"""Opening stores as xarray datasets, and writing those as stores."""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import xarray as xr
+from zarr.codecs import Crc32cCodec, ZstdCodec
+
+from neurocohort.storage.errors import InputError
+from neurocohort.storage.places import Place
+from neurocohort.storage.stores.atomic import COMPRESSORS, for_reading, for_writing, read_attrs, reading, staged
+from neurocohort.storage.stores.variables import describe
+
+_CHUNK_VALUES = 2**20
+
+
+def open_store(store: Place, *, group: str | None = None, lazy: bool = False) -> xr.Dataset:
+    """Open a store; values are read when used. ``lazy`` gives Dask arrays, a chunk for each stored one."""
+    if "format_version" not in read_attrs(store):
+        raise InputError(f"{store} does not exist or is not a neurocohort store. Run the study first.")
+    source: Any = for_reading(store)
+    with reading(store):
+        return xr.open_dataset(source, engine="zarr", group=group, chunks={} if lazy else None, consolidated=True)
+
+
+def load_store(store: Place, *, group: str | None = None) -> xr.Dataset:
+    """Read a store into memory, which checks every chunk."""
+    with reading(store):
+        return open_store(store, group=group).load()
+
+
+def load_cohort_labels(store: Place) -> xr.Dataset:
+    """Read all of a cohort store but its measures."""
+    cohort = open_store(store)
+    measures = [name for name, values in cohort.items() if values.ndim > 1 and "subject" in values.dims]
+    with reading(store):
+        return cohort.drop_vars(measures).load()
+
+
+def write_dataset(dataset: xr.Dataset, store: Place, *, kind: str, group: str | None = None) -> None:
+    """Add the variables and attributes of a dataset to a store of a registered ``kind``. Workers write what is lazy."""
+    dataset = describe(dataset.drop_encoding(), kind)
+    encoding: dict[Hashable, dict[str, Any]] = {}
+    for name, variable in list(dataset.variables.items()):
+        if variable.dtype.kind in "UT":
+            # Fixed-width text has no specification in format 3; variable-length UTF-8 has.
+            dataset[name] = variable.astype(object)
+        if not variable.ndim or variable.dtype.kind in "UTO":
+            encoding[name] = {"compressors": (ZstdCodec(), Crc32cCodec())}
+        else:
+            chunks = variable.data.chunksize if variable.chunks else _chunks(variable.shape)
+            encoding[name] = {"chunks": chunks, "compressors": COMPRESSORS}
+    dataset.to_zarr(
+        for_writing(store),
+        group=group,
+        mode="a",
+        encoding=encoding,
+        zarr_format=3,
+        consolidated=False,
+        write_empty_chunks=True,
+    )
+
+
+def save_dataset(dataset: xr.Dataset, target: Place, staging: Place, *, kind: str) -> None:
+    with staged(target, staging) as draft:
+        write_dataset(dataset, draft, kind=kind)
+
+
+def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Cut along the leading axes, to about ``_CHUNK_VALUES`` values a chunk."""
+    return tuple(max(1, min(n, _CHUNK_VALUES // max(1, math.prod(shape[axis + 1 :])))) for axis, n in enumerate(shape))

@@ -1,0 +1,41 @@
+"""Large working matrices, which workers write and read a piece at a time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec
+
+from neurocohort.storage.places import Place
+from neurocohort.storage.stores.atomic import for_reading, for_writing, reading, staged
+
+_NAME = "values"
+_CHUNK_VALUES = 2**21
+
+
+def create_matrix(
+    store: Place, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any, attrs: Mapping[str, Any] | None = None
+) -> None:
+    group = zarr.create_group(for_writing(store), attributes=dict(attrs or {}), overwrite=True)
+    # Noise hardly compresses, and these are read many times.
+    group.create_array(_NAME, shape=shape, chunks=chunks, dtype=dtype, compressors=Crc32cCodec())
+
+
+def write_rows(store: Place, first: int, values: np.ndarray) -> None:
+    """Write rows that fill whole chunks."""
+    array = zarr.open_array(for_writing(store), path=_NAME, mode="r+", zarr_format=3)
+    array.with_config({"write_empty_chunks": True})[first : first + len(values)] = values
+
+
+def read_columns(store: Place, columns: slice = slice(None)) -> np.ndarray:
+    with reading(store):
+        return np.asarray(zarr.open_array(for_reading(store), path=_NAME, mode="r", zarr_format=3)[:, columns])
+
+
+def save_matrix(values: np.ndarray, target: Place, staging: Place, key: str) -> None:
+    rows = max(1, _CHUNK_VALUES // values.shape[1])
+    with staged(target, staging) as draft:
+        create_matrix(draft, values.shape, (rows, values.shape[1]), values.dtype, {"key": key})
+        for first in range(0, len(values), rows):
+            write_rows(draft, first, values[first : first + rows])

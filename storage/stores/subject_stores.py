@@ -1,0 +1,71 @@
+"""A subject's store. Its root holds the first input's grid; an input on another grid is a child group."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from neurocohort.storage.grids import Grid
+from neurocohort.storage.places import Place
+from neurocohort.storage.stores.atomic import for_reading, read_attrs, reading, staged
+from neurocohort.storage.stores.datasets import write_dataset
+from neurocohort.storage.stores.keys import key_of
+
+
+def save_subject(inputs: Mapping[str, xr.Dataset], target: Place, staging: Place, attrs: Mapping[str, Any]) -> None:
+    """Store each input's dataset.
+
+    ``attrs["maps"]`` gets each scalar map's group, affine, digest and level, and any link from the anatomical scan;
+    for labels, their sides and brain.
+    """
+    groups: dict[str | None, xr.Dataset] = {}
+    maps = {}
+    for name, dataset in inputs.items():
+        link, dataset = dataset.attrs.get("link"), dataset.copy()
+        dataset.attrs.pop("link", None)
+        group = None if not groups or _grid(groups[None]).equals(_grid(dataset)) else name
+        groups[group] = groups[group].assign(dataset.data_vars) if group in groups else dataset
+        affine = dataset.attrs["affine"]
+        for measure, values in dataset.data_vars.items():
+            if values.dims == ("x", "y", "z") and values.dtype.kind == "f":
+                maps[measure] = {
+                    "group": group,
+                    "affine": affine,
+                    "digest": key_of(values.values, affine, *[link] * bool(link)),
+                    "level": _level(values.values),
+                } | ({"link": link} if link else {})
+            elif "sides" in values.attrs:
+                digest = key_of(values.values, affine, values.attrs)
+                maps[measure] = {"group": group, "affine": affine, "digest": digest, **values.attrs}
+    groups[None] = groups[None].assign_attrs({**attrs, "maps": maps})
+    with staged(target, staging) as draft:
+        for group, dataset in groups.items():
+            write_dataset(dataset, draft, kind="subject", group=group)
+
+
+def read_map(store: Place, measure: str) -> tuple[np.ndarray, np.ndarray]:
+    """Give a scalar map and its affine."""
+    entry = read_attrs(store)["maps"][measure]
+    return read_array(store, f"{entry['group']}/{measure}" if entry["group"] else measure), np.array(entry["affine"])
+
+
+def read_volume(store: Place, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Give an array on a store's own grid, and its affine."""
+    return read_array(store, name), np.array(read_attrs(store)["affine"])
+
+
+def read_array(store: Place, name: str) -> np.ndarray:
+    with reading(store):
+        return np.asarray(zarr.open_array(for_reading(store), path=name, mode="r", zarr_format=3)[...])
+
+
+def _level(values: np.ndarray) -> float:
+    """Give the size of a map's larger values, which tells its units."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return float(np.quantile(sizes[:: 1 + sizes.size // 50_000], 0.95)) if sizes.size else 0.0
+
+
+def _grid(dataset: xr.Dataset) -> Grid:
+    return Grid(tuple(dataset.sizes[axis] for axis in "xyz"), np.array(dataset.attrs["affine"]))

@@ -1,0 +1,1 @@
+"""Files for other programs. Each is replaced whole, or left as it was."""

@@ -1,0 +1,187 @@
+"""The whole way from raw scans: a small demo, and the real one as installed."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import ndimage
+
+from neurocohort.jobs import predict, run
+from neurocohort.pipeline.simulate.diffusion import gradient_table
+from neurocohort.pipeline.simulate.motion import moved_scan, random_poses
+from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
+from neurocohort.storage import open_cohort, open_results
+from studies import save, stamps
+
+pytestmark = pytest.mark.slow
+
+CHECKOUT = Path(__file__).parents[3]
+
+
+def share_near_the_planted_region(folder, values, *, cut=0.5):
+    """Of the voxels where a map is below this share of its lowest value: how many are within 6 mm of the truth."""
+    truth = nib.load(folder / "planted.nii.gz")
+    distance = Volume(ndimage.distance_transform_edt(truth.get_fdata() == 0, sampling=2), truth.affine)
+    points = world_points(values.shape, np.array(open_cohort(folder / "out").attrs["affine"]))
+    return (sample(distance, points[values < cut * values.min()], extend=True) < 6).mean()
+
+
+def test_the_planted_region_comes_to_lie_where_it_was_planted(demo):
+    fa = xr.open_zarr(demo / "out/cohort.zarr", chunks=None)["fa"].values
+    assert share_near_the_planted_region(demo, fa[1::2].mean(axis=0) - fa[::2].mean(axis=0), cut=0.75) == 1
+    assert (open_cohort(demo / "out")["template_correlation"].values > 0.9).all()
+    assert "simulated" in (demo / "out/report.html").read_text()
+
+
+def test_a_raw_scan_gets_the_final_models_score(demo, client):
+    (demo / "new.tsv").write_text("".join((demo / "participants.tsv").read_text().splitlines(keepends=True)[:3]))
+    scores = predict(demo / "out/models/main.zarr", demo / "new.tsv", client)
+    np.testing.assert_allclose(scores["score"], open_results(demo / "out")["main"]["apparent_score"][:2], rtol=1e-5)
+
+
+def test_an_added_subject_is_processed_alone_and_a_new_template_is_asked_for(demo, client, tmp_path):
+    shutil.copytree(demo, tmp_path, dirs_exist_ok=True)
+    for store in ("cohort", "subjects/sub-003", "transforms/sub-003"):
+        shutil.rmtree(tmp_path / f"out/{store}.zarr")
+    settings = (tmp_path / "study.yaml").read_text().partition("analyses:")[0]
+
+    def rerun(exclude, **options):
+        (tmp_path / "study.yaml").write_text(f"{settings}exclude: {[f'sub-{n:03}' for n in exclude]}")
+        run(tmp_path / "study.yaml", client, until="cohort", **options)
+        return [stamps(tmp_path / "out" / name) for name in ("subjects", "transforms")], stamps(tmp_path / "out")[
+            "template"
+        ]
+
+    before, template = rerun([3])
+    after, same_template = rerun([])
+    assert same_template == template == stamps(demo / "out")["template"]
+    for old, new in zip(before, after, strict=True):
+        assert {name for name in new if new[name] != old.get(name)} == {"sub-003"}
+    cohorts = [xr.open_zarr(folder / "out/cohort.zarr", chunks=None) for folder in (tmp_path, demo)]
+    xr.testing.assert_equal(*cohorts)
+    last, new_template = rerun(range(3, 13), new_template=True)
+    assert new_template != template
+    assert last[1]["sub-001"] != after[1]["sub-001"]
+
+
+@pytest.mark.usefixtures("no_report")
+def test_maps_are_registered_by_fa_to_a_users_template(demo, client, tmp_path):
+    for subject in ("sub-001", "sub-003"):
+        store = xr.open_zarr(demo / f"out/subjects/{subject}.zarr", chunks=None)
+        for name in ("md", "fa"):
+            nib.save(nib.MGHImage(store[name].values, store.attrs["affine"]), tmp_path / f"{subject}_{name}.mgz")
+    (tmp_path / "people.csv").write_text("participant_id\nsub-001\nsub-003\n")
+    (tmp_path / "study.yaml").write_text(
+        "participants: people.csv\n"
+        "inputs: {md: {kind: map, path: '{id}_md.mgz'}, fa: {kind: map, path: '{id}_fa.mgz'}}\n"
+        f"space: {{template: '{demo}/out/maps/template.nii.gz', voxel_size: 5, smooth: 6, registration: demons}}"
+    )
+    run(tmp_path / "study.yaml", client)
+    ours, theirs = (xr.open_zarr(folder / "out/cohort.zarr", chunks=None) for folder in (tmp_path, demo))
+    for name in ("fa", "md"):
+        assert 0.97 < xr.corr(ours[name], theirs[name]) < 1
+
+
+def test_a_flipped_a_cropped_and_a_moved_scan_head_the_quality_table(demo, client, tmp_path):
+    shutil.copytree(demo, tmp_path, dirs_exist_ok=True)
+    assert not xr.open_zarr(demo / "out/quality.zarr", chunks=None)["flagged"].any()
+
+    def moved(dwi):
+        rng, (bval, bvec) = np.random.default_rng(0), gradient_table()
+        return moved_scan(dwi, bval, bvec, random_poses(rng, bvec, np.zeros(3), mm=3, degrees=3), rng, snr=100).data
+
+    changes = {"sub-002": lambda dwi: dwi.data[:, ::-1], "sub-005": lambda dwi: dwi.data[:, :, :22], "sub-008": moved}
+    for subject, change in changes.items():
+        image = nib.load(file := tmp_path / f"{subject}/dwi/{subject}_dwi.nii.gz")
+        save(file, change(Volume(image.get_fdata(), image.affine)), image.affine)
+    settings = (tmp_path / "study.yaml").read_text().partition("analyses:")[0].replace("[age, sex]", "[motion]")
+    analysis = "{kind: classify, components: 2, splits: {folds: 3, repeats: 1}, permutations: 0}"
+    (tmp_path / "study.yaml").write_text(f"{settings}analyses: {{main: {analysis}}}")
+    result = run(tmp_path / "study.yaml", client)["main"]
+    quality = xr.open_zarr(tmp_path / "out/quality.zarr", chunks=None)
+    assert set(quality["subject"].values[:3]) == set(quality["subject"].values[quality["flagged"]]) == changes.keys()
+    assert quality["worst_measure"].sel(subject="sub-008") == "motion" and result.sizes["subject"] == 12
+    report = (tmp_path / "out/report.html").read_text()
+    assert "sub-002: the gradient table looks flipped" in report and "sub-008: motion</figcaption>" in report
+    assert open_cohort(tmp_path / "out")["motion"].values.argmax() == 7 and "motion" in result.attrs["adjusted_for"]
+    (tmp_path / "new.tsv").write_text("participant_id\tsite\nsub-008\tsouth\n")
+    score = predict(tmp_path / "out/models/main.zarr", tmp_path / "new.tsv", client)["score"]
+    np.testing.assert_allclose(score, result["apparent_score"][7], rtol=1e-4)
+
+
+def test_the_manuals_recipes_give_what_the_exports_hold(demo, monkeypatch, tmp_path):
+    (tmp_path / "out").symlink_to(demo / "out")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (CHECKOUT / "docs/querying.md").read_text(), re.DOTALL):
+        exec(code, names)
+    subjects = pd.read_csv("out/tables/main_subjects.tsv", sep="\t")
+    np.testing.assert_allclose(names["misclassified"], subjects["share_misclassified"].nlargest(5))
+    assert 0.25 < names["mean_fa"] < 0.6 and names["north"].sizes["subject"] == 6
+    assert len(names["table"]) == 12 and names["table"].groupby("group")["fa"].mean().idxmin() == "patient"
+    np.testing.assert_array_equal(names["image"].dataobj, nib.load("out/maps/voxels_fa_t.nii.gz").dataobj)
+    assert (tmp_path / "t.png").exists()
+
+
+def test_the_demo_overwrites_nothing(demo, cli, tmp_path):
+    (tmp_path / "study.yaml").write_text("mine")
+    assert "is not empty" in cli("demo", tmp_path, status=2)
+    assert "other options" in cli("demo", demo, status=2)
+
+
+@pytest.mark.parametrize(("source", "effect", "voxel_size"), [("wheel", 1, 3), ("git", 0, 5)])
+def test_the_installed_demo_finds_its_effect_or_reports_chance(tmp_path, source, effect, voxel_size):
+    def call(*command):
+        return subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+    package = f"git+{CHECKOUT.as_uri()}"
+    if source == "wheel":
+        call("uv", "build", "--quiet", "--out-dir", tmp_path, CHECKOUT)
+        (package,) = tmp_path.glob("*.whl")
+    call("uv", "venv", "--quiet", "--python", sys.executable, "environment")
+    call("uv", "pip", "install", "--quiet", "--compile-bytecode", "--python", "environment", package)
+    options = [f"--effect={effect}", f"--voxel-size={voxel_size}"]
+    output = call(tmp_path / "environment/bin/neurocohort", "demo", "demo", *options)
+    results = open_results(tmp_path / "demo/out")
+    result = results["main"]
+    for name, selection in (("shaved", "stable"), ("pruned", "after"), ("voxels", "tfce")):
+        regions = results[name]
+        found = regions["cluster_map"].sel(selection=selection).values[0]
+        assert found.any() == bool(effect)
+        # Shaving also keeps what cancels noise, like the paper's ring: a positive weight where the groups are alike.
+        own = regions["cluster_selection"].values == selection
+        cancelling = own & (regions["cluster_peak_value"].values > 0) & (np.abs(regions["cluster_t"].values) < 2)
+        lower = np.isin(found, regions["cluster"].values[own & ~(cancelling & (name == "shaved"))])
+        assert not effect or share_near_the_planted_region(tmp_path / "demo", -1.0 * lower) > 0.8
+    low, high = result["interval"].sel(metric="balanced_accuracy").values
+    if effect:
+        assert "The groups differ" in output
+        assert low > 0.6
+        assert share_near_the_planted_region(tmp_path / "demo", result["weight"].values[0]) > 0.9
+    else:
+        assert "No difference was found" in output
+        assert low < 0.5 < high
+
+
+def test_fa_above_one_and_a_template_times_ten_thousand_just_work(demo, client, tmp_path):
+    template, store = (
+        nib.load(demo / "out/maps/template.nii.gz"),
+        xr.open_zarr(demo / "out/subjects/sub-001.zarr", chunks=None),
+    )
+    save(tmp_path / "template.nii.gz", 10_000 * template.get_fdata(), template.affine)
+    fa = store["fa"].values
+    save(tmp_path / "a.nii.gz", np.where(fa == fa.max(), 1.22, fa), np.array(store.attrs["affine"]))
+    (tmp_path / "people.csv").write_text("participant_id\na\n")
+    (tmp_path / "study.yaml").write_text(
+        "participants: people.csv\ninputs: {fa: {kind: map, path: '{id}.nii.gz'}}\n"
+        "space: {template: template.nii.gz, voxel_size: 5, smooth: 6}"
+    )
+    run(tmp_path / "study.yaml", client, until="cohort")
+    assert xr.corr(open_cohort(tmp_path / "out")["fa"][0], open_cohort(demo / "out")["fa"][0]) > 0.99

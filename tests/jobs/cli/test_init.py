@@ -1,0 +1,162 @@
+import json
+
+import jsonschema
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+import yaml
+
+from neurocohort.jobs import run
+from neurocohort.jobs.config.study import load_study
+from neurocohort.jobs.validation.inputs import validate_study
+from neurocohort.storage.writers.images import write_gradients
+from studies import AFFINE, map_study, people, save, table_study, tensor_signal
+
+
+def save_scan(stem, volumes=22):
+    signal, bval, bvec = tensor_signal((1, 2, 3))
+    save(stem.with_name(stem.name + ".nii.gz"), signal[..., :volumes])
+    write_gradients(stem, bval[:volumes], bvec[:volumes], AFFINE)
+
+
+def started(cli, folder, *options, name="study.yaml"):
+    """Give what `init` said, and the survey of its study, which has to be sound."""
+    said, file = cli("init", folder, *options), folder / name
+    jsonschema.validate(yaml.safe_load(file.read_text()), json.loads(file.with_name("study.schema.json").read_text()))
+    survey = validate_study(load_study(file))
+    survey.raise_failures()
+    return said, survey
+
+
+@pytest.fixture
+def table(tmp_path):
+    table = people(tmp_path, 13, {}).table
+    table.to_csv(tmp_path / "participants.tsv", sep="\t", index=False)
+    return table
+
+
+def test_bids_with_one_scan_each(tmp_path, cli, table):
+    for subject in table["participant_id"][1:]:
+        save_scan(tmp_path / subject / "dwi" / f"{subject}_dir-AP_dwi")
+        save_scan(tmp_path / subject / "dwi" / f"{subject}_dir-PA_dwi", 2)
+        save(tmp_path / subject / "anat" / f"{subject}_T1w.nii.gz", np.ones((4, 4, 4)))
+    said, survey = started(cli, tmp_path)
+    study = survey.study
+    assert (study.group.patient, study.site, study.covariates, study.exclude) == (
+        ["SCHZ"],
+        "scanner",
+        ["age", "sex"],
+        ["sub-00"],
+    )
+    assert study.scan.path == "{id}/dwi/{id}_dir-AP_dwi.nii.gz" and list(study.inputs) == ["dwi"]
+    assert "too few volumes" in said and "left off: t1" in said
+    before = (tmp_path / "study.yaml").read_text()
+    assert "exists, and is kept" in cli("init", tmp_path, status=2) and (tmp_path / "study.yaml").read_text() == before
+
+
+def test_bids_visits_and_runs_become_rows_of_one_person(tmp_path, cli, table):
+    for subject in table["participant_id"]:
+        save_scan(tmp_path / subject / "ses-1/dwi" / f"{subject}_ses-1_dwi")
+    for number in (1, 2):
+        save_scan(tmp_path / f"sub-01/ses-2/dwi/sub-01_ses-2_run-{number}_dwi")
+    (tmp_path / "sub-01/sub-01_sessions.tsv").write_text("session_id\tage\nses-2\t77\n")
+    roster = started(cli, tmp_path)[1].roster
+    assert roster.ids[1:4] == ["sub-01_ses-1", "sub-01_ses-2_run-1", "sub-01_ses-2_run-2"]
+    assert set(roster.person[1:4]) == {"sub-01"} and roster.patient[1:4].all()
+    assert roster.covariates["age"][1:4].tolist() == [float(table["age"][1]), 77, 77]
+
+
+def test_qsiprep_with_a_table_from_elsewhere_and_a_study_elsewhere(tmp_path, cli, table):
+    for subject in table["participant_id"]:
+        stem = tmp_path / "qsiprep" / subject / "dwi" / f"{subject}_space-ACPC"
+        save_scan(stem.with_name(stem.name + "_desc-preproc_dwi"))
+        save(stem.with_name(stem.name + "_desc-brain_mask.nii.gz"), np.ones((6, 6, 4)))
+    options = "--table", tmp_path / "participants.tsv", "-o", tmp_path / "work/s.yaml"
+    said, survey = started(cli, tmp_path / "qsiprep", *options, name="../work/s.yaml")
+    assert "QSIPrep" in said and all(each["dwi"].open().mask for each in survey.sources.values())
+
+
+def test_tbss_volumes_reach_their_subjects(tmp_path, cli, client, table):
+    names = {f"{group}_{subject}": row for row, (subject, group) in enumerate(table.values[:, :2])}
+    values = np.random.default_rng(0).uniform(0.3, 0.6, (13, 5, 5, 5)).astype(np.float32)
+    for name in names:
+        save(tmp_path / f"FA/{name}_FA.nii.gz", values[0])
+    save(
+        tmp_path / "stats/all_FA_skeletonised.nii.gz",
+        np.stack([values[names[name]] for name in sorted(names)], axis=-1),
+    )
+    save(tmp_path / "stats/mean_FA_skeleton_mask.nii.gz", np.ones((5, 5, 5)))
+    _, survey = started(cli, tmp_path)
+    assert survey.study.analyses["where"].connectivity == 26
+    run(tmp_path / "study.yaml", client, until="cohort")
+    cohort = xr.open_zarr(tmp_path / "out/cohort.zarr", chunks=None).sel(subject=list(names))
+    np.testing.assert_array_equal(cohort["fa"], values)
+    assert ((cohort["group"] == "patient") == (table["diagnosis"] == "SCHZ")).all()
+    scans = pd.read_csv(tmp_path / "study_scans.tsv", sep="\t")
+    scans.assign(volume=scans["volume"] + 1).to_csv(tmp_path / "study_scans.tsv", sep="\t", index=False)
+    assert "13 volumes, so none is number 13" in cli("check", tmp_path / "study.yaml", status=2)
+
+
+def test_a_plain_folder_with_a_spreadsheet_whose_text_stays_text(tmp_path, cli):
+    study = map_study(tmp_path)
+    table = study.table.rename(columns={"participant_id": "Subject", "diagnosis": "Group", "scanner": "Site: #1"})
+    table["Subject"], table["Group"] = table["Subject"].str[4:], np.where(study.patient, 'no\noutput: "x"', "Healthy")
+    table.loc[3, "age"] = ""
+    table.to_excel(tmp_path / "my people.xlsx", index=False, startrow=2)
+    said, survey = started(cli, tmp_path)
+    assert (survey.roster.patient == study.patient).all() and survey.study.output == "out"
+    assert (survey.study.site, survey.study.covariates, survey.study.aligned_measures) == (
+        "Site: #1",
+        ["sex"],
+        ["image"],
+    )
+    assert "missing for 03" in said
+
+
+def test_features_without_a_clear_group_get_pca(tmp_path, cli):
+    study = table_study(tmp_path)
+    study.table.assign(diagnosis=np.where(study.patient, "A", "B")).to_csv(tmp_path / "people.csv", index=False)
+    said, survey = started(cli, tmp_path)
+    assert "which are patients and controls?" in said and list(survey.tables) == ["profile"]
+    assert [analysis.kind for analysis in survey.study.analyses.values()] == ["pca"]
+
+
+def test_a_folder_that_cannot_be_read_says_what_is_needed(tmp_path, cli):
+    assert "no table" in cli("init", tmp_path, status=2)
+    (tmp_path / "list.csv").write_text("who,group\na,control\nb,patient\n")
+    assert "Name it with --id" in cli("init", tmp_path, status=2)
+    assert "No file in" in cli("init", tmp_path, "--id", "who", status=2)
+    assert [file.name for file in tmp_path.iterdir()] == ["list.csv"]
+
+
+@pytest.mark.parametrize(
+    "path", ["{group}/s{n}_fa.nii.gz", "s{n}/ses-{n:02}/fa.nii.gz", "{n:03}_fa.nii.gz", "{n}/dti7.nii.gz"]
+)
+def test_every_file_finds_its_row(tmp_path, cli, path):
+    rows = [(f"s{n}" if "s{n}" in path else n, n % 2, ["HC", "SZ", "relative"][n % 3]) for n in range(1, 19)]
+    pd.DataFrame(rows, columns=["id", "smoking_status", "diagnosis"]).to_csv(tmp_path / "t.csv", index=False)
+    for n, (_, _, group) in enumerate(rows, start=1):
+        save(tmp_path / path.format(n=n, group=group), np.full((3, 3, 3), n))
+    survey = started(cli, tmp_path)[1]
+    assert (survey.study.group.column, survey.study.group.patient, len(survey.sources)) == ("diagnosis", ["SZ"], 12)
+    for subject, sources in survey.sources.items():
+        assert next(iter(sources.values())).open().image.read().max() == int(subject.removeprefix("s"))
+
+
+def test_freesurfers_folder_gives_its_labels(tmp_path, cli, table):
+    for subject in table["participant_id"]:
+        for name in ("brain", "norm", "T1", "aparc+aseg", "aseg"):
+            save(tmp_path / f"subjects/{subject}/mri/{name}.mgz", np.ones((3, 3, 3)))
+    assert started(cli, tmp_path)[1].study.inputs["ventricle"].path == "subjects/{id}/mri/aseg.mgz"
+
+
+def test_a_row_for_each_visit_goes_to_that_visit_and_an_unclear_join_is_refused(tmp_path, cli):
+    (tmp_path / "participants.tsv").write_text("participant_id\tsession\tage\nsub-1\t1\t20\nsub-1\t2\t30\n")
+    for session in ("01", "02"):
+        save_scan(tmp_path / f"sub-1/ses-{session}/dwi/sub-1_ses-{session}_dwi")
+    assert started(cli, tmp_path)[1].roster.covariates["age"].tolist() == [20, 30]
+    for name in ("FA/2_1_FA.nii.gz", "stats/all_FA_skeletonised.nii.gz"):
+        save(tmp_path / "tbss" / name, np.ones((3, 3, 3)))
+    (tmp_path / "tbss/t.csv").write_text("id,group\n1,control\n2,patient\n")
+    assert "could be that of id 1 or 2" in cli("init", tmp_path / "tbss", status=2)
