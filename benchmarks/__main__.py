@@ -31,7 +31,8 @@ def updated(page: str, name: str, output: str) -> tuple[str, list[str]]:
             unplaced.append(table)
     for sentence in filter(None, _TABLE.sub("", output).splitlines()):
         section, count = re.subn(_any_numbers(sentence), sentence.replace("\\", r"\\"), section, count=1)
-        unplaced += [sentence] * (not count)
+        if not count:
+            unplaced.append(sentence)
     return page[:start] + section + page[end:], unplaced
 
 

@@ -63,7 +63,7 @@ def predict_on(
             validate_new_subjects, participants=participants.absolute(), inputs=inputs, centre=centre, workers=workers
         ),
     )
-    ids, notes = people.survey.roster.ids, merge_notes(people.survey.notes)
+    ids, notes = people.survey.roster.ids, list(map(str, merge_notes(people.survey.notes)))
     far = distance > 1
     for values in people.tables.values():
         far |= np.isnan(values).mean(axis=1) > 0.5

@@ -17,9 +17,10 @@ from neurocohort.jobs.stages.s5_cohort import assemble
 from neurocohort.jobs.validation.inputs import validate_study
 from neurocohort.pipeline.errors import DataError
 from neurocohort.storage.errors import DamagedError, InputError, Note, merge_notes, nearest_hint
-from neurocohort.storage.places import keep_only, names_in, write_file
+from neurocohort.storage.places import keep_only, names_in
 from neurocohort.storage.stores.atomic import read_attrs
 from neurocohort.storage.stores.datasets import load_store, save_dataset
+from neurocohort.storage.stores.notes import save_notes
 
 Until = Literal["native", "cohort"]
 
@@ -27,7 +28,7 @@ Until = Literal["native", "cohort"]
 class Outcome(NamedTuple):
     subjects: int
     results: dict[str, xr.Dataset]
-    notes: list[str]
+    notes: list[Note]
 
 
 def run(
@@ -95,7 +96,7 @@ def run_study(
                     _analyse(job)
         survey.notes += _leftovers(study, jobs)
         tell_notes()
-        write_file(study.out.notes, "".join(f"{note}\n" for note in merge_notes(survey.notes)).encode())
+        save_notes(study.out, merge_notes(survey.notes))
     if until is None:
         from neurocohort.jobs.report.page import write_report
 
@@ -148,16 +149,28 @@ def _leftovers(study: Study, jobs: Mapping[str, Job]) -> Iterator[Note]:
     """Name the stored results that this study file would not give."""
     for name in study.out.result_names():
         if name not in jobs:
-            yield Note(f"result `{name}`", "no longer in the study file. Its files are left as they were.")
+            yield Note(
+                f"result `{name}`",
+                "no longer in the study file. Its files are left as they were.",
+                "leftover-result",
+                "warning",
+            )
         elif read_attrs(study.out.result(name)).get("key") != jobs[name].key:
-            yield Note(f"result `{name}`", "out of date, with its model, maps and tables. Run it again.")
+            yield Note(
+                f"result `{name}`",
+                "out of date, with its model, maps and tables. Run it again.",
+                "stale-result",
+                "warning",
+            )
     maps = names_in(study.out.maps)
     for name, analysis in study.analyses.items():
         if (model := study.out.model(name)) not in analysis.stores(name, study.out) and read_attrs(model):
             text = "left from when the analysis was of another kind, as are that kind's maps and tables. Delete them."
-            yield Note(f"models/{model.name}", text)
+            yield Note(f"models/{model.name}", text, "leftover-model")
         others = tuple(f"{other}_" for other in study.analyses if other.startswith(f"{name}_"))
         for measure in sorted(set(study.image_measures) - set(analysis.chosen_measures(study))):
             longer = tuple(f"{name}_{other}_" for other in study.image_measures if other.startswith(f"{measure}_"))
             if any(file.startswith(f"{name}_{measure}_") and not file.startswith(others + longer) for file in maps):
-                yield Note(f"maps/{name}_{measure}_*", "out of date: the analysis no longer takes that measure.")
+                yield Note(
+                    f"maps/{name}_{measure}_*", "out of date: the analysis no longer takes that measure.", "stale-maps"
+                )

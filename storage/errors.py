@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 
 class InputError(Exception):
@@ -29,6 +29,11 @@ class Note(NamedTuple):
 
     source: str
     text: str
+    code: str  # what sort of thing it is, for programs
+    level: Literal["note", "warning"] = "note"  # a warning bears on what the results mean
+
+    def __str__(self) -> str:
+        return f"{self.source}: {self.text}"
 
 
 class Problems:
@@ -71,9 +76,9 @@ def nearest_hint(word: str, known: Sequence[str]) -> str:
     return f"Did you mean `{by_case[close[0]]}`?" if close else f"Known: {listed(known, 20) or 'none'}."
 
 
-def merge_notes(notes: Iterable[Sequence[str]]) -> list[str]:
-    """Word each distinct note once, with all of its sources."""
-    sources: dict[str, dict[str, None]] = {}
-    for source, text in notes:
-        sources.setdefault(text, {})[source] = None
-    return [f"{listed(names, 5)}: {text}" for text, names in sources.items()]
+def merge_notes(notes: Iterable[Note]) -> list[Note]:
+    """Give each distinct note once, with all of its sources."""
+    sources: dict[Note, dict[str, None]] = {}
+    for note in notes:
+        sources.setdefault(note._replace(source=""), {})[note.source] = None
+    return [note._replace(source=listed(names, 5)) for note, names in sources.items()]

@@ -65,7 +65,7 @@ class Analysis(Settings):
 
     def uses_of_measures(self, study: "Study") -> list[str]:
         measures = self.all_measures(study)
-        return [*measures, *["mask"] * bool(set(measures) & set(study.image_measures))]
+        return [*measures, *(["mask"] if set(measures) & set(study.image_measures) else [])]
 
     def records(self, study: "Study") -> object:
         """Give what its stores say of the study, beside its own settings."""

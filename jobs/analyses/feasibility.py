@@ -39,7 +39,7 @@ def _too_few(design: Design) -> Iterator[str]:
 
 
 def _site_problems(design: Design) -> Iterator[str]:
-    needs = ["leave-site-out"] * design.by_site + ["ComBat"] * design.demands.combat
+    needs = [name for name, used in (("leave-site-out", design.by_site), ("ComBat", design.demands.combat)) if used]
     if needs and len(design.sites) < 2:
         yield f"{' with '.join(needs)} needs two sites or more, from the key `site`, but there are {len(design.sites)}."
     if design.removes_site or design.by_site:
@@ -65,7 +65,7 @@ def _explains_groups(design: Design, names: list[str]) -> bool:
 
 def _confounded(design: Design) -> Iterator[str]:
     needs_site = design.sites and (design.removes_site or design.by_site or design.demands.permutations)
-    names = list(dict.fromkeys([SITE] * bool(needs_site) + design.adjust))
+    names = list(dict.fromkeys([SITE, *design.adjust] if needs_site else design.adjust))
     alone = [name for name in names if _explains_groups(design, [name])]
     for name in alone:
         yield (
@@ -135,8 +135,7 @@ def _warnings(design: Design) -> Iterator[str]:
             yield (
                 f"site {name} has only {'patients' if groups.all() else 'controls'}. The groups' difference cannot be "
                 "estimated there, nor told from the site's own effect."
-                + " It is not in the mean over the left-out sites."
-                * design.by_site
+                + (" It is not in the mean over the left-out sites." if design.by_site else "")
             )
     tested_by = design.exchangeability if design.demands.splits else Exchangeability(design.subjects)
     if design.demands.permutations and (count := tested_by.count_distinct()) < _FEW_PERMUTATIONS:

@@ -90,7 +90,7 @@ def validate_new_subjects(
             tables[name] = table.values[:, [position[feature] for feature in wanted]]
     if problems.found or survey.failures:
         hint = "Paths start from the participants table's folder; --input NAME=PATTERN gives others."
-        raise InputError(*problems.found, *survey.failures, *[hint] * bool(survey.failures))
+        raise InputError(*problems.found, *survey.failures, *([hint] if survey.failures else []))
     if roster.measures_motion:
         arguments = {subject: (sources,) for subject, sources in survey.sources.items()}
         quality, failures = for_subjects(workers, "Measuring motion", _quality, arguments)
@@ -155,4 +155,9 @@ def _centring(name: str, site: np.ndarray, known: Sequence[str], *, centre: bool
     if count < 2:
         raise InputError(f"Site {name} is new and has one scan, so centring would leave nothing of it.")
     text = f"centred on its own {count} scans, so each score depends on the others and on their mix of groups."
-    return Note(f"site {name}", text + " That is too few to centre well." * (count < _FEW_TO_CENTRE))
+    return Note(
+        f"site {name}",
+        text + (" That is too few to centre well." if count < _FEW_TO_CENTRE else ""),
+        "new-site",
+        "warning",
+    )

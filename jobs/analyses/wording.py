@@ -102,7 +102,7 @@ def splitting(splits: Any) -> str:
 
 
 def counted(count: Any, noun: str) -> str:
-    return f"{int(count):,} {noun}{'s' * (int(count) != 1)}"
+    return f"{int(count):,} {noun}{'' if int(count) == 1 else 's'}"
 
 
 def _splines(result: xr.Dataset) -> str:

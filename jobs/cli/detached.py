@@ -38,7 +38,7 @@ def submit(
         "memory-limit": memory_limit,
     }
     options = [f"--{name}={value}" for name, value in values.items() if value is not None]
-    options += [*(f"--only={name}" for name in only or ()), *["--new-template"] * new_template]
+    options += [f"--only={name}" for name in only or ()] + (["--new-template"] if new_template else [])
     with exit_status():
         study = load_study(file)
         started = detach(["run", str(study.file), "--dashboard", *options], study.out)

@@ -158,9 +158,8 @@ class Study(Settings):
 
     def inputs_for(self, measures: Sequence[str]) -> dict[str, Input]:
         """Give the inputs that it takes to bring these measures into the common space."""
-        needed = [
-            self.measures[name] for name in [*measures, *[self.registered_by] * self.is_registered(measures)] if name
-        ]
+        driving = [self.registered_by] if self.registered_by and self.is_registered(measures) else []
+        needed = [self.measures[name] for name in [*measures, *driving]]
         if self.is_registered(measures) and any(entry is self.scan for entry in needed):
             needed += [self.inputs[name] for name in self.anatomies]
         return {name: entry for name, entry in self.inputs.items() if any(entry is each for each in needed)}
@@ -196,7 +195,7 @@ class Study(Settings):
         taken = {
             *RESERVED,
             *(["family"] if self.family else []),
-            *[DISTORTION] * bool(self.anatomies),
+            *([DISTORTION] if self.anatomies else []),
             *self._scan_measures,
             *(f"{name}_feature" for name in self.inputs),
         }

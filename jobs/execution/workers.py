@@ -19,6 +19,7 @@ from neurocohort.jobs.execution.cluster.preflight import check_files, check_soft
 from neurocohort.jobs.execution.runs.alarm import Alarm
 from neurocohort.jobs.execution.runs.journal import Journal
 from neurocohort.jobs.execution.runs.records import BEAT_SECONDS, Stage
+from neurocohort.storage.errors import Note
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores.output import Output
 
@@ -111,7 +112,7 @@ class Workers:
         self._console.print(text)
         self.journal.log(text)
 
-    def _warn(self, warnings: Sequence[str]) -> None:
+    def _warn(self, warnings: Sequence[Note]) -> None:
         for text in warnings:
             self.say(f"Warning: {text}")
 

@@ -81,9 +81,11 @@ def _input(name: str, entry: Mapping[str, Any], done: Mapping[str, Any]) -> Iter
             yield f"In {count:,} scans, the b0 was undistorted against the anatomy (Ardekani et al. 2011)."
     elif entry["kind"] in ("t1", "t2"):
         how = "a regularised least-squares solve" if entry["fusion"] == "solve" else "averaging"
-        steps = [f"fused from {len(entry['path'])} thick-slice scans by {how}"] * (len(entry["path"]) > 1)
-        steps += ["cut out by its mask"] if entry["mask"] else ["skull-stripped"] * entry["extract_brain"]
-        steps += ["corrected for bias (Tustison et al. 2010)"] * entry["correct_bias"]
+        steps = [f"fused from {count} thick-slice scans by {how}"] if (count := len(entry["path"])) > 1 else []
+        if entry["mask"] or entry["extract_brain"]:
+            steps.append("cut out by its mask" if entry["mask"] else "skull-stripped")
+        if entry["correct_bias"]:
+            steps.append("corrected for bias (Tustison et al. 2010)")
         yield f"Each {entry['kind'].upper()} was {joined([*steps, 'scaled to a median of 1'])}."
     elif entry["kind"] == "ventricles":
         if grown := done.get("grown"):

@@ -22,10 +22,9 @@ from neurocohort.jobs.report.side_by_side import side_by_side
 from neurocohort.storage.places import Place, names_in, read_file, remove, write_file
 from neurocohort.storage.stores.atomic import read_attrs
 from neurocohort.storage.stores.datasets import load_cohort_labels, load_store
+from neurocohort.storage.stores.notes import load_notes
 
 _OPENING_LINES, _MOST_NOTES = 2, 200
-# Notes that bear on what the results mean, by their source.
-_WARNING = re.compile("(analysis `|result `|quality|template|b-values|harmonics|measure `)|.*identical")
 _SCRIPTS = "surface_viewer.js", "volume_viewer.js"
 
 
@@ -63,11 +62,11 @@ def write_report(study: Study, *more_warnings: str, figure_format: str = "png") 
         _save_figures(
             out.figures, {"side-by-side": compared} | {each.name: each.parts for each in sections}, figure_format
         )
-    notes = (read_file(out.notes) or b"").decode().splitlines()
+    notes = load_notes(out)
     cautions = [
         f"{each.name}: {line}" for each in sections for line in each.lines[_OPENING_LINES:] if isinstance(line, Caution)
     ]
-    others = [note for note in notes if not _WARNING.match(note)]
+    others = [str(note) for note in notes if note.level != "warning"]
     methods = [
         preparation(cohort),
         *(f"{name}: {study.analyses[name].methods(each)}" for name, each in results.items()),
@@ -78,7 +77,7 @@ def write_report(study: Study, *more_warnings: str, figure_format: str = "png") 
     html = environment.from_string(_resource("page.html.jinja")).render(
         title=study.title or study.file.stem,
         sections=sections,
-        warnings=[*more_warnings, *filter(_WARNING.match, notes), *cautions],
+        warnings=[*more_warnings, *(str(note) for note in notes if note.level == "warning"), *cautions],
         notes=others[:_MOST_NOTES],
         more_notes=len(others[_MOST_NOTES:]),
         cohort=cohort_table(cohort, study.covariates),

@@ -28,7 +28,10 @@ def quality_section(quality: xr.Dataset) -> list[Part]:
     values = np.column_stack([quality[name].values for name in measures])
     count = min(max(_LISTED, flagged), quality.sizes["shown"])
     rows = [
-        [subject, *(_shown(value) + " !" * mark for value, mark in zip(row, marks.tolist(), strict=True))]
+        [
+            subject,
+            *(f"{_shown(value)} !" if mark else _shown(value) for value, mark in zip(row, marks.tolist(), strict=True)),
+        ]
         for subject, row, marks in zip(quality["subject"].values[:count], values, marked, strict=False)
     ]
     caption = (
@@ -46,7 +49,7 @@ def quality_section(quality: xr.Dataset) -> list[Part]:
     tiles = []
     for row, picture in enumerate(quality["picture"].values):
         imsave(content := io.BytesIO(), picture, vmin=0, vmax=255, cmap="gray", format="png")
-        why = f": {quality['worst_measure'].values[row]}" * bool(quality["flagged"][row])
+        why = f": {quality['worst_measure'].values[row]}" if quality["flagged"][row] else ""
         tiles.append(Picture(f"{quality['subject'].values[row]}{why}", base64.b64encode(content.getvalue()).decode()))
     what = f"`{quality.attrs['settings']['shown']}` in each scan's own space, worst first"
     return [*parts, Sheet(f"{what}: from above, from behind and from the right.", tiles)]

@@ -44,7 +44,7 @@ def ingest(survey: ValidatedStudy, workers: Workers) -> Digests:
     for subject, attrs in zip(survey.sources, read_each_attrs(stores), strict=True):
         digests[subject] = {measure: entry["digest"] for measure, entry in attrs["maps"].items()}
         levels[subject] = {measure: attrs["maps"][measure]["level"] for measure in study.image_measures}
-        survey.notes += [Note(subject, text) for text in attrs["notes"]]
+        survey.notes += [Note(subject, text, "preprocessing") for text in attrs["notes"]]
         survey.quality[subject] = attrs.get("quality", {})
         survey.prepared.update(attrs.get("prepared", ()))
         survey.scan_keys[subject] = attrs.get("scan_key", attrs["key"])
@@ -68,7 +68,8 @@ def _store(sources: dict[str, Source], target: Place, staging: Place, attrs: dic
         parts = (scan[name].values for name in ("fa", "md", "v1", "bval", "bvec"))
         attrs = attrs | {"scan_key": key_of(*parts, scan.attrs["affine"])}
     done = [step for each in inputs.values() for step in each.attrs.get("prepared", ())]
-    done += ["undistorted"] * (DISTORTION in inputs and any(each.attrs.get("link") for each in inputs.values()))
+    if DISTORTION in inputs and any(each.attrs.get("link") for each in inputs.values()):
+        done.append("undistorted")
     done += ["edited" if "corrected" in source.paths else "grown" for source in sources.values() if source.exports]
     known = {name: value for name, value in quality.items() if np.isfinite(value)}
     save_subject(inputs, target, staging, attrs | {"notes": notes, "quality": known, "prepared": done})
@@ -91,7 +92,7 @@ def _flag_copies(survey: ValidatedStudy, digests: Digests) -> None:
     for same in owners.values():
         if len(same) > 1:
             text = "these have identical images. A copy on both sides of a split inflates accuracy; exclude it."
-            survey.notes.append(Note(listed(same), text))
+            survey.notes.append(Note(listed(same), text, "duplicates", "warning"))
 
 
 def _flag_other_units(survey: ValidatedStudy, levels: dict[str, dict[str, float]]) -> None:
@@ -102,4 +103,4 @@ def _flag_other_units(survey: ValidatedStudy, levels: dict[str, dict[str, float]
         if odd.any():
             who = listed(f"{name} ({level:.3g})" for name, level, flag in zip(levels, found, odd, strict=True) if flag)
             text = f"its larger values are near {usual:.3g} in most subjects, but not in {who}. Are the units the same?"
-            survey.notes.append(Note(f"measure `{measure}`", text))
+            survey.notes.append(Note(f"measure `{measure}`", text, "units", "warning"))

@@ -45,13 +45,13 @@ def register_subjects(survey: ValidatedStudy, digests: Digests, workers: Workers
     typical = np.median(fits)
     if typical < POOR_CORRELATION:
         text = f"the scans' median correlation with it is only {typical:.2f}. Look at maps/template.nii.gz."
-        survey.notes.append(Note("template", text))
+        survey.notes.append(Note("template", text, "poor-template", "warning"))
     for row in np.flatnonzero(fits < typical - _BELOW_MEDIAN):
         text = f"correlates only {fits[row]:.2f} with the template (median {typical:.2f}). Look at the scan."
-        survey.notes.append(Note(survey.roster.ids[row], text))
+        survey.notes.append(Note(survey.roster.ids[row], text, "poor-registration"))
     if gone := set(read_attrs(out.template).get("subjects", ())) - set(survey.roster.ids):
         text = f"built with {listed(sorted(gone))}, now left out. If their scans were bad, use --new-template."
-        survey.notes.append(Note("template", text))
+        survey.notes.append(Note("template", text, "template-subjects", "warning"))
 
 
 def _register(out: Output, subject: str, measure: str, method: Method, attrs: dict[str, Any]) -> None:

@@ -79,7 +79,7 @@ def _notes(quality: xr.Dataset) -> list[Note]:
             f"{a} ({b})" for a, b in zip(flagged["subject"].values, flagged["worst_measure"].values, strict=True)
         )
         text = f"far worse than the others, and still included: {who}. See the report, and `exclude` any."
-        notes.append(Note("quality", text))
+        notes.append(Note("quality", text, "quality-outliers", "warning"))
     for name in quality["measure"].values[quality["group_p_value"] < 0.05] if "group_p_value" in quality else ():
         medians = (np.nanmedian(quality[name].values[quality["group"] == side]) for side in ("patient", "control"))
         text = (
@@ -87,8 +87,12 @@ def _notes(quality: xr.Dataset) -> list[Note]:
                 name, *medians, float(quality["group_p_value"].sel(measure=name))
             )
         )
-        advice = " Consider `motion` among the `covariates`." * (name == "motion")
-        notes.append(Note("quality", f"{text}which can look like a difference in the brain.{advice}"))
+        advice = " Consider `motion` among the `covariates`." if name == "motion" else ""
+        notes.append(
+            Note(
+                "quality", f"{text}which can look like a difference in the brain.{advice}", "quality-differs", "warning"
+            )
+        )
     return notes
 
 

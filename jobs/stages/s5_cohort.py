@@ -68,7 +68,7 @@ def assemble(survey: ValidatedStudy, digests: Digests, workers: Workers) -> xr.D
         write_dataset(dataset, draft.store, kind="cohort")
         draft.publish()
     cohort = load_cohort_labels(out.cohort)
-    survey.notes += [Note(*note) for note in cohort.attrs["notes"]]
+    survey.notes += [Note(source, text, "mask") for source, text, *_ in cohort.attrs["notes"]]
     if space:
         write_nifti(out.maps / "mask.nii.gz", cohort["mask"].values, space.affine, dtype="uint8")
     if transforms:

@@ -30,9 +30,19 @@ def suspect_features(roster: Participants, path: Path, table: FeatureTable) -> I
         if len(np.unique(row)) > 3:
             owners.setdefault(row.tobytes(), []).append(subject)
     if copies := [" = ".join(same) for same in owners.values() if len(same) > 1]:
-        yield Note(str(path), f"identical rows ({listed(copies)}). A copy on both sides of a split inflates accuracy.")
+        yield Note(
+            str(path),
+            f"identical rows ({listed(copies)}). A copy on both sides of a split inflates accuracy.",
+            "duplicates",
+            "warning",
+        )
     if roster.patient is not None and 1 < roster.patient.sum() < len(roster.ids) - 1:
         flat = [np.ptp(table.values[side], axis=0) == 0 for side in (roster.patient, ~roster.patient)]
         if (given_away := flat[0] & flat[1] & (np.ptp(table.values, axis=0) > 0)).any():
             names = listed(np.array(table.names)[given_away])
-            yield Note(str(path), f"{names}: one value in patients and another in controls. Is it the diagnosis?")
+            yield Note(
+                str(path),
+                f"{names}: one value in patients and another in controls. Is it the diagnosis?",
+                "label-as-feature",
+                "warning",
+            )

@@ -73,10 +73,12 @@ def validate_study(study: Study) -> ValidatedStudy:
         survey.notes += atlas.notes if (atlas := study.read_atlas()) else []
     for name, analysis in study.analyses.items() if roster_is_sound else ():
         with problems.gather(f"{study.file}: analysis `{name}`: "):
-            survey.notes += [Note(f"analysis `{name}`", text) for text in analysis.check(study, survey.roster)]
+            survey.notes += [
+                Note(f"analysis `{name}`", text, "design", "warning") for text in analysis.check(study, survey.roster)
+            ]
     if study.aligned_measures and study.registered_by:
         text = "registered measures are put on the aligned maps' grid, which has to be in the template's space."
-        survey.notes.append(Note(str(study.file), text))
+        survey.notes.append(Note(str(study.file), text, "mixed-spaces"))
     if problems.found:
         raise InputError(*problems.found, *survey.failures)
     return survey
@@ -141,16 +143,18 @@ def _open_input(survey: ValidatedStudy, name: str) -> dict[str, Headers]:
             _look_at_scan(survey, subject, opened)
             headers[subject] = opened
             survey.sources[subject][name] = source
-            place = os.path.relpath(found, study.file.parent) + f"#{source.volume}" * (source.volume is not None)
+            place = os.path.relpath(found, study.file.parent) + (
+                f"#{source.volume}" if source.volume is not None else ""
+            )
             survey.keys[subject].append(key_of(name, method, place, file_marks(opened.files)))
-            survey.notes += [Note(subject, f"input `{name}`: {note.text}") for note in opened.notes]
+            survey.notes += [Note(subject, f"input `{name}`: {note.text}", *note[2:]) for note in opened.notes]
     if absent:
         spare = unclaimed_files(patterns["path"], study, {path for path, _ in owners})
         problems.add(
             f"Input `{name}` has no file for {len(absent)} of {len(roster.ids)} subjects: "
             f"{listed(f'{subject} ({path})' for subject, path in absent.items())}."
             + (f" Files that fit the pattern but no subject of the study: {listed(spare, 5)}." if spare else "")
-            + " A path takes {id} or {column}, not wildcards." * ("*" in patterns["path"])
+            + (" A path takes {id} or {column}, not wildcards." if "*" in patterns["path"] else "")
         )
     survey.failures += problems.found
     _refuse_shared_files(owners, roster)
@@ -207,7 +211,7 @@ def _open_segmentations(survey: ValidatedStudy, name: str, settings: VentriclesI
             survey.keys[subject].append(key_of(name, settings.scan, settings.use_template, list(source.paths), marks))
             failed.remove(subject)
     for key in settings.patterns.keys() - used:
-        survey.notes.append(Note(f"input `{name}`", f"no subject has a file under `{key}`."))
+        survey.notes.append(Note(f"input `{name}`", f"no subject has a file under `{key}`.", "unused-key"))
     survey.failures += problems.found
     return failed
 
@@ -251,6 +255,8 @@ def _on_one_grid(survey: ValidatedStudy, headers: dict[str, Headers]) -> dict[st
                     f"{common.describe()}. Resample it, or take `aligned` off to have the maps registered."
                 )
                 continue
-            survey.notes.append(Note(subject, "an aligned map has its axes in another order, and is reordered."))
+            survey.notes.append(
+                Note(subject, "an aligned map has its axes in another order, and is reordered.", "reordered")
+            )
         kept[subject] = opened
     return kept

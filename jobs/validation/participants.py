@@ -101,7 +101,7 @@ def read_participants(study: "Study", problems: Problems, *, numeric: Mapping[st
             name, size = Counter(dict(zip(persons, family.tolist(), strict=True)).values()).most_common(1)[0]
             if size > _LARGE_FAMILY:
                 text = f"family {name} has {size} members. If that means no relatives, leave those cells empty."
-                notes.append(Note(str(table.path), text))
+                notes.append(Note(str(table.path), text, "large-family"))
     if person is not None and patient is not None and (both := sorted(set(person[patient]) & set(person[~patient]))):
         problems.add(f"{table.path}: these persons have scans in both groups: {listed(both)}.")
     covariates = {name: values for name, values in found.items() if values is not None}
@@ -114,10 +114,10 @@ def read_participants(study: "Study", problems: Problems, *, numeric: Mapping[st
                 f"`{name}` has few values ({listed(as_labels(np.unique(values)))}), so they are taken as categories. "
                 f"If they are amounts, write `covariates: {{{name}: spline}}`."
             )
-            notes.append(Note(str(table.path), text))
+            notes.append(Note(str(table.path), text, "coded-covariate"))
         with problems.gather(f"{table.path}: "):
             odd = _oddities(name, as_labels(values) if is_label else values, ids)
-            notes += [Note(str(table.path), text) for text in odd]
+            notes += [Note(str(table.path), text, "odd-covariate") for text in odd]
     left_out = sorted(set(everyone) - set(ids))
     return Participants(table, ids, patient, site, person, family, covariates, forms, left_out, notes, bool(measured))
 
@@ -149,7 +149,7 @@ def _in_groups(table: Table, study: "Study", notes: list[Note], problems: Proble
         problems.raise_any()
     if not kept.all():
         others = _counted([cell for cell, is_in in zip(cells, kept, strict=True) if not is_in])
-        notes.append(Note(str(table.path), f"rows in neither group are left out: {others}."))
+        notes.append(Note(str(table.path), f"rows in neither group are left out: {others}.", "other-groups"))
     return table.select(np.flatnonzero(kept).tolist()), patient[kept]
 
 

@@ -20,14 +20,17 @@ def short_scans(roster: Participants, volumes: Mapping[str, int]) -> Iterator[No
         usual = max(lengths[site_of.get(subject)].items(), key=lambda item: item[::-1])[0]
         if count < usual:
             text = f"{count} volumes where others have {usual}. The scan may have been cut short."
-            yield Note(subject, text + " It is not in this study." * (subject not in site_of))
+            yield Note(subject, text + (" It is not in this study." if subject not in site_of else ""), "short-scan")
 
 
 def other_shells(tables: Iterable[np.ndarray]) -> Iterator[Note]:
     if len(found := Counter(listed(round(b, -2) for b in shells(bval)) for bval in tables)) > 1:
         kinds = "; ".join(f"b = {values} in {count}" for values, count in found.most_common(5))
         yield Note(
-            "b-values", f"they differ ({kinds}), and every measure with them. Let `site` tell the protocols apart."
+            "b-values",
+            f"they differ ({kinds}), and every measure with them. Let `site` tell the protocols apart.",
+            "b-values",
+            "warning",
         )
 
 
@@ -35,4 +38,4 @@ def unlike_harmonics(fits: Iterable[tuple[int, int]]) -> Iterator[Note]:
     if len(counts := Counter(fits)) > 1:
         found = listed(f"order {order} at b = {b} in {count}" for (b, order), count in counts.most_common())
         text = f"they differ between the scans ({found}), and `gfa` and `gn` with them. `harmonics` can set one fit."
-        yield Note("harmonics", text)
+        yield Note("harmonics", text, "harmonics", "warning")

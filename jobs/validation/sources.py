@@ -101,7 +101,9 @@ class Source:
             raise InputError(f"{image.path} {error}") from None
         if len(shells(gradients.bval)) > 1:
             fitted, every = listed(shells(gradients.bval[used])), listed(shells(gradients.bval))
-            notes.append(Note(str(image.path), f"of the shells b = {every}, the tensor is fitted to {fitted}."))
+            notes.append(
+                Note(str(image.path), f"of the shells b = {every}, the tensor is fitted to {fitted}.", "shells")
+            )
         mask, sidecar, corrected = (
             self._open_mask(image, "mask"),
             read_sidecar(image, notes),
@@ -109,7 +111,11 @@ class Source:
         )
         if corrected and settings.correct_motion is None:
             notes.append(
-                Note(str(image.path), f"taken to be corrected by {corrected.program}, and not corrected again.")
+                Note(
+                    str(image.path),
+                    f"taken to be corrected by {corrected.program}, and not corrected again.",
+                    "already-corrected",
+                )
             )
         files += [file for each in (mask, sidecar, corrected) if each for file in each.files]
         return Headers(image, gradients, mask, files, notes, harmonics, sidecar, corrected)

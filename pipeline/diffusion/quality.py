@@ -49,7 +49,9 @@ def gradient_fit(fa: Volume, v1: np.ndarray, frame: np.ndarray) -> tuple[float, 
         steps = (own @ frame)[:, order] * signs @ to_voxels.T * _STEP * np.median(fa.voxel_sizes)
         ahead = tuple(np.rint([voxels + steps, voxels - steps]).clip(0, np.array(fa.shape) - 1).astype(int).T)
         shown = np.multiply(signs, np.sign(sum(signs)))
-        name = ", ".join("-" * (sign < 0) + "xyz"[axis] for axis, sign in zip(order, shown.tolist(), strict=True))
+        name = ", ".join(
+            ("-" if sign < 0 else "") + "xyz"[axis] for axis, sign in zip(order, shown.tolist(), strict=True)
+        )
         scores[name] = float(np.sum(fa.data[ahead] * np.einsum("vsa,va->vs", v1[ahead], own) ** 4))
     best = max(scores, key=scores.__getitem__)
     return scores["x, y, z"] / max(scores[best], 1e-30), best

@@ -42,7 +42,9 @@ def read_atlas(image_path: Path, names_path: Path | None) -> Atlas:
     notes = list(image.notes)
     names = read_names(names_path, notes) if names_path else {}
     if names_path and (unnamed := [int(label) for label in np.unique(labels[labels != 0]) if label not in names]):
-        notes.append(Note(str(names_path), f"has no name for label {listed(unnamed)} of {image.path.name}."))
+        notes.append(
+            Note(str(names_path), f"has no name for label {listed(unnamed)} of {image.path.name}.", "atlas-names")
+        )
     return Atlas(labels, image.grid.affine, names, notes)
 
 

@@ -55,7 +55,7 @@ def read_features(path: Path, *, id_column: str, subjects: Sequence[str], others
         raise InputError(f"{path} has no value at all for {empty}. Fill them in, or leave those subjects out.")
     if missing.any():
         text = f"{missing.sum()} values are missing ({_where(subjects, missing)}); training means fill them."
-        notes.append(Note(str(path), text))
+        notes.append(Note(str(path), text, "missing-values"))
     return FeatureTable(names, values, notes)
 
 
@@ -75,7 +75,7 @@ def match_ids(
         )
     notes = []
     if spare:
-        notes.append(Note(str(path), f"rows that match no participant are left out: {listed(spare)}."))
+        notes.append(Note(str(path), f"rows that match no participant are left out: {listed(spare)}.", "spare-rows"))
     return [rows[name] for name in subjects], notes
 
 

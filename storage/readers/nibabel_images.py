@@ -75,9 +75,11 @@ def _world_affine(source: Any, path: Path, orientation: Orientation | None, note
         sform, sform_code = source.header.get_sform(coded=True)
         qform, qform_code = source.header.get_qform(coded=True)
         if sform_code and qform_code and not np.allclose(sform, qform, atol=0.01):
-            notes.append(Note(str(path), "qform and sform disagree; the sform is used."))
+            notes.append(Note(str(path), "qform and sform disagree; the sform is used.", "qform-sform"))
         if source.header["xyzt_units"] & 7 in (1, 3):
-            notes.append(Note(str(path), "the header's unit is not millimetres, but its sizes are read as such."))
+            notes.append(
+                Note(str(path), "the header's unit is not millimetres, but its sizes are read as such.", "image-unit")
+            )
         if sform_code or qform_code:
             return affine
     elif isinstance(source, nib.MGHImage) or (
@@ -90,6 +92,7 @@ def _world_affine(source: Any, path: Path, orientation: Orientation | None, note
                 str(path),
                 "the header does not say which side is left; taken as radiological (first axis right to left). "
                 "Set `orientation: radiological` or `neurological` on the input to settle it.",
+                "orientation",
             )
         )
     if (affine[0, 0] > 0) != (orientation == "neurological"):

@@ -29,7 +29,7 @@ def read_sidecar(image: Image, notes: list[Note]) -> Sidecar:
     try:
         fields = dict(json.loads(read_text(path, notes, limit=MAX_SIDECAR_BYTES)))
     except (InputError, ValueError, TypeError, RecursionError):
-        notes.append(Note(str(path), "its sidecar is no readable JSON, and is not used."))
+        notes.append(Note(str(path), "its sidecar is no readable JSON, and is not used.", "sidecar"))
         return Sidecar(files=(path,))
     phase, thickness = (
         str(fields.get("PhaseEncodingDirection", fields.get("PhaseEncodingAxis"))),
@@ -55,7 +55,7 @@ def find_correction(image: Image, notes: list[Note]) -> Corrected | None:
     try:
         return _find_correction(image)
     except InputError as error:
-        notes.append(Note(str(image.path), f"its motion is not known. {error}"))
+        notes.append(Note(str(image.path), f"its motion is not known. {error}", "motion-unknown"))
         return Corrected("another program")
 
 

@@ -39,7 +39,9 @@ def read_text(path: Path, notes: list[Note], *, limit: int) -> str:
         if marked:
             raise InputError(f"{path} begins as {marked} but does not go on so. Save it as UTF-8.") from None
         text = raw.decode("cp1252", errors="replace")
-        notes.append(Note(str(path), "not UTF-8, so read as Windows-1252. If letters look wrong, save it as UTF-8."))
+        notes.append(
+            Note(str(path), "not UTF-8, so read as Windows-1252. If letters look wrong, save it as UTF-8.", "encoding")
+        )
     if "\0" in text:
         raise InputError(f"{path} is not a text file.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -33,7 +33,7 @@ def save_subject(inputs: Mapping[str, xr.Dataset], target: Place, staging: Place
                 maps[measure] = {
                     "group": group,
                     "affine": affine,
-                    "digest": key_of(values.values, affine, *[link] * bool(link)),
+                    "digest": key_of(values.values, affine, *([link] if link else [])),
                     "level": _level(values.values),
                 } | ({"link": link} if link else {})
             elif "sides" in values.attrs:

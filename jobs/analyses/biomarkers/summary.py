@@ -47,14 +47,10 @@ def summary(result: xr.Dataset) -> list[str]:
     chosen = (usual["selected"] / count).to_series().sort_values(ascending=False, kind="stable")
     none = int(usual["none_selected"]) / count
     often = [f"{name} ({rate:.0%})" for name, rate in chosen.items() if rate >= 0.5]
-    lines.append(
-        (
-            f"Chosen in most training sets: {', '.join(often)}."
-            if often
-            else "No measure is chosen in most training sets."
-        )
-        + f" In {none:.0%} none passed, and all were used." * (none >= 0.01)
+    line = (
+        f"Chosen in most training sets: {', '.join(often)}." if often else "No measure is chosen in most training sets."
     )
+    lines.append(f"{line} In {none:.0%} none passed, and all were used." if none >= 0.01 else line)
     lines.append(
         f"{who(result)}; densities of {', '.join(result['measure'].values)}, without registration; "
         f"{adjustment(result)}; {counted(count, 'random split')} at each training share."
@@ -65,8 +61,7 @@ def summary(result: xr.Dataset) -> list[str]:
         lines.append(
             f"{fibres.sum():,} fibres of two {'full' if result.attrs['tracking']['full'] else 'cylindrical'} tensors; "
             f"the filter broke down at {broken.sum():,} of their ends."
-            + f" Look at {listed(worst)}, where that was common."
-            * bool(worst.size)
+            + (f" Look at {listed(worst)}, where that was common." if worst.size else "")
         )
     return lines
 
@@ -90,8 +85,7 @@ def methods(result: xr.Dataset) -> str:
     return (
         f"{who(result)} were classified without registration, from the densities of {joined(settings['measures'])} in "
         f"{settings['bins']} bins (Rathi et al. 2010)."
-        + " Fibres were traced with a two-tensor unscented Kalman filter."
-        * ("fibers" in result)
+        + (" Fibres were traced with a two-tensor unscented Kalman filter." if "fibers" in result else "")
         + f" {joined(names)} were trained on {joined(shares)} of the cohort, in {settings['splits']['count']:,} "
         f"random splits each, with {adjustment(result).replace('adjusted', 'adjustment')}. Measures were chosen in "
         f"each training set by a maximum mean discrepancy test.{decision_threshold(result)} "

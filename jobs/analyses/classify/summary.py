@@ -14,7 +14,7 @@ from neurocohort.jobs.analyses.wording import (
 )
 
 _NAMES = {"shrinkage": "LDA with Ledoit–Wolf shrinkage", "ridge": "ridge (penalty tuned in each training set)"}
-_STANDARDISATION = {"none": [], "zscore": ["z-scoring"], "pooled": ["pooled standardisation"]}
+_STEPS = {"none": [], "combat": ["ComBat"], "zscore": ["z-scoring"], "pooled": ["pooled standardisation"]}
 
 
 def summary(result: xr.Dataset) -> list[str]:
@@ -51,8 +51,8 @@ def _how(result: xr.Dataset) -> str:
     classifier = _NAMES.get(settings["classifier"]) or pca_lda(settings["components"])
     steps = [
         f"{classifier} on {' joined with '.join(settings['measures'])}",
-        *_STANDARDISATION[settings["standardize"]],
-        *["ComBat"] * (settings["harmonize"] == "combat"),
+        *_STEPS[settings["standardize"]],
+        *_STEPS[settings["harmonize"]],
         adjustment(result),
         splitting(settings["splits"]),
     ]
@@ -68,9 +68,9 @@ def methods(result: xr.Dataset) -> str:
         f"{pca_lda(settings['components'])}, after {'Ardekani et al. 2011' if is_theirs else 'Caan et al. 2006'}"
     )
     classifier = _NAMES.get(settings["classifier"], classifier)
-    steps = ["ComBat"] * (settings["harmonize"] == "combat") + _STANDARDISATION[settings["standardize"]]
+    steps = _STEPS[settings["harmonize"]] + _STEPS[settings["standardize"]]
     return (
         f"{who(result)} were classified from {joined(measures)} by {classifier}."
-        + " The measures' scores were joined by a second LDA." * (len(measures) > 1)
+        + (" The measures' scores were joined by a second LDA." if len(measures) > 1 else "")
         + f" {in_training(result, *steps, 'the classifier')} {permutation_method(result)}"
     )

@@ -186,5 +186,6 @@ def _who_was_pruned(result: xr.Dataset) -> list[Table]:
         if number
     ]
     caption = "Who was pruned. That is no evidence of a wrong diagnosis: where groups overlap, someone always is."
-    caption += f" These are the first of {len(rows)}; the exported table has all." * (len(rows) > _MOST_LISTED)
+    if len(rows) > _MOST_LISTED:
+        caption += f" These are the first of {len(rows)}; the exported table has all."
     return [Table(caption, ["Subject", "Group", "Round", "Still misclassified"], rows[:_MOST_LISTED])] if rows else []

@@ -73,7 +73,7 @@ def _brains(job: Job, subjects: list[Labelled], *, needed: bool) -> np.ndarray |
     if lacking and needed:
         whose = "" if len(lacking) == len(subjects) else f" of {listed(lacking)}"
         text = f"the labels{whose} hold no brain, so nobody is scaled by its size. The input's `mask` can give one."
-        job.survey.notes.append(Note(f"input `{job.measures[0]}`", text))
+        job.survey.notes.append(Note(f"input `{job.measures[0]}`", text, "no-brain"))
     return None if lacking else np.array([each.entry["brain"] for each in subjects])
 
 

@@ -95,7 +95,7 @@ def _scene(
 
 
 def _tested(result: xr.Dataset, title: str, difference: np.ndarray) -> dict[str, np.ndarray]:
-    unit = ", mm" * ("faces" in result)
+    unit = ", mm" if "faces" in result else ""
     colours = {title + unit: difference}
     if (passing := result["p_fwe"].values < ALPHA).any():
         colours[f"{title}{unit}, where the family-wise p is below {ALPHA:g}"] = difference * passing
@@ -145,7 +145,7 @@ def _model(result: xr.Dataset) -> Picture:
     ):
         for values, colour in zip(result[key], ("control", "apparent"), strict=False):
             axes.plot(result["modes"], values, ".-", color=COLOURS[colour], label=f"to the {values['against'].item()}")
-        axes.set(xlabel="Modes", ylabel="Mean distance" + ", mm" * ("faces" in result), title=title, ylim=0)
+        axes.set(xlabel="Modes", ylabel="Mean distance" + (", mm" if "faces" in result else ""), title=title, ylim=0)
     errors[0].legend(frameon=False)
     caption = (
         "Generalisation: how far a shape is from what a model without that person makes of it. Specificity: how far a "

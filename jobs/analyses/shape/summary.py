@@ -30,7 +30,9 @@ def shape_summary(result: xr.Dataset) -> list[str]:
     found = (
         f"Procrustes distance {float(result['procrustes_distance']):.3g}, Goodall's F {float(result['goodall_f']):.2f}"
     )
-    found += ", of which only F counts size" * (settings["size"] == "keep")
+    differ = "The groups' mean shapes differ"
+    if settings["size"] == "keep":
+        differ, found = "The groups' mean shapes or sizes differ", f"{found}, of which only F counts size"
     low, high = result["interval"].sel(metric="balanced_accuracy").values
     tested = f", p = {float(result['accuracy_p_value']):.2g}" if settings["permutations"] else ""
     if tested and too_few(result, "distinct_permutations"):
@@ -39,7 +41,7 @@ def shape_summary(result: xr.Dataset) -> list[str]:
         _verdict(
             result,
             "p_value",
-            f"The groups' mean shapes{' or sizes' * (settings['size'] == 'keep')} differ",
+            differ,
             "No difference in mean shape",
             found,
         ),
@@ -66,7 +68,8 @@ def asymmetry_summary(result: xr.Dataset) -> list[str]:
     what, more = "the extent of asymmetry", float(result["extent_difference"])
     extent = f"held out, patients' less controls' is {more:.2f} mm"
     angle = f"{float(result['angle']):.0f} degrees between them"
-    angle += ", which means little as a group shows no asymmetry" * bool((result["cohort_p_value"] >= ALPHA).any())
+    if (result["cohort_p_value"] >= ALPHA).any():
+        angle += ", which means little as a group shows no asymmetry"
     return [
         _verdict(result, "p_value", f"The groups differ in {what}", f"No difference in {what}", extent),
         _verdict(result, "angle_p_value", "Their directions of asymmetry differ", "No difference in direction", angle),
@@ -113,14 +116,16 @@ def _volumes(result: xr.Dataset) -> list[str]:
     if "volume_ratio" not in result:
         return []
     sides = zip(*(result[key].values for key in ("side", "volume_ratio", "volume_p_value")), strict=True)
-    each = [f"{ratio:.2f}{f' on the {side}' * (side != 'single')} (p = {p:.2g})" for side, ratio, p in sides]
+    each = [f"{ratio:.2f}{'' if side == 'single' else f' on the {side}'} (p = {p:.2g})" for side, ratio, p in sides]
     return [f"Patients' volume over controls', not scaled by the brain: {' and '.join(each)}."]
 
 
 def named(flags: xr.DataArray) -> list[str]:
     """Name the structures that are flagged in (subject, side)."""
     subjects, sides = flags["subject"].values, flags["side"].values
-    return [subjects[row] + f" ({sides[side]})" * (len(sides) > 1) for row, side in np.argwhere(flags.values)]
+    return [
+        f"{subjects[i]} ({sides[side]})" if len(sides) > 1 else subjects[i] for i, side in np.argwhere(flags.values)
+    ]
 
 
 def _fits(result: xr.Dataset) -> list[str]:
@@ -148,7 +153,7 @@ def _whose(result: xr.Dataset) -> str:
 def _how(result: xr.Dataset) -> str:
     settings = result.attrs["settings"]
     points = counted(result.sizes["vertex"], "point" if "faces" in result else "landmark")
-    scaled = "; scaled by the brain" * result.attrs["brain_scaled"]
+    scaled = "; scaled by the brain" if result.attrs["brain_scaled"] else ""
     return f"{points} of {settings['measures'][0]}{scaled}; size {'kept' if settings['size'] == 'keep' else 'removed'}"
 
 
@@ -186,6 +191,6 @@ def _correspondence(result: xr.Dataset) -> str:
             f"A template was fitted to each surface by matching crest lines through {matching}, and then "
             f"{'refined against' if settings['refine'] else 'projected onto'} it; left sides were mirrored. "
         )
-    weighted = "weighted " * bool(np.ptp(result["procrustes_weight"].values))
+    weighted = "weighted " if np.ptp(result["procrustes_weight"].values) else ""
     aligned = f"aligned by {weighted}generalised Procrustes analysis"
     return f"{text}The shapes of {_whose(result)} were {aligned} ({_how(result)})."

@@ -103,7 +103,7 @@ def guess_groups(table: Table) -> Groups | None:
     found = []
     for column in _named(table, ".*"):
         counts, is_diagnosis = levels(table, column), bool(re.fullmatch(_DIAGNOSIS, fold(column)))
-        words = _CONTROL + f"|{_NO}" * (is_diagnosis and len(counts) == 2 and "control" not in fold(column))
+        words = f"{_CONTROL}|{_NO}" if is_diagnosis and len(counts) == 2 and "control" not in fold(column) else _CONTROL
         control = next((value for value in counts if re.fullmatch(words, fold(value))), None)
         others = [value for value in counts if value != control]
         others = others if len(others) == 1 else [value for value in others if re.fullmatch(_PATIENT, fold(value))]

@@ -57,7 +57,7 @@ def plain_layout(folder: Path, people: Found, others: Sequence[Found]) -> Layout
     if first.entry["path"] == _BY_TABLE:
         layout.scans = [{"participant_id": name, "scan_file": file} for name, file in first.files.items()]
     for name, entry, _ in [each for each in rest if each.entry["path"] != _BY_TABLE][: _MOST_INPUTS - 1]:
-        layout.offered[name + str(len(layout.offered) + 2) * (name in layout.inputs | layout.offered)] = entry
+        layout.offered[f"{name}{len(layout.offered) + 2}" if name in layout.inputs | layout.offered else name] = entry
     layout.absolute = {each.entry["path"] for each in candidates if Path(next(iter(each.files.values()))).is_absolute()}
     if first.entry["kind"] in ("t1", "t2"):
         layout.inputs["ventricle"] = {"kind": "ventricles", "scan": first.name}

@@ -28,9 +28,8 @@ def scan_table(path: Path, folder: Path, scans: list[Row], people: Found | None)
         if person := _whose(name, known):
             more = _of_visit(known[person], person, scan.get("session", ""))
             scan = scan | {"person": person} if "volume" in scan else scan
-        unknown += [scan["participant_id"]] * (
-            people is not None and not more and not (person and len(known[person]) == 1)
-        )
+        if people is not None and not more and not (person and len(known[person]) == 1):
+            unknown.append(scan["participant_id"])
         more = more | _sessions_row(folder / name / f"{name}_sessions.tsv", scan.get("session", ""))
         rows.append(
             scan | {f"{key}_in_table" if fold(key) in map(fold, scan) else key: cell for key, cell in more.items()}

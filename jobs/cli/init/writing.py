@@ -33,7 +33,7 @@ class _Page:
         self.lines.append(f"# {text}")
 
     def set(self, key: str, value: Any, *, used: bool = True, indent: str = "") -> None:
-        self.lines.append(f"{indent}{'# ' * (not used)}{key}: {_as_yaml(value)}")
+        self.lines.append(f"{indent}{'' if used else '# '}{key}: {_as_yaml(value)}")
 
 
 def _as_yaml(value: Any) -> str:
@@ -181,9 +181,8 @@ def _inputs(page: _Page, layout: Layout, folder: str) -> None:
 
     page.lines.append("")
     for name, entry in layout.inputs.items():
-        page.say(
-            f"`{name}` is taken to be of kind {entry['kind']}" + f", at {entry.get('path')}" * ("path" in entry) + "."
-        )
+        where = f", at {entry['path']}" if "path" in entry else ""
+        page.say(f"`{name}` is taken to be of kind {entry['kind']}{where}.")
     if layout.offered:
         page.say(f"Also found, and left off: {listed(layout.offered)}.")
     page.lines.append("inputs:")

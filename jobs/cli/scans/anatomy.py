@@ -86,7 +86,7 @@ def _open(
     headers = Source(settings, {key: Path(path) for key, path in settings.patterns.items()}).open()
     if output.exists() and any(map(output.samefile, headers.files)):
         raise InputError(f"{output} is one of the inputs. Choose another output.")
-    return settings, headers, merge_notes(headers.notes)
+    return settings, headers, list(map(str, merge_notes(headers.notes)))
 
 
 def _refuse_edited(output: Path) -> None:

@@ -78,7 +78,7 @@ def options_of(settings: Batch, folder: Path) -> dict[str, Any]:
         "cores": settings.cores,
         "processes": settings.cores,
         "memory": f"{settings.cores * settings.worker_bytes}B",
-        "walltime": f"{seconds // 3600:02}:{seconds // 60 % 60:02}" + ":00" * (settings.kind != "lsf"),
+        "walltime": f"{seconds // 3600:02}:{seconds // 60 % 60:02}" + (":00" if settings.kind != "lsf" else ""),
         "queue": settings.queue,
         "account" if settings.kind in ("slurm", "pbs") else "project": settings.account,
         "job_extra_directives": settings.directives,

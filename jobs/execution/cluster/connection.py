@@ -83,5 +83,5 @@ def _join(settings: Running) -> Client:
     try:
         return Client(settings.address, timeout=_CONNECT_SECONDS, set_as_default=False, security=security)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        hint = " It may want other certificates, under `tls`." * settings.address.startswith("tls://")
+        hint = " It may want other certificates, under `tls`." if settings.address.startswith("tls://") else ""
         raise InputError(f"No Dask scheduler answers at {settings.address} ({error}).{hint}") from None

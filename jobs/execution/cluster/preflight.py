@@ -17,7 +17,7 @@ from neurocohort.storage.stores.versions import LIBRARIES
 _MUST_MATCH = ("Python", "neurocohort", "neurocohort's code", "dask", "distributed")
 
 
-def check_software(client: Client) -> list[str]:
+def check_software(client: Client) -> list[Note]:
     """Raise the differences that rule a run out, and give the others."""
     probe, own = _software_probe(), _software_probe()(LIBRARIES)
     found = client.run(probe, LIBRARIES, on_error="ignore") | {
@@ -26,10 +26,10 @@ def check_software(client: Client) -> list[str]:
     fatal, minor = list[Note](), list[Note]()
     for who, theirs in found.items():
         for name in (name for name in own if theirs[name] != own[name]):
-            note = Note(who, f"{name} is {theirs[name] or 'not installed'} there, and {own[name]} here.")
+            note = Note(who, f"{name} is {theirs[name] or 'not installed'} there, and {own[name]} here.", "software")
             (fatal if name in _MUST_MATCH or not theirs[name] else minor).append(note)
     if fatal:
-        raise InputError(*merge_notes(fatal), "Give the cluster the same environment as this machine.")
+        raise InputError(*map(str, merge_notes(fatal)), "Give the cluster the same environment as this machine.")
     return merge_notes(minor)
 
 
@@ -52,7 +52,7 @@ def _software_probe() -> Callable[[Sequence[str]], dict[str, str | None]]:
     return software
 
 
-def check_files(client: Client, inputs: Sequence[Place], staging: Place | None) -> list[str]:
+def check_files(client: Client, inputs: Sequence[Place], staging: Place | None) -> list[Note]:
     """Raise if a worker cannot read these inputs, or does not write to the very ``staging`` that we do."""
     token = None if staging is None else staging / uuid.uuid4().hex
     problems, warnings = [], []
@@ -61,18 +61,20 @@ def check_files(client: Client, inputs: Sequence[Place], staging: Place | None) 
     try:
         for who, (unseen, trouble, umask) in client.run(_look, inputs, token).items():
             if unseen:
-                problems.append(Note(who, f"cannot read {listed(unseen, 3)}."))
+                problems.append(Note(who, f"cannot read {listed(unseen, 3)}.", "unreadable"))
             if trouble and staging:
-                problems.append(Note(who, f"cannot write to {staging.parent} ({trouble})."))
+                problems.append(Note(who, f"cannot write to {staging.parent} ({trouble}).", "unwritable"))
             if isinstance(staging, Path) and current_umask() & ~umask:
                 warnings.append(
-                    Note(who, f"writes with umask {umask:03o}, so more people can read it than yours allows.")
+                    Note(who, f"writes with umask {umask:03o}, so more people can read it than yours allows.", "umask")
                 )
     finally:
         if token:
             remove(token)
     if problems:
-        raise InputError(*merge_notes(problems), "Every worker needs the inputs and the output, under the same paths.")
+        raise InputError(
+            *map(str, merge_notes(problems)), "Every worker needs the inputs and the output, under the same paths."
+        )
     return merge_notes(warnings)
 
 

@@ -47,7 +47,9 @@ def cohort_mask(survey: ValidatedStudy, store: Place, grid: Grid, notes: list[No
         raise InputError(*problems, FIX_OR_EXCLUDE + " Or narrow the `mask`.")
     if lost.any():
         whose = listed(f"{ids[row]} ({lost[row]})" for row in np.argsort(-lost, kind="stable") if lost[row])
-        notes.append(Note("mask", f"{size - mask.sum()} of {size} voxels are left out, for being NaN in {whose}."))
+        notes.append(
+            Note("mask", f"{size - mask.sum()} of {size} voxels are left out, for being NaN in {whose}.", "mask")
+        )
     if not mask.any():
         raise InputError(f"{study.file}: the mask is empty: {'every voxel is NaN in someone' if size else empty}.")
     return mask
@@ -58,5 +60,5 @@ def _read_mask(path: Path, grid: Grid, notes: list[Note]) -> np.ndarray:
     inside = image.read()[..., 0] > 0
     if image.grid.holds_same_voxels(grid):
         return reorder(inside, image.grid, grid)
-    notes.append(Note(str(path), "not on the cohort's grid, so resampled to it by nearest voxel."))
+    notes.append(Note(str(path), "not on the cohort's grid, so resampled to it by nearest voxel.", "mask"))
     return sample(Volume(inside.astype(np.float32), image.grid.affine), world_points(*grid), order=0) > 0
