@@ -10,7 +10,6 @@ from pydantic.fields import FieldInfo
 
 from neurocohort.jobs.analyses import AnyAnalysis
 from neurocohort.jobs.config.inputs import Input
-from neurocohort.jobs.config.keys import meaning_of
 from neurocohort.jobs.config.schema import SCHEMA_NAME, schema_text
 from neurocohort.jobs.config.study import Study
 from neurocohort.storage.stores.variables import VARIABLES
@@ -40,7 +39,7 @@ def default_of(field: FieldInfo) -> str:
 def keys_of(model: type[BaseModel], prefix: str = "") -> Iterator[tuple[str, str, str]]:
     for key, field in model.model_fields.items():
         if key != "kind":
-            yield f"`{prefix}{key}`", default_of(field), meaning_of(model, key)
+            yield f"`{prefix}{key}`", default_of(field), field.description or ""
         for section in sections_in(field.annotation) if key not in ("inputs", "analyses") else ():
             yield from keys_of(section, f"{prefix}{key}.")
 

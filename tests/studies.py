@@ -6,9 +6,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
-import xarray as xr
 import yaml
 
+from neurocohort.pipeline.diffusion.preprocessing import as_dataset
 from neurocohort.pipeline.diffusion.tensor import tensor_measures
 from neurocohort.pipeline.simulate.diffusion import gradient_table
 from neurocohort.storage.writers.images import write_gradients
@@ -106,9 +106,7 @@ def tensor_signal(direction, shape=(6, 6, 4), bval=None, bvec=None):
 
 
 def tensors_of(dwi, mask, bval, bvec):
-    space = "x", "y", "z"
-    scan = {"dwi": ((*space, "gradient"), dwi.data), "mask": (space, mask), "bval": ("gradient", bval)}
-    return tensor_measures(xr.Dataset(scan | {"bvec": (("gradient", "axis"), bvec)}))
+    return tensor_measures(as_dataset(dwi, mask, bval, bvec))
 
 
 def dwi_study(root, count=2):

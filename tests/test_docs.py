@@ -11,9 +11,8 @@ import yaml
 from benchmarks.__main__ import names_in, updated
 from neurocohort.jobs.cli import app
 from neurocohort.jobs.config.cluster import Local
-from neurocohort.jobs.config.keys import MEANINGS
-from neurocohort.jobs.config.settings import Settings, kinds_of
 from neurocohort.jobs.config.study import Study
+from neurocohort.pipeline.settings import Settings, kinds_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -46,8 +45,9 @@ def test_the_example_studies_are_valid_to_the_reader_and_the_schema(tmp_path):
 def test_the_references_follow_the_code():
     for path, text in runpy.run_path(ROOT / "docs/write_reference.py")["pages"]().items():
         assert text == read(path), "Run docs/write_reference.py."
-    models = {model.__name__: model for model in kinds_of(Settings)}
-    assert all(keys.keys() <= models[name].model_fields.keys() for name, keys in MEANINGS.items())
+    for model in kinds_of(Settings):
+        undescribed = {key for key, field in model.model_fields.items() if not field.description} - {"kind"}
+        assert not undescribed or model.__module__ == Local.__module__, model
 
 
 def test_every_cluster_key_and_option_is_documented():

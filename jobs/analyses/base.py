@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from neurocohort.jobs.config.inputs import DwiInput
-from neurocohort.jobs.config.settings import MayBeEmpty, OneOrMore, Settings, Text
+from neurocohort.pipeline.settings import MayBeEmpty, OneOrMore, Settings, Text
 from neurocohort.storage.errors import InputError, listed, nearest_hint
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores.output import Output
@@ -29,8 +29,12 @@ class Analysis(Settings):
     is_native: ClassVar[bool] = False  # whether it reads the subjects' stores, and so needs no common space
 
     kind: str
-    measures: OneOrMore[Text] = Field(default_factory=list)
-    where: MayBeEmpty[dict[Text, OneOrMore[Text]]] = Field(default_factory=dict)
+    measures: OneOrMore[Text] = Field(
+        [], description="All images, or all tables; by default `fa`, or the first measure"
+    )
+    where: MayBeEmpty[dict[Text, OneOrMore[Text]]] = Field(
+        {}, description="A subgroup by any columns, such as `{sex: F, scanner: [A, B]}`"
+    )
 
     def settled(self, study: "Study") -> Self:
         """Fill in the defaults that depend on the study's inputs."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 from pydantic import Discriminator, Field, Tag, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
 from neurocohort.jobs.analyses.base import Analysis
-from neurocohort.jobs.config.settings import OneOrMore, Settings, Text
+from neurocohort.pipeline.settings import OneOrMore, Settings, Text
 from neurocohort.storage.stores.variables import ALL_COVARIATES
 
 if TYPE_CHECKING:
@@ -19,13 +19,13 @@ MOST_SPLITS = 1_000_000
 
 
 class Folds(Settings):
-    folds: int = Field(5, ge=2, le=1000)
-    repeats: int = Field(10, ge=1, le=MOST_SPLITS // 100)
+    folds: int = Field(5, ge=2, le=1000, description="Of the cross-validation")
+    repeats: int = Field(10, ge=1, le=MOST_SPLITS // 100, description="How often it is drawn anew")
 
 
 class RandomSplits(Settings):
-    train: float = Field(0.8, gt=0, lt=1)
-    count: int = Field(100, ge=1, le=MOST_SPLITS)
+    train: float = Field(0.8, gt=0, lt=1, description="The share of the persons to train on")
+    count: int = Field(100, ge=1, le=MOST_SPLITS, description="Number of splits")
 
 
 PersonSplits = Annotated[Folds, Tag("k-fold")] | Annotated[RandomSplits, Tag("random")]
@@ -68,7 +68,9 @@ class Requirements(NamedTuple):
 
 
 class Comparison(Analysis):
-    adjust: OneOrMore[Text] | None = None
+    adjust: OneOrMore[Text] | None = Field(
+        None, description="What to regress out: by default `site` and the covariates; `[]` for nothing"
+    )
 
     @property
     @abstractmethod

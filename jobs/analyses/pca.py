@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 class Pca(Analysis):
     kind: Literal["pca"]
-    components: int = Field(20, ge=1)
+    components: int = Field(20, ge=1, description="How many to keep")
 
     def run(self, job: "Job") -> "xr.Dataset":
         from neurocohort.pipeline.learn.pca import cohort_pca

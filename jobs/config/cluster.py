@@ -8,7 +8,7 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes, parse_timedelta
 from pydantic import AfterValidator, Field, TypeAdapter, ValidationError, model_validator
 
-from neurocohort.jobs.config.settings import MayBeEmpty, OneOrMore, Settings, Text, explain
+from neurocohort.pipeline.settings import MayBeEmpty, OneOrMore, Settings, Text, explain
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.places import as_path
 from neurocohort.storage.readers.yaml_files import read_yaml

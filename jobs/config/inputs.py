@@ -1,16 +1,14 @@
 """The settings that say where a study's data lies, and how it reaches the common space."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from neurocohort.jobs.config.settings import OneOrMore, Settings, Text
+from neurocohort.pipeline.diffusion.options import Millimetres, Preprocessing, VoxelSize
+from neurocohort.pipeline.settings import OneOrMore, Settings, Text
 
 # The keys of an image input that hold path patterns.
 PATH_KEYS = ("path", "bval", "bvec", "mask", "seeds", "corrected")
-
-Millimetres = Annotated[float, Field(ge=0, le=100)]
-VoxelSize = Annotated[float, Field(ge=0.25, le=20)]
 
 
 def numbered(key: str, number: int) -> str:
@@ -19,7 +17,17 @@ def numbered(key: str, number: int) -> str:
 
 
 class ImageInput(Settings):
-    orientation: Literal["radiological", "neurological"] | None = None
+    # Of the method that turns its files into a subject's store. Raising it has those made again.
+    version: ClassVar[int] = 1
+    # Keys that came after the first stores, each with the value that does nothing. With that value a subject's store
+    # stays current, and a saved model that lacks the key gets it.
+    added_keys: ClassVar[dict[str, object]] = {}
+
+    orientation: Literal["radiological", "neurological"] | None = Field(
+        None,
+        description="`radiological` or `neurological`, for headers that do not say which side is left; by default"
+        " the first, with a note",
+    )
 
     @property
     def patterns(self) -> dict[str, str]:
@@ -28,44 +36,40 @@ class ImageInput(Settings):
         return {numbered(key, number): text for key, texts in lists.items() for number, text in enumerate(texts)}
 
 
-class HarmonicFit(Settings):
-    shell: float | None = Field(None, gt=0)
-    order: int | None = Field(None, ge=2, le=16, multiple_of=2)
-
-
-class DwiInput(ImageInput):
+class DwiInput(Preprocessing, ImageInput):
     kind: Literal["dwi"]
-    path: Text
-    bval: Text | None = None
-    bvec: Text | None = None
-    mask: Text | None = None
-    fit: Literal["wls", "ols"] = "wls"
-    voxel_size: VoxelSize | None = None
-    smooth: Millimetres = 0
-    b0_threshold: float = Field(50, ge=0)
-    max_b: float | None = Field(None, gt=0)
-    bvec_lengths: Literal["normalize", "scale_b"] | None = None
-    harmonics: HarmonicFit | None = None
-    correct_motion: bool | None = None
-    phase_encoding: Literal["i", "j", "k"] | None = None
-    coregister: bool = True
-    correct_distortion: bool | None = None
-
-    def corrects_motion(self, corrected: object) -> bool:
-        """By default, unless another program has."""
-        return not corrected if self.correct_motion is None else self.correct_motion
+    path: Text = Field(description="The scan")
+    bval: Text | None = Field(None, description="b-values; by default beside the scan, or in its NRRD header")
+    bvec: Text | None = Field(None, description="Directions in FSL's convention; by default likewise")
+    mask: Text | None = Field(None, description="Brain mask on the scan's grid; by default found from the scan")
+    b0_threshold: float = Field(50, ge=0, description="Volumes up to this b-value are b0s")
+    bvec_lengths: Literal["normalize", "scale_b"] | None = Field(
+        None,
+        description="For directions not of unit length: `normalize`, or `scale_b` to multiply b by their squared "
+        "length",
+    )
+    coregister: bool = Field(True, description="Align it to the study's first `t1` or `t2`; `false` trusts the headers")
+    correct_distortion: bool | None = Field(
+        None, description="With a `t1` or `t2`, undo the distortion; by default unless QSIPrep has"
+    )
 
 
 class AnatomyInput(ImageInput):
     kind: Literal["t1", "t2"]
-    path: Annotated[OneOrMore[Text], Field(min_length=1, max_length=20)]
-    mask: OneOrMore[Text] = Field(default_factory=list)
-    extract_brain: bool = True
-    correct_bias: bool = True
-    coregister: bool = True
-    fusion: Literal["solve", "average"] = "solve"
-    voxel_size: VoxelSize | None = None
-    slice_thickness: float | None = Field(None, ge=0.1, le=30)
+    path: Annotated[OneOrMore[Text], Field(min_length=1, max_length=20)] = Field(
+        description="The scan, or a list of thick-slice scans to fuse"
+    )
+    mask: OneOrMore[Text] = Field(
+        [], description="The brain, in a list if `path` is one; by default found from the scan"
+    )
+    extract_brain: bool = Field(True, description="`false` if the scan is skull-stripped")
+    correct_bias: bool = Field(True, description="Bias-field correction by N4")
+    coregister: bool = Field(True, description="Align it to the study's first `t1` or `t2`; `false` trusts the headers")
+    fusion: Literal["solve", "average"] = Field("solve", description="`solve` or `average`")
+    voxel_size: VoxelSize | None = Field(None, description="Of the fused volume, mm; by default the finest in a slice")
+    slice_thickness: float | None = Field(
+        None, ge=0.1, le=30, description="mm; by default the sidecar's, or the slices' spacing"
+    )
 
     @model_validator(mode="after")
     def _fits_the_scans(self) -> Self:
@@ -78,10 +82,12 @@ class AnatomyInput(ImageInput):
 
 class VentriclesInput(ImageInput):
     kind: Literal["ventricles"]
-    scan: Text | None = None
-    seeds: Text | None = None
-    corrected: Text | None = None
-    use_template: bool = True
+    scan: Text | None = Field(None, description="The input to segment; by default the first `t1`, or `t2`")
+    seeds: Text | None = Field(
+        None, description="An image that some subjects have: 4 left, 43 right, any other label neither"
+    )
+    corrected: Text | None = Field(None, description="A segmentation that some subjects have, which is used instead")
+    use_template: bool = Field(True, description="`false` uses a subject's `seeds` alone")
 
     @property
     def sides(self) -> tuple[str, str]:
@@ -89,10 +95,15 @@ class VentriclesInput(ImageInput):
 
 
 class MapInput(ImageInput):
+    added_keys: ClassVar[dict[str, object]] = {"volume": None}
+
     kind: Literal["map"]
-    path: Text
-    aligned: bool = False
-    volume: Text | None = None
+    path: Text = Field(description="The map")
+    aligned: bool = Field(False, description="The maps are on one grid already, and stay on it")
+    volume: Text | None = Field(
+        None,
+        description="If the file holds many subjects, as TBSS's do: the column with each one's volume, counted from 0",
+    )
 
 
 Labels = OneOrMore[Annotated[int, Field(ge=1, le=2**24)]]
@@ -100,13 +111,13 @@ Labels = OneOrMore[Annotated[int, Field(ge=1, le=2**24)]]
 
 class LabelsInput(ImageInput):
     kind: Literal["labels"]
-    path: Text
-    left: Labels = Field(default_factory=list)
-    right: Labels = Field(default_factory=list)
-    labels: Labels = Field(default_factory=list)
-    brain: Labels = Field(default_factory=list)
-    mask: Text | None = None
-    check_sides: bool = True
+    path: Text = Field(description="The label map")
+    left: Labels = Field([], description="The labels of the left side")
+    right: Labels = Field([], description="Those of the right side")
+    labels: Labels = Field([], description="Or those of a single structure")
+    brain: Labels = Field([], description="The brain's labels; by default guessed")
+    mask: Text | None = Field(None, description="Or its mask, on the same grid")
+    check_sides: bool = Field(True, description="Refuse a subject whose left and right look swapped")
 
     @property
     def sides(self) -> dict[str, list[int]]:
@@ -126,12 +137,14 @@ class LabelsInput(ImageInput):
 
 class TableInput(Settings):
     kind: Literal["table"]
-    path: Text
+    path: Text = Field(description="The id column, then a column per feature. Every other column is a feature.")
 
 
 class LandmarksInput(Settings):
     kind: Literal["landmarks"]
-    path: Text
+    path: Text = Field(
+        description="The id column, `landmark`, `x`, `y` and perhaps `z`; a row per subject and landmark"
+    )
 
 
 AnyImage = DwiInput | AnatomyInput | MapInput | LabelsInput | VentriclesInput
@@ -140,21 +153,25 @@ Input = Annotated[AnyImage | TableInput | LandmarksInput, Field(discriminator="k
 
 
 class Space(Settings):
-    template: Text = "study"
-    registration: Literal["greedy", "demons"] = "greedy"
-    voxel_size: VoxelSize = 2
-    smooth: Millimetres = 0
+    template: Text = Field(
+        "study", description="`study` builds one from the cohort, aligned to MNI; or the path of an image"
+    )
+    registration: Literal["greedy", "demons"] = Field("greedy", description="`greedy` or `demons`")
+    voxel_size: VoxelSize = Field(2, description="Of the template, mm")
+    smooth: Millimetres = Field(0, description="Smooth each measure in the common space; FWHM in mm")
 
 
 class AtlasFiles(Settings):
-    path: Text
-    names: Text | None = None
+    path: Text = Field(description="An image of labels in the common space, on any grid")
+    names: Text | None = Field(None, description="Their names")
 
 
 class MaskRule(Settings):
-    measure: Text = "fa"
-    above: float = 0.25
-    path: Text | None = None
+    measure: Text = Field(
+        "fa", description="Keep the voxels where the cohort's mean of this measure is above a threshold"
+    )
+    above: float = Field(0.25, description="That threshold")
+    path: Text | None = Field(None, description="Or keep the positive voxels of this image")
 
     @model_validator(mode="after")
     def _one_rule(self) -> Self:

@@ -3,21 +3,18 @@
 import json
 from typing import Any
 
-from neurocohort.jobs.config.keys import meaning_of
-from neurocohort.jobs.config.settings import Settings, kinds_of
 from neurocohort.jobs.config.study import Study
 
 SCHEMA_NAME = "study.schema.json"
 
 
 def schema_text() -> str:
-    schema, models = Study.model_json_schema(), {model.__name__: model for model in kinds_of(Settings)}
-    for name, section in [("Study", schema), *schema["$defs"].items()]:
+    schema = Study.model_json_schema()
+    for section in [schema, *schema["$defs"].values()]:
         section |= {"additionalProperties": False, "type": ["object", "null"]}
         for key, field in section["properties"].items():
-            described = {} if key == "kind" else {"description": meaning_of(models[name], key)}
-            default = {"default": field.pop("default")} if "default" in field else {}
-            section["properties"][key] = _as_lenient(field) | described | default
+            outer = {name: field.pop(name) for name in ("description", "default") if name in field}
+            section["properties"][key] = _as_lenient(field) | outer
     return json.dumps({"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}, indent=1) + "\n"
 
 

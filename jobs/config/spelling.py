@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import Any, Literal, get_args, get_origin
 
-from neurocohort.jobs.config.settings import Settings, kinds_of
+from neurocohort.pipeline.settings import Settings, kinds_of
 from neurocohort.storage.readers.tables import fold
 from neurocohort.storage.stores.variables import FIBRE_MEASURES, HARMONIC_MEASURES, MEASURES
 

@@ -14,16 +14,16 @@ from neurocohort.jobs.config.inputs import (
     AnyStructure,
     AtlasFiles,
     DwiInput,
-    HarmonicFit,
     Input,
     MapInput,
     MaskRule,
     Space,
     VentriclesInput,
 )
-from neurocohort.jobs.config.settings import MayBeEmpty, Name, OneOrMore, Settings, Text, explain
 from neurocohort.jobs.config.spelling import respelled
+from neurocohort.pipeline.diffusion.options import HarmonicFit
 from neurocohort.pipeline.inference.terms import Form
+from neurocohort.pipeline.settings import MayBeEmpty, Name, OneOrMore, Settings, Text, explain
 from neurocohort.storage.errors import InputError, Note, nearest_hint
 from neurocohort.storage.places import as_path, as_place
 from neurocohort.storage.readers.atlases import Atlas, read_atlas
@@ -35,31 +35,46 @@ _READING_ORDER = "dwi", "t1", "t2", "map", "labels", "ventricles"
 
 
 class Group(Settings):
-    column: Text
-    patient: Annotated[OneOrMore[Text], Field(min_length=1)]
-    control: Annotated[OneOrMore[Text], Field(min_length=1)]
+    column: Text = Field(description="Column of the diagnosis")
+    patient: Annotated[OneOrMore[Text], Field(min_length=1)] = Field(description="The patients' value in it, or a list")
+    control: Annotated[OneOrMore[Text], Field(min_length=1)] = Field(description="The controls' value, or a list")
 
 
 class Study(Settings):
-    title: Text | None = None
-    participants: Text
-    id: Text = "participant_id"
-    person: Text | None = None
-    family: Text | None = None
-    group: Group | None = None
-    site: Text | None = None
+    title: Text | None = Field(None, description="Heading of the report; by default the file's name")
+    participants: Text = Field(description="Table with a row per scan")
+    id: Text = Field("participant_id", description="Its id column, and that of the other tables")
+    person: Text | None = Field(
+        None, description="Column that ties repeat scans together. **Without it, every scan counts as another person.**"
+    )
+    family: Text | None = Field(
+        None,
+        description="Column that ties relatives together, who may be in different groups; empty for someone "
+        "without any",
+    )
+    group: Group | None = Field(
+        None, description="Who is compared; other rows are left out. `pca`, `shape` and `asymmetry` can do without it."
+    )
+    site: Text | None = Field(None, description="Column of the site or scanner")
     covariates: Annotated[
         Annotated[OneOrMore[Text], Tag("list")] | Annotated[dict[Text, Form], Tag("mapping")],
         Discriminator(lambda value: "mapping" if isinstance(value, dict) else "list"),
-    ] = Field(default_factory=list)
-    exclude: OneOrMore[Text] = Field(default_factory=list)
-    inputs: dict[Name, Input] = Field(min_length=1)
-    space: MayBeEmpty[Space] = Space()
-    mask: MaskRule | None = None
-    atlas: AtlasFiles | None = None
-    analyses: MayBeEmpty[dict[Name, AnyAnalysis]] = Field(default_factory=dict)
-    output: Text = "out"
-    seed: int = Field(0, ge=0, lt=2**63)
+    ] = Field(
+        [],
+        description="A list of columns, or a mapping of each to `spline`, `linear` or `categorical`. In a list, a"
+        " number gets a spline if the groups differ in it, and labels or a few numeric codes are "
+        "categorical. With a `dwi`, `motion` needs no column.",
+    )
+    exclude: OneOrMore[Text] = Field([], description="Ids to leave out")
+    inputs: dict[Name, Input] = Field(min_length=1, description="Named inputs")
+    space: MayBeEmpty[Space] = Field(Space(), description="The common space")
+    mask: MaskRule | None = Field(
+        None, description="The voxels that analyses use. Without it and without `fa`, all that vary between subjects."
+    )
+    atlas: AtlasFiles | None = Field(None, description="Names the regions that are found")
+    analyses: MayBeEmpty[dict[Name, AnyAnalysis]] = Field({}, description="Named analyses")
+    output: Text = Field("out", description="Output folder, or a URL such as `s3://bucket/study`")
+    seed: int = Field(0, ge=0, lt=2**63, description="Decides every random draw")
 
     _file: Path = PrivateAttr()
     _notes: list[Note] = PrivateAttr(default_factory=list)

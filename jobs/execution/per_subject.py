@@ -1,6 +1,7 @@
 """Working on every subject, so that one who fails does not stop the others."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from dask.delayed import delayed
@@ -73,3 +74,12 @@ def attempt(work: Callable[..., T], *arguments: Any) -> T | InputError:
         return error
     except DataError as error:
         return InputError(f"the scan {error}")
+
+
+@contextmanager
+def naming(what: object, advice: str = "") -> Iterator[None]:
+    """Say which file a problem in the data is about."""
+    try:
+        yield
+    except DataError as error:
+        raise InputError(f"{what} {error} {advice}".rstrip()) from None

@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from neurocohort.jobs.analyses.wording import joined
+from neurocohort.pipeline.diffusion.options import DONE_IN_WORDS
 
 REFERENCES = {
     "Ardekani et al. 2011": "Ardekani BA, Tabesh A, Sevy S, Robinson DG, Bilder RM, Szeszko PR (2011). "
@@ -69,10 +70,7 @@ def preparation(cohort: xr.Dataset) -> str:
 
 def _input(name: str, entry: Mapping[str, Any], done: Mapping[str, Any]) -> Iterator[str]:
     if entry["kind"] == "dwi":
-        if count := done.get("corrected"):
-            yield f"{count:,} diffusion scans were corrected for motion and eddy currents, and their gradients rotated."
-        if count := done.get("still"):
-            yield f"{count:,} diffusion scans showed no motion, and were left as they were."
+        yield from (sentence.format(done[step]) for step, sentence in DONE_IN_WORDS.items() if done.get(step))
         steps = [f"resampled to {size:g} mm" for size in [entry["voxel_size"]] if size]
         steps += [f"smoothed by {fwhm:g} mm FWHM" for fwhm in [entry["smooth"]] if fwhm]
         first = f"The scans were {joined(steps)}, and tensors" if steps else "Tensors"

@@ -1,37 +1,53 @@
 """Tensor measures of a diffusion-weighted scan, voxel by voxel."""
 
+from typing import get_args
+
 import numpy as np
 import xarray as xr
 
+from neurocohort.pipeline.datasets import gradients_of, variable
 from neurocohort.pipeline.diffusion.design import design_matrix, tensor_volumes
 from neurocohort.pipeline.diffusion.tensor_fit import Method, TensorModel
 from neurocohort.pipeline.diffusion.tensor_shape import SCALARS, eigenvalues, principal_direction, scalar_measures
+from neurocohort.pipeline.errors import CohortError
 
 # Enough voxels to hide NumPy's call overhead, and few enough to stay in the processor's cache.
 _BLOCK_VOXELS = 2048
 
 
-def tensor_measures(scan: xr.Dataset, *, method: Method = "wls", max_b: float | None = None) -> xr.Dataset:
-    """Fit ``dwi(..., gradient)`` inside ``mask``, given ``bval`` and ``bvec``. Lazy if ``dwi`` is.
+def tensor_measures(
+    subject: xr.Dataset, *, fit: Method = "wls", max_b: float | None = None, b0_threshold: float = 50
+) -> xr.Dataset:
+    """Fit a tensor to each voxel of a preprocessed diffusion scan. Lazy if the scan is.
 
-    Gives fa, md, ad, rd, mode, norm and ``v1(..., axis)``, all 0 outside the mask. Eigenvalues that noise
-    made negative are raised to nearly zero, so FA stays within 0 and 1.
+    Takes ``dwi(x, y, z, gradient)``, ``mask(x, y, z)``, ``bval(gradient)`` and ``bvec(gradient, axis)``; the options
+    are the keys of a `dwi` input. Gives ``fa``, ``md``, ``ad``, ``rd``, ``mode``, ``norm`` and the principal direction
+    ``v1``, all 0 outside the mask. Eigenvalues that noise made negative are raised to nearly zero, so FA stays within
+    0 and 1.
+
+    >>> from neurocohort.pipeline.simulate.examples import example_scan
+    >>> print(f"{tensor_measures(example_scan()).fa.mean():.2f}")
+    0.80
     """
-    bval, bvec = scan["bval"].values, scan["bvec"].values
+    if fit not in get_args(Method):
+        raise CohortError(f"`fit` should be 'wls' or 'ols', not {fit!r}.")
+    bval, bvec = gradients_of(subject, b0_threshold)
+    space = [dim for dim in subject["dwi"].dims if dim != "gradient"] if "dwi" in subject else ["x", "y", "z"]
     used = tensor_volumes(bval, bvec, max_b=max_b)
     design = design_matrix(bval[used], bvec[used])
     *scalars, direction = xr.apply_ufunc(
         _fit_chunk,
-        scan["dwi"].variable,
-        scan["mask"].variable,
-        kwargs={"model": TensorModel(design, method), "used": used, "floor": 1e-6 / -design.min()},
+        variable(subject, "dwi", *space, "gradient"),
+        variable(subject, "mask", *space) > 0,
+        kwargs={"model": TensorModel(design, fit), "used": used, "floor": 1e-6 / -design.min()},
         input_core_dims=[["gradient"], []],
         output_core_dims=[[]] * len(SCALARS) + [["axis"]],
         dask="parallelized",
         output_dtypes=[np.float32] * (len(SCALARS) + 1),
         dask_gufunc_kwargs={"output_sizes": {"axis": 3}, "allow_rechunk": True},
     )
-    return xr.Dataset({**dict(zip(SCALARS, scalars, strict=True)), "v1": direction}, attrs=scan.attrs)
+    coords = subject["mask"].coords
+    return xr.Dataset({**dict(zip(SCALARS, scalars, strict=True)), "v1": direction}, coords, subject.attrs)
 
 
 def _fit_chunk(

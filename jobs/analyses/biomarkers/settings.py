@@ -15,8 +15,8 @@ from neurocohort.jobs.analyses.comparison import (
     Requirements,
 )
 from neurocohort.jobs.config.inputs import DwiInput
-from neurocohort.jobs.config.settings import MayBeEmpty, OneOrMore, Settings
 from neurocohort.pipeline.diffusion.fibres.options import Options, filter_volumes
+from neurocohort.pipeline.settings import MayBeEmpty, OneOrMore, Settings
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores.output import Output
@@ -32,17 +32,21 @@ Distinct = Annotated[OneOrMore[T], Field(min_length=1), AfterValidator(lambda va
 
 
 class Tracking(Settings):
-    qm: float | None = Field(None, gt=0)
-    ql: float = Field(Options().ql, gt=0)
-    rs: float | None = Field(None, gt=0)
-    stop_fa: float = Field(Options().stop_fa, ge=0, lt=1)
-    stop_signal: float = Field(Options().stop_signal, ge=0, lt=1)
-    max_seeds: int | None = Field(None, ge=1)
+    qm: float | None = Field(
+        None, gt=0, description="Noise of the directions; by default 0.001, or 0.002 for full tensors"
+    )
+    ql: float = Field(Options().ql, gt=0, description="Noise of the diffusivities")
+    rs: float | None = Field(None, gt=0, description="Noise of the signal; by default 0.02, or 0.01 for full tensors")
+    stop_fa: float = Field(Options().stop_fa, ge=0, lt=1, description="Stop below this FA")
+    stop_signal: float = Field(Options().stop_signal, ge=0, lt=1, description="Stop below this share of the b0")
+    max_seeds: int | None = Field(None, ge=1, description="Use at most this many seeds, evenly spread")
 
 
 class Shares(Settings):
-    train: Distinct[Annotated[float, Field(gt=0, lt=1)]] = Field(default=[0.4, 0.6, 0.8, 0.98])
-    count: int = Field(10_000, ge=1, le=MOST_SPLITS)
+    train: Distinct[Annotated[float, Field(gt=0, lt=1)]] = Field(
+        default=[0.4, 0.6, 0.8, 0.98], description="The shares of the persons to train on"
+    )
+    count: int = Field(10_000, ge=1, le=MOST_SPLITS, description="Number of splits for each")
 
     @property
     def usual(self) -> float:
@@ -54,13 +58,19 @@ class Biomarkers(Comparison):
     is_native: ClassVar[bool] = True
 
     kind: Literal["biomarkers"]
-    classifiers: Distinct[Literal["knn", "svm", "parzen"]] = Field(default=["knn", "svm", "parzen"])
-    neighbors: int = Field(6, ge=1)
-    bins: int = Field(100, ge=10, le=1000)
-    decision_threshold: DecisionThreshold = "auto"
-    splits: MayBeEmpty[Shares] = Shares()
-    permutations: Permutations = 1000
-    tracking: MayBeEmpty[Tracking] = Tracking()
+    classifiers: Distinct[Literal["knn", "svm", "parzen"]] = Field(
+        default=["knn", "svm", "parzen"], description="Any of `knn`, `svm` and `parzen`"
+    )
+    neighbors: int = Field(6, ge=1, description="Of kNN")
+    bins: int = Field(100, ge=10, le=1000, description="Of each density; the kernel's SD is one bin")
+    decision_threshold: DecisionThreshold = Field(
+        "auto",
+        description="The papers' `midpoint`, or `out_of_fold`, which treats unequal groups alike. `auto` takes "
+        "the first if the groups are of like size, also at each site.",
+    )
+    splits: MayBeEmpty[Shares] = Field(Shares(), description="Random splits")
+    permutations: Permutations = Field(1000, description="0 skips the tests")
+    tracking: MayBeEmpty[Tracking] = Field(Tracking(), description="The two-tensor filter")
 
     @property
     def demands(self) -> Requirements:

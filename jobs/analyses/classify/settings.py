@@ -12,7 +12,7 @@ from neurocohort.jobs.analyses.comparison import (
     Permutations,
     Requirements,
 )
-from neurocohort.jobs.config.settings import OneOrMore, Settings, Text
+from neurocohort.pipeline.settings import OneOrMore, Settings, Text
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.stores.variables import ALL_COVARIATES
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class ByTTest(Settings):
-    t_test: float = Field(gt=0, lt=1)
+    t_test: float = Field(gt=0, lt=1, description="Keep the components whose p is at most this")
 
 
 def _components_form(value: Any) -> str:
@@ -31,19 +31,35 @@ def _components_form(value: Any) -> str:
 
 class Classify(Comparison):
     kind: Literal["classify"]
-    classifier: Literal["pca_lda", "shrinkage", "ridge"] = "pca_lda"
+    classifier: Literal["pca_lda", "shrinkage", "ridge"] = Field(
+        "pca_lda", description="`pca_lda`, `shrinkage` (an LDA) or `ridge`. The last two take no `components`."
+    )
     components: Annotated[
         Annotated[Literal["auto"], Tag("choice")]
         | Annotated[int, Field(ge=1), Tag("number")]
         | Annotated[ByTTest, Tag("test")],
         Discriminator(_components_form),
-    ] = "auto"
-    standardize: Literal["auto", "none", "zscore", "pooled"] = "auto"
-    harmonize: Literal["none", "combat"] = "none"
-    decision_threshold: DecisionThreshold = "auto"
-    splits: AnySplits = Folds()
-    permutations: Permutations = 1000
-    control_measures: OneOrMore[Text] = Field(default_factory=list)
+    ] = Field("auto", description="`auto`, a number, or `{t_test: p}`")
+    standardize: Literal["auto", "none", "zscore", "pooled"] = Field(
+        "auto",
+        description="For features in different units: `zscore`, or `pooled` for the within-group SD. `auto` is "
+        "`zscore` for ridge on tables, and otherwise `none`.",
+    )
+    harmonize: Literal["none", "combat"] = Field(
+        "none", description="`combat` also evens out the sites' variances, before `adjust`"
+    )
+    decision_threshold: DecisionThreshold = Field(
+        "auto",
+        description="The papers' `midpoint`, or `out_of_fold`, which treats unequal groups alike. `auto` takes "
+        "the first if the groups are of like size, also at each site.",
+    )
+    splits: AnySplits = Field(
+        Folds(), description="`{folds, repeats}`, or random splits as `{train, count}`, or `leave-site-out`"
+    )
+    permutations: Permutations = Field(1000, description="0 skips the tests")
+    control_measures: OneOrMore[Text] = Field(
+        [], description="Measures to classify by the same procedure, each alone, for comparison"
+    )
 
     @field_validator("components", mode="before")
     @classmethod

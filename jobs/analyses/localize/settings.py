@@ -28,8 +28,8 @@ Share = Annotated[Literal["auto"] | Annotated[float, Field(gt=0, le=1)], expecti
 
 
 class Localizing(Comparison):
-    min_size: int = Field(50, ge=1, le=10**9)
-    connectivity: int = 6
+    min_size: int = Field(50, ge=1, le=10**9, description="Fewest voxels in a region")
+    connectivity: int = Field(6, description="Voxels touch by faces (6), also by edges (18), or also by corners (26)")
 
     @field_validator("connectivity")
     @classmethod
@@ -57,10 +57,16 @@ class Localizing(Comparison):
 class Discriminating(Localizing):
     """Reads regions off the map of PCA/LDA."""
 
-    components: Components = "auto"
-    splits: Annotated[PersonSplits, Discriminator(splits_form)] = Folds()
-    decision_threshold: DecisionThreshold = "auto"
-    permutations: Permutations = 1000
+    components: Components = Field("auto", description="`auto` or a number")
+    splits: Annotated[PersonSplits, Discriminator(splits_form)] = Field(
+        Folds(), description="`{folds, repeats}`, or random splits as `{train, count}`"
+    )
+    decision_threshold: DecisionThreshold = Field(
+        "auto",
+        description="The papers' `midpoint`, or `out_of_fold`, which treats unequal groups alike. `auto` takes "
+        "the first if the groups are of like size, also at each site.",
+    )
+    permutations: Permutations = Field(1000, description="0 skips the tests")
 
     @field_validator("splits", mode="before")
     @classmethod
@@ -83,21 +89,25 @@ class Discriminating(Localizing):
 
 class Shave(Discriminating):
     kind: Literal["shave"]
-    stop: Share = "auto"
+    stop: Share = Field("auto", description="`auto`, or the share of the mask to stop nearest to, such as 0.1")
     permutations: Permutations = 100
 
 
 class Prune(Discriminating):
     kind: Literal["prune"]
-    threshold: Share = "auto"
+    threshold: Share = Field(
+        "auto", description="`auto`, or the share of the largest weight that a region has to reach"
+    )
 
 
 class Voxelwise(Localizing):
     kind: Literal["voxelwise"]
-    min_size: int = Field(20, ge=1, le=10**9)
-    p_below: float = Field(0.001, gt=0, lt=1)
-    permutations: Permutations = 1000
-    tfce_extent: float = Field(0.5, gt=0, le=2)
+    min_size: int = Field(20, ge=1, le=10**9, description="Fewest voxels in an uncorrected cluster")
+    p_below: float = Field(0.001, gt=0, lt=1, description="Two-sided threshold of those clusters")
+    permutations: Permutations = Field(1000, description="0 skips the tests")
+    tfce_extent: float = Field(
+        0.5, gt=0, le=2, description="TFCE's power of the extent. For a TBSS skeleton use 1, with `connectivity: 26`."
+    )
 
     @property
     def demands(self) -> Requirements:

@@ -15,7 +15,7 @@ from neurocohort.jobs.analyses.comparison import (
     Requirements,
     expecting,
 )
-from neurocohort.jobs.config.settings import Text
+from neurocohort.pipeline.settings import Text
 from neurocohort.storage.errors import InputError, listed, nearest_hint
 from neurocohort.storage.stores.variables import NATIVE
 
@@ -29,17 +29,29 @@ _FITTING = {"join_within", "matching", "refine", "vertices", "template", "templa
 class OfShapes(Comparison):
     is_native: ClassVar[bool] = True
 
-    join_within: float = Field(50, ge=0, le=1000)  # mm; a collapsed temporal horn can leave a gap of over 40
-    matching: Literal["assignment", "closest"] = "assignment"
-    refine: bool = True
-    vertices: int = Field(1300, ge=100, le=5000)
-    template: Text | None = None
-    template_rounds: int = Field(2, ge=0, le=10)
-    brain_size: bool = True
-    size: Literal["remove", "keep"] = "remove"
-    weighted: bool | None = None
-    variance: float = Field(0.95, gt=0, le=1)
-    permutations: Permutations = 1000
+    join_within: float = Field(
+        50,
+        ge=0,
+        le=1000,
+        description="Fitting: the widest gap between pieces that is bridged, mm; 0 keeps the largest piece alone",
+    )
+    matching: Literal["assignment", "closest"] = Field("assignment", description="Fitting: `assignment` or `closest`")
+    refine: bool = Field(
+        True, description="Fitting: `false` projects the warped template along its normals, as the thesis does"
+    )
+    vertices: int = Field(1300, ge=100, le=5000, description="Fitting: of the template")
+    template: Text | None = Field(
+        None, description="Fitting: the id of the subject to start from; by default a typical one"
+    )
+    template_rounds: int = Field(2, ge=0, le=10, description="Fitting: how often the template is moved to the mean")
+    brain_size: bool = Field(True, description="Scale each structure by its brain's ellipsoid")
+    size: Literal["remove", "keep"] = Field("remove", description="`remove` or `keep`")
+    weighted: bool | None = Field(
+        None,
+        description="Let steady points count more in the alignment; by default for surfaces, and not for landmarks",
+    )
+    variance: float = Field(0.95, gt=0, le=1, description="The share that the modes hold")
+    permutations: Permutations = Field(1000, description="0 skips the tests")
 
     def chosen_measures(self, study: "Study") -> list[str]:
         return self.measures or list(study.structures)[:1]
@@ -75,9 +87,18 @@ class Shape(OfShapes):
     kind: Literal["shape"]
     components: Annotated[
         Literal["variance", "auto"] | Annotated[int, Field(ge=1)], expecting("variance, auto or a whole number from 1")
-    ] = "variance"
-    splits: AnySplits = Folds()
-    decision_threshold: DecisionThreshold = "auto"
+    ] = Field(
+        "variance",
+        description="The modes that Fisher's direction uses: those that hold `variance`, a number, or `auto`",
+    )
+    splits: AnySplits = Field(
+        Folds(), description="`{folds, repeats}`, or random splits as `{train, count}`, or `leave-site-out`"
+    )
+    decision_threshold: DecisionThreshold = Field(
+        "auto",
+        description="The papers' `midpoint`, or `out_of_fold`, which treats unequal groups alike. `auto` takes "
+        "the first if the groups are of like size, also at each site.",
+    )
 
     @property
     def demands(self) -> Requirements:
@@ -87,7 +108,9 @@ class Shape(OfShapes):
 
 class Asymmetry(OfShapes):
     kind: Literal["asymmetry"]
-    shrinkage: Annotated[Literal["auto"] | Annotated[float, Field(ge=0, le=1)], expecting("auto, or 0 to 1")] = "auto"
+    shrinkage: Annotated[Literal["auto"] | Annotated[float, Field(ge=0, le=1)], expecting("auto, or 0 to 1")] = Field(
+        "auto", description="Of the paired covariance: `auto`, or from 0 (the thesis) to 1"
+    )
 
     @property
     def demands(self) -> Requirements:

@@ -11,7 +11,6 @@ from pydantic import ValidationError
 
 from neurocohort.jobs.analyses.biomarkers.settings import Tracking
 from neurocohort.jobs.config.inputs import DwiInput
-from neurocohort.jobs.config.settings import explain
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.subject.diffusion import read_scan
 from neurocohort.jobs.validation.sources import Source
@@ -20,6 +19,7 @@ from neurocohort.pipeline.diffusion.fibres.options import Options, filter_volume
 from neurocohort.pipeline.diffusion.fibres.tracing import Starts
 from neurocohort.pipeline.diffusion.fibres.tracking import count_batches, find_starts, trace
 from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.settings import explain
 from neurocohort.pipeline.spatial.volume import apply_affine
 from neurocohort.storage.errors import InputError, merge_notes
 from neurocohort.storage.readers.images import open_map

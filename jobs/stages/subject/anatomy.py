@@ -1,12 +1,12 @@
 """From the files of a T1 or T2, or of its thick-slice scans, to a bare and evenly lit brain."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from neurocohort.jobs.config.inputs import AnatomyInput
+from neurocohort.jobs.execution.per_subject import naming
 from neurocohort.jobs.validation.sources import Headers
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial import fusion
@@ -25,15 +25,6 @@ _ACROSS = 0.5
 class Anatomy(NamedTuple):
     scan: Volume  # as it was read or fused
     brain: Volume
-
-
-@contextmanager
-def naming(what: object, advice: str = "") -> Iterator[None]:
-    """Say which file a problem in the data is about."""
-    try:
-        yield
-    except DataError as error:
-        raise InputError(f"{what} {error} {advice}".rstrip()) from None
 
 
 def read_anatomy(settings: AnatomyInput, headers: Headers, notes: list[str]) -> Anatomy:

@@ -3,10 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.config.inputs import LabelsInput, VentriclesInput
-from neurocohort.jobs.stages.subject.anatomy import Anatomy, naming
-from neurocohort.jobs.stages.subject.labels import cut_out, read_labels
+from neurocohort.jobs.config.inputs import VentriclesInput
+from neurocohort.jobs.execution.per_subject import naming
+from neurocohort.jobs.stages.subject.anatomy import Anatomy
+from neurocohort.jobs.stages.subject.labels import read_labels
 from neurocohort.jobs.validation.sources import Source
+from neurocohort.pipeline.morphometry.labels import cut_out
 from neurocohort.pipeline.spatial.head import Contrast
 from neurocohort.pipeline.spatial.ventricles import LEFT, RIGHT, segment, to_template
 from neurocohort.pipeline.spatial.volume import Volume, sample_on
@@ -44,5 +46,6 @@ def read_ventricles(name: str, source: Source, anatomy: Anatomy, contrast: Contr
         write_editable(source.exports["labels"], *labels)
         grid = canonical(own := Grid(labels.shape, labels.affine))
         labels = Volume(reorder(labels.data, own, grid), grid.affine)
-    sides = LabelsInput(kind="labels", path=name, left=[LEFT], right=[RIGHT])
-    return cut_out(name, sides, labels, where, anatomy.brain._replace(data=anatomy.brain.data > 0), notes)
+    with naming(f"in {where},"):
+        brain = anatomy.brain._replace(data=anatomy.brain.data > 0)
+        return cut_out(name, labels, {"left": [LEFT], "right": [RIGHT]}, brain, notes)

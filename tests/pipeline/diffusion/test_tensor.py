@@ -33,7 +33,7 @@ def noisy_signal(count=3000):
 @pytest.mark.parametrize("method", ["wls", "ols"])
 def test_measures_match_dipy(method):
     signal = noisy_signal()
-    ours = tensor_measures(scan(signal), method=method)
+    ours = tensor_measures(scan(signal), fit=method)
     theirs = dti.TensorModel(dipy_table(BVAL, bvecs=BVEC), fit_method=method.upper()).fit(signal.astype(float))
     np.testing.assert_allclose(ours["fa"], theirs.fa, atol=1e-4)
     np.testing.assert_allclose(ours["mode"], theirs.mode, atol=1e-3)

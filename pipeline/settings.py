@@ -6,7 +6,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from neurocohort.storage.errors import nearest_hint
+from neurocohort.pipeline.errors import nearest_hint
 
 T = TypeVar("T")
 

@@ -1,0 +1,41 @@
+"""How a diffusion scan is preprocessed and fitted: keys of a study's `dwi` input."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from neurocohort.pipeline.settings import Settings
+
+Millimetres = Annotated[float, Field(ge=0, le=100)]
+VoxelSize = Annotated[float, Field(ge=0.25, le=20)]
+
+# The Methods' sentence for each word that a step leaves in ``Scan.done``, in the order of the steps.
+DONE_IN_WORDS = {
+    "corrected": "{:,} diffusion scans were corrected for motion and eddy currents, and their gradients rotated.",
+    "still": "{:,} diffusion scans showed no motion, and were left as they were.",
+}
+
+
+class HarmonicFit(Settings):
+    shell: float | None = Field(None, gt=0, description="Its b-value; by default the shell with the most directions")
+    order: int | None = Field(None, ge=2, le=16, multiple_of=2, description="Even; by default what they bear, up to 8")
+
+
+class Preprocessing(Settings):
+    # Raise this when a step's result changes. See ``ImageInput`` for both.
+    version: ClassVar[int] = 1
+    added_keys: ClassVar[dict[str, object]] = {"harmonics": None}
+
+    correct_motion: bool | None = Field(
+        None, description="Correct motion and eddy currents; by default unless FSL's eddy or QSIPrep has"
+    )
+    phase_encoding: Literal["i", "j", "k"] | None = Field(
+        None, description="The voxel axis: `i`, `j` or `k`; by default the sidecar's, or anterior-posterior"
+    )
+    voxel_size: VoxelSize | None = Field(None, description="Resample to cubic voxels of this many mm before the fit")
+    smooth: Millimetres = Field(0, description="Then smooth; FWHM in mm")
+    fit: Literal["wls", "ols"] = Field("wls", description="`wls`, or `ols` for the log-linear fit")
+    max_b: float | None = Field(None, gt=0, description="Highest shell to fit; by default 1500, or what a tensor needs")
+    harmonics: HarmonicFit | None = Field(
+        None, description="Fixes the fit behind `gfa` and `gn`. `{}` stores both though nothing asks for them."
+    )
