@@ -79,9 +79,9 @@ class Population:
         values = values[person] + rng.normal(0, 0.4, (len(person), FEATURES))
         confounds = {"site": site[person].astype(str), "age": age[person]}
         sites = [str(code) for code in range(len(shares))]
-        demands, ids = self.scenario.settings.demands, np.arange(len(person))
+        requirements, ids = self.scenario.settings.requirements, np.arange(len(person))
         return values, Design(
-            demands, self.seed, ids, patient[person], person, site[person], sites, confounds, [*confounds]
+            requirements, self.seed, ids, patient[person], person, site[person], sites, confounds, [*confounds]
         )
 
 

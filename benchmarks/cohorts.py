@@ -40,7 +40,7 @@ def as_densities(cohort: Cohort, values: np.ndarray) -> np.ndarray:
 
 
 def arguments(cohort: Cohort) -> tuple:
-    """Give what a ``Design`` takes after its demands."""
+    """Give what a ``Design`` takes after its requirements."""
     sites = sorted(set(cohort.confounds["site"])) if "site" in cohort.confounds else []
     ids = np.arange(len(cohort.person))
     return cohort.seed, ids, cohort.patient, cohort.person, cohort.site, sites, cohort.confounds, [*cohort.confounds]

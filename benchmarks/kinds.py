@@ -37,7 +37,7 @@ RIDGE = CLASSIFY.model_copy(update={"classifier": "ridge"})
 
 
 def design_of(cohort: Cohort, settings: Comparison) -> Design:
-    return Design(settings.demands, *cohorts.arguments(cohort), coded_forms(cohort.confounds), cohort.family)
+    return Design(settings.requirements, *cohorts.arguments(cohort), coded_forms(cohort.confounds), cohort.family)
 
 
 def features_of(values: np.ndarray) -> list[Features]:

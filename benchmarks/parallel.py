@@ -24,7 +24,7 @@ from neurocohort.jobs.config.study import load_study
 from neurocohort.jobs.execution.cluster.local import ALLOCATOR
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages import s1_preprocess as native
-from neurocohort.jobs.validation.inputs import ValidatedStudy, validate_study
+from neurocohort.jobs.validation.study import ValidatedStudy, validate_study
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.discriminant import Leading
@@ -36,13 +36,13 @@ ROUNDS = 3
 SUBJECTS, SPLITS = 100, 10_000
 
 
-def ingest(survey: ValidatedStudy, runner: Workers | Pool) -> float:
+def ingest(validated: ValidatedStudy, runner: Workers | Pool) -> float:
     def in_pool(_: object, __: str, work: Callable[..., Any], arguments: Mapping[str, tuple]) -> tuple[dict, list]:
         return dict(zip(arguments, runner.starmap(work, arguments.values(), chunksize=1), strict=True)), []
 
-    shutil.rmtree(survey.study.out.root, ignore_errors=True)
+    shutil.rmtree(validated.study.out.root, ignore_errors=True)
     with patch.object(native, "for_subjects", in_pool if isinstance(runner, Pool) else native.for_subjects):
-        return seconds(lambda: native.ingest(survey, runner), runs=1)
+        return seconds(lambda: native.preprocess_subjects(validated, runner), runs=1)
 
 
 def resample(runner: Workers | Pool) -> float:

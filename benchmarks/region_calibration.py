@@ -32,7 +32,7 @@ def draw(scenario: Scenario, number: int) -> tuple[np.ndarray, Design]:
 
     values = fields(scenario.persons)[design.person] + 0.4 * fields(len(design.ids))
     values += 0.7 * fields(len(design.sites))[design.site] + 0.02 * design.confounds["age"][:, None] * fields(1)
-    return values, replace(design, demands=Requirements(Folds(repeats=1)))
+    return values, replace(design, requirements=Requirements(Folds(repeats=1)))
 
 
 def swapped_labels(components: int | None, number: int) -> list[float]:

@@ -12,7 +12,7 @@ from benchmarks.measuring import command, print_table
 from neurocohort.jobs.config.study import load_study
 from neurocohort.jobs.execution.runs.records import Run
 from neurocohort.jobs.validation.estimate import estimate
-from neurocohort.jobs.validation.inputs import validate_study
+from neurocohort.jobs.validation.study import validate_study
 from neurocohort.storage import open_results
 from neurocohort.storage.writers.tables import write_table
 

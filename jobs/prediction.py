@@ -60,10 +60,10 @@ def predict_on(
         workers,
         store,
         partial(
-            validate_new_subjects, participants=participants.absolute(), inputs=inputs, centre=centre, workers=workers
+            validate_new_subjects, table_path=participants.absolute(), inputs=inputs, centre=centre, workers=workers
         ),
     )
-    ids, notes = people.survey.roster.ids, list(map(str, merge_notes(people.survey.notes)))
+    ids, notes = people.validated.participants.ids, list(map(str, merge_notes(people.notes)))
     far = distance > 1
     for values in people.tables.values():
         far |= np.isnan(values).mean(axis=1) > 0.5

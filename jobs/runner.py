@@ -1,7 +1,7 @@
 """Running a study from its file to its report."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import xarray as xr
@@ -11,10 +11,11 @@ from neurocohort.jobs.analyses.features import FeatureSource
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.config.study import Study, load_study
 from neurocohort.jobs.execution.workers import Workers
-from neurocohort.jobs.stages.s1_preprocess import ingest
+from neurocohort.jobs.stages.s1_preprocess import preprocess_subjects
+from neurocohort.jobs.stages.s3_register import Registered, register_subjects
 from neurocohort.jobs.stages.s4_quality import assess_quality
 from neurocohort.jobs.stages.s5_cohort import assemble
-from neurocohort.jobs.validation.inputs import validate_study
+from neurocohort.jobs.validation.study import validate_study
 from neurocohort.pipeline.errors import DataError
 from neurocohort.storage.errors import DamagedError, InputError, Note, merge_notes, nearest_hint
 from neurocohort.storage.places import keep_only, names_in
@@ -58,35 +59,32 @@ def run_study(
     for name in only:
         if name not in study.analyses:
             raise InputError(f"{study.file} has no analysis `{name}`. {nearest_hint(name, list(study.analyses))}")
-    survey = validate_study(study)
-    told = 0
+    notes: list[Note] = []
 
-    def tell_notes() -> None:
-        nonlocal told
-        for note in merge_notes(survey.notes[told:]):
+    def tell(more: Iterable[Note]) -> None:
+        notes.extend(more := list(more))
+        for note in merge_notes(more):
             workers.say(f"Note: {note}")
-        told = len(survey.notes)
 
-    tell_notes()
+    validated = validate_study(study)
+    tell(validated.notes)
     workers.hold(study.out)
-    workers.will_need(survey.sample_of_files(), study.out)
-    for problem in survey.failures:
+    workers.will_need(validated.sample_of_files(), study.out)
+    for problem in validated.failures:
         workers.journal.fail(problem)
-    digests, results = ingest(survey, workers), {}
-    tell_notes()
+    subjects, registered, results = preprocess_subjects(validated, workers), Registered({}, []), {}
+    tell(subjects.notes)
     if until != "native" and study.registered_by:
         from neurocohort.jobs.stages.s2_template import prepare_template
-        from neurocohort.jobs.stages.s3_register import register_subjects
 
-        prepare_template(study, survey.roster.ids, workers, anew=new_template)
-        register_subjects(survey, digests, workers)
-    assess_quality(survey, workers)
-    tell_notes()
+        prepare_template(study, validated.participants.ids, workers, anew=new_template)
+        registered = register_subjects(subjects, workers)
+    tell([*registered.notes, *assess_quality(subjects, registered, workers)])
     if until != "native":
-        cohort = assemble(survey, digests, workers)
-        tell_notes()
+        cohort, mask_notes = assemble(subjects, registered, workers)
+        tell(mask_notes)
         source = FeatureSource(study.out, cohort, workers)
-        jobs = {name: Job(name, survey, cohort, workers, source) for name in study.analyses}
+        jobs = {name: Job(name, subjects, cohort, workers, source) for name in study.analyses}
         if until is None:
             keep_only(study.out.batches, jobs)
             results = {name: _analyse(jobs[name]) for name in only or jobs}
@@ -94,14 +92,13 @@ def run_study(
             for job in jobs.values():
                 if job.name not in results and _is_current(job):
                     _analyse(job)
-        survey.notes += _leftovers(study, jobs)
-        tell_notes()
-        save_notes(study.out, merge_notes(survey.notes))
+        tell([*(note for job in jobs.values() for note in job.notes), *_leftovers(study, jobs)])
+        save_notes(study.out, merge_notes(notes))
     if until is None:
         from neurocohort.jobs.report.page import write_report
 
         write_report(study)
-    return Outcome(len(survey.roster.ids), results, merge_notes(survey.notes))
+    return Outcome(len(validated.participants.ids), results, merge_notes(notes))
 
 
 def _is_current(job: Job) -> bool:

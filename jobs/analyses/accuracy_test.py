@@ -15,7 +15,7 @@ from neurocohort.pipeline.learn.resample import balanced_accuracies, count_hits
 
 def tested_persons(features: Sequence[Features], design: Design) -> tuple[Sequence[Features], Subjects, np.ndarray]:
     """Give each person one row, the mean of their scans; and the true groups, then the permuted ones."""
-    subjects, labels = design.subjects, design.exchangeability.labellings(design.demands.permutations, design.seed)
+    subjects, labels = design.subjects, design.exchangeability.labellings(design.requirements.permutations, design.seed)
     if not subjects.has_visits:
         return features, subjects, labels
     return [each.averaged(design.person) for each in features], subjects.averaged(), subjects.of_persons(labels.T).T
@@ -26,7 +26,7 @@ def permutation_test(features: Sequence[Features], procedure: Procedure, design:
 
     ``accuracies_tested`` sums up the batches.
     """
-    if not design.demands.permutations:
+    if not design.requirements.permutations:
         return []
     features, persons, labels = tested_persons(features, design)
     held_out = design.test_splits().held_out
@@ -39,7 +39,7 @@ def permutation_test(features: Sequence[Features], procedure: Procedure, design:
 def accuracies_tested(batches: Sequence[tuple[np.ndarray, ...]], design: Design) -> np.ndarray:
     if not batches:
         return np.empty(0)
-    return balanced_accuracies(batches, 1 + design.demands.permutations, within_splits=design.by_site)
+    return balanced_accuracies(batches, 1 + design.requirements.permutations, within_splits=design.by_site)
 
 
 def of_test(accuracies: np.ndarray) -> dict[str, Any]:

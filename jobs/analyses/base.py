@@ -46,10 +46,10 @@ class Analysis(Settings):
     def all_measures(self, study: "Study") -> list[str]:
         return self.chosen_measures(study)
 
-    def check(self, study: "Study", roster: "Participants") -> list[str]:
+    def check(self, study: "Study", participants: "Participants") -> list[str]:
         """Raise what cannot be estimated, and give warnings."""
         self.check_measures(study)
-        if len(roster.rows_where(self.where)) < 2:
+        if len(participants.rows_where(self.where)) < 2:
             raise InputError("it has fewer than two subjects.")
         return []
 

@@ -74,7 +74,7 @@ class Comparison(Analysis):
 
     @property
     @abstractmethod
-    def demands(self) -> Requirements: ...
+    def requirements(self) -> Requirements: ...
 
     def uses(self, study: "Study") -> list[str]:
         adjusted = [ALL_COVARIATES, *study.covariates] if self.adjust is None else self.adjust
@@ -85,8 +85,8 @@ class Comparison(Analysis):
 
         return with_design(super().summary(result), result)
 
-    def check(self, study: "Study", roster: "Participants") -> list[str]:
+    def check(self, study: "Study", participants: "Participants") -> list[str]:
         from neurocohort.jobs.analyses.design import Design
         from neurocohort.jobs.analyses.feasibility import check_design
 
-        return super().check(study, roster) + check_design(Design.of(self, study, roster))
+        return super().check(study, participants) + check_design(Design.of(self, study, participants))

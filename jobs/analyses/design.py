@@ -1,4 +1,4 @@
-"""From the settings and the roster to the subjects, confounds and splits of a comparison."""
+"""From the settings and the participants to the subjects, confounds and splits of a comparison."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -31,7 +31,7 @@ _LIKE_SIZE = 1.25
 
 @dataclass(frozen=True)
 class Design:
-    demands: Requirements
+    requirements: Requirements
     seed: int
     ids: np.ndarray
     patient: np.ndarray
@@ -44,30 +44,40 @@ class Design:
     family: np.ndarray | None = None  # codes
 
     @classmethod
-    def of(cls, settings: Comparison, study: "Study", roster: Participants) -> "Design":
-        if roster.patient is None:
+    def of(cls, settings: Comparison, study: "Study", participants: Participants) -> "Design":
+        if participants.patient is None:
             raise InputError("it compares groups, so the study needs the key `group`.")
-        rows = roster.rows_where(settings.where)
-        confounds = {name: values[rows] for name, values in roster.covariates.items()}
+        rows = participants.rows_where(settings.where)
+        confounds = {name: values[rows] for name, values in participants.covariates.items()}
         sites, site = np.empty(0, dtype=str), np.zeros(len(rows), dtype=int)
-        if roster.site is not None:
-            confounds = {SITE: roster.site[rows]} | confounds
-            sites, site = np.unique(roster.site[rows], return_inverse=True)
+        if participants.site is not None:
+            confounds = {SITE: participants.site[rows]} | confounds
+            sites, site = np.unique(participants.site[rows], return_inverse=True)
         adjust = list(confounds) if settings.adjust is None else settings.adjust
         adjust = list(dict.fromkeys(SITE if name == study.site else name for name in adjust))
         for name in adjust:
             if name not in confounds:
                 hint = nearest_hint(name, list(confounds))
                 raise InputError(f"`adjust` lists `{name}`, which is not the study's `site` or a covariate. {hint}")
-        ids = np.array(roster.ids)[rows]
-        person = np.unique(ids if roster.person is None else roster.person[rows], return_inverse=True)[1]
-        family = None if roster.family is None else np.unique(roster.family[rows], return_inverse=True)[1]
-        demands, patient = settings.demands, roster.patient[rows]
+        ids = np.array(participants.ids)[rows]
+        person = np.unique(ids if participants.person is None else participants.person[rows], return_inverse=True)[1]
+        family = None if participants.family is None else np.unique(participants.family[rows], return_inverse=True)[1]
+        requirements, patient = settings.requirements, participants.patient[rows]
         design = cls(
-            demands, study.seed, ids, patient, person, site, sites.tolist(), confounds, adjust, roster.forms, family
+            requirements,
+            study.seed,
+            ids,
+            patient,
+            person,
+            site,
+            sites.tolist(),
+            confounds,
+            adjust,
+            participants.forms,
+            family,
         )
         # ComBat counts scans, and so leaves the offsets by site that ``Confounds.by_person`` describes.
-        if demands.combat and np.ptp(np.bincount(person)) and SITE in confounds.keys() - set(adjust):
+        if requirements.combat and np.ptp(np.bincount(person)) and SITE in confounds.keys() - set(adjust):
             return replace(design, adjust=[SITE, *adjust])
         return design
 
@@ -93,13 +103,13 @@ class Design:
     @cached_property
     def out_of_fold(self) -> bool:
         """Whether inner folds place the decision threshold."""
-        choice = self.demands.threshold
+        choice = self.requirements.threshold
         return not balance.has_like_groups(self.subjects, _LIKE_SIZE) if choice == "auto" else choice == "out_of_fold"
 
     @cached_property
     def exchangeability(self) -> Exchangeability:
         """Who trades groups in the test of a classifier."""
-        return Exchangeability.matched(self.subjects, on_all=self.demands.match_on_all)
+        return Exchangeability.matched(self.subjects, on_all=self.requirements.match_on_all)
 
     def attrs(self) -> dict[str, Any]:
         """Give what a result records of its design."""
@@ -113,7 +123,7 @@ class Design:
             "slopes_by_site": [name for name in self.adjust if name + BY_SITE in terms],
             "without_overlap": balance.without_overlap(self.subjects),
         }
-        if self.demands.splits:
+        if self.requirements.splits:
             attrs["decision_threshold"] = "out_of_fold" if self.out_of_fold else "midpoint"
             attrs["matched_on"] = list(self.exchangeability.matched_on)
             attrs["distinct_permutations"] = self.exchangeability.count_distinct()
@@ -121,21 +131,21 @@ class Design:
 
     @property
     def by_site(self) -> bool:
-        return self.demands.splits == "leave-site-out"
+        return self.requirements.splits == "leave-site-out"
 
     @property
     def removes_site(self) -> bool:
-        return SITE in self.adjust or self.demands.combat
+        return SITE in self.adjust or self.requirements.combat
 
     def splits(self) -> Splits:
         return self._draw(self.patient, most=None)
 
     def test_splits(self) -> Splits:
         """Draw the permutation test's splits, without the groups, so that they suit every permutation alike."""
-        return self._draw(None, most=_POOLED_TEST_SPLITS if self.demands.pooled else _TEST_SPLITS)
+        return self._draw(None, most=_POOLED_TEST_SPLITS if self.requirements.pooled else _TEST_SPLITS)
 
     def _draw(self, patient: np.ndarray | None, *, most: int | None) -> Splits:
-        rule = self.demands.splits
+        rule = self.requirements.splits
         if isinstance(rule, Folds):
             repeats = min(rule.repeats, max(1, most // rule.folds)) if most else rule.repeats
             return repeated_folds(self.unit, self.site, patient, folds=rule.folds, repeats=repeats, seed=self.seed)

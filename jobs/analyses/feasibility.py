@@ -16,7 +16,7 @@ _SMALL_GROUP, _FEW_PERMUTATIONS = 10, 50
 
 def check_design(design: Design) -> list[str]:
     problems = list(_too_few(design)) or [*_site_problems(design), *_confounded(design)]
-    problems = problems or list(_training(design) if design.demands.splits else _freedom(design))
+    problems = problems or list(_training(design) if design.requirements.splits else _freedom(design))
     problems = problems or list(_untestable(design))
     if problems:
         raise InputError(*problems)
@@ -28,7 +28,7 @@ def _persons(design: Design, chosen: np.ndarray) -> int:
 
 
 def _too_few(design: Design) -> Iterator[str]:
-    rule = design.demands.splits
+    rule = design.requirements.splits
     for side, chosen in (("patient", design.patient), ("control", ~design.patient)):
         count, what = len(np.unique(design.unit[chosen])), "persons" if design.family is None else "families"
         if isinstance(rule, Folds) and 0 < count < rule.folds:
@@ -39,7 +39,9 @@ def _too_few(design: Design) -> Iterator[str]:
 
 
 def _site_problems(design: Design) -> Iterator[str]:
-    needs = [name for name, used in (("leave-site-out", design.by_site), ("ComBat", design.demands.combat)) if used]
+    needs = [
+        name for name, used in (("leave-site-out", design.by_site), ("ComBat", design.requirements.combat)) if used
+    ]
     if needs and len(design.sites) < 2:
         yield f"{' with '.join(needs)} needs two sites or more, from the key `site`, but there are {len(design.sites)}."
     if design.removes_site or design.by_site:
@@ -64,7 +66,7 @@ def _explains_groups(design: Design, names: list[str]) -> bool:
 
 
 def _confounded(design: Design) -> Iterator[str]:
-    needs_site = design.sites and (design.removes_site or design.by_site or design.demands.permutations)
+    needs_site = design.sites and (design.removes_site or design.by_site or design.requirements.permutations)
     names = list(dict.fromkeys([SITE, *design.adjust] if needs_site else design.adjust))
     alone = [name for name in names if _explains_groups(design, [name])]
     for name in alone:
@@ -89,7 +91,7 @@ def _training(design: Design) -> Iterator[str]:
             yield f"{where}, {counts.min()} of the {side} group are left to train on, and it takes two."
     fewest = int(training.sum(axis=1).min())
     _, terms = _regress_groups(design, design.adjust)
-    most, wanted = fewest - max(2, terms), design.demands.components
+    most, wanted = fewest - max(2, terms), design.requirements.components
     if most < 1:
         yield f"a training set of {fewest} scans is too small to adjust for {terms - 1} terms and classify."
     elif wanted and wanted > most:
@@ -106,7 +108,7 @@ def _untestable(design: Design) -> Iterator[str]:
     # Unequal visits can leave no two alike in their sites. The rest of the analysis stands, and a note says so.
     if np.ptp(np.bincount(design.person)):
         return
-    if design.demands.permutations and Exchangeability(design.subjects).count_labellings() == 1:
+    if design.requirements.permutations and Exchangeability(design.subjects).count_labellings() == 1:
         families = "" if design.family is None else ", in one family or in families of the same size"
         yield (
             f"no patient and control were scanned at the same site or sites{families}, so no groups can be permuted. "
@@ -137,8 +139,8 @@ def _warnings(design: Design) -> Iterator[str]:
                 "estimated there, nor told from the site's own effect."
                 + (" It is not in the mean over the left-out sites." if design.by_site else "")
             )
-    tested_by = design.exchangeability if design.demands.splits else Exchangeability(design.subjects)
-    if design.demands.permutations and (count := tested_by.count_distinct()) < _FEW_PERMUTATIONS:
+    tested_by = design.exchangeability if design.requirements.splits else Exchangeability(design.subjects)
+    if design.requirements.permutations and (count := tested_by.count_distinct()) < _FEW_PERMUTATIONS:
         yield f"the groups can be permuted in only {count} distinct ways, so p stays near or above {1 / count:.2g}."
     if names := balance.without_overlap(design.subjects):
         yield f"the groups hardly overlap in {listed(names)}, so no adjustment can tell its effect from theirs."

@@ -14,26 +14,28 @@ from neurocohort.jobs.analyses.features import FeatureSource
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.spatial.masks import unmasked
+from neurocohort.storage.errors import Note
 from neurocohort.storage.stores.atomic import provenance
 from neurocohort.storage.stores.keys import key_of
 
 if TYPE_CHECKING:
     from neurocohort.jobs.analyses.base import Analysis
-    from neurocohort.jobs.validation.inputs import ValidatedStudy
+    from neurocohort.jobs.stages.s1_preprocess import Preprocessed
 
 
 @dataclass
 class Job:
     name: str
-    survey: "ValidatedStudy"
+    subjects: "Preprocessed"
     cohort: xr.Dataset  # without its measures
     workers: Workers
     source: FeatureSource
 
     def __post_init__(self) -> None:
-        self.study, self.roster = self.survey.study, self.survey.roster
+        self.validated, self.notes = self.subjects.validated, list[Note]()
+        self.study, self.participants = self.validated.study, self.validated.participants
         self.analysis = analysis = self.study.analyses[self.name]
-        self.rows = self.roster.rows_where(analysis.where)
+        self.rows = self.participants.rows_where(analysis.where)
         self.measures = analysis.chosen_measures(self.study)
         self.of_images = self.measures[0] in self.study.image_measures
         self.settings, self.uses = self._settings_of(analysis), self._parts_for(analysis)
@@ -46,7 +48,7 @@ class Job:
         defaults = {name: fields[name].get_default(call_default_factory=True) for name in ignoring}
         rest = self.analysis.model_copy(update=defaults)
         parts = self._parts_for(rest)
-        forms = {name: form for name, form in self.roster.forms.items() if name in parts}
+        forms = {name: form for name, form in self.participants.forms.items() if name in parts}
         return key_of(self._settings_of(rest), parts, forms, self.rows, self.study.seed, version("neurocohort"))
 
     def _settings_of(self, analysis: "Analysis") -> dict[str, Any]:
@@ -68,9 +70,9 @@ class Job:
 
     def labelled(self) -> xr.Dataset:
         """Give a dataset with the subjects, measures and groups that every result has."""
-        result = xr.Dataset(coords={"subject": np.array(self.roster.ids)[self.rows], "measure": self.measures})
-        if "group" in self.roster.labels:
-            result["group"] = "subject", self.roster.labels["group"][self.rows]
+        result = xr.Dataset(coords={"subject": np.array(self.participants.ids)[self.rows], "measure": self.measures})
+        if "group" in self.participants.labels:
+            result["group"] = "subject", self.participants.labels["group"][self.rows]
         return result
 
     def new_result(self) -> xr.Dataset:

@@ -13,11 +13,11 @@ from neurocohort.jobs.config.inputs import PATH_KEYS, numbered
 from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.execution.per_subject import for_subjects
 from neurocohort.jobs.execution.workers import Workers
-from neurocohort.jobs.stages.s1_preprocess import fill_in_motion, read_subject
-from neurocohort.jobs.validation.inputs import ValidatedStudy, validate_inputs
+from neurocohort.jobs.stages.s1_preprocess import read_subject
 from neurocohort.jobs.validation.participants import Participants, read_participants, same_label
 from neurocohort.jobs.validation.paths import fill_pattern
 from neurocohort.jobs.validation.sources import Source
+from neurocohort.jobs.validation.study import ValidatedStudy, validate_inputs
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.terms import SITE
 from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
@@ -31,10 +31,11 @@ _FEW_TO_CENTRE = 10
 
 
 class NewSubjects(NamedTuple):
-    survey: ValidatedStudy
+    validated: ValidatedStudy
     site: np.ndarray  # codes into the model's sites, then into new ones
     confounds: Confounds
     tables: dict[str, np.ndarray]  # in the order of the model's features
+    notes: list[Note]
 
 
 class Assessment(NamedTuple):
@@ -47,7 +48,7 @@ class Assessment(NamedTuple):
 
 def validate_new_subjects(
     model: Trained,
-    participants: Path,
+    table_path: Path,
     inputs: Mapping[str, str],
     *,
     centre: bool,
@@ -57,47 +58,48 @@ def validate_new_subjects(
 ) -> NewSubjects:
     """Aligned maps have to lie on ``grid``, and tables to have these features."""
     problems = Problems()
-    settings: dict[str, Any] = copy.deepcopy(model.study) | {"participants": str(participants)}
-    study = Study.from_settings(settings, participants)
-    roster = read_participants(
+    settings: dict[str, Any] = copy.deepcopy(model.study) | {"participants": str(table_path)}
+    study = Study.from_settings(settings, table_path)
+    participants = read_participants(
         study, problems, numeric={name: not isinstance(each, list) for name, each in model.terms.items()}
     )
     problems.raise_any()
-    _point_inputs(settings["inputs"], inputs, model.participants_folder, study, roster)
-    survey = validate_inputs(Study.from_settings(settings, participants), roster, problems, grid)
+    _point_inputs(settings["inputs"], inputs, model.participants_folder, study, participants)
+    validated = validate_inputs(Study.from_settings(settings, table_path), participants, problems, grid)
 
-    columns = dict(roster.covariates)
-    site = np.zeros(len(roster.ids), dtype=int)
-    if roster.site is not None:
-        columns[SITE], new = _respelled(roster.site, model.sites)
+    columns, notes = dict(participants.covariates), list(validated.notes)
+    for name, entry in study.images.items():
+        if entry.version != model.preprocessing_versions.get(name, 1):
+            text = "its preprocessing has been corrected since the model was trained. Run the model's study again."
+            notes.append(Note(f"input `{name}`", text, "preprocessing-version", "warning"))
+    site = np.zeros(len(participants.ids), dtype=int)
+    if participants.site is not None:
+        columns[SITE], new = _respelled(participants.site, model.sites)
         site = np.array([[*model.sites, *new].index(name) for name in columns[SITE]])
         with problems.gather():
-            survey.notes += [_centring(name, columns[SITE], model.sites, centre=centre) for name in new]
+            notes += [_centring(name, columns[SITE], model.sites, centre=centre) for name in new]
     for name, levels in model.terms.items():
         if isinstance(levels, list) and name != SITE:
             columns[name], new = _respelled(columns[name], levels)
             if new:
-                problems.add(
-                    f"{participants}: `{name}` is {listed(new)}, but the model has only seen {listed(levels)}."
-                )
+                problems.add(f"{table_path}: `{name}` is {listed(new)}, but the model has only seen {listed(levels)}.")
     tables = {}
-    for name, table in survey.tables.items():
+    for name, table in validated.tables.items():
         position = {feature: column for column, feature in enumerate(table.names)}
         wanted = (feature_names or {})[name]
         if absent := [feature for feature in wanted if feature not in position]:
             problems.add(f"The table of input `{name}` lacks columns that the model needs: {listed(absent)}.")
         else:
             tables[name] = table.values[:, [position[feature] for feature in wanted]]
-    if problems.found or survey.failures:
+    if problems.found or validated.failures:
         hint = "Paths start from the participants table's folder; --input NAME=PATTERN gives others."
-        raise InputError(*problems.found, *survey.failures, *([hint] if survey.failures else []))
-    if roster.measures_motion:
-        arguments = {subject: (sources,) for subject, sources in survey.sources.items()}
+        raise InputError(*problems.found, *validated.failures, *([hint] if validated.failures else []))
+    if participants.lacks_motion:
+        arguments = {subject: (sources,) for subject, sources in validated.sources.items()}
         quality, failures = for_subjects(workers, "Measuring motion", _quality, arguments)
-        survey.raise_failures(*failures)
-        fill_in_motion(roster, quality)
-        columns[MOTION] = roster.covariates[MOTION]
-    return NewSubjects(survey, site, Confounds.encode(columns, len(site), model.terms), tables)
+        validated.raise_failures(*failures)
+        columns[MOTION] = participants.with_motion(quality, [MOTION]).covariates[MOTION]
+    return NewSubjects(validated, site, Confounds.encode(columns, len(site), model.terms), tables, notes)
 
 
 def _quality(sources: dict[str, Source]) -> dict[str, float]:
@@ -105,13 +107,13 @@ def _quality(sources: dict[str, Source]) -> dict[str, float]:
 
 
 def _point_inputs(
-    saved: dict[str, Any], given: Mapping[str, str], folder: str, study: Study, roster: Participants
+    saved: dict[str, Any], given: Mapping[str, str], folder: str, study: Study, participants: Participants
 ) -> None:
     """Put in the user's patterns, and move the others from the training table's folder to that of the new one."""
 
     def moved(pattern: str) -> str:
         shorter = pattern.removeprefix(folder + "/") if folder else pattern
-        return shorter if shorter != pattern and find_image(fill_pattern(shorter, study, roster, 0)) else pattern
+        return shorter if shorter != pattern and find_image(fill_pattern(shorter, study, participants, 0)) else pattern
 
     for entry in saved.values():
         for key in entry.keys() & PATH_KEYS:

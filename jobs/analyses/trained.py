@@ -10,6 +10,7 @@ import numpy as np
 
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
+from neurocohort.jobs.config.inputs import added_keys
 from neurocohort.pipeline.inference.terms import SITE, Terms
 from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.storage.errors import DamagedError
@@ -29,6 +30,7 @@ class Trained:
     terms: Terms
     moments: np.ndarray
     sites: list[str]  # empty unless site was removed
+    preprocessing_versions: dict[str, int]  # by input; in release 0.1, none
 
 
 def far_out(distances: np.ndarray) -> np.ndarray:
@@ -50,7 +52,7 @@ def trained_attrs(
         if entry.get("harmonics"):
             if not HARMONIC_MEASURES.keys() & measures:
                 entry["harmonics"] = None
-            elif len(fits := set(job.survey.harmonics.values())) == 1:
+            elif len(fits := {fit for each in job.validated.images.values() for fit in each.harmonics.values()}) == 1:
                 # New people get the same fit, even if their scans would bear a higher order.
                 entry["harmonics"] = dict(zip(("shell", "order"), *fits, strict=True))
         if job.analysis.is_native and entry.get("aligned"):
@@ -65,6 +67,7 @@ def trained_attrs(
             "space": study.space.model_dump(exclude={"template"}),
         },
         "participants_folder": os.path.dirname(study.participants),  # noqa: PTH120 (kept as it was written)
+        "preprocessing_versions": {name: study.images[name].version for name in entries if name in study.images},
         "calibration": calibration._asdict(),
         "p_value": p_value,
         "terms": list(design.terms(design.adjust).items()),
@@ -75,11 +78,13 @@ def trained_attrs(
 
 def trained_fields(attrs: Mapping[str, Any]) -> dict[str, Any]:
     for entry in attrs["study"]["inputs"].values():
+        # A model that does not name a step was trained without it.
+        entry |= {key: value for key, value in added_keys(entry["kind"]).items() if key not in entry}
         if entry["kind"] == "dwi":
-            # A model that does not say was trained without the correction.
             entry.setdefault("correct_motion", False)
     return {name: attrs[name] for name in ("study", "participants_folder", "p_value", "sites")} | {
         "calibration": Calibration(**attrs["calibration"]),
+        "preprocessing_versions": attrs.get("preprocessing_versions", {}),
         "terms": dict(attrs["terms"]),
         "moments": np.array(attrs["moments"]),
     }

@@ -11,23 +11,25 @@ def check(file: StudyFile, cluster: ClusterFile = None) -> None:
     """List every problem in a study's input, from tables and headers alone, and estimate disk and memory."""
     from neurocohort.jobs.config.study import load_study
     from neurocohort.jobs.validation.estimate import estimate
-    from neurocohort.jobs.validation.inputs import validate_study
+    from neurocohort.jobs.validation.study import validate_study
     from neurocohort.storage.errors import merge_notes
 
     with exit_status():
         worker_bytes = _worker_bytes(cluster) if cluster else None
-        survey = validate_study(load_study(file))
-        for note in merge_notes(survey.notes):
+        validated = validate_study(load_study(file))
+        for note in merge_notes(validated.notes):
             typer.echo(f"Note: {note}")
-        survey.raise_failures()
-        roster = survey.roster
+        validated.raise_failures()
+        participants = validated.participants
         groups = (
-            "" if roster.patient is None else f" ({roster.patient.sum()} patients, {(~roster.patient).sum()} controls)"
+            ""
+            if participants.patient is None
+            else f" ({participants.patient.sum()} patients, {(~participants.patient).sum()} controls)"
         )
-        given = {"Measures": list(survey.study.measures), "Structures": list(survey.study.structures)}
+        given = {"Measures": list(validated.study.measures), "Structures": list(validated.study.structures)}
         found = " ".join(f"{what}: {', '.join(names)}." for what, names in given.items() if names)
-        typer.echo(f"No problem found in {len(roster.ids)} subjects{groups}. {found}")
-        typer.echo("\n".join(estimate(survey).in_words(survey.study.out, worker_bytes)))
+        typer.echo(f"No problem found in {len(participants.ids)} subjects{groups}. {found}")
+        typer.echo("\n".join(estimate(validated).in_words(validated.study.out, worker_bytes)))
 
 
 def _worker_bytes(file: Path) -> int | None:

@@ -1,6 +1,6 @@
 """The settings that say where a study's data lies, and how it reaches the common space."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
@@ -150,6 +150,11 @@ class LandmarksInput(Settings):
 AnyImage = DwiInput | AnatomyInput | MapInput | LabelsInput | VentriclesInput
 AnyStructure = LabelsInput | VentriclesInput | LandmarksInput
 Input = Annotated[AnyImage | TableInput | LandmarksInput, Field(discriminator="kind")]
+
+
+def added_keys(kind: str) -> dict[str, object]:
+    models = [each for each in get_args(AnyImage) if kind in get_args(each.model_fields["kind"].annotation)]
+    return models[0].added_keys if models else {}
 
 
 class Space(Settings):

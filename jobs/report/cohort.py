@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.report.parts import Table
-from neurocohort.pipeline.inference.terms import Form, as_labels, coded_forms
+from neurocohort.pipeline.inference.terms import as_labels, coded_forms
 from neurocohort.storage.errors import listed
 
 
-def cohort_table(cohort: xr.Dataset, stated: list[str] | dict[str, Form]) -> Table:
-    """Take the study's `covariates` too: a change of their forms alone does not rewrite the cohort."""
+def cohort_table(cohort: xr.Dataset) -> Table:
+    stated = cohort.attrs["settings"]["covariates"]
     everyone = np.ones(cohort.sizes["subject"], dtype=bool)
     groups = {"All": everyone}
     if "group" in cohort:
@@ -26,7 +26,7 @@ def cohort_table(cohort: xr.Dataset, stated: list[str] | dict[str, Form]) -> Tab
         rows += [
             [f"Site {name}", *(str((site[c] == name).sum()) for c in groups.values())] for name in sorted(set(site))
         ]
-    columns = {name: cohort[name].values for name in cohort.attrs["settings"]["covariates"] if name in cohort}
+    columns = {name: cohort[name].values for name in stated if name in cohort}
     forms = coded_forms(columns) | (stated if isinstance(stated, dict) else {})
     shown = [(name, as_labels(each) if forms.get(name) == "categorical" else each) for name, each in columns.items()]
     if "template_correlation" in cohort:

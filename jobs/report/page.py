@@ -80,7 +80,7 @@ def write_report(study: Study, *more_warnings: str, figure_format: str = "png") 
         warnings=[*more_warnings, *(str(note) for note in notes if note.level == "warning"), *cautions],
         notes=others[:_MOST_NOTES],
         more_notes=len(others[_MOST_NOTES:]),
-        cohort=cohort_table(cohort, study.covariates),
+        cohort=cohort_table(cohort),
         quality=quality_section(load_store(out.quality)) if read_attrs(out.quality) else [],
         compared=compared,
         methods=methods,

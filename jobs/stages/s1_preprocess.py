@@ -1,58 +1,67 @@
-"""The first stage: each subject's files become a store of measures in its own space."""
+"""Stage 1: each subject's files become a store of measures in its own space."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from neurocohort.jobs.execution.per_subject import for_subjects
 from neurocohort.jobs.execution.workers import Workers
-from neurocohort.jobs.validation.inputs import ValidatedStudy
-from neurocohort.jobs.validation.participants import Participants
 from neurocohort.jobs.validation.sources import Source
-from neurocohort.storage.errors import InputError, Note, listed
+from neurocohort.jobs.validation.study import ValidatedStudy
+from neurocohort.storage.errors import Note, listed
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores.atomic import provenance, read_each_attrs
 from neurocohort.storage.stores.keys import key_of
 from neurocohort.storage.stores.subject_stores import save_subject
-from neurocohort.storage.stores.variables import DISTORTION, MOTION
+from neurocohort.storage.stores.variables import DISTORTION
 
 if TYPE_CHECKING:
     from neurocohort.jobs.stages.subject.native import Native
 
-# By subject, then measure: a digest of the map.
-Digests = dict[str, dict[str, str]]
 
 # Values this many times the cohort's, or this many times smaller, are hardly biology.
 _OTHER_UNITS = 3
 
 
-def ingest(survey: ValidatedStudy, workers: Workers) -> Digests:
+@dataclass(frozen=True)
+class Preprocessed:
+    """Each mapping is by subject."""
+
+    validated: ValidatedStudy  # with the covariates that were measured
+    digests: dict[str, dict[str, str]]  # of each map
+    scan_keys: dict[str, str]  # each stands for a DWI
+    quality: dict[str, dict[str, float]]
+    steps: Counter[str]  # how many subjects went through each
+    notes: list[Note]
+
+
+def preprocess_subjects(validated: ValidatedStudy, workers: Workers) -> Preprocessed:
     """Store the subjects that are new or changed. Any subject's failure is raised once the others are stored."""
-    study, out = survey.study, survey.study.out
+    study, out, participants = validated.study, validated.study.out, validated.participants
     settings = {name: entry.model_dump() for name, entry in study.images.items()}
-    wanted, stores = {}, [out.subject(subject) for subject in survey.sources]
-    for (subject, sources), stored in zip(survey.sources.items(), read_each_attrs(stores), strict=True):
-        key = key_of(survey.keys[subject])
+    wanted, stores = {}, [out.subject(subject) for subject in validated.sources]
+    for (subject, sources), stored in zip(validated.sources.items(), read_each_attrs(stores), strict=True):
+        key = key_of(validated.keys_of(subject))
         if stored.get("key") != key or any(source.lacks_exports() for source in sources.values()):
             attrs = provenance(key=key, settings=settings, seed=study.seed) | {"subject": subject}
             wanted[subject] = (sources, out.subject(subject), out.staging, attrs)
-    _, failures = for_subjects(workers, f"Reading {len(wanted)} of {len(survey.roster.ids)} subjects", _store, wanted)
-    survey.raise_failures(*failures)
+    _, failures = for_subjects(workers, f"Reading {len(wanted)} of {len(participants.ids)} subjects", _store, wanted)
+    validated.raise_failures(*failures)
 
-    digests, levels = {}, {}
-    for subject, attrs in zip(survey.sources, read_each_attrs(stores), strict=True):
+    digests, levels, scan_keys, quality, steps, notes = {}, {}, {}, {}, Counter[str](), list[Note]()
+    for subject, attrs in zip(validated.sources, read_each_attrs(stores), strict=True):
         digests[subject] = {measure: entry["digest"] for measure, entry in attrs["maps"].items()}
         levels[subject] = {measure: attrs["maps"][measure]["level"] for measure in study.image_measures}
-        survey.notes += [Note(subject, text, "preprocessing") for text in attrs["notes"]]
-        survey.quality[subject] = attrs.get("quality", {})
-        survey.prepared.update(attrs.get("prepared", ()))
-        survey.scan_keys[subject] = attrs.get("scan_key", attrs["key"])
-    if survey.roster.measures_motion:
-        fill_in_motion(survey.roster, survey.quality)
-    _flag_copies(survey, digests)
-    _flag_other_units(survey, levels)
-    return digests
+        scan_keys[subject], quality[subject] = attrs.get("scan_key", attrs["key"]), attrs.get("quality", {})
+        notes += [Note(subject, text, "preprocessing") for text in attrs["notes"]]
+        steps.update(attrs.get("prepared", ()))
+    if participants.lacks_motion:
+        validated = replace(validated, participants=participants.with_motion(quality, study.covariates))
+    notes += [*_copies(digests), *_other_units(levels, study.image_measures)]
+    return Preprocessed(validated, digests, scan_keys, quality, steps, notes)
 
 
 def read_subject(sources: dict[str, Source]) -> "Native":
@@ -75,32 +84,22 @@ def _store(sources: dict[str, Source], target: Place, staging: Place, attrs: dic
     save_subject(inputs, target, staging, attrs | {"notes": notes, "quality": known, "prepared": done})
 
 
-def fill_in_motion(roster: Participants, quality: Mapping[str, Mapping[str, float]]) -> None:
-    """Put the measured motion in the place of its stand-in among the covariates."""
-    if lacking := [subject for subject in roster.ids if MOTION not in quality[subject]]:
-        raise InputError(
-            f"`{MOTION}` is a covariate, but was not measured for {listed(lacking)}. It comes from `correct_motion`, "
-            "from the files of FSL's eddy or QSIPrep beside the scan, or from a column of the participants table."
-        )
-    roster.covariates[MOTION] = np.array([quality[subject][MOTION] for subject in roster.ids])
-
-
-def _flag_copies(survey: ValidatedStudy, digests: Digests) -> None:
+def _copies(digests: dict[str, dict[str, str]]) -> Iterator[Note]:
     owners: dict[str, list[str]] = {}
     for subject, by_measure in digests.items():
         owners.setdefault(key_of(by_measure), []).append(subject)
     for same in owners.values():
         if len(same) > 1:
             text = "these have identical images. A copy on both sides of a split inflates accuracy; exclude it."
-            survey.notes.append(Note(listed(same), text, "duplicates", "warning"))
+            yield Note(listed(same), text, "duplicates", "warning")
 
 
-def _flag_other_units(survey: ValidatedStudy, levels: dict[str, dict[str, float]]) -> None:
-    for measure in survey.study.image_measures:
+def _other_units(levels: dict[str, dict[str, float]], measures: list[str]) -> Iterator[Note]:
+    for measure in measures:
         found = np.array([by_measure[measure] for by_measure in levels.values()])
         usual = np.quantile(found, 0.5, method="lower")
         odd = (found > _OTHER_UNITS * usual) | (found < usual / _OTHER_UNITS)
         if odd.any():
             who = listed(f"{name} ({level:.3g})" for name, level, flag in zip(levels, found, odd, strict=True) if flag)
             text = f"its larger values are near {usual:.3g} in most subjects, but not in {who}. Are the units the same?"
-            survey.notes.append(Note(f"measure `{measure}`", text, "units", "warning"))
+            yield Note(f"measure `{measure}`", text, "units", "warning")

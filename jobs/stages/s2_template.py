@@ -1,4 +1,4 @@
-"""The target of registration: the user's template, or one built from the cohort."""
+"""Stage 2: the target of registration: the user's template, or one built from the cohort."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from dask.delayed import delayed
 from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.execution.per_subject import attempt, for_subjects
 from neurocohort.jobs.execution.workers import Workers
-from neurocohort.jobs.validation.inputs import FIX_OR_EXCLUDE
+from neurocohort.jobs.validation.study import FIX_OR_EXCLUDE
 from neurocohort.pipeline.learn.gram import sum_in_order
 from neurocohort.pipeline.spatial import template as building
 from neurocohort.pipeline.spatial.registration import align
@@ -20,9 +20,10 @@ from neurocohort.storage.places import Place
 from neurocohort.storage.readers.images import open_map
 from neurocohort.storage.stores.atomic import provenance, read_attrs
 from neurocohort.storage.stores.datasets import save_dataset
-from neurocohort.storage.stores.keys import file_marks, key_of
+from neurocohort.storage.stores.keys import file_marks, key_of, versioned
 from neurocohort.storage.stores.subject_stores import read_map
 
+VERSION = 1
 # An average of more subjects looks no different, and each costs three registrations.
 MOST_SUBJECTS = 40
 
@@ -34,7 +35,8 @@ def prepare_template(study: Study, subjects: Sequence[str], workers: Workers, *,
     image = None if space.template == "study" else open_map(study.locate(space.template))
     if image is None:
         settings |= {"registration": space.registration, "measure": study.registered_by}
-    key = key_of(settings, image and file_marks(image.files))
+    made_from = [] if image else [each.version for each in study.images.values()]
+    key = versioned(key_of(settings, image and file_marks(image.files)), VERSION, *made_from)
     if not anew and read_attrs(out.template).get("key") == key:
         return
     attrs = provenance(key=key, settings=settings, seed=study.seed)

@@ -1,4 +1,4 @@
-"""The quality store: each scan's measures of quality, their outliers, and pictures of the worst."""
+"""Stage 4, the quality store: each scan's measures of quality, their outliers, and pictures of the worst."""
 
 from typing import Any
 
@@ -7,7 +7,9 @@ import xarray as xr
 
 from neurocohort.jobs.execution.per_subject import for_subjects
 from neurocohort.jobs.execution.workers import Workers
-from neurocohort.jobs.validation.inputs import ValidatedStudy
+from neurocohort.jobs.stages.s1_preprocess import Preprocessed
+from neurocohort.jobs.stages.s3_register import Registered
+from neurocohort.jobs.validation.participants import Participants
 from neurocohort.pipeline.inference.outliers import FLAGGED_FROM, SCALES, group_p_values, shortfalls
 from neurocohort.pipeline.inference.subjects import means_by
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine, sample
@@ -15,34 +17,42 @@ from neurocohort.storage.errors import DamagedError, Note, listed
 from neurocohort.storage.places import Place, remove
 from neurocohort.storage.stores.atomic import provenance, read_attrs
 from neurocohort.storage.stores.datasets import load_store, save_dataset
-from neurocohort.storage.stores.keys import key_of
+from neurocohort.storage.stores.keys import key_of, versioned
 from neurocohort.storage.stores.subject_stores import read_map
 from neurocohort.storage.writers.tables import write_table
 
+VERSION = 1
 _SHOWN, _PIXELS, _FIELD_MM = 48, 72, 216
 
 
-def assess_quality(survey: ValidatedStudy, workers: Workers) -> None:
-    study, roster, out = survey.study, survey.roster, survey.study.out
-    found = {name: np.array([survey.quality.get(each, {}).get(name, np.nan) for each in roster.ids]) for name in SCALES}
+def assess_quality(subjects: Preprocessed, registered: Registered, workers: Workers) -> list[Note]:
+    validated, study, participants = subjects.validated, subjects.validated.study, subjects.validated.participants
+    out, found = study.out, {}
+    for name in SCALES:
+        # Both earlier stages measure coverage, and the lower counts.
+        stages = subjects.quality, registered.transforms
+        found[name] = np.fmin.reduce([[s.get(who, {}).get(name, np.nan) for who in participants.ids] for s in stages])
     measures = {name: values for name, values in found.items() if np.isfinite(values).any()}
     if not measures:
         remove(out.quality)
         remove(out.tables / "quality.tsv")
-        return
+        return []
     shown = study.image_measures[0] if not study.scan else "fa"
-    key = key_of(roster.ids, roster.labels, measures, shown, survey.keys)
+    key = key_of(
+        participants.ids, participants.labels, measures, shown, list(map(validated.keys_of, validated.sources))
+    )
+    key = versioned(key, VERSION)
     try:
         quality = load_store(out.quality) if read_attrs(out.quality).get("key") == key else None
     except DamagedError:
         quality = None
     if quality is None:
-        quality = _ranked(survey, measures).assign_attrs(
+        quality = _ranked(participants, measures).assign_attrs(
             provenance(key=key, settings={"shown": shown}, seed=study.seed)
         )
         stores = {subject: (out.subject(subject), shown) for subject in quality["subject"].values[:_SHOWN].tolist()}
         pictures, failures = for_subjects(workers, "Pictures of the worst scans", _picture, stores)
-        survey.raise_failures(*failures)
+        validated.raise_failures(*failures)
         quality["picture"] = ("shown", "row", "column"), np.array(list(pictures.values()))
         save_dataset(quality, out.quality, out.staging, kind="quality")
     columns = [name for name, values in quality.items() if values.dims == ("subject",)]
@@ -50,25 +60,28 @@ def assess_quality(survey: ValidatedStudy, workers: Workers) -> None:
     write_table(
         out.tables / "quality.tsv", {name: quality[name].values for name in order if name in [*columns, "subject"]}
     )
-    survey.notes += _notes(quality)
+    return _notes(quality)
 
 
-def _ranked(survey: ValidatedStudy, measures: dict[str, np.ndarray]) -> xr.Dataset:
-    roster = survey.roster
-    site = np.zeros(len(roster.ids), int) if roster.site is None else np.unique(roster.site, return_inverse=True)[1]
+def _ranked(participants: Participants, measures: dict[str, np.ndarray]) -> xr.Dataset:
+    site = (
+        np.zeros(len(participants.ids), int)
+        if participants.site is None
+        else np.unique(participants.site, return_inverse=True)[1]
+    )
     each = shortfalls(measures, site)
     worst = each.max(axis=1)
-    labels = {name: values for name, values in roster.labels.items() if name in ("group", "site")}
+    labels = {name: values for name, values in participants.labels.items() if name in ("group", "site")}
     columns = measures | labels | {"shortfall": worst, "flagged": worst >= FLAGGED_FROM}
     variables: dict[str, Any] = {name: ("subject", values) for name, values in columns.items()}
     variables["worst_measure"] = "subject", np.array(list(measures))[each.argmax(axis=1)]
     variables["measure_shortfall"] = ("subject", "measure"), each
-    if roster.patient is not None:
-        person = np.array(roster.ids) if roster.person is None else roster.person
+    if participants.patient is not None:
+        person = np.array(participants.ids) if participants.person is None else participants.person
         first = np.unique(person, return_index=True)[1]
         by_person = {name: means_by(person, values) for name, values in measures.items()}
-        variables["group_p_value"] = "measure", group_p_values(by_person, roster.patient[first], site[first])
-    quality = xr.Dataset(variables, {"subject": roster.ids, "measure": list(measures)})
+        variables["group_p_value"] = "measure", group_p_values(by_person, participants.patient[first], site[first])
+    quality = xr.Dataset(variables, {"subject": participants.ids, "measure": list(measures)})
     return quality.isel(subject=np.argsort(-worst, kind="stable"))
 
 
@@ -97,7 +110,7 @@ def _notes(quality: xr.Dataset) -> list[Note]:
 
 
 def _picture(store: Place, measure: str) -> np.ndarray:
-    """Give three planes through the middle, as the header orients them: from above, from behind and from the right."""
+    """Give three planes through the middle, as the header orients them: axial, coronal and sagittal."""
     values, affine = read_map(store, measure)
     values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0).clip(0)
     if not values.any():

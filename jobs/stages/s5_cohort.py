@@ -1,4 +1,4 @@
-"""The cohort store: every subject's measures in the common space, with the mask and the labels."""
+"""Stage 5, the cohort store: every subject's measures in the common space, with the mask and the labels."""
 
 from typing import Any
 
@@ -9,71 +9,77 @@ from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.cohort.common_space import CommonSpace
 from neurocohort.jobs.stages.cohort.mask import cohort_mask
 from neurocohort.jobs.stages.cohort.partial import PartialCohort
-from neurocohort.jobs.stages.s1_preprocess import Digests
-from neurocohort.jobs.validation.inputs import ValidatedStudy
+from neurocohort.jobs.stages.s1_preprocess import Preprocessed
+from neurocohort.jobs.stages.s3_register import Registered
+from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.storage.errors import DamagedError, Note
 from neurocohort.storage.readers.images import open_map
-from neurocohort.storage.stores.atomic import provenance, read_attrs, read_each_attrs
+from neurocohort.storage.stores.atomic import provenance, read_attrs
 from neurocohort.storage.stores.datasets import load_cohort_labels, open_store, write_dataset
-from neurocohort.storage.stores.keys import file_marks, key_of
+from neurocohort.storage.stores.keys import file_marks, key_of, versioned
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.stores.subject_stores import read_volume
 from neurocohort.storage.stores.variables import ALL_COVARIATES, MOTION, NATIVE, WHOLE_SCAN
 from neurocohort.storage.writers.images import write_nifti
 
+VERSION = 1
 
-def assemble(survey: ValidatedStudy, digests: Digests, workers: Workers) -> xr.Dataset:
+
+def assemble(subjects: Preprocessed, registered: Registered, workers: Workers) -> tuple[xr.Dataset, list[Note]]:
     """Bring the cohort store up to date, and give all of it but the measures.
 
     ``attrs["parts"]`` has a key for each variable, so that a result is only out of date if what it used has changed.
     """
-    study, roster, out = survey.study, survey.roster, survey.study.out
-    space, rule = _common_space(survey), study.mask_rule
-    registered = list(digests) if study.registered_by else []
-    transforms = dict(zip(registered, read_each_attrs([out.transform(name) for name in registered]), strict=True))
+    validated, digests, transforms = subjects.validated, subjects.digests, registered.transforms
+    study, participants, out = validated.study, validated.participants, validated.study.out
+    space, rule = _common_space(validated), study.mask_rule
     layout = space and (space.shape, space.affine, space.aligned, space.fwhm)
     row_keys = [key_of(digests[subject], transforms.get(subject, {}).get("key"), layout) for subject in digests]
+    row_keys = [versioned(key, VERSION) for key in row_keys]
     settings = study.model_dump(include={"group", "site", "person", "family", "covariates", "inputs", "space"})
     settings["mask"] = rule and rule.model_dump(include={"path"} if rule.path else {"measure", "above"})
     mask_files = file_marks(open_map(study.locate(rule.path)).files) if rule and rule.path else None
-    tables = {name: (table.names, table.values) for name, table in survey.tables.items()}
-    key = key_of(roster.ids, roster.labels, row_keys, tables, settings["mask"], mask_files, list(study.measures))
-    motion = np.array([survey.quality.get(subject, {}).get(MOTION, np.nan) for subject in roster.ids])
+    tables = {name: (table.names, table.values) for name, table in validated.tables.items()}
+    key = key_of(
+        participants.ids, participants.labels, row_keys, tables, settings["mask"], mask_files, list(study.measures)
+    )
+    motion = np.array([subjects.quality.get(subject, {}).get(MOTION, np.nan) for subject in participants.ids])
     if np.isfinite(motion).any():
         key = key_of(key, motion)
-    if native := _native_parts(survey, digests):
+    if native := _native_parts(subjects):
         key = key_of(key, native)
 
-    earlier = _earlier(out, workers)
+    if isinstance(study.covariates, dict):
+        key = key_of(key, study.covariates)
+    key, earlier = versioned(key, VERSION), _earlier(out, workers)
     if earlier.attrs.get("key") != key or "parts" not in earlier.attrs:
-        dataset, draft = _labelled(survey), PartialCohort(survey, row_keys)
+        dataset, draft = _labelled(validated), PartialCohort(validated, row_keys)
         dataset.attrs = provenance(key=key, settings=settings, seed=study.seed) | {"notes": []}
-        dataset.attrs["prepared"] = {**survey.prepared, "registered_by": study.registered_by}
+        dataset.attrs["prepared"] = {**subjects.steps, "registered_by": study.registered_by}
         if space:
-            mask_key = key_of(roster.ids, row_keys, settings["mask"], mask_files)
+            mask_key = key_of(participants.ids, row_keys, settings["mask"], mask_files)
             dataset.attrs |= {"affine": space.affine.tolist(), "mask_key": mask_key}
             dataset["row_key"] = "subject", row_keys
             try:
-                _add_images(dataset, earlier, survey, space, draft, workers)
+                _add_images(dataset, earlier, validated, space, draft, workers)
             except DamagedError as error:
                 workers.say(f"Note: {error.what} The cohort is built anew.")
                 draft.discard()
-                _add_images(dataset, xr.Dataset(), survey, space, draft, workers)
+                _add_images(dataset, xr.Dataset(), validated, space, draft, workers)
         if MOTION not in dataset and MOTION not in study.inputs and np.isfinite(motion).any():
             dataset[MOTION] = "subject", motion
         if transforms:
             dataset["template_correlation"] = "subject", [t["template_correlation"] for t in transforms.values()]
-        dataset.attrs["parts"] = _parts(survey, dataset, digests, transforms) | native
+        dataset.attrs["parts"] = _parts(subjects, dataset, transforms) | native
         draft.clear_labels()
         write_dataset(dataset, draft.store, kind="cohort")
         draft.publish()
     cohort = load_cohort_labels(out.cohort)
-    survey.notes += [Note(source, text, "mask") for source, text, *_ in cohort.attrs["notes"]]
     if space:
         write_nifti(out.maps / "mask.nii.gz", cohort["mask"].values, space.affine, dtype="uint8")
     if transforms:
         write_nifti(out.maps / "template.nii.gz", *read_volume(out.template, "template"))
-    return cohort
+    return cohort, [Note(source, text, "mask") for source, text, *_ in cohort.attrs["notes"]]
 
 
 def _earlier(out: Output, workers: Workers) -> xr.Dataset:
@@ -84,10 +90,10 @@ def _earlier(out: Output, workers: Workers) -> xr.Dataset:
         return xr.Dataset()
 
 
-def _common_space(survey: ValidatedStudy) -> CommonSpace | None:
-    study = survey.study
-    if survey.aligned_grid:
-        shape, affine = survey.aligned_grid
+def _common_space(validated: ValidatedStudy) -> CommonSpace | None:
+    study = validated.study
+    if validated.aligned_grid:
+        shape, affine = validated.aligned_grid
     elif study.registered_by:
         template = open_store(study.out.template)
         shape, affine = template["template"].shape, np.array(template.attrs["affine"])
@@ -96,10 +102,10 @@ def _common_space(survey: ValidatedStudy) -> CommonSpace | None:
     return CommonSpace(shape, affine, study.aligned_measures, study.space.smooth)
 
 
-def _labelled(survey: ValidatedStudy) -> xr.Dataset:
-    variables: dict[str, Any] = {name: ("subject", values) for name, values in survey.roster.labels.items()}
-    coords: dict[str, Any] = {"subject": survey.roster.ids}
-    for name, table in survey.tables.items():
+def _labelled(validated: ValidatedStudy) -> xr.Dataset:
+    variables: dict[str, Any] = {name: ("subject", values) for name, values in validated.participants.labels.items()}
+    coords: dict[str, Any] = {"subject": validated.participants.ids}
+    for name, table in validated.tables.items():
         variables[name], coords[f"{name}_feature"] = (("subject", f"{name}_feature"), table.values), table.names
     return xr.Dataset(variables, coords)
 
@@ -107,7 +113,7 @@ def _labelled(survey: ValidatedStudy) -> xr.Dataset:
 def _add_images(
     dataset: xr.Dataset,
     earlier: xr.Dataset,
-    survey: ValidatedStudy,
+    validated: ValidatedStudy,
     space: CommonSpace,
     draft: PartialCohort,
     workers: Workers,
@@ -118,28 +124,29 @@ def _add_images(
         mask, notes = earlier["mask"].values, earlier.attrs["notes"]
     else:
         with workers.stage("Mask"):
-            mask = cohort_mask(survey, draft.store, space.grid, notes := [])
+            mask = cohort_mask(validated, draft.store, space.grid, notes := [])
     dataset["mask"], dataset.attrs["notes"] = (("x", "y", "z"), mask), notes
 
 
-def _native_parts(survey: ValidatedStudy, digests: Digests) -> dict[str, str]:
-    study = survey.study
+def _native_parts(subjects: Preprocessed) -> dict[str, str]:
+    validated, study, digests = subjects.validated, subjects.validated.study, subjects.digests
     if not any(analysis.is_native for analysis in study.analyses.values()):
         return {}
     images = [*study.image_measures, *(study.structures.keys() & study.images.keys())]
     parts = {NATIVE + name: key_of([each[name] for each in digests.values()]) for name in images}
-    parts |= {NATIVE + name: key_of(each.names, each.points) for name, each in survey.landmarks.items()}
-    return parts | {WHOLE_SCAN: key_of(list(survey.scan_keys.values()))}
+    parts |= {NATIVE + name: key_of(each.names, each.points) for name, each in validated.landmarks.items()}
+    return parts | {WHOLE_SCAN: key_of(list(subjects.scan_keys.values()))}
 
 
-def _parts(survey: ValidatedStudy, dataset: xr.Dataset, digests: Digests, transforms: dict[str, Any]) -> dict[str, str]:
-    study = survey.study
-    parts = {name: key_of(values) for name, values in survey.roster.labels.items()}
-    parts |= {name: key_of(table.names, table.values) for name, table in survey.tables.items()}
-    parts |= {"subject": key_of(survey.roster.ids), ALL_COVARIATES: key_of(list(study.covariates))}
+def _parts(subjects: Preprocessed, dataset: xr.Dataset, transforms: dict[str, Any]) -> dict[str, str]:
+    validated, study, digests = subjects.validated, subjects.validated.study, subjects.digests
+    parts = {name: key_of(values) for name, values in validated.participants.labels.items()}
+    parts |= {name: key_of(table.names, table.values) for name, table in validated.tables.items()}
+    parts |= {"subject": key_of(validated.participants.ids), ALL_COVARIATES: key_of(list(study.covariates))}
     for name in study.image_measures if study.has_common_space else ():
         moved = [] if name in study.aligned_measures else [each["key"] for each in transforms.values()]
         parts[name] = key_of([each[name] for each in digests.values()], moved, study.space.smooth)
+        parts[name] = versioned(parts[name], VERSION)
     if "mask" in dataset:
         parts["mask"] = key_of(dataset["mask"].values, dataset.attrs["affine"])
     return parts

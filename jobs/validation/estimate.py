@@ -15,7 +15,7 @@ from neurocohort.jobs.analyses.base import Analysis
 from neurocohort.jobs.analyses.comparison import Comparison, Folds, RandomSplits, Requirements
 from neurocohort.jobs.analyses.shape.settings import OfShapes
 from neurocohort.jobs.analyses.sizes import IN_MEMORY_VALUES, block_width
-from neurocohort.jobs.validation.inputs import ValidatedStudy
+from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.readers.images import open_map
 from neurocohort.storage.stores.output import Output
@@ -53,9 +53,9 @@ class Needs(NamedTuple):
             yield f"Warning: the cluster's workers have {_size(worker_bytes)} each. Raise `memory_limit`, or use fewer."
 
 
-def estimate(survey: ValidatedStudy) -> Needs:
-    study, subjects, voxels = survey.study, len(survey.roster.ids), _common_voxels(survey)
-    scans = [values for name in survey.sizes for values in _native_values(survey, name)]
+def estimate(validated: ValidatedStudy) -> Needs:
+    study, subjects, voxels = validated.study, len(validated.participants.ids), _common_voxels(validated)
+    scans = [values for name in validated.images for values in _native_values(validated, name)]
     disk = 4 * (sum(scans) + subjects * voxels * (len(study.image_measures) + 3 * bool(study.registered_by)))
     worker = max(
         4 * _SCAN_COPIES * max(scans, default=0), _REGISTRATION_BYTES_A_VOXEL * voxels * bool(study.registered_by)
@@ -67,22 +67,22 @@ def estimate(survey: ValidatedStudy) -> Needs:
         inside = min(voxels, voxels * (image.read() > 0).mean())
     shared: dict[tuple[str, bytes], float] = {}
     for analysis in study.analyses.values():
-        rows = survey.roster.rows_where(analysis.where)
+        rows = validated.participants.rows_where(analysis.where)
         measures = analysis.chosen_measures(study)
         if isinstance(analysis, OfShapes):
-            values = len(rows) * _shape_values(survey, analysis)
+            values = len(rows) * _shape_values(validated, analysis)
             disk += 12 * values + _KEPT_STRUCTURE_BYTES * len(rows) * (measures[0] in study.images)
-            client = max(client, 16 * values + _CLIENT_BYTES_A_SCORE * _splits(analysis, survey) * len(rows))
+            client = max(client, 16 * values + _CLIENT_BYTES_A_SCORE * _splits(analysis, validated) * len(rows))
             worker = max(worker, 4 * _SHAPE_COPIES * values + _to_analyse(analysis, len(rows), [values / len(rows)]))
             continue
         if analysis.is_native:
             worker = max(worker, 8 * _KERNEL_COPIES * (len(measures) + _GRAM_COPIES) * len(rows) ** 2)
             continue
-        widths = [len(survey.tables[name].names) if name in survey.tables else inside for name in measures]
+        widths = [len(validated.tables[name].names) if name in validated.tables else inside for name in measures]
         for name, width in zip(measures, widths, strict=True):
             is_packed = len(rows) * width > IN_MEMORY_VALUES
             shared[name, rows.tobytes()] = 4 * len(rows) * width * is_packed + 8 * len(rows) ** 2
-        maps, scores = 4 * _MAPS_OF_AN_ANALYSIS * voxels * len(measures), _splits(analysis, survey) * len(rows)
+        maps, scores = 4 * _MAPS_OF_AN_ANALYSIS * voxels * len(measures), _splits(analysis, validated) * len(rows)
         disk += maps + _STORED_BYTES_A_SCORE * scores
         client = max(client, 2 * maps + _CLIENT_BYTES_A_SCORE * scores)
         worker = max(worker, _to_analyse(analysis, len(rows), widths))
@@ -91,9 +91,9 @@ def estimate(survey: ValidatedStudy) -> Needs:
 
 
 def _to_analyse(analysis: Analysis, subjects: int, widths: list[float]) -> float:
-    demands = analysis.demands if isinstance(analysis, Comparison) else Requirements()
+    requirements = analysis.requirements if isinstance(analysis, Comparison) else Requirements()
     grams = _GRAM_COPIES + len(widths) - 1
-    if demands.combat or demands.pooled or demands.zscore:
+    if requirements.combat or requirements.pooled or requirements.zscore:
         # A split and its inner folds each have their own: packed, summed and unpacked.
         grams += 12 * len(widths)
     values = subjects * sum(widths)
@@ -101,32 +101,37 @@ def _to_analyse(analysis: Analysis, subjects: int, widths: list[float]) -> float
     return 8 * (grams * subjects**2 + _BLOCK_COPIES * block) + 4 * values * (values <= IN_MEMORY_VALUES)
 
 
-def _shape_values(survey: ValidatedStudy, analysis: OfShapes) -> int:
-    entry = survey.study.structures[name := analysis.chosen_measures(survey.study)[0]]
+def _shape_values(validated: ValidatedStudy, analysis: OfShapes) -> int:
+    entry = validated.study.structures[name := analysis.chosen_measures(validated.study)[0]]
     return (
-        3 * analysis.vertices * len(entry.sides) if entry.kind != "landmarks" else survey.landmarks[name].points[0].size
+        3 * analysis.vertices * len(entry.sides)
+        if entry.kind != "landmarks"
+        else validated.landmarks[name].points[0].size
     )
 
 
-def _splits(analysis: Analysis, survey: ValidatedStudy) -> int:
-    rule = analysis.demands.splits if isinstance(analysis, Comparison) else None
+def _splits(analysis: Analysis, validated: ValidatedStudy) -> int:
+    rule = analysis.requirements.splits if isinstance(analysis, Comparison) else None
     if isinstance(rule, Folds | RandomSplits):
         return rule.folds * rule.repeats if isinstance(rule, Folds) else rule.count
-    return len(set(survey.roster.labels["site"])) if rule else 0
+    return len(set(validated.participants.labels["site"])) if rule else 0
 
 
-def _native_values(survey: ValidatedStudy, name: str) -> list[float]:
-    entry = survey.study.images[name]
+def _native_values(validated: ValidatedStudy, name: str) -> list[float]:
+    entry = validated.study.images[name]
     if entry.kind != "dwi":
-        return [math.prod(grid.shape) for grid, _ in survey.sizes[name]]
+        return [math.prod(grid.shape) for grid, _ in validated.images[name].sizes]
     # With the measures, the principal direction and the mask.
-    return [_voxels(grid, entry.voxel_size) * (volumes + len(MEASURES) + 4) for grid, volumes in survey.sizes[name]]
+    return [
+        _voxels(grid, entry.voxel_size) * (volumes + len(MEASURES) + 4)
+        for grid, volumes in validated.images[name].sizes
+    ]
 
 
-def _common_voxels(survey: ValidatedStudy) -> float:
-    study, space = survey.study, survey.study.space
-    if survey.aligned_grid or not study.registered_by:
-        return math.prod(survey.aligned_grid.shape) if survey.aligned_grid else 0
+def _common_voxels(validated: ValidatedStudy) -> float:
+    study, space = validated.study, validated.study.space
+    if validated.aligned_grid or not study.registered_by:
+        return math.prod(validated.aligned_grid.shape) if validated.aligned_grid else 0
     if space.template == "study":
         return _STUDY_TEMPLATE_MM3 / space.voxel_size**3
     return _voxels(open_map(study.locate(space.template)).grid, space.voxel_size)

@@ -22,10 +22,10 @@ def refuse_labels_as_features(study: Study, path: Path, table: FeatureTable) -> 
             raise InputError(f"{path} has the {key} column `{column}` among its features. Take it out.")
 
 
-def suspect_features(roster: Participants, path: Path, table: FeatureTable) -> Iterator[Note]:
+def suspect_features(participants: Participants, path: Path, table: FeatureTable) -> Iterator[Note]:
     """Name what would leak: rows that were entered twice, and columns that are the diagnosis by another name."""
     owners: dict[bytes, list[str]] = {}
-    for subject, row in zip(roster.ids, table.values, strict=True):
+    for subject, row in zip(participants.ids, table.values, strict=True):
         # A few coarse values can be the same by chance.
         if len(np.unique(row)) > 3:
             owners.setdefault(row.tobytes(), []).append(subject)
@@ -36,8 +36,8 @@ def suspect_features(roster: Participants, path: Path, table: FeatureTable) -> I
             "duplicates",
             "warning",
         )
-    if roster.patient is not None and 1 < roster.patient.sum() < len(roster.ids) - 1:
-        flat = [np.ptp(table.values[side], axis=0) == 0 for side in (roster.patient, ~roster.patient)]
+    if participants.patient is not None and 1 < participants.patient.sum() < len(participants.ids) - 1:
+        flat = [np.ptp(table.values[side], axis=0) == 0 for side in (participants.patient, ~participants.patient)]
         if (given_away := flat[0] & flat[1] & (np.ptp(table.values, axis=0) > 0)).any():
             names = listed(np.array(table.names)[given_away])
             yield Note(

@@ -1,10 +1,10 @@
 """Who is in a study: the participants table, read with the study file in hand."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Participants:
     forms: dict[str, Form]  # those that the study file states, or that the values show
     left_out: list[str]
     notes: list[Note]
-    measures_motion: bool = False  # then that covariate is a stand-in until the scans have been read
+    lacks_motion: bool = False  # that covariate is to be measured, and is absent until the scans have been read
 
     def rows_where(self, where: Mapping[str, Sequence[str]]) -> np.ndarray:
         chosen = np.ones(len(self.ids), dtype=bool)
@@ -45,6 +45,17 @@ class Participants:
                 raise InputError(f"no subject has {listed(values)} in column `{column}`. It holds {_counted(cells)}.")
             chosen &= found
         return np.flatnonzero(chosen)
+
+    def with_motion(self, quality: Mapping[str, Mapping[str, float]], order: Iterable[str]) -> Self:
+        """Give them with the motion that was measured among the covariates."""
+        if lacking := [subject for subject in self.ids if MOTION not in quality[subject]]:
+            raise InputError(
+                f"`{MOTION}` is a covariate, but was not measured for {listed(lacking)}. It comes from "
+                "`correct_motion`, from the files of FSL's eddy or QSIPrep beside the scan, or from a column of the "
+                "participants table."
+            )
+        known = self.covariates | {MOTION: np.array([quality[subject][MOTION] for subject in self.ids])}
+        return replace(self, covariates={name: known[name] for name in order}, lacks_motion=False)
 
     @property
     def unit(self) -> np.ndarray:
@@ -64,7 +75,7 @@ class Participants:
 
 
 def read_participants(study: "Study", problems: Problems, *, numeric: Mapping[str, bool] | None = None) -> Participants:
-    """Raise what leaves no roster, and add the rest to ``problems``. ``numeric`` settles covariates' types."""
+    """Raise what leaves nobody, and add the rest to ``problems``. ``numeric`` settles covariates' types."""
     whole = read_table(study.locate(study.participants), id_column=study.id)
     notes, everyone = list(whole.notes), whole.column(study.id)
     excluded = set()
@@ -87,13 +98,12 @@ def read_participants(study: "Study", problems: Problems, *, numeric: Mapping[st
 
     site, person = read(study.site, False), read(study.person, False)
     measured = {MOTION} & set(study.covariates) if study.scan and MOTION not in map(fold, table.header) else set()
-    stand_in = np.random.default_rng(0).random(len(ids))
     stated = study.covariates if isinstance(study.covariates, dict) else {}
     types = {name: True for name, form in stated.items() if form != "categorical"} | dict(numeric or {})
     for name in stated.keys() - types.keys():
         with problems.gather():
             types[name] = name not in measured and all(map(is_number, table.column(name)))
-    found = {name: stand_in if name in measured else read(name, types.get(name)) for name in study.covariates}
+    found = {name: read(name, types.get(name)) for name in study.covariates if name not in measured}
     family = None
     if study.family:
         with problems.gather():

@@ -13,17 +13,17 @@ from neurocohort.storage.readers.images import find_image
 _FIELD = re.compile(r"\{([^{}]+)\}")
 
 
-def check_pattern(pattern: str, roster: Participants) -> None:
+def check_pattern(pattern: str, participants: Participants) -> None:
     for name in set(_FIELD.findall(pattern)) - {"id"}:
-        roster.table.position(name)
+        participants.table.position(name)
 
 
-def fill_pattern(pattern: str, study: Study, roster: Participants, row: int) -> Path:
+def fill_pattern(pattern: str, study: Study, participants: Participants, row: int) -> Path:
     """Give a subject's file. The id is also tried with or without BIDS's ``sub-``, unless that is another's id."""
-    subject = roster.ids[row]
-    path = _filled(pattern, study, roster, row, subject)
-    if find_image(path) is None and other_spelling(subject) not in roster.everyone:
-        return find_image(_filled(pattern, study, roster, row, other_spelling(subject))) or path
+    subject = participants.ids[row]
+    path = _filled(pattern, study, participants, row, subject)
+    if find_image(path) is None and other_spelling(subject) not in participants.everyone:
+        return find_image(_filled(pattern, study, participants, row, other_spelling(subject))) or path
     return path
 
 
@@ -35,16 +35,16 @@ def unclaimed_files(pattern: str, study: Study, claimed: set[Path]) -> list[Path
     return sorted({Path(name) for name in glob.glob(wild)} - claimed)  # noqa: PTH207 (the pattern is absolute)
 
 
-def _filled(pattern: str, study: Study, roster: Participants, row: int, subject: str) -> Path:
+def _filled(pattern: str, study: Study, participants: Participants, row: int, subject: str) -> Path:
     def cell(field: re.Match[str]) -> str:
-        position = None if field[1] == "id" else roster.table.position(field[1])
-        if position is None or position == roster.table.position(study.id):
+        position = None if field[1] == "id" else participants.table.position(field[1])
+        if position is None or position == participants.table.position(study.id):
             if re.search(r"[/\\]", subject) or subject in (".", "..") or subject.startswith("~"):
                 raise InputError(f"this id would lead `{pattern}` to another folder. Give the path in a column.")
             return subject
-        text = roster.table.rows[row][position]
+        text = participants.table.rows[row][position]
         if not text:
-            raise InputError(f"{roster.table.path}, line {roster.table.lines[row]}: `{field[1]}` is empty.")
+            raise InputError(f"{participants.table.path}, line {participants.table.lines[row]}: `{field[1]}` is empty.")
         return text
 
     text = _FIELD.sub(cell, pattern)

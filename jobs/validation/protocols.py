@@ -10,9 +10,12 @@ from neurocohort.pipeline.diffusion.design import shells
 from neurocohort.storage.errors import Note, listed
 
 
-def short_scans(roster: Participants, volumes: Mapping[str, int]) -> Iterator[Note]:
+def short_scans(participants: Participants, volumes: Mapping[str, int]) -> Iterator[Note]:
     """Name the scans with fewer volumes than is usual at their site."""
-    site_of = {subject: "" if roster.site is None else roster.site[row] for row, subject in enumerate(roster.ids)}
+    site_of = {
+        subject: "" if participants.site is None else participants.site[row]
+        for row, subject in enumerate(participants.ids)
+    }
     lengths: dict[str | None, Counter[int]] = {}
     for subject, count in volumes.items():
         lengths.setdefault(site_of.get(subject), Counter())[count] += 1

@@ -24,3 +24,8 @@ def _array_key(value: object) -> object:
     if array.dtype.kind not in "biuf":
         return array.astype(str).tolist()
     return [array.shape, array.dtype.str, hashlib.sha256(np.ascontiguousarray(array).data).hexdigest()]
+
+
+def versioned(key: str, *versions: int) -> str:
+    """Add the versions of the methods behind a store. The first ones add nothing, as release 0.1 had none."""
+    return key_of(key, versions) if set(versions) - {1} else key

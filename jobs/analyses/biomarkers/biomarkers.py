@@ -19,7 +19,7 @@ from neurocohort.jobs.analyses.biomarkers.summary import methods, summary
 from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.config.study import Study
-from neurocohort.jobs.validation.inputs import FIX_OR_EXCLUDE
+from neurocohort.jobs.validation.study import FIX_OR_EXCLUDE
 from neurocohort.pipeline.density.densities import SPANS
 from neurocohort.pipeline.density.model import fit_final
 from neurocohort.pipeline.density.procedure import Classifiers, Cohort
@@ -49,11 +49,11 @@ _UNEQUAL_SPREAD = 0.2
 
 
 def run(settings: Biomarkers, job: Job) -> xr.Dataset:
-    design, shares = Design.of(settings, job.study, job.roster), settings.splits.train
+    design, shares = Design.of(settings, job.study, job.participants), settings.splits.train
     recipe, densities = _densities(settings, job, design.ids.tolist())
     classifiers = Classifiers(settings.classifiers, settings.neighbors)
     cohort = Cohort(densities.shares, design.subjects, classifiers, design.seed, design.out_of_fold)
-    designs = {share: replace(design, demands=settings.requirements_at(share)) for share in shares}
+    designs = {share: replace(design, requirements=settings.requirements_at(share)) for share in shares}
     usual, held_out = settings.splits.usual, {share: each.splits().held_out for share, each in designs.items()}
     stages: dict[str, Any] = {
         f"splits {share}": Batches(cross_validate(cohort, held_out[share]), ["permutations"]) for share in shares
@@ -86,7 +86,7 @@ def run(settings: Biomarkers, job: Job) -> xr.Dataset:
 
 def permutation_test(cohort: Cohort, design: Design) -> list[Any]:
     """Run the procedure on the true groups, then on each permutation, with splits that are drawn without either."""
-    labels = design.exchangeability.labellings(design.demands.permutations, design.seed)
+    labels = design.exchangeability.labellings(design.requirements.permutations, design.seed)
     return count_hits(cohort, design.test_splits().held_out[:TEST_SPLITS], labels)
 
 
@@ -100,7 +100,7 @@ def _densities(settings: Biomarkers, job: Job, ids: list[str]) -> tuple[Recipe, 
     folder, kept = out.work / "fibres", None
     keep_only(folder, [_fibre_folder(each, study) for each in study.analyses.values() if isinstance(each, Biomarkers)])
     if fibres:
-        kept = {name: folder / _fibre_folder(settings, study) / f"{job.survey.scan_keys[name]}.npz" for name in ids}
+        kept = {name: folder / _fibre_folder(settings, study) / f"{job.subjects.scan_keys[name]}.npz" for name in ids}
     unknown = [name for name in job.measures if name not in fibres and study.measures[name].kind != "dwi"]
     try:
         spans = SPANS | find_spans(job.workers, job.name, subjects, unknown)

@@ -13,8 +13,8 @@ from neurocohort.storage.places import Place
 def assess_densities(workers: Workers, store: Place, look_over: Callable[..., NewSubjects]) -> Assessment:
     model = load_model(store)
     people = look_over(model)
-    workers.will_need(people.survey.sample_of_files())
-    subjects = {name: partial(open_raw, sources) for name, sources in people.survey.sources.items()}
+    workers.will_need(people.validated.sample_of_files())
+    subjects = {name: partial(open_raw, sources) for name, sources in people.validated.sources.items()}
     shares = find_densities(workers, "New people", subjects, model.recipe).shares
     design = people.confounds.design(model.moments)
     score, distance = model.fitted.assess(shares, design, people.site, known_sites=len(model.sites))

@@ -73,7 +73,7 @@ class Biomarkers(Comparison):
     tracking: MayBeEmpty[Tracking] = Field(Tracking(), description="The two-tensor filter")
 
     @property
-    def demands(self) -> Requirements:
+    def requirements(self) -> Requirements:
         return self.requirements_at(min(self.splits.train))
 
     def requirements_at(self, share: float) -> Requirements:
@@ -106,11 +106,11 @@ class Biomarkers(Comparison):
         if tables := [name for name in measures if name in study.measures and name not in study.image_measures]:
             raise InputError(f"it takes densities of images, and {listed(tables)} is a table. Use `classify`.")
 
-    def check(self, study: "Study", roster: "Participants") -> list[str]:
+    def check(self, study: "Study", participants: "Participants") -> list[str]:
         from neurocohort.jobs.analyses.design import Design
 
-        warnings = super().check(study, roster)
-        fewest = (~Design.of(self, study, roster).splits().held_out).sum(axis=1).min()
+        warnings = super().check(study, participants)
+        fewest = (~Design.of(self, study, participants).splits().held_out).sum(axis=1).min()
         if "knn" in self.classifiers and fewest <= self.neighbors:
             raise InputError(
                 f"a training set of {fewest} scans is too small for {self.neighbors} `neighbors`. "

@@ -50,7 +50,7 @@ def procedure_of(settings: Classify, design: Design) -> Procedure:
 
 
 def run(settings: Classify, job: Job) -> xr.Dataset:
-    design = Design.of(settings, job.study, job.roster)
+    design = Design.of(settings, job.study, job.participants)
     subjects, procedure, splits = design.subjects, procedure_of(settings, design), design.splits()
     features = job.features(job.measures)
 

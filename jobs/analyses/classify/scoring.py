@@ -42,17 +42,19 @@ def assess_features(workers: Workers, store: Place, look_over: Callable[..., New
 def _image_features(workers: Workers, store: Place, model: SavedModel, people: NewSubjects) -> dict[str, Any]:
     """Give each measure as a lazy (subject, voxel), from rows that stay on the workers."""
     assert model.mask
-    survey, study = people.survey, people.survey.study
+    validated, study = people.validated, people.validated.study
     space = CommonSpace(model.mask.shape, model.mask.affine, study.aligned_measures, study.space.smooth)
-    workers.will_need([store / METADATA, *survey.sample_of_files()])
+    workers.will_need([store / METADATA, *validated.sample_of_files()])
     shared = delayed(load_model)(store)
     tasks = [
         delayed(attempt)(_masked_maps, sources, shared, space, study.registered_by, study.space.registration)
-        for sources in survey.sources.values()
+        for sources in validated.sources.values()
     ]
     rows = workers.client.persist(tasks, optimize_graph=False)
     outcomes = workers.compute(f"Preparing {len(rows)} scans", [delayed(_problems)(row) for row in rows])
-    if failures := [f"{name}: {text}" for name, texts in zip(survey.sources, outcomes, strict=True) for text in texts]:
+    if failures := [
+        f"{name}: {text}" for name, texts in zip(validated.sources, outcomes, strict=True) for text in texts
+    ]:
         raise InputError(*failures)
     shape = (int(model.mask.data.sum()),)
     return {name: da.stack([da.from_delayed(row[name], shape, np.float32) for row in rows]) for name in model.measures}

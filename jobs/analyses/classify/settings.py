@@ -75,7 +75,7 @@ class Classify(Comparison):
         return self
 
     @property
-    def demands(self) -> Requirements:
+    def requirements(self) -> Requirements:
         count = self.components if isinstance(self.components, int) else None
         scaling = self.standardize == "pooled", self.standardize == "zscore"
         return Requirements(

@@ -18,7 +18,7 @@ def interval_of(error: float, design: Design, splits: Splits) -> np.ndarray:
 
 def beats_chance(p: float, design: Design) -> bool:
     """Tell whether the permutation test passed, or had too few permutations to object."""
-    fewest = min(1 + design.demands.permutations, design.exchangeability.count_distinct())
+    fewest = min(1 + design.requirements.permutations, design.exchangeability.count_distinct())
     return bool(p < ALPHA or 1 / fewest >= ALPHA)
 
 

@@ -30,10 +30,10 @@ _MOST_LISTED = 30
 
 
 def run(settings: Prune, job: Job) -> xr.Dataset:
-    design, features = Design.of(settings, job.study, job.roster), job.features(job.measures)
+    design, features = Design.of(settings, job.study, job.participants), job.features(job.measures)
     splits, voxels = design.splits(), LazyVoxels(features[0], job.mask, settings.connectivity)
     min_size = settings.min_size
-    count = design.demands.components
+    count = design.requirements.components
     pruning = Pruning(design.subjects, count, min_size, design.seed, design.out_of_fold)
     # As in the paper, the check with random classes comes before any pruning.
     unpruned = Procedure(Leading(count) if count else "auto", seed=design.seed, out_of_fold=design.out_of_fold)

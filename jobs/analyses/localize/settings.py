@@ -38,11 +38,11 @@ class Localizing(Comparison):
             raise ValueError(f"should be 6 (faces), 18 (edges) or 26 (corners), not {value}")
         return value
 
-    def check(self, study: "Study", roster: "Participants") -> list[str]:
+    def check(self, study: "Study", participants: "Participants") -> list[str]:
         measures = study.measures.keys() & self.chosen_measures(study)
         if tables := sorted(measures - set(study.image_measures)):
             raise InputError(f"`{self.kind}` looks for regions in images, but {listed(tables)} is a table.")
-        return super().check(study, roster)
+        return super().check(study, participants)
 
     def annotate(self, result: "xr.Dataset", study: "Study") -> "xr.Dataset | None":
         from neurocohort.jobs.analyses.localize.names import with_names
@@ -76,21 +76,21 @@ class Discriminating(Localizing):
         return value
 
     @property
-    def demands(self) -> Requirements:
+    def requirements(self) -> Requirements:
         count = None if self.components == "auto" else self.components
         return Requirements(self.splits, count, self.permutations, threshold=self.decision_threshold)
 
-    def check(self, study: "Study", roster: "Participants") -> list[str]:
+    def check(self, study: "Study", participants: "Participants") -> list[str]:
         if len(self.measures) > 1:
             raise InputError(f"`{self.kind}` takes one measure, not {listed(self.measures)}. Give each an analysis.")
         # Regions can be sought where groups cannot be permuted, and the summary then says that.
-        return Localizing.check(self.model_copy(update={"permutations": 0}), study, roster)
+        return Localizing.check(self.model_copy(update={"permutations": 0}), study, participants)
 
 
 class Shave(Discriminating):
     kind: Literal["shave"]
     stop: Share = Field("auto", description="`auto`, or the share of the mask to stop nearest to, such as 0.1")
-    permutations: Permutations = 100
+    permutations: Permutations = Field(100, description="0 skips the tests")
 
 
 class Prune(Discriminating):
@@ -110,5 +110,5 @@ class Voxelwise(Localizing):
     )
 
     @property
-    def demands(self) -> Requirements:
+    def requirements(self) -> Requirements:
         return Requirements(permutations=self.permutations)

@@ -35,11 +35,11 @@ _TESTED = "the held-out balanced accuracy of 5-fold cross-validation, averaged o
 
 
 def run(settings: Shave, job: Job) -> xr.Dataset:
-    design, features = Design.of(settings, job.study, job.roster), job.features(job.measures)
+    design, features = Design.of(settings, job.study, job.participants), job.features(job.measures)
     splits, voxels = design.splits(), LazyVoxels(features[0], job.mask, settings.connectivity)
     shaving = Shaving(
         design.subjects,
-        components=design.demands.components,
+        components=design.requirements.components,
         min_size=settings.min_size,
         stop=None if settings.stop == "auto" else settings.stop,
         seed=design.seed,

@@ -19,7 +19,7 @@ from neurocohort.storage.stores.output import Output
 
 
 def run(settings: Voxelwise, job: Job) -> xr.Dataset:
-    design, features = Design.of(settings, job.study, job.roster), job.features(job.measures)
+    design, features = Design.of(settings, job.study, job.participants), job.features(job.measures)
     model = LinearModel(design.subjects, design.seed)
     lazy, batches = voxelwise(
         features,

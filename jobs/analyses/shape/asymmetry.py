@@ -32,7 +32,7 @@ _MOST_PERMUTATIONS = 250
 
 def run(settings: Asymmetry, job: Job) -> xr.Dataset:
     result, shapes, _, _, person = gather_population(settings, job)
-    unit = np.unique(job.roster.unit[job.rows], return_inverse=True)[1]
+    unit = np.unique(job.participants.unit[job.rows], return_inverse=True)[1]
     groups = {"all": np.ones(len(person), dtype=bool)}
     if job.study.group:
         groups = {name: result["group"].values == name for name in ("patient", "control")}
@@ -54,7 +54,7 @@ def run(settings: Asymmetry, job: Job) -> xr.Dataset:
             [delayed(paired.swapped_strengths)(shared, units, b, shrinkage, job.study.seed) for b in batches]
         )
     if job.study.group:
-        design = Design.of(settings, job.study, job.roster)
+        design = Design.of(settings, job.study, job.participants)
         model = LinearModel(design.subjects, design.seed)
         contrast = paired.Contrast(model.by_person(scores), model, shrinkage)
         shared = delayed(contrast, traverse=False)

@@ -83,7 +83,7 @@ class Fitted(NamedTuple):
 
 
 def fit_all(settings: OfShapes, job: Job) -> Fitted:
-    study, measure, ids = job.study, job.measures[0], job.roster.ids
+    study, measure, ids = job.study, job.measures[0], job.participants.ids
     folders = {
         name: key_of(each.fitting(study), version("neurocohort"))
         for name, each in study.analyses.items()

@@ -33,8 +33,8 @@ class Population(NamedTuple):
 
 def gather_population(settings: OfShapes, job: Job) -> Population:
     result, name = job.labelled(), job.measures[0]
-    if name in job.survey.landmarks:
-        landmarks = job.survey.landmarks[name]
+    if name in job.validated.landmarks:
+        landmarks = job.validated.landmarks[name]
         own = landmarks.points[job.rows, None]
         result = result.assign_coords(side=["single"], vertex=landmarks.names, axis=list("xyz"[: own.shape[-1]]))
         result["centroid_size"] = ("subject", "side"), centroid_size(own)
@@ -62,7 +62,7 @@ def gather_population(settings: OfShapes, job: Job) -> Population:
         procrustes_weight=("vertex", weights),
     )
     person = np.unique(
-        result["subject"] if job.roster.person is None else job.roster.person[job.rows], return_inverse=True
+        result["subject"] if job.participants.person is None else job.participants.person[job.rows], return_inverse=True
     )[1]
     result.attrs |= {"brain_scaled": brains is not None, "persons": int(person.max() + 1), "adjusted_for": []}
     return Population(result, shapes, points, structures, person)
@@ -73,7 +73,7 @@ def _brains(job: Job, subjects: list[Labelled], *, needed: bool) -> np.ndarray |
     if lacking and needed:
         whose = "" if len(lacking) == len(subjects) else f" of {listed(lacking)}"
         text = f"the labels{whose} hold no brain, so nobody is scaled by its size. The input's `mask` can give one."
-        job.survey.notes.append(Note(f"input `{job.measures[0]}`", text, "no-brain"))
+        job.notes.append(Note(f"input `{job.measures[0]}`", text, "no-brain"))
     return None if lacking else np.array([each.entry["brain"] for each in subjects])
 
 

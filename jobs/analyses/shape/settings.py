@@ -72,12 +72,12 @@ class OfShapes(Comparison):
         if study.structures[name].kind == "landmarks" and (unused := sorted(self.model_fields_set & _FITTING)):
             raise InputError(f"`{unused[0]}` is for surfaces, and `{name}` holds landmarks. Take it out.")
 
-    def check(self, study: "Study", roster: "Participants") -> list[str]:
-        if self.template and self.template not in roster.ids:
-            raise InputError(f"`template` is no subject's id. {nearest_hint(self.template, roster.ids)}")
+    def check(self, study: "Study", participants: "Participants") -> list[str]:
+        if self.template and self.template not in participants.ids:
+            raise InputError(f"`template` is no subject's id. {nearest_hint(self.template, participants.ids)}")
         if study.group:
-            return super().check(study, roster)
-        return [*Analysis.check(self, study, roster), "the study has no `group`, so no groups are compared."]
+            return super().check(study, participants)
+        return [*Analysis.check(self, study, participants), "the study has no `group`, so no groups are compared."]
 
     def uses_of_measures(self, study: "Study") -> list[str]:
         return [NATIVE + name for name in self.chosen_measures(study)]
@@ -101,7 +101,7 @@ class Shape(OfShapes):
     )
 
     @property
-    def demands(self) -> Requirements:
+    def requirements(self) -> Requirements:
         count = self.components if isinstance(self.components, int) else None
         return Requirements(self.splits, count, self.permutations, threshold=self.decision_threshold)
 
@@ -113,7 +113,7 @@ class Asymmetry(OfShapes):
     )
 
     @property
-    def demands(self) -> Requirements:
+    def requirements(self) -> Requirements:
         return Requirements(permutations=self.permutations)
 
     def check_measures(self, study: "Study") -> None:
@@ -122,10 +122,10 @@ class Asymmetry(OfShapes):
         if entry.kind == "landmarks" or len(entry.sides) < 2:
             raise InputError(f"it takes a `labels` input with `left` and `right`, which `{name}` is not.")
 
-    def check(self, study: "Study", roster: "Participants") -> list[str]:
-        warnings, rows = super().check(study, roster), roster.rows_where(self.where)
-        unit, what = roster.unit[rows], "persons" if roster.family is None else "families"
-        patient = np.zeros(len(rows), dtype=bool) if roster.patient is None else roster.patient[rows]
+    def check(self, study: "Study", participants: "Participants") -> list[str]:
+        warnings, rows = super().check(study, participants), participants.rows_where(self.where)
+        unit, what = participants.unit[rows], "persons" if participants.family is None else "families"
+        patient = np.zeros(len(rows), dtype=bool) if participants.patient is None else participants.patient[rows]
         if (fewest := min(len(set(unit[patient == side])) for side in set(patient))) < 3:
             raise InputError(f"it has fewer than three {what}.")
         if fewest < 6:

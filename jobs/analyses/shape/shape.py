@@ -42,7 +42,7 @@ def run(settings: Shape, job: Job) -> xr.Dataset:
     aligned = da.from_delayed(population.shapes.points, population.points.shape, population.points.dtype)
     result = population.result.assign(_model(settings, job, population))
     if job.study.group:
-        design = Design.of(settings, job.study, job.roster)
+        design = Design.of(settings, job.study, job.participants)
         result = _compared(settings, job, design, population.shapes.points, aligned, result)
     rows = max(1, 2**20 // aligned[0].size)
     by_rows = {"points": population.points, "aligned_points": aligned}

@@ -6,7 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from neurocohort.jobs.validation.inputs import FIX_OR_EXCLUDE, ValidatedStudy
+from neurocohort.jobs.validation.study import FIX_OR_EXCLUDE, ValidatedStudy
 from neurocohort.pipeline.spatial.masks import gaps, mean_above, varying
 from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
 from neurocohort.storage.errors import InputError, Note, listed
@@ -21,8 +21,8 @@ _MOST_LOST = 0.1
 _BATCH_SUBJECTS = 64
 
 
-def cohort_mask(survey: ValidatedStudy, store: Place, grid: Grid, notes: list[Note]) -> np.ndarray:
-    study, rule = survey.study, survey.study.mask_rule
+def cohort_mask(validated: ValidatedStudy, store: Place, grid: Grid, notes: list[Note]) -> np.ndarray:
+    study, rule = validated.study, validated.study.mask_rule
     measures = {name: open_slabs(store, name, batch=_BATCH_SUBJECTS) for name in study.image_measures}
     if rule is None:
         wanted, empty = varying(list(measures.values())), "no voxel varies between the subjects"
@@ -39,7 +39,7 @@ def cohort_mask(survey: ValidatedStudy, store: Place, grid: Grid, notes: list[No
     if mask.sum() < size:
         lost = (missing & da.from_array(voxels, chunks=missing.chunks[1:])).sum(axis=(1, 2, 3)).compute()
 
-    ids, allowed = survey.roster.ids, 0 if rule and rule.path else _MOST_LOST * size
+    ids, allowed = validated.participants.ids, 0 if rule and rule.path else _MOST_LOST * size
     if (lost > allowed).any():
         problems = [
             f"{ids[row]}: {lost[row]} voxels inside the mask are NaN." for row in np.flatnonzero(lost > allowed)

@@ -7,7 +7,7 @@ import numpy as np
 from neurocohort.jobs.execution.per_subject import for_subjects
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.cohort.common_space import CommonSpace
-from neurocohort.jobs.validation.inputs import ValidatedStudy
+from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.spatial.coregistration import Coregistration
 from neurocohort.pipeline.spatial.transform import Transform
 from neurocohort.pipeline.spatial.volume import Volume
@@ -21,9 +21,9 @@ from neurocohort.storage.stores.variables import DISTORTION
 
 
 class PartialCohort:
-    def __init__(self, survey: ValidatedStudy, row_keys: Sequence[str]) -> None:
-        self._survey, self._row_keys = survey, row_keys
-        self._out, self._measures = survey.study.out, survey.study.image_measures
+    def __init__(self, validated: ValidatedStudy, row_keys: Sequence[str]) -> None:
+        self._survey, self._row_keys = validated, row_keys
+        self._out, self._measures = validated.study.out, validated.study.image_measures
         self._folder = self._out.work / "cohort" / key_of(row_keys)
         # A row is marked as done once all of its chunks are written.
         self.store, self._done = self._folder / "draft.zarr", self._folder / "done"
@@ -38,7 +38,7 @@ class PartialCohort:
                 create_rows(self.store, measure, subjects=len(self._row_keys), shape=space.shape)
         done, earlier = set(names_in(self._done)), {key: row for row, key in enumerate(earlier_keys)}
         carried, wanted = [], {}
-        for row, (subject, key) in enumerate(zip(self._survey.roster.ids, self._row_keys, strict=True)):
+        for row, (subject, key) in enumerate(zip(self._survey.participants.ids, self._row_keys, strict=True)):
             if key in earlier:
                 carried.append((earlier[key], row))
             elif str(row) not in done:

@@ -50,7 +50,7 @@ def test_biomarkers_of_few_related_patients_keep_their_thresholds_in_the_model(t
 
 
 def overall(study, covariate):
-    table = cohort_table(open_cohort(study.out), study.settings["covariates"])
+    table = cohort_table(open_cohort(study.out))
     return next(row[-1] for row in table.rows if row[0] == covariate)
 
 

@@ -9,7 +9,7 @@ import yaml
 
 from neurocohort.jobs import run
 from neurocohort.jobs.config.study import load_study
-from neurocohort.jobs.validation.inputs import validate_study
+from neurocohort.jobs.validation.study import validate_study
 from neurocohort.storage.writers.images import write_gradients
 from studies import AFFINE, map_study, people, save, table_study, tensor_signal
 
@@ -21,12 +21,12 @@ def save_scan(stem, volumes=22):
 
 
 def started(cli, folder, *options, name="study.yaml"):
-    """Give what `init` said, and the survey of its study, which has to be sound."""
+    """Give what `init` said, and the validated of its study, which has to be sound."""
     said, file = cli("init", folder, *options), folder / name
     jsonschema.validate(yaml.safe_load(file.read_text()), json.loads(file.with_name("study.schema.json").read_text()))
-    survey = validate_study(load_study(file))
-    survey.raise_failures()
-    return said, survey
+    validated = validate_study(load_study(file))
+    validated.raise_failures()
+    return said, validated
 
 
 @pytest.fixture
@@ -41,8 +41,8 @@ def test_bids_with_one_scan_each(tmp_path, cli, table):
         save_scan(tmp_path / subject / "dwi" / f"{subject}_dir-AP_dwi")
         save_scan(tmp_path / subject / "dwi" / f"{subject}_dir-PA_dwi", 2)
         save(tmp_path / subject / "anat" / f"{subject}_T1w.nii.gz", np.ones((4, 4, 4)))
-    said, survey = started(cli, tmp_path)
-    study = survey.study
+    said, validated = started(cli, tmp_path)
+    study = validated.study
     assert (study.group.patient, study.site, study.covariates, study.exclude) == (
         ["SCHZ"],
         "scanner",
@@ -61,10 +61,10 @@ def test_bids_visits_and_runs_become_rows_of_one_person(tmp_path, cli, table):
     for number in (1, 2):
         save_scan(tmp_path / f"sub-01/ses-2/dwi/sub-01_ses-2_run-{number}_dwi")
     (tmp_path / "sub-01/sub-01_sessions.tsv").write_text("session_id\tage\nses-2\t77\n")
-    roster = started(cli, tmp_path)[1].roster
-    assert roster.ids[1:4] == ["sub-01_ses-1", "sub-01_ses-2_run-1", "sub-01_ses-2_run-2"]
-    assert set(roster.person[1:4]) == {"sub-01"} and roster.patient[1:4].all()
-    assert roster.covariates["age"][1:4].tolist() == [float(table["age"][1]), 77, 77]
+    participants = started(cli, tmp_path)[1].participants
+    assert participants.ids[1:4] == ["sub-01_ses-1", "sub-01_ses-2_run-1", "sub-01_ses-2_run-2"]
+    assert set(participants.person[1:4]) == {"sub-01"} and participants.patient[1:4].all()
+    assert participants.covariates["age"][1:4].tolist() == [float(table["age"][1]), 77, 77]
 
 
 def test_qsiprep_with_a_table_from_elsewhere_and_a_study_elsewhere(tmp_path, cli, table):
@@ -73,8 +73,8 @@ def test_qsiprep_with_a_table_from_elsewhere_and_a_study_elsewhere(tmp_path, cli
         save_scan(stem.with_name(stem.name + "_desc-preproc_dwi"))
         save(stem.with_name(stem.name + "_desc-brain_mask.nii.gz"), np.ones((6, 6, 4)))
     options = "--table", tmp_path / "participants.tsv", "-o", tmp_path / "work/s.yaml"
-    said, survey = started(cli, tmp_path / "qsiprep", *options, name="../work/s.yaml")
-    assert "QSIPrep" in said and all(each["dwi"].open().mask for each in survey.sources.values())
+    said, validated = started(cli, tmp_path / "qsiprep", *options, name="../work/s.yaml")
+    assert "QSIPrep" in said and all(each["dwi"].open().mask for each in validated.sources.values())
 
 
 def test_tbss_volumes_reach_their_subjects(tmp_path, cli, client, table):
@@ -87,8 +87,8 @@ def test_tbss_volumes_reach_their_subjects(tmp_path, cli, client, table):
         np.stack([values[names[name]] for name in sorted(names)], axis=-1),
     )
     save(tmp_path / "stats/mean_FA_skeleton_mask.nii.gz", np.ones((5, 5, 5)))
-    _, survey = started(cli, tmp_path)
-    assert survey.study.analyses["where"].connectivity == 26
+    _, validated = started(cli, tmp_path)
+    assert validated.study.analyses["where"].connectivity == 26
     run(tmp_path / "study.yaml", client, until="cohort")
     cohort = xr.open_zarr(tmp_path / "out/cohort.zarr", chunks=None).sel(subject=list(names))
     np.testing.assert_array_equal(cohort["fa"], values)
@@ -104,9 +104,9 @@ def test_a_plain_folder_with_a_spreadsheet_whose_text_stays_text(tmp_path, cli):
     table["Subject"], table["Group"] = table["Subject"].str[4:], np.where(study.patient, 'no\noutput: "x"', "Healthy")
     table.loc[3, "age"] = ""
     table.to_excel(tmp_path / "my people.xlsx", index=False, startrow=2)
-    said, survey = started(cli, tmp_path)
-    assert (survey.roster.patient == study.patient).all() and survey.study.output == "out"
-    assert (survey.study.site, survey.study.covariates, survey.study.aligned_measures) == (
+    said, validated = started(cli, tmp_path)
+    assert (validated.participants.patient == study.patient).all() and validated.study.output == "out"
+    assert (validated.study.site, validated.study.covariates, validated.study.aligned_measures) == (
         "Site: #1",
         ["sex"],
         ["image"],
@@ -117,9 +117,9 @@ def test_a_plain_folder_with_a_spreadsheet_whose_text_stays_text(tmp_path, cli):
 def test_features_without_a_clear_group_get_pca(tmp_path, cli):
     study = table_study(tmp_path)
     study.table.assign(diagnosis=np.where(study.patient, "A", "B")).to_csv(tmp_path / "people.csv", index=False)
-    said, survey = started(cli, tmp_path)
-    assert "which are patients and controls?" in said and list(survey.tables) == ["profile"]
-    assert [analysis.kind for analysis in survey.study.analyses.values()] == ["pca"]
+    said, validated = started(cli, tmp_path)
+    assert "which are patients and controls?" in said and list(validated.tables) == ["profile"]
+    assert [analysis.kind for analysis in validated.study.analyses.values()] == ["pca"]
 
 
 def test_a_folder_that_cannot_be_read_says_what_is_needed(tmp_path, cli):
@@ -138,9 +138,13 @@ def test_every_file_finds_its_row(tmp_path, cli, path):
     pd.DataFrame(rows, columns=["id", "smoking_status", "diagnosis"]).to_csv(tmp_path / "t.csv", index=False)
     for n, (_, _, group) in enumerate(rows, start=1):
         save(tmp_path / path.format(n=n, group=group), np.full((3, 3, 3), n))
-    survey = started(cli, tmp_path)[1]
-    assert (survey.study.group.column, survey.study.group.patient, len(survey.sources)) == ("diagnosis", ["SZ"], 12)
-    for subject, sources in survey.sources.items():
+    validated = started(cli, tmp_path)[1]
+    assert (validated.study.group.column, validated.study.group.patient, len(validated.sources)) == (
+        "diagnosis",
+        ["SZ"],
+        12,
+    )
+    for subject, sources in validated.sources.items():
         assert next(iter(sources.values())).open().image.read().max() == int(subject.removeprefix("s"))
 
 
@@ -155,7 +159,7 @@ def test_a_row_for_each_visit_goes_to_that_visit_and_an_unclear_join_is_refused(
     (tmp_path / "participants.tsv").write_text("participant_id\tsession\tage\nsub-1\t1\t20\nsub-1\t2\t30\n")
     for session in ("01", "02"):
         save_scan(tmp_path / f"sub-1/ses-{session}/dwi/sub-1_ses-{session}_dwi")
-    assert started(cli, tmp_path)[1].roster.covariates["age"].tolist() == [20, 30]
+    assert started(cli, tmp_path)[1].participants.covariates["age"].tolist() == [20, 30]
     for name in ("FA/2_1_FA.nii.gz", "stats/all_FA_skeletonised.nii.gz"):
         save(tmp_path / "tbss" / name, np.ones((3, 3, 3)))
     (tmp_path / "tbss/t.csv").write_text("id,group\n1,control\n2,patient\n")

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from neurocohort.jobs.config.study import load_study
-from neurocohort.jobs.validation.inputs import validate_study
+from neurocohort.jobs.validation.study import validate_study
 from studies import (
     AFFINE,
     SHAPE,
@@ -126,9 +126,9 @@ def test_a_site_of_one_subject_is_refused_and_one_of_one_group_is_flagged(cli, s
 
 def test_spellings_of_a_group_are_one_and_the_rest_are_counted(study):
     study.table.loc[[0, 2, 4, 6], "diagnosis"] = ["control", "Control ", "ADHD", "ADHD"]
-    survey = validate_study(load_study(study.file))
-    assert (~survey.roster.patient).sum() == 7
-    assert "left out: ADHD (2)" in survey.notes[0].text
+    validated = validate_study(load_study(study.file))
+    assert (~validated.participants.patient).sum() == 7
+    assert "left out: ADHD (2)" in validated.notes[0].text
 
 
 def test_missing_and_mistyped_covariates_name_their_rows(cli, study):
@@ -153,8 +153,8 @@ def test_every_subjects_problem_is_told_at_once(cli, study):
 def test_ids_find_their_files_without_the_prefix_and_stay_text(study):
     study.table["participant_id"] = study.table["participant_id"].str.removeprefix("sub-")
     study.settings["inputs"]["gm"]["path"] = "maps/{id}.nii"
-    survey = validate_study(load_study(study.file))
-    assert survey.sources["07"]["gm"].paths["path"] == study.map("sub-07")
+    validated = validate_study(load_study(study.file))
+    assert validated.sources["07"]["gm"].paths["path"] == study.map("sub-07")
 
 
 def test_an_id_cannot_lead_out_of_its_folder(cli, study):

@@ -1,0 +1,121 @@
+"""Looking a whole study over, and what the stages get of that."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from neurocohort.jobs.config.inputs import LandmarksInput, TableInput, VentriclesInput
+from neurocohort.jobs.config.study import Study
+from neurocohort.jobs.validation.feature_leaks import refuse_labels_as_features, suspect_features
+from neurocohort.jobs.validation.images import OpenedInput, open_input, open_segmentations
+from neurocohort.jobs.validation.participants import Participants, read_participants
+from neurocohort.jobs.validation.sources import Source
+from neurocohort.storage.errors import InputError, Note, Problems
+from neurocohort.storage.grids import Grid
+from neurocohort.storage.readers.feature_tables import FeatureTable, read_features
+from neurocohort.storage.readers.images import open_map
+from neurocohort.storage.readers.landmarks import Landmarks, read_landmarks
+from neurocohort.storage.stores.variables import MOTION
+
+FIX_OR_EXCLUDE = "Fix these subjects' files, or list the subjects under `exclude`."
+
+_SAMPLED = 20
+
+
+@dataclass(frozen=True)
+class ValidatedStudy:
+    study: Study
+    participants: Participants
+    images: dict[str, OpenedInput]
+    tables: dict[str, FeatureTable]
+    landmarks: dict[str, Landmarks]
+    aligned_grid: Grid | None
+    notes: tuple[Note, ...]
+
+    @cached_property
+    def sources(self) -> dict[str, dict[str, Source]]:
+        """By subject, then input. It lacks the subjects who have one of the ``failures``."""
+        images = self.images
+        sound = [
+            who for who in self.participants.ids if images and all(who in each.sources for each in images.values())
+        ]
+        return {subject: {name: each.sources[subject] for name, each in images.items()} for subject in sound}
+
+    @property
+    def failures(self) -> list[str]:
+        return [problem for each in self.images.values() for problem in each.failures]
+
+    def keys_of(self, subject: str) -> list[str]:
+        return [each.keys[subject] for each in self.images.values()]
+
+    def sample_of_files(self) -> list[Path]:
+        """Give files from all over the table, enough to tell whether another machine sees the inputs."""
+        subjects = list(self.sources.values())
+        chosen = [*subjects[:: 1 + len(subjects) // _SAMPLED], *subjects[-1:]]
+        return [file for sources in chosen for source in sources.values() for file in source.open().files]
+
+    def raise_failures(self, *more: str) -> None:
+        if self.failures or more:
+            raise InputError(*self.failures, *more, FIX_OR_EXCLUDE)
+
+
+def validate_study(study: Study) -> ValidatedStudy:
+    """Raise the problems of the study as a whole. Those of single subjects need not stop the others' work."""
+    problems = Problems()
+    participants = read_participants(study, problems)
+    table_is_sound = not problems.found
+    validated = validate_inputs(study, participants, problems)
+    notes = list(validated.notes)
+    with problems.gather(f"{study.file}: "):
+        study.out.check_is_ours()
+    for key, path in (("space.template", study.space.template), ("mask.path", study.mask and study.mask.path)):
+        if path and path != "study":
+            with problems.gather(f"{study.file}: `{key}`: "):
+                image = open_map(study.locate(path))
+                image.check_length()
+                notes += image.notes
+    with problems.gather(f"{study.file}: `atlas`: "):
+        notes += atlas.notes if (atlas := study.read_atlas()) else []
+    for name, analysis in study.analyses.items() if table_is_sound else ():
+        if participants.lacks_motion and (adjust := getattr(analysis, "adjust", None)):
+            analysis = analysis.model_copy(update={"adjust": [each for each in adjust if each != MOTION]})
+        with problems.gather(f"{study.file}: analysis `{name}`: "):
+            notes += [
+                Note(f"analysis `{name}`", text, "design", "warning") for text in analysis.check(study, participants)
+            ]
+    if study.aligned_measures and study.registered_by:
+        text = "registered measures are put on the aligned maps' grid, which has to be in the template's space."
+        notes.append(Note(str(study.file), text, "mixed-spaces"))
+    if problems.found:
+        raise InputError(*problems.found, *validated.failures)
+    return replace(validated, notes=tuple(notes))
+
+
+def validate_inputs(
+    study: Study, participants: Participants, problems: Problems, grid: Grid | None = None
+) -> ValidatedStudy:
+    """Aligned maps have to lie on ``grid``, or else on their most common one."""
+    images, tables, landmarks = dict[str, OpenedInput](), {}, {}
+    notes, ids, others = [*study.notes, *participants.notes], participants.ids, participants.left_out
+    for name, image in study.images.items():
+        with problems.gather(f"{study.file}: input `{name}`: "):
+            if not isinstance(image, VentriclesInput):
+                images[name] = open_input(study, participants, name, grid)
+                grid = images[name].grid
+            elif image.scan in images:
+                images[name] = open_segmentations(study, participants, name, images[image.scan].sources)
+    notes += [note for each in images.values() for note in each.notes]
+    for name, entry in study.inputs.items():
+        with problems.gather():
+            if isinstance(entry, TableInput):
+                path = study.locate(entry.path)
+                table = read_features(path, id_column=study.id, subjects=ids, others=others)
+                refuse_labels_as_features(study, path, table)
+                tables[name] = table
+                notes += [*table.notes, *suspect_features(participants, path, table)]
+            elif isinstance(entry, LandmarksInput):
+                landmarks[name] = read_landmarks(
+                    study.locate(entry.path), id_column=study.id, subjects=ids, others=others
+                )
+                notes += landmarks[name].notes
+    return ValidatedStudy(study, participants, images, tables, landmarks, grid, tuple(notes))
