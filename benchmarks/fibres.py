@@ -11,13 +11,13 @@ from threadpoolctl import threadpool_limits
 from benchmarks.measuring import command, data_folder, print_table, seconds
 from neurocohort.pipeline.diffusion.fibres.field import Field
 from neurocohort.pipeline.diffusion.fibres.lanes import LANES, as_lanes, exp2, kernel
-from neurocohort.pipeline.diffusion.fibres.options import Options
+from neurocohort.pipeline.diffusion.fibres.options import FilterOptions
 from neurocohort.pipeline.diffusion.fibres.tracing import STEPS_A_POINT
 from neurocohort.pipeline.diffusion.fibres.tracking import find_starts, rules_of, trace
 from neurocohort.pipeline.simulate.crossing import VOXEL_MM, crossing_scan
 from tests.reference_fibres import distances_to_line, filter_step, vtk_points
 
-MODELS = {"Cylinders": Options(), "Full tensors": Options(full=True)}
+MODELS = {"Cylinders": FilterOptions(), "Full tensors": FilterOptions(full=True)}
 STACKED, REPEATS = 256, 2000
 
 
@@ -29,7 +29,7 @@ def _exponentials(values: np.ndarray, out: np.ndarray) -> None:
             results[i] += exp2(powers[i] - repeat % 2)
 
 
-def step_row(name: str, options: Options) -> list[str]:
+def step_row(name: str, options: FilterOptions) -> list[str]:
     """Ours is all of tracing over its steps. NumPy's is the filter alone, with each gradient used once."""
     scan = crossing_scan(60, np.random.default_rng(0), shape=(60, 40, 5))
     field = Field.of(scan.dwi, np.ones(scan.dwi.shape, bool), scan.bval, scan.bvec, full=options.full)
@@ -54,7 +54,7 @@ def step_row(name: str, options: Options) -> list[str]:
     return [name, f"{1e6 * ours:.2f}", *against, f"{1e6 * own:.2f}", f"{1e6 * numpys:.2f}"]
 
 
-def crossing_row(name: str, options: Options) -> Iterator[str]:
+def crossing_row(name: str, options: FilterOptions) -> Iterator[str]:
     yield name
     for angle in (45, 60, 75, 90):
         scan = crossing_scan(angle, np.random.default_rng([1, angle]), shape=(36, 40, 9))
@@ -67,7 +67,7 @@ def crossing_row(name: str, options: Options) -> Iterator[str]:
         yield f"{through.mean():.0%}, {np.abs(np.degrees(np.arccos(cosines)) - angle).mean():.1f}°"
 
 
-def brain_row(name: str, options: Options, file: Path) -> list[str]:
+def brain_row(name: str, options: FilterOptions, file: Path) -> list[str]:
     scan, model = next((data_folder() / "dwi/siemens").glob("*.nii.gz")), "full" if options.full else "cylinder"
     usage = command("track", scan, "-o", file, "--model", model, "--workers", 2, "--memory-limit", "2GiB")
     fibres = nib.streamlines.load(file).streamlines

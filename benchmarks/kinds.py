@@ -10,16 +10,16 @@ import numpy as np
 from benchmarks import cohorts
 from benchmarks.cohorts import BIOMARKER_SPLITS, MIN_SIZE, PERMUTATIONS, SPLITS, computed
 from benchmarks.designs import Cohort
-from neurocohort.jobs.analyses.accuracy_test import accuracies_tested, of_test, permutation_test
-from neurocohort.jobs.analyses.biomarkers.biomarkers import compare_densities, of_tests
-from neurocohort.jobs.analyses.biomarkers.settings import Biomarkers
-from neurocohort.jobs.analyses.classify.classify import procedure_of
-from neurocohort.jobs.analyses.classify.settings import Classify
-from neurocohort.jobs.analyses.comparison import Comparison
-from neurocohort.jobs.analyses.design import Design
-from neurocohort.jobs.analyses.localize.settings import Shave, Voxelwise
-from neurocohort.jobs.analyses.localize.shave import shaving_test
-from neurocohort.jobs.analyses.shape.mean_shapes import p_values as shape_p_values
+from neurocohort.pipeline.analyses.biomarkers import compare_densities, of_tests
+from neurocohort.pipeline.analyses.classify import procedure_of
+from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.options.base import Comparison
+from neurocohort.pipeline.analyses.options.biomarkers import Biomarkers
+from neurocohort.pipeline.analyses.options.classify import Classify
+from neurocohort.pipeline.analyses.options.regions import Shave, Voxelwise
+from neurocohort.pipeline.analyses.parts.accuracy_test import accuracies_tested, of_test, permutation_test
+from neurocohort.pipeline.analyses.parts.mean_shapes import p_values as shape_p_values
+from neurocohort.pipeline.analyses.shave import shaving_test
 from neurocohort.pipeline.density import resampling
 from neurocohort.pipeline.density.procedure import Classifiers
 from neurocohort.pipeline.density.procedure import Cohort as Densities
@@ -65,7 +65,7 @@ def ridge(cohort: Cohort, values: np.ndarray) -> list[float]:
 
 def voxelwise(cohort: Cohort, values: np.ndarray) -> list[float]:
     model = _linear_model(cohort)
-    lazy = voxels.voxelwise(features_of(values), cohort.mask, model, permutations=PERMUTATIONS["fast"])
+    lazy = voxels.voxel_tasks(features_of(values), cohort.mask, model, permutations=PERMUTATIONS["fast"])
     observed, batches = computed(lazy)
     p = voxels.p_values(model, observed, voxels.Null.of(batches))
     return [p[name].min() for name in ("p_fwe", "p_tfce", "p_fdr")]

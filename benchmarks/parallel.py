@@ -19,8 +19,8 @@ from distributed import Scheduler
 
 from benchmarks.measuring import print_table, seconds
 from benchmarks.memory import write_copies
+from neurocohort.jobs.analyses.registry import load_study
 from neurocohort.jobs.config.cluster import Local
-from neurocohort.jobs.config.study import load_study
 from neurocohort.jobs.execution.cluster.local import ALLOCATOR
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages import s1_preprocess as native

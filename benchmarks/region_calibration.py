@@ -11,8 +11,8 @@ from scipy import ndimage
 
 from benchmarks.accuracy import SCENARIOS, Population, Scenario
 from benchmarks.measuring import one_thread, print_table
-from neurocohort.jobs.analyses.comparison import Folds, Requirements
-from neurocohort.jobs.analyses.design import Design
+from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.options.base import Folds, Requirements
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize import pruning
 from neurocohort.pipeline.localize.voxel_sets import LazyVoxels

@@ -29,7 +29,7 @@ from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.learn.splits import INNER_FOLDS, repeated_folds
 from neurocohort.pipeline.localize.shaving import Nested, Shaving
 from neurocohort.pipeline.localize.voxel_sets import LazyVoxels
-from neurocohort.pipeline.localize.voxelwise import Null, voxelwise
+from neurocohort.pipeline.localize.voxelwise import Null, voxel_tasks
 from neurocohort.pipeline.spatial.masks import unmasked
 from neurocohort.pipeline.spatial.mni import mni_map
 from neurocohort.storage.writers.images import write_nifti
@@ -92,7 +92,7 @@ def enhancement(folder: Path) -> None:
     each = (theirs.seconds - setting_up) / PEER_PERMUTATIONS
 
     model = LinearModel(Subjects(PATIENT, CODES, 0 * CODES, Confounds.encode({"age": AGE}, SUBJECTS)))
-    tasks = voxelwise([features_of(values)], mask, model, permutations=PEER_PERMUTATIONS)
+    tasks = voxel_tasks([features_of(values)], mask, model, permutations=PEER_PERMUTATIONS)
     alone = on_one_thread(lambda: dask.compute(*tasks))
     usage = whole_command(folder / "tfce", values, mask, {"kind": "voxelwise", "permutations": 5000})
     rows = [

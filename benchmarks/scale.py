@@ -9,7 +9,7 @@ import numpy as np
 import yaml
 
 from benchmarks.measuring import command, print_table
-from neurocohort.jobs.config.study import load_study
+from neurocohort.jobs.analyses.registry import load_study
 from neurocohort.jobs.execution.runs.records import Run
 from neurocohort.jobs.validation.estimate import estimate
 from neurocohort.jobs.validation.study import validate_study

@@ -8,7 +8,7 @@ import yaml
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from neurocohort.jobs.analyses import AnyAnalysis
+from neurocohort.jobs.analyses.registry import KINDS, AnyOptions, WholeStudy, function_of
 from neurocohort.jobs.config.inputs import Input
 from neurocohort.jobs.config.schema import SCHEMA_NAME, schema_text
 from neurocohort.jobs.config.study import Study
@@ -59,15 +59,15 @@ def pages() -> dict[Path, str]:
     generated = {
         "stores.md": {
             kind: table("Variable | Dimensions | Meaning", [(f"`{name}`", *entry) for name, entry in variables.items()])
-            for kind, variables in VARIABLES.items()
+            for kind, variables in (VARIABLES | {kind: vars(function_of(kind))["variables"] for kind in KINDS}).items()
         },
         "study-file.md": {
             "Top level": table("Key | Default | Meaning", list(keys_of(Study))),
             "Keys of inputs": table("`kind` | Key | Default | Meaning", by_kind(Input)),
-            "Keys of analyses": table("`kind` | Key | Default | Meaning", by_kind(AnyAnalysis)),
+            "Keys of analyses": table("`kind` | Key | Default | Meaning", by_kind(AnyOptions)),
         },
     }
-    found = {DOCS / SCHEMA_NAME: schema_text()}
+    found = {DOCS / SCHEMA_NAME: schema_text(WholeStudy)}
     for name, sections in generated.items():
         written = "".join((DOCS / name).read_text(encoding="utf-8").partition("-->\n")[:2])
         found[DOCS / name] = written + "".join(f"\n## {title}\n\n{text}" for title, text in sections.items())

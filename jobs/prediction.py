@@ -13,8 +13,8 @@ from neurocohort.jobs.analyses.biomarkers.saved_model import KIND
 from neurocohort.jobs.analyses.biomarkers.scoring import assess_densities
 from neurocohort.jobs.analyses.classify.scoring import assess_features
 from neurocohort.jobs.analyses.new_subjects import validate_new_subjects
-from neurocohort.jobs.analyses.wording import ALPHA
 from neurocohort.jobs.execution.workers import Workers
+from neurocohort.pipeline.inference.p_values import ALPHA
 from neurocohort.storage.errors import InputError, listed, merge_notes
 from neurocohort.storage.places import as_place
 from neurocohort.storage.stores.atomic import read_attrs

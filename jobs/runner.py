@@ -2,21 +2,21 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import xarray as xr
 from distributed import Client
 
 from neurocohort.jobs.analyses.features import FeatureSource
 from neurocohort.jobs.analyses.job import Job
-from neurocohort.jobs.config.study import Study, load_study
+from neurocohort.jobs.analyses.registry import load_study
+from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.s1_preprocess import preprocess_subjects
 from neurocohort.jobs.stages.s3_register import Registered, register_subjects
 from neurocohort.jobs.stages.s4_quality import assess_quality
 from neurocohort.jobs.stages.s5_cohort import assemble
 from neurocohort.jobs.validation.study import validate_study
-from neurocohort.pipeline.errors import DataError
 from neurocohort.storage.errors import DamagedError, InputError, Note, merge_notes, nearest_hint
 from neurocohort.storage.places import keep_only, names_in
 from neurocohort.storage.stores.atomic import read_attrs
@@ -33,15 +33,16 @@ class Outcome(NamedTuple):
 
 
 def run(
-    study: str | os.PathLike[str],
+    study: str | os.PathLike[str] | Mapping[str, Any],
     client: Client | None = None,
     *,
     until: Until | None = None,
     only: str | Sequence[str] = (),
     new_template: bool = False,
 ) -> xr.DataTree:
-    """Run a study file, doing only what is missing or changed, and give its results, a child per analysis.
+    """Run a study, doing only what is missing or changed, and give its results, a child per analysis.
 
+    ``study`` is a study file, or a dict of its keys, whose paths then start from the working directory.
     Without a ``client``, a local cluster is started and closed again. ``until`` stops after the subjects' stores
     or the cohort's; ``only`` names the analyses to run. A problem in the input raises ``InputError``.
     """
@@ -84,7 +85,7 @@ def run_study(
         cohort, mask_notes = assemble(subjects, registered, workers)
         tell(mask_notes)
         source = FeatureSource(study.out, cohort, workers)
-        jobs = {name: Job(name, subjects, cohort, workers, source) for name in study.analyses}
+        jobs = {name: Job(name, subjects, source, workers) for name in study.analyses}
         if until is None:
             keep_only(study.out.batches, jobs)
             results = {name: _analyse(jobs[name]) for name in only or jobs}
@@ -95,14 +96,16 @@ def run_study(
         tell([*(note for job in jobs.values() for note in job.notes), *_leftovers(study, jobs)])
         save_notes(study.out, merge_notes(notes))
     if until is None:
-        from neurocohort.jobs.report.page import write_report
+        from neurocohort.jobs.analyses.reporting import write_report
 
         write_report(study)
     return Outcome(len(validated.participants.ids), results, merge_notes(notes))
 
 
 def _is_current(job: Job) -> bool:
-    return all(read_attrs(store).get("key") == job.key for store in job.analysis.stores(job.name, job.study.out))
+    out = job.study.out
+    stores = [out.result(job.name), out.model(job.name)] if job.outputs.save_model else [out.result(job.name)]
+    return all(read_attrs(store).get("key") == job.key for store in stores)
 
 
 def _stored(job: Job) -> xr.Dataset | None:
@@ -110,7 +113,8 @@ def _stored(job: Job) -> xr.Dataset | None:
     if not _is_current(job):
         return None
     try:
-        job.analysis.verify(job.name, job.study.out)
+        if job.outputs.load_model:
+            job.outputs.load_model(job.study.out.model(job.name))
         return load_store(job.study.out.result(job.name))
     except DamagedError as error:
         job.workers.say(f"Note: {error.what} The analysis is run again.")
@@ -118,27 +122,18 @@ def _stored(job: Job) -> xr.Dataset | None:
 
 
 def _analyse(job: Job) -> xr.Dataset:
-    analysis, out = job.analysis, job.study.out
-
     def save(result: xr.Dataset) -> xr.Dataset:
-        save_dataset(result, out.result(job.name), out.staging, kind=analysis.kind)
-        return load_store(out.result(job.name))
+        save_dataset(result, job.study.out.result(job.name), job.study.out.staging, kind=None)
+        return load_store(job.study.out.result(job.name))
 
     if (result := _stored(job)) is None:
-        try:
-            result = analysis.run(job)
-        except DataError as error:
-            raise InputError(f"{job.study.file}: analysis `{job.name}` {error}") from None
-        result.attrs |= job.provenance() | {
-            "kind": analysis.kind,
-            "cohort_key": job.cohort.attrs["key"],
-            "uses": job.uses,
-        }
-        result = save(result)
-    if (annotated := analysis.annotate(result, job.study)) is not None:
-        result = save(annotated)
-    analysis.export(job.name, result, out)
-    job.workers.journal.log("\n  ".join([job.name, *analysis.summary(result)]))
+        result = save(job.run())
+    if "cluster_map" in result:
+        from neurocohort.jobs.analyses.localize.names import with_names
+
+        result = result if (named := with_names(result, job.study)) is None else save(named)
+    job.outputs.export(job.name, result, job.study.out)
+    job.workers.journal.log("\n  ".join([job.name, *job.outputs.lines(result)]))
     return result
 
 
@@ -160,12 +155,12 @@ def _leftovers(study: Study, jobs: Mapping[str, Job]) -> Iterator[Note]:
                 "warning",
             )
     maps = names_in(study.out.maps)
-    for name, analysis in study.analyses.items():
-        if (model := study.out.model(name)) not in analysis.stores(name, study.out) and read_attrs(model):
+    for name, job in jobs.items():
+        if read_attrs(model := study.out.model(name)) and not job.outputs.save_model:
             text = "left from when the analysis was of another kind, as are that kind's maps and tables. Delete them."
             yield Note(f"models/{model.name}", text, "leftover-model")
         others = tuple(f"{other}_" for other in study.analyses if other.startswith(f"{name}_"))
-        for measure in sorted(set(study.image_measures) - set(analysis.chosen_measures(study))):
+        for measure in sorted(set(study.image_measures) - set(job.options.measures)):
             longer = tuple(f"{name}_{other}_" for other in study.image_measures if other.startswith(f"{measure}_"))
             if any(file.startswith(f"{name}_{measure}_") and not file.startswith(others + longer) for file in maps):
                 yield Note(

@@ -1,10 +1,20 @@
-"""What every section of a study file has in common, and how mistakes in one are worded."""
+"""What the sections of a study file and the functions' options have in common, and how mistakes are worded."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
 
 from neurocohort.pipeline.errors import nearest_hint
 
@@ -99,3 +109,25 @@ def explain(error: ValidationError, data: Any) -> Iterator[str]:
 def _shown(value: object) -> str:
     text = "empty" if value is None else repr(value)
     return text if len(text) < 80 else text[:77] + "..."
+
+
+def expecting(forms: str) -> WrapValidator:
+    """Give one message for a value that fits no member of a union, in place of one for each."""
+
+    def validate(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return handler(value)
+        except ValidationError:
+            raise ValueError(f"should be {forms}, not {value!r}") from None
+
+    return WrapValidator(validate)
+
+
+def as_written(value: Any) -> Any:
+    """Give Python's values as a study file's reader would: as text, in lists and mappings."""
+    if isinstance(value, Mapping | Settings):
+        return {str(key): as_written(each) for key, each in dict(value).items()}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple | set | range):
+        return list(map(as_written, value))
+    return value if value is None else str(value)

@@ -47,7 +47,7 @@ def client(tmp_path_factory):
 @pytest.fixture
 def no_report(monkeypatch):
     """The report takes longer than all the rest of a small study."""
-    monkeypatch.setattr("neurocohort.jobs.report.page.write_report", lambda study: None)
+    monkeypatch.setattr("neurocohort.jobs.analyses.reporting.write_report", lambda study: None)
 
 
 @pytest.fixture

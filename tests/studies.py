@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from neurocohort.pipeline.diffusion.preprocessing import as_dataset
-from neurocohort.pipeline.diffusion.tensor import tensor_measures
+from neurocohort.pipeline.diffusion.tensor import as_dataset, tensor_measures
 from neurocohort.pipeline.simulate.diffusion import gradient_table
 from neurocohort.storage.writers.images import write_gradients
 

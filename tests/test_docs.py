@@ -9,9 +9,9 @@ import typer
 import yaml
 
 from benchmarks.__main__ import names_in, updated
+from neurocohort.jobs.analyses.registry import WholeStudy
 from neurocohort.jobs.cli import app
 from neurocohort.jobs.config.cluster import Local
-from neurocohort.jobs.config.study import Study
 from neurocohort.pipeline.settings import Settings, kinds_of
 
 ROOT = Path(__file__).parents[1]
@@ -34,7 +34,7 @@ def test_the_example_studies_are_valid_to_the_reader_and_the_schema(tmp_path):
     schema = json.loads(read("docs/study.schema.json"))
     assert len(studies()) == 8
     for study in studies():
-        assert Study.from_settings(study, tmp_path).analyses
+        assert WholeStudy.from_settings(study, tmp_path).analyses
         jsonschema.validate(study, schema)
     jsonschema.validate(study | {"exclude": 17, "space": None, "covariates": None}, schema)
     for mistake in ({"sight": "scanner"}, {"analyses": {"a": {"kind": "shape", "size": "big"}}}, {"seed": -1}):

@@ -1,32 +1,32 @@
-"""Getting the cohort's measures to the workers, as matrices of subjects by features.
+"""Getting the cohort store's images to the workers, as matrices of subjects by features.
 
 A small matrix stays in the workers' memory. A large one is written out again in blocks of features, which tasks read as
 they need them. Blocks follow from the study alone, so results do not depend on the cluster.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed, delayed
 
-from neurocohort.jobs.analyses.sizes import IN_MEMORY_VALUES, block_width
 from neurocohort.jobs.execution.workers import Workers
+from neurocohort.pipeline.analyses.core.backend import SLAB_SUBJECTS, in_blocks
+from neurocohort.pipeline.analyses.core.sizes import IN_MEMORY_VALUES, block_width
 from neurocohort.pipeline.learn.eigen import LARGE_COHORT
 from neurocohort.pipeline.learn.gram import shared_gram, sum_in_order
 from neurocohort.pipeline.learn.procedure import Features
-from neurocohort.pipeline.spatial.masks import masked
 from neurocohort.storage.places import Place, keep_only
 from neurocohort.storage.stores.atomic import read_attrs
 from neurocohort.storage.stores.cohort_rows import open_slabs, read_rows
-from neurocohort.storage.stores.datasets import open_store
-from neurocohort.storage.stores.keys import key_of
+from neurocohort.storage.stores.keys import key_of, versioned
 from neurocohort.storage.stores.matrices import create_matrix, read_columns, save_matrix, write_rows
 from neurocohort.storage.stores.output import Output
 
-_SLAB_SUBJECTS = 256
+GRAM_VERSION = 1
 _PACKED_VALUES = 2**24
 # Shaving and pruning hold a matrix twice over while they turn it, and need room to work in.
 _COPIES = 3
@@ -36,31 +36,21 @@ class FeatureSource:
     """Serves all analyses of a run, which share what it has written."""
 
     def __init__(self, out: Output, cohort: xr.Dataset, workers: Workers) -> None:
-        self._out, self._cohort, self._workers = out, cohort, workers
-        self._means: dict[str, da.Array | np.ndarray] = {}
+        self._out, self.cohort, self._workers = out, cohort, workers
+        self._means: dict[str, np.ndarray] = {}
 
-    def table(self, measure: str, rows: np.ndarray) -> Features:
-        stored = open_store(self._out.cohort, lazy=True)[measure].data
-        values = self._workers.client.persist(stored[rows].rechunk((-1, block_width(len(rows))), method="tasks"))
-        return Features(values, bool(da.isnan(values).any().compute()))
-
-    def images(self, measure: str, rows: np.ndarray) -> Features:
-        """Give the voxels in the mask."""
-        mask, key = self._cohort["mask"].values, key_of(measure, rows)
+    def images(self, measure: str, rows: np.ndarray, persist: Callable[..., Any]) -> tuple[Features, Any]:
+        """Give the voxels in the mask, and the mean image."""
+        mask, key = self.cohort["mask"].values, key_of(measure, rows)
         if len(rows) * mask.sum() > IN_MEMORY_VALUES:
-            features = self._packed(measure, rows, mask, key)
+            features, mean = self._packed(measure, rows, mask, key), self._means[key]
         else:
-            slabs = open_slabs(self._out.cohort, measure, rows=rows, batch=_SLAB_SUBJECTS)
-            values = masked(slabs, mask).rechunk((-1, block_width(len(rows))), method="tasks")
-            values, self._means[key] = self._workers.client.persist([values, da.nan_to_num(slabs).mean(axis=0)])
-            features = Features(values)
-        if len(rows) <= LARGE_COHORT:
-            return features
-        return features._replace(gram=partial(self._kept_gram, features, measure, key))
-
-    def mean_image(self, measure: str, rows: np.ndarray) -> np.ndarray:
-        """Give the mean of what ``images`` has read, outside the mask too."""
-        return np.asarray(self._means[key_of(measure, rows)], dtype=np.float32)
+            features, mean = in_blocks(
+                open_slabs(self._out.cohort, measure, rows=rows, batch=SLAB_SUBJECTS), mask, persist
+            )
+        if len(rows) > LARGE_COHORT:
+            features = features._replace(gram=partial(self._kept_gram, features, measure, key))
+        return features, mean
 
     def _packed(self, measure: str, rows: np.ndarray, mask: np.ndarray, key: str) -> Features:
         store, shape, width = self._out.staging / key, (len(rows), int(mask.sum())), block_width(len(rows))
@@ -77,7 +67,7 @@ class FeatureSource:
         read = partial(_read_block, store, width)
         values = da.map_blocks(
             partial(_of_block, read),
-            name=f"block-{key_of(str(store), self._cohort.attrs['key'])}",
+            name=f"block-{key_of(str(store), self.cohort.attrs['key'])}",
             chunks=da.core.normalize_chunks((-1, width), shape),
             meta=np.empty((0, 0), np.float32),
         )
@@ -85,8 +75,8 @@ class FeatureSource:
 
     def _kept_gram(self, features: Features, measure: str, key: str) -> Delayed:
         """A large cohort's Gram matrix takes longer than most analyses of it, and no label changes it."""
-        parts = self._cohort.attrs["parts"]
-        folder = self._out.work / "grams" / measure / key_of(parts[measure], parts["mask"])
+        parts = self.cohort.attrs["parts"]
+        folder = self._out.work / "grams" / measure / versioned(key_of(parts[measure], parts["mask"]), GRAM_VERSION)
         if read_attrs(store := folder / f"{key}.zarr").get("key") != key:
             keep_only(folder.parent, [folder.name])
             with self._workers.stage(f"Gram matrix of `{measure}`"):

@@ -1,114 +1,151 @@
-"""One analysis about to run: its subjects, their features, and the way back from features to maps."""
+"""One analysis of a study: the key of its result, and the stores and checkpoints that its function works with."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.analyses.features import FeatureSource
+from neurocohort.jobs.analyses.outputs import Outputs
+from neurocohort.jobs.analyses.registry import function_of, outputs_of
+from neurocohort.jobs.execution.backend import FileCache, OnWorkers
 from neurocohort.jobs.execution.workers import Workers
+from neurocohort.jobs.stages.s1_preprocess import Preprocessed
+from neurocohort.jobs.validation.study import FIX_OR_EXCLUDE
+from neurocohort.pipeline.analyses.core.backend import Batches, Cache
+from neurocohort.pipeline.analyses.core.native import Native, Outline, Reader
+from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.design.measures import Contents, along_fibres
+from neurocohort.pipeline.analyses.options.base import Comparison, Options
+from neurocohort.pipeline.analyses.options.classify import Classify
+from neurocohort.pipeline.errors import CohortError
+from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.pipeline.learn.procedure import Features
-from neurocohort.pipeline.spatial.masks import unmasked
-from neurocohort.storage.errors import Note
-from neurocohort.storage.stores.atomic import provenance
+from neurocohort.pipeline.spatial.volume import Volume
+from neurocohort.storage.errors import InputError, Note
+from neurocohort.storage.places import Place, keep_only
+from neurocohort.storage.stores.atomic import provenance, read_each_attrs
+from neurocohort.storage.stores.datasets import open_store
 from neurocohort.storage.stores.keys import key_of
+from neurocohort.storage.stores.subject_stores import read_map, read_volume
+from neurocohort.storage.stores.variables import ALL_COVARIATES, NATIVE, WHOLE_SCAN
 
-if TYPE_CHECKING:
-    from neurocohort.jobs.analyses.base import Analysis
-    from neurocohort.jobs.stages.s1_preprocess import Preprocessed
+# Marks the subjects that `where` picks, as that can name any column of the participants table.
+_CHOSEN = "/where"
 
 
-@dataclass
-class Job:
-    name: str
-    subjects: "Preprocessed"
-    cohort: xr.Dataset  # without its measures
-    workers: Workers
-    source: FeatureSource
+class Job(OnWorkers):
+    is_checked = True
 
-    def __post_init__(self) -> None:
-        self.validated, self.notes = self.subjects.validated, list[Note]()
-        self.study, self.participants = self.validated.study, self.validated.participants
-        self.analysis = analysis = self.study.analyses[self.name]
-        self.rows = self.participants.rows_where(analysis.where)
-        self.measures = analysis.chosen_measures(self.study)
-        self.of_images = self.measures[0] in self.study.image_measures
-        self.settings, self.uses = self._settings_of(analysis), self._parts_for(analysis)
-        self.key = key_of(self.data_key(), analysis.records(self.study))
-        self.work = self.study.out.batches / self.name
-
-    def data_key(self, *, ignoring: Sequence[str] = ()) -> str:
-        """Stand for all that the numbers depend on, but for some settings. A new version may correct a result."""
-        fields = type(self.analysis).model_fields
-        defaults = {name: fields[name].get_default(call_default_factory=True) for name in ignoring}
-        rest = self.analysis.model_copy(update=defaults)
-        parts = self._parts_for(rest)
-        forms = {name: form for name, form in self.participants.forms.items() if name in parts}
-        return key_of(self._settings_of(rest), parts, forms, self.rows, self.study.seed, version("neurocohort"))
-
-    def _settings_of(self, analysis: "Analysis") -> dict[str, Any]:
-        return analysis.model_dump(mode="json") | {"measures": self.measures}
-
-    def _parts_for(self, analysis: "Analysis") -> dict[str, str | None]:
-        return {name: self.cohort.attrs["parts"].get(name) for name in analysis.uses(self.study)}
-
-    def provenance(self) -> dict[str, Any]:
-        return provenance(key=self.key, settings=self.settings, seed=self.study.seed)
+    def __init__(self, name: str, subjects: Preprocessed, source: FeatureSource, workers: Workers) -> None:
+        super().__init__(name, workers)
+        self.subjects, self.source, self.cohort, self.notes = subjects, source, source.cohort, list[Note]()
+        self.study, self.participants = subjects.validated.study, subjects.validated.participants
+        self.options = self.study.analyses[name]
+        self.rows, self.uses = self.participants.rows_where(self.options.where), self._parts_for(self.options)
 
     @cached_property
-    def mask(self) -> np.ndarray:
-        return self.cohort["mask"].values
+    def outputs(self) -> Outputs:
+        return outputs_of(self.options.kind)
 
-    def features(self, measures: Sequence[str]) -> list[Features]:
-        images, source = self.study.image_measures, self.source
-        return [(source.images if name in images else source.table)(name, self.rows) for name in measures]
+    @cached_property
+    def key(self) -> str:
+        """A saved model also says how new people are read."""
+        if not self.outputs.save_model:
+            return key_of(self._data_key(), None)
+        study, options = self.study, self.options
+        needed = study.images if options.is_native else study.inputs_for(options.measures)
+        inputs = {name: entry.model_dump(exclude={"harmonics"}) for name, entry in needed.items()}
+        return key_of(self._data_key(), study.model_dump(include={"participants", "id", "site", "space"}), inputs)
 
-    def labelled(self) -> xr.Dataset:
-        """Give a dataset with the subjects, measures and groups that every result has."""
-        result = xr.Dataset(coords={"subject": np.array(self.participants.ids)[self.rows], "measure": self.measures})
-        if "group" in self.participants.labels:
-            result["group"] = "subject", self.participants.labels["group"][self.rows]
+    def _data_key(self, ignoring: Sequence[str] = ()) -> str:
+        """Stand for all that the numbers depend on, but for some options. A new release may correct a result."""
+        fields = type(self.options).model_fields
+        rest = self.options.model_copy(update={name: fields[name].default for name in ignoring})
+        parts, versions = self._parts_for(rest), (rest.version, version("neurocohort"))
+        forms = {name: form for name, form in self.participants.forms.items() if name in parts}
+        return key_of(rest.model_dump(mode="json"), parts, forms, self.rows, self.study.seed, versions)
+
+    def _parts_for(self, options: Options) -> dict[str, str | None]:
+        """Give the keys of the cohort's parts that the result depends on. A change to any other leaves it current."""
+        study, names = self.study, options.all_measures
+        if options.is_native:
+            names = [WHOLE_SCAN if name in along_fibres(options, study.contents) else NATIVE + name for name in names]
+        elif set(names) & set(study.image_measures):
+            names.append("mask")
+        if isinstance(options, Comparison):
+            # The control without scans takes every covariate.
+            every = (
+                [ALL_COVARIATES, *study.covariates] if options.adjust is None or isinstance(options, Classify) else []
+            )
+            names += ["site", "person", "family", *every, *(options.adjust or ())]
+        return {name: self.cohort.attrs["parts"].get(name) for name in ("subject", "group", *names)}
+
+    def provenance(self) -> dict[str, Any]:
+        return provenance(key=self.key, settings=self.options.model_dump(mode="json"), seed=self.study.seed)
+
+    def run(self) -> xr.Dataset:
+        """Call the kind's function. The workers write whatever of its result is lazy."""
+        study, validated = self.study, self.subjects.validated
+        cohort = self.cohort.assign({_CHOSEN: ("subject", np.isin(np.arange(len(self.participants.ids)), self.rows))})
+        cohort = cohort.assign_attrs(covariates=study.covariates, max_b=study.scan and study.scan.max_b)
+        for name in self.options.all_measures:
+            if name in validated.tables:
+                cohort[name] = open_store(study.out.cohort, lazy=True)[name].variable
+            elif found := validated.landmarks.get(name):
+                cohort[name] = xr.DataArray(found.points, {"/landmark": found.names}, ("subject", "/landmark", "axis"))
+        given = {name: getattr(self.options, name) for name in self.options.model_fields_set} | {"where": {_CHOSEN: 1}}
+        try:
+            result = function_of(self.options.kind)(cohort, seed=study.seed, _backend=self, **given)
+        except CohortError as error:
+            raise InputError(*(f"{study.file}: analysis `{self.name}`: {text}" for text in error.args)) from None
+        return result.assign_attrs(self.provenance(), cohort_key=self.cohort.attrs["key"], uses=self.uses)
+
+    def kept(self, name: str, stage: Batches) -> Cache:
+        return FileCache(self.study.out.batches / self.name).within(
+            name, [self._data_key(stage.ignores), len(stage.tasks)]
+        )
+
+    def shared(self, name: str, key_for: Callable[[Options], object]) -> Cache:
+        keys = {
+            n: key_of(key_for(each), each.version, version("neurocohort")) for n, each in self.study.analyses.items()
+        }
+        keep_only(self.study.out.work / name, keys.values())
+        return FileCache(self.study.out.work / name / keys[self.name])
+
+    def keep_model(self, design: Design, model: Any, calibration: Calibration, p_value: float | None) -> None:
+        assert self.outputs.save_model
+        self.outputs.save_model(self, design, model, calibration, p_value)
+
+    def failure(self, problems: Sequence[str]) -> Exception:
+        for problem in problems:
+            self.workers.journal.fail(problem)
+        return InputError(*problems, FIX_OR_EXCLUDE)
+
+    def warn(self, text: str) -> None:
+        self.notes.append(Note(f"analysis `{self.name}`", text, "analysis", "warning"))
+
+    def finish(self, result: xr.Dataset) -> xr.Dataset:
         return result
 
-    def new_result(self) -> xr.Dataset:
-        """Give ``labelled``, with the features' names or their mask and backdrop."""
-        result = self.labelled()
-        if self.of_images:
-            result["mask"] = ("x", "y", "z"), self.mask
-            result["background"] = ("x", "y", "z"), self.source.mean_image(self.measures[0], self.rows)
-            return result.assign_attrs(affine=self.cohort.attrs["affine"])
-        names = [
-            f"{measure}:{name}" if len(self.measures) > 1 else name
-            for measure in self.measures
-            for name in self.cohort[f"{measure}_feature"].values.tolist()
-        ]
-        return result.assign_coords(feature=names)
+    def contents(self, cohort: xr.Dataset, options: Options) -> Contents:
+        return self.study.contents
 
-    def spread_out(self, values: Any, *leading: str) -> xr.Variable:
-        """Label an array whose last axis is the features of all measures, side by side. Lazy if it is."""
-        if not self.of_images:
-            return xr.Variable((*leading, "feature"), values)
-        dims, shape = (*leading, "measure", "x", "y", "z"), (*values.shape[:-1], len(self.measures), -1)
-        if isinstance(values, np.ndarray):
-            return xr.Variable(dims, unmasked(values.reshape(shape), self.mask))
-        voxels = values.astype(np.float32).rechunk((*[1] * len(leading), int(self.mask.sum())), method="tasks")
-        rows = da.stack([voxels.blocks[..., number] for number in range(len(self.measures))], axis=-2)
-        axes = "abcdefgh"[: rows.ndim - 1]
-        mask = da.from_array(self.mask, chunks=-1)
-        maps = da.blockwise(
-            unmasked,
-            axes + "xyz",
-            rows,
-            axes + "v",
-            mask,
-            "xyz",
-            concatenate=True,
-            dtype=np.float32,
-            meta=np.empty((0,) * len(dims), np.float32),
-        )
-        return xr.Variable(dims, maps)
+    def images(self, cohort: xr.Dataset, name: str, rows: np.ndarray, mask: np.ndarray) -> tuple[Features, Any]:
+        return self.source.images(name, rows, self.persist)
+
+    def natives(self, cohort: xr.Dataset, names: Sequence[str], rows: np.ndarray) -> dict[str, Native]:
+        ids, out = [self.participants.ids[row] for row in rows], self.study.out
+        return {who: Native(partial(_open_stored, out.subject(who)), self.subjects.scan_keys[who]) for who in ids}
+
+    def outlines(self, cohort: xr.Dataset, name: str) -> list[Outline]:
+        stores = [self.study.out.subject(subject) for subject in self.participants.ids]
+        found = zip(stores, read_each_attrs(stores), strict=True)
+        return [Outline(partial(read_map, store, name), attrs["maps"][name]) for store, attrs in found]
+
+
+def _open_stored(store: Place) -> Reader:
+    return lambda name: Volume(*(read_volume if name in ("dwi", "mask", "bval", "bvec") else read_map)(store, name))

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.config.inputs import added_keys
+from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.inference.terms import SITE, Terms
 from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.storage.errors import DamagedError
@@ -52,10 +52,13 @@ def trained_attrs(
         if entry.get("harmonics"):
             if not HARMONIC_MEASURES.keys() & measures:
                 entry["harmonics"] = None
-            elif len(fits := {fit for each in job.validated.images.values() for fit in each.harmonics.values()}) == 1:
+            elif (
+                len(fits := {fit for each in job.subjects.validated.images.values() for fit in each.harmonics.values()})
+                == 1
+            ):
                 # New people get the same fit, even if their scans would bear a higher order.
                 entry["harmonics"] = dict(zip(("shell", "order"), *fits, strict=True))
-        if job.analysis.is_native and entry.get("aligned"):
+        if job.options.is_native and entry.get("aligned"):
             entry["aligned"] = False
     return job.provenance() | {
         "format_version": MODEL_FORMAT_VERSION,

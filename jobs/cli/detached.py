@@ -26,7 +26,7 @@ def submit(
     memory_limit: MemoryLimit = None,
 ) -> None:
     """Start a run that outlives this terminal."""
-    from neurocohort.jobs.config.study import load_study
+    from neurocohort.jobs.analyses.registry import load_study
     from neurocohort.jobs.execution.runs.control import detach
     from neurocohort.jobs.execution.runs.records import Run
 

@@ -18,8 +18,8 @@ def report(
     file: StudyFile, figures: Annotated[FigureFormat, typer.Option(help="Also save them so.")] = FigureFormat.png
 ) -> None:
     """Write the report again from the stored results."""
-    from neurocohort.jobs.config.study import load_study
-    from neurocohort.jobs.report.page import edits_since_run, write_report
+    from neurocohort.jobs.analyses.registry import load_study
+    from neurocohort.jobs.analyses.reporting import edits_since_run, write_report
 
     with exit_status():
         study = load_study(file)

@@ -35,7 +35,7 @@ def run(
     memory_limit: MemoryLimit = None,
 ) -> None:
     """Run a study, doing only what is missing or changed."""
-    from neurocohort.jobs.config.study import load_study
+    from neurocohort.jobs.analyses.registry import load_study
     from neurocohort.jobs.runner import run_study
 
     with exit_status(), workers_for(cluster, scheduler, workers, memory_limit, dashboard=dashboard) as pool:
@@ -47,8 +47,10 @@ def run(
 
 
 def print_outcome(study: "Study", outcome: "Outcome", until: Stage | None) -> None:
+    from neurocohort.jobs.analyses.registry import outputs_of
+
     for name, result in outcome.results.items():
-        typer.echo("\n  ".join([f"\n{name}", *study.analyses[name].summary(result)]))
+        typer.echo("\n  ".join([f"\n{name}", *outputs_of(result.attrs["kind"]).lines(result)]))
     if outcome.notes:
         typer.echo(f"\nNotes on the input: {len(outcome.notes)}, printed above.")
     out = study.out

@@ -4,6 +4,7 @@ from typing import Annotated, ClassVar, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
+from neurocohort.pipeline.analyses.options.base import FA_ABOVE
 from neurocohort.pipeline.diffusion.options import Millimetres, Preprocessing, VoxelSize
 from neurocohort.pipeline.settings import OneOrMore, Settings, Text
 
@@ -175,7 +176,7 @@ class MaskRule(Settings):
     measure: Text = Field(
         "fa", description="Keep the voxels where the cohort's mean of this measure is above a threshold"
     )
-    above: float = Field(0.25, description="That threshold")
+    above: float = Field(FA_ABOVE, description="That threshold")
     path: Text | None = Field(None, description="Or keep the positive voxels of this image")
 
     @model_validator(mode="after")

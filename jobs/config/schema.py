@@ -8,8 +8,8 @@ from neurocohort.jobs.config.study import Study
 SCHEMA_NAME = "study.schema.json"
 
 
-def schema_text() -> str:
-    schema = Study.model_json_schema()
+def schema_text(model: type[Study]) -> str:
+    schema: dict[str, Any] = model.model_json_schema() | {"title": "Study"}
     for section in [schema, *schema["$defs"].values()]:
         section |= {"additionalProperties": False, "type": ["object", "null"]}
         for key, field in section["properties"].items():

@@ -4,9 +4,10 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import Any, Literal, get_args, get_origin
 
+from neurocohort.pipeline.diffusion.fibres.options import FIBRE_MEASURES
 from neurocohort.pipeline.settings import Settings, kinds_of
 from neurocohort.storage.readers.tables import fold
-from neurocohort.storage.stores.variables import FIBRE_MEASURES, HARMONIC_MEASURES, MEASURES
+from neurocohort.storage.stores.variables import HARMONIC_MEASURES, MEASURES
 
 _NAMED = "inputs", "analyses"
 _OF_MEASURES = "measures", "control_measures", "measure", "scan"

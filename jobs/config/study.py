@@ -1,13 +1,11 @@
 """The study file."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import Discriminator, Field, PrivateAttr, Tag, ValidationError, field_validator, model_validator
 
-from neurocohort.jobs.analyses import AnyAnalysis
 from neurocohort.jobs.config.inputs import (
     AnatomyInput,
     AnyImage,
@@ -21,13 +19,14 @@ from neurocohort.jobs.config.inputs import (
     VentriclesInput,
 )
 from neurocohort.jobs.config.spelling import respelled
+from neurocohort.pipeline.analyses.design.measures import Contents, settled
+from neurocohort.pipeline.analyses.options.base import Comparison, Options
 from neurocohort.pipeline.diffusion.options import HarmonicFit
-from neurocohort.pipeline.inference.terms import Form
+from neurocohort.pipeline.inference.terms import SITE, Form
 from neurocohort.pipeline.settings import MayBeEmpty, Name, OneOrMore, Settings, Text, explain
 from neurocohort.storage.errors import InputError, Note, nearest_hint
 from neurocohort.storage.places import as_path, as_place
 from neurocohort.storage.readers.atlases import Atlas, read_atlas
-from neurocohort.storage.readers.yaml_files import read_yaml
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.stores.variables import DISTORTION, HARMONIC_MEASURES, MEASURES, RESERVED
 
@@ -72,7 +71,8 @@ class Study(Settings):
         None, description="The voxels that analyses use. Without it and without `fa`, all that vary between subjects."
     )
     atlas: AtlasFiles | None = Field(None, description="Names the regions that are found")
-    analyses: MayBeEmpty[dict[Name, AnyAnalysis]] = Field({}, description="Named analyses")
+    # ``analyses/registry.py`` says which kinds there are.
+    analyses: MayBeEmpty[dict[Name, Options]] = Field({}, description="Named analyses")
     output: Text = Field("out", description="Output folder, or a URL such as `s3://bucket/study`")
     seed: int = Field(0, ge=0, lt=2**63, description="Decides every random draw")
 
@@ -80,14 +80,14 @@ class Study(Settings):
     _notes: list[Note] = PrivateAttr(default_factory=list)
 
     @classmethod
-    def from_settings(cls, data: Any, file: Path) -> "Study":
+    def from_settings(cls, data: Any, file: Path, notes: Sequence[Note] = ()) -> "Study":
         """Validate settings whose paths are relative to ``file``."""
         data = respelled(data)
         try:
             study = cls.model_validate(data)
         except ValidationError as error:
             raise InputError(*(f"{file}: {text}" for text in explain(error, data))) from None
-        study._file = file
+        study._file, study._notes = file, list(notes)
         return study
 
     @property
@@ -145,6 +145,11 @@ class Study(Settings):
         return [*MEASURES, *(HARMONIC_MEASURES if self.scan.harmonics else ())] if self.scan else []
 
     @property
+    def contents(self) -> Contents:
+        sides = {name: list(getattr(entry, "sides", ())) for name, entry in self.structures.items()}
+        return Contents(list(self.measures), self.image_measures, sides, self._scan_measures)
+
+    @property
     def has_common_space(self) -> bool:
         return not (self.analyses and all(analysis.is_native for analysis in self.analyses.values()))
 
@@ -193,7 +198,11 @@ class Study(Settings):
         scans = [name for name, entry in self.inputs.items() if entry.kind == "dwi"]
         if len(scans) > 1:
             raise ValueError(f"`inputs` has several of kind dwi ({', '.join(scans)}), whose measures would clash")
-        asked = {name for analysis in self.analyses.values() for name in analysis.all_measures(self)}
+        for name, options in self.analyses.items():
+            if isinstance(options, Comparison) and options.adjust:
+                options = options.model_copy(update={"adjust": [SITE if n == self.site else n for n in options.adjust]})
+            self.analyses[name] = settled(options, self.contents)
+        asked = {name for options in self.analyses.values() for name in options.all_measures}
         asked |= {self.mask.measure} if self.mask else set()
         if (
             self.scan
@@ -229,15 +238,4 @@ class Study(Settings):
         if self.mask and not self.mask.path and self.mask.measure not in self.image_measures:
             hint = nearest_hint(self.mask.measure, self.image_measures)
             raise ValueError(f"`mask.measure`: no image input gives `{self.mask.measure}`. {hint}")
-        self.analyses.update({name: analysis.settled(self) for name, analysis in self.analyses.items()})
         return self
-
-
-def load_study(path: str | os.PathLike[str]) -> Study:
-    file = Path(path).absolute()
-    if file.is_dir():
-        raise InputError(f"{file} is a folder. Give the study file, such as {file / 'study.yaml'}.")
-    notes: list[Note] = []
-    study = Study.from_settings(read_yaml(file, notes), file)
-    study.notes.extend(notes)
-    return study

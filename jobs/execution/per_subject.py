@@ -8,7 +8,7 @@ from dask.delayed import delayed
 from distributed import Future, KilledWorker, as_completed
 
 from neurocohort.jobs.execution.workers import Workers, out_of_memory
-from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.errors import CohortError, DataError
 from neurocohort.storage.errors import InputError, listed
 
 T = TypeVar("T")
@@ -73,7 +73,7 @@ def attempt(work: Callable[..., T], *arguments: Any) -> T | InputError:
         error.__cause__ = error.__context__ = None
         return error
     except DataError as error:
-        return InputError(f"the scan {error}")
+        return InputError(*error.args) if isinstance(error, CohortError) else InputError(f"the scan {error}")
 
 
 @contextmanager

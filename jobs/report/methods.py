@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from neurocohort.jobs.analyses.wording import joined
+from neurocohort.jobs.report.wording import joined
 from neurocohort.pipeline.diffusion.options import DONE_IN_WORDS
 
 REFERENCES = {

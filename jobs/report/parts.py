@@ -2,15 +2,20 @@
 
 import base64
 import io
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from neurocohort.jobs.report.wording import Caution
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = {"patient": "#D55E00", "control": "#0072B2", "apparent": "#009E73", "neutral": "#555555"}
 WIDTH_INCHES = 8.5
+OPENING_LINES = 2
 
 
 class Table(NamedTuple):
@@ -69,3 +74,20 @@ def number(value: float) -> str:
 def plain(text: str) -> str:
     """Fit a user's text to a figure, where dollar signs would start a formula."""
     return (text if len(text) <= 30 else text[:29] + "…").replace("$", r"\$")
+
+
+class Section(NamedTuple):
+    name: str
+    lines: list[str]
+    parts: list[Part]
+    result: xr.Dataset = xr.Dataset()
+    methods: str = ""
+    findings: Mapping[str, xr.DataArray] = {}  # maps to set beside those of other methods
+
+    @property
+    def opening(self) -> list[str]:
+        return self.lines[:OPENING_LINES]
+
+    @property
+    def rest(self) -> list[str]:
+        return [line for line in self.lines[OPENING_LINES:] if not isinstance(line, Caution)]

@@ -1,33 +1,29 @@
 """The regions that different methods found, on the same slices."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import numpy as np
-import xarray as xr
 
-from neurocohort.jobs.analyses.localize.settings import Localizing
-from neurocohort.jobs.config.study import Study
-from neurocohort.jobs.report.parts import Part, Picture
+from neurocohort.jobs.report.parts import Part, Picture, Section
 from neurocohort.jobs.report.slices import Slices
 
 
-def side_by_side(study: Study, results: Mapping[str, xr.Dataset]) -> list[Part]:
+def side_by_side(sections: Sequence[Section]) -> list[Part]:
     """Give a figure for each measure in which several analyses looked for regions."""
-    by_measure: dict[str, dict[str, Localizing]] = {}
-    for name, result in results.items():
-        if isinstance(analysis := study.analyses[name], Localizing):
-            for measure in result["measure"].values.tolist():
-                by_measure.setdefault(measure, {})[name] = analysis
+    by_measure: dict[str, list[Section]] = {}
+    for section in sections:
+        for measure in section.result["measure"].values.tolist() if section.findings else ():
+            by_measure.setdefault(measure, []).append(section)
     pictures: list[Part] = []
     for measure, analyses in by_measure.items():
         if len(analyses) < 2:
             continue
         maps = {
-            f"{name}: {title}": values.sel(measure=measure).values
-            for name, analysis in analyses.items()
-            for title, values in analysis.findings(results[name]).items()
+            f"{each.name}: {title}": values.sel(measure=measure).values
+            for each in analyses
+            for title, values in each.findings.items()
         }
-        backdrops = {str(results[name]["measure"].values[0]): results[name] for name in analyses}
+        backdrops = {str(each.result["measure"].values[0]): each.result for each in analyses}
         backdrop = next(name for name in ("fa", measure, *backdrops) if name in backdrops)
         scaled = {title: values / (np.abs(values).max() or 1) for title, values in maps.items()}
         caption = (

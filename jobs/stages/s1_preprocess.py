@@ -19,7 +19,7 @@ from neurocohort.storage.stores.subject_stores import save_subject
 from neurocohort.storage.stores.variables import DISTORTION
 
 if TYPE_CHECKING:
-    from neurocohort.jobs.stages.subject.native import Native
+    from neurocohort.jobs.stages.subject.native import SubjectInputs
 
 
 # Values this many times the cohort's, or this many times smaller, are hardly biology.
@@ -64,7 +64,7 @@ def preprocess_subjects(validated: ValidatedStudy, workers: Workers) -> Preproce
     return Preprocessed(validated, digests, scan_keys, quality, steps, notes)
 
 
-def read_subject(sources: dict[str, Source]) -> "Native":
+def read_subject(sources: dict[str, Source]) -> "SubjectInputs":
     from neurocohort.jobs.stages.subject.native import read_native
 
     return read_native(sources)

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurocohort.jobs.analyses.base import Analysis
-from neurocohort.jobs.analyses.comparison import Comparison, Folds, RandomSplits, Requirements
-from neurocohort.jobs.analyses.shape.settings import OfShapes
-from neurocohort.jobs.analyses.sizes import IN_MEMORY_VALUES, block_width
 from neurocohort.jobs.validation.study import ValidatedStudy
+from neurocohort.pipeline.analyses.core.sizes import IN_MEMORY_VALUES, block_width
+from neurocohort.pipeline.analyses.options.base import Comparison, Folds, Options, RandomSplits
+from neurocohort.pipeline.analyses.options.classify import Classify
+from neurocohort.pipeline.analyses.options.shapes import OfShapes
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.readers.images import open_map
 from neurocohort.storage.stores.output import Output
@@ -68,7 +68,7 @@ def estimate(validated: ValidatedStudy) -> Needs:
     shared: dict[tuple[str, bytes], float] = {}
     for analysis in study.analyses.values():
         rows = validated.participants.rows_where(analysis.where)
-        measures = analysis.chosen_measures(study)
+        measures = analysis.measures
         if isinstance(analysis, OfShapes):
             values = len(rows) * _shape_values(validated, analysis)
             disk += 12 * values + _KEPT_STRUCTURE_BYTES * len(rows) * (measures[0] in study.images)
@@ -90,10 +90,9 @@ def estimate(validated: ValidatedStudy) -> Needs:
     return Needs(disk + sum(shared.values()), (_IDLE_BYTES + worker) / _USABLE, client)
 
 
-def _to_analyse(analysis: Analysis, subjects: int, widths: list[float]) -> float:
-    requirements = analysis.requirements if isinstance(analysis, Comparison) else Requirements()
+def _to_analyse(analysis: Options, subjects: int, widths: list[float]) -> float:
     grams = _GRAM_COPIES + len(widths) - 1
-    if requirements.combat or requirements.pooled or requirements.zscore:
+    if isinstance(analysis, Classify) and (analysis.harmonize, analysis.standardize) != ("none", "none"):
         # A split and its inner folds each have their own: packed, summed and unpacked.
         grams += 12 * len(widths)
     values = subjects * sum(widths)
@@ -102,7 +101,7 @@ def _to_analyse(analysis: Analysis, subjects: int, widths: list[float]) -> float
 
 
 def _shape_values(validated: ValidatedStudy, analysis: OfShapes) -> int:
-    entry = validated.study.structures[name := analysis.chosen_measures(validated.study)[0]]
+    entry = validated.study.structures[name := analysis.measures[0]]
     return (
         3 * analysis.vertices * len(entry.sides)
         if entry.kind != "landmarks"
@@ -110,7 +109,7 @@ def _shape_values(validated: ValidatedStudy, analysis: OfShapes) -> int:
     )
 
 
-def _splits(analysis: Analysis, validated: ValidatedStudy) -> int:
+def _splits(analysis: Options, validated: ValidatedStudy) -> int:
     rule = analysis.requirements.splits if isinstance(analysis, Comparison) else None
     if isinstance(rule, Folds | RandomSplits):
         return rule.folds * rule.repeats if isinstance(rule, Folds) else rule.count

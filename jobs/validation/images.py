@@ -12,6 +12,8 @@ from neurocohort.jobs.validation.participants import Participants
 from neurocohort.jobs.validation.paths import check_pattern, fill_pattern, unclaimed_files
 from neurocohort.jobs.validation.protocols import other_shells, short_scans, unlike_harmonics
 from neurocohort.jobs.validation.sources import Headers, Source
+from neurocohort.pipeline.analyses.design.measures import tracking_of
+from neurocohort.pipeline.diffusion.fibres.options import filter_volumes
 from neurocohort.pipeline.errors import DataError
 from neurocohort.storage.errors import InputError, Note, Problems, listed
 from neurocohort.storage.grids import Grid
@@ -131,10 +133,10 @@ def open_segmentations(study: Study, participants: Participants, name: str, scan
 
 
 def _look_at_scan(study: Study, opened: Headers) -> None:
-    for name, analysis in study.analyses.items():
+    for name, options in study.analyses.items():
         try:
-            if study.scan and opened.gradients:
-                analysis.check_scan(study, study.scan, *opened.gradients[:2])
+            if study.scan and opened.gradients and (tracking := tracking_of(options, study.contents)):
+                filter_volumes(*opened.gradients[:2], full=tracking.full, max_b=study.scan.max_b)
         except DataError as error:
             raise InputError(f"{opened.image.path} {error} See the `measures` of analysis `{name}`.") from None
 

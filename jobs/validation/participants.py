@@ -4,34 +4,26 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
-from neurocohort.pipeline.inference.terms import Form, as_labels, coded_forms
+from neurocohort.jobs.config.study import Study
+from neurocohort.pipeline.analyses.design.labels import Labels
+from neurocohort.pipeline.inference.terms import as_labels, coded_forms
 from neurocohort.storage.errors import InputError, Note, Problems, listed
 from neurocohort.storage.readers.feature_tables import other_spelling
 from neurocohort.storage.readers.tables import Table, fold, is_missing, is_number, read_table
 from neurocohort.storage.stores.variables import MOTION
 
-if TYPE_CHECKING:
-    from neurocohort.jobs.config.study import Study
-
 _FEW_SUBJECTS, _LARGE_FAMILY = 12, 8
 
 
 @dataclass(frozen=True)
-class Participants:
+class Participants(Labels):
     """Everything runs along the subjects, in the table's order."""
 
     table: Table
-    ids: list[str]
-    patient: np.ndarray | None
-    site: np.ndarray | None
-    person: np.ndarray | None
-    family: np.ndarray | None
-    covariates: dict[str, np.ndarray]  # floats or text
-    forms: dict[str, Form]  # those that the study file states, or that the values show
     left_out: list[str]
     notes: list[Note]
     lacks_motion: bool = False  # that covariate is to be measured, and is absent until the scans have been read
@@ -57,11 +49,6 @@ class Participants:
         known = self.covariates | {MOTION: np.array([quality[subject][MOTION] for subject in self.ids])}
         return replace(self, covariates={name: known[name] for name in order}, lacks_motion=False)
 
-    @property
-    def unit(self) -> np.ndarray:
-        """What makes scans dependent: their family, or else their person."""
-        return next(each for each in (self.family, self.person, np.array(self.ids)) if each is not None)
-
     @cached_property
     def everyone(self) -> frozenset[str]:
         return frozenset((*self.ids, *self.left_out))
@@ -74,7 +61,7 @@ class Participants:
         return {name: values for name, values in named.items() if values is not None} | self.covariates
 
 
-def read_participants(study: "Study", problems: Problems, *, numeric: Mapping[str, bool] | None = None) -> Participants:
+def read_participants(study: Study, problems: Problems, *, numeric: Mapping[str, bool] | None = None) -> Participants:
     """Raise what leaves nobody, and add the rest to ``problems``. ``numeric`` settles covariates' types."""
     whole = read_table(study.locate(study.participants), id_column=study.id)
     notes, everyone = list(whole.notes), whole.column(study.id)
@@ -129,7 +116,7 @@ def read_participants(study: "Study", problems: Problems, *, numeric: Mapping[st
             odd = _oddities(name, as_labels(values) if is_label else values, ids)
             notes += [Note(str(table.path), text, "odd-covariate") for text in odd]
     left_out = sorted(set(everyone) - set(ids))
-    return Participants(table, ids, patient, site, person, family, covariates, forms, left_out, notes, bool(measured))
+    return Participants(ids, patient, site, person, family, covariates, forms, table, left_out, notes, bool(measured))
 
 
 def _families(table: Table, column: str, persons: Sequence[str]) -> np.ndarray:
@@ -142,7 +129,7 @@ def _families(table: Table, column: str, persons: Sequence[str]) -> np.ndarray:
     return np.array([next(iter(named[person]), f"Only {person}") for person in persons])
 
 
-def _in_groups(table: Table, study: "Study", notes: list[Note], problems: Problems) -> tuple[Table, np.ndarray]:
+def _in_groups(table: Table, study: Study, notes: list[Note], problems: Problems) -> tuple[Table, np.ndarray]:
     assert study.group
     column, cells = study.group.column, table.column(study.group.column)
     patient, control = _among(cells, study.group.patient), _among(cells, study.group.control)

@@ -10,6 +10,10 @@ from neurocohort.jobs.validation.feature_leaks import refuse_labels_as_features,
 from neurocohort.jobs.validation.images import OpenedInput, open_input, open_segmentations
 from neurocohort.jobs.validation.participants import Participants, read_participants
 from neurocohort.jobs.validation.sources import Source
+from neurocohort.pipeline.analyses.design.feasibility import check_subjects
+from neurocohort.pipeline.analyses.design.measures import check_measures
+from neurocohort.pipeline.analyses.options.base import Comparison, Options
+from neurocohort.pipeline.errors import CohortError
 from neurocohort.storage.errors import InputError, Note, Problems
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.readers.feature_tables import FeatureTable, read_features
@@ -76,19 +80,26 @@ def validate_study(study: Study) -> ValidatedStudy:
                 notes += image.notes
     with problems.gather(f"{study.file}: `atlas`: "):
         notes += atlas.notes if (atlas := study.read_atlas()) else []
-    for name, analysis in study.analyses.items() if table_is_sound else ():
-        if participants.lacks_motion and (adjust := getattr(analysis, "adjust", None)):
-            analysis = analysis.model_copy(update={"adjust": [each for each in adjust if each != MOTION]})
+    for name, options in study.analyses.items() if table_is_sound else ():
         with problems.gather(f"{study.file}: analysis `{name}`: "):
-            notes += [
-                Note(f"analysis `{name}`", text, "design", "warning") for text in analysis.check(study, participants)
-            ]
+            notes += [Note(f"analysis `{name}`", text, "design", "warning") for text in _check(options, validated)]
     if study.aligned_measures and study.registered_by:
         text = "registered measures are put on the aligned maps' grid, which has to be in the template's space."
         notes.append(Note(str(study.file), text, "mixed-spaces"))
     if problems.found:
         raise InputError(*problems.found, *validated.failures)
     return replace(validated, notes=tuple(notes))
+
+
+def _check(options: Options, validated: ValidatedStudy) -> list[str]:
+    study, participants = validated.study, validated.participants
+    if participants.lacks_motion and isinstance(options, Comparison) and options.adjust:
+        options = options.model_copy(update={"adjust": [name for name in options.adjust if name != MOTION]})
+    try:
+        check_measures(options, study.contents)
+        return check_subjects(options, participants, participants.rows_where(options.where), study.seed)
+    except CohortError as error:
+        raise InputError(*error.args) from None
 
 
 def validate_inputs(

@@ -12,7 +12,7 @@ from neurocohort.pipeline.diffusion.design import tensor_volumes
 from neurocohort.pipeline.diffusion.harmonics import Harmonics
 from neurocohort.pipeline.diffusion.options import Preprocessing
 from neurocohort.pipeline.diffusion.quality import noise
-from neurocohort.pipeline.diffusion.tensor import tensor_measures
+from neurocohort.pipeline.diffusion.tensor import as_dataset, tensor_measures
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic, smooth
 
@@ -88,9 +88,3 @@ def preprocess(scan: Scan, options: Preprocessing) -> tuple[Scan, xr.Dataset]:
             fitted[name] = ("x", "y", "z"), values
     measures = tensor_measures(fitted, fit=options.fit, max_b=options.max_b, b0_threshold=0)
     return scan, fitted.assign(measures.data_vars)
-
-
-def as_dataset(dwi: Volume, mask: np.ndarray, bval: np.ndarray, bvec: np.ndarray) -> xr.Dataset:
-    images = {"dwi": (("x", "y", "z", "gradient"), dwi.data), "mask": (("x", "y", "z"), mask)}
-    gradients = {"bval": (("gradient",), bval), "bvec": (("gradient", "axis"), bvec)}
-    return xr.Dataset(images | gradients, attrs={"affine": dwi.affine.tolist()})

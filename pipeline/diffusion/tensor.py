@@ -10,6 +10,7 @@ from neurocohort.pipeline.diffusion.design import design_matrix, tensor_volumes
 from neurocohort.pipeline.diffusion.tensor_fit import Method, TensorModel
 from neurocohort.pipeline.diffusion.tensor_shape import SCALARS, eigenvalues, principal_direction, scalar_measures
 from neurocohort.pipeline.errors import CohortError
+from neurocohort.pipeline.spatial.volume import Volume
 
 # Enough voxels to hide NumPy's call overhead, and few enough to stay in the processor's cache.
 _BLOCK_VOXELS = 2048
@@ -65,3 +66,9 @@ def _fit_chunk(
     for target, row in zip(maps, fitted, strict=True):
         target[mask] = row
     return (*maps[:-3], np.moveaxis(maps[-3:], 0, -1))
+
+
+def as_dataset(dwi: Volume, mask: np.ndarray, bval: np.ndarray, bvec: np.ndarray) -> xr.Dataset:
+    images = {"dwi": (("x", "y", "z", "gradient"), dwi.data), "mask": (("x", "y", "z"), mask)}
+    gradients = {"bval": (("gradient",), bval), "bvec": (("gradient", "axis"), bvec)}
+    return xr.Dataset(images | gradients, attrs={"affine": dwi.affine.tolist()})

@@ -5,6 +5,8 @@ import numpy as np
 # A permutation that only swaps like with like gives the observed statistic again, but for single-precision rounding.
 TIE = 1 - 1e-5
 
+ALPHA = 0.05
+
 
 def permutation_p(observed: float, null: np.ndarray) -> float:
     return float((1 + (null >= observed - 1e-12).sum()) / (1 + len(null)))

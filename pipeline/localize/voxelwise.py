@@ -66,7 +66,7 @@ def p_values(model: LinearModel, observed: Observed, null: Null) -> dict[str, np
     }
 
 
-def voxelwise(
+def voxel_tasks(
     measures: Sequence[Features],
     mask: np.ndarray,
     model: LinearModel,

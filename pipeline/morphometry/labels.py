@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
+from scipy.optimize import linear_sum_assignment
 
 from neurocohort.pipeline.errors import DataError, listed
 from neurocohort.pipeline.morphometry.brain import brain_of, moments
@@ -56,3 +57,13 @@ def labelled_brain(labels: Volume, labels_of: Mapping[str, list[int]], brain: Se
     own = np.isin(labels.data, [number for numbers in labels_of.values() for number in numbers])
     found = np.isin(labels.data, brain) if len(brain) else brain_of(labels.data, own) if own.any() else None
     return None if found is None else labels._replace(data=found)
+
+
+def upright(volume: Volume) -> Volume:
+    """Give the same voxels on the axes that run most nearly to the right, the front and the top."""
+    order = linear_sum_assignment(-np.abs(volume.affine[:3, :3] / volume.voxel_sizes))[1]
+    data, affine = np.nan_to_num(volume.data).transpose(order), volume.affine[:, [*order, 3]]
+    for axis in np.flatnonzero(affine.diagonal()[:3] < 0).tolist():
+        affine[:, 3] += affine[:, axis] * (data.shape[axis] - 1)
+        affine[:, axis], data = -affine[:, axis], np.flip(data, axis)
+    return Volume(data, affine)

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from neurocohort.pipeline.diffusion.preprocessing import as_dataset
+from neurocohort.pipeline.diffusion.tensor import as_dataset
 from neurocohort.pipeline.simulate.diffusion import gradient_table
 from neurocohort.pipeline.simulate.ventricles import LEFT, RIGHT, head
 from neurocohort.pipeline.spatial.volume import Volume

@@ -1,9 +1,12 @@
 """Choosing the voxels that analyses use. No mask sees a label."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import dask
 import dask.array as da
 import numpy as np
+
+from neurocohort.pipeline.errors import CohortError, listed
 
 
 def mean_above(measure: da.Array, threshold: float) -> da.Array:
@@ -21,11 +24,6 @@ def varying(measures: Sequence[da.Array]) -> da.Array:
         # Where most subjects have no value is background, whatever the rest hold.
         picked.append((high != low) & (2 * known.sum(axis=0) >= len(measure)))
     return da.stack(picked).any(axis=0)
-
-
-def gaps(measures: Sequence[da.Array]) -> da.Array:
-    """Give (subject, x, y, z): where any measure has no value."""
-    return da.stack([~da.isfinite(measure) for measure in measures]).any(axis=0)
 
 
 def masked(measure: da.Array, mask: np.ndarray) -> da.Array:
@@ -56,3 +54,32 @@ def unmasked(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
 def _pick(slab: np.ndarray, packed: np.ndarray) -> np.ndarray:
     flat = slab.reshape(len(slab), -1)
     return flat.compress(np.unpackbits(packed, count=flat.shape[1]), axis=1)
+
+
+def without_gaps(
+    wanted: da.Array,
+    measures: Sequence[da.Array],
+    ids: Sequence[str],
+    note: Callable[[str], None],
+    *,
+    empty: str,
+    most_lost: float = 0.1,
+) -> np.ndarray:
+    """Leave out the voxels that are NaN in anyone. No one subject may cost more than ``most_lost`` of them.
+
+    ``empty`` says why there would be no voxel at all.
+    """
+    missing = da.stack([~da.isfinite(measure) for measure in measures]).any(axis=0)
+    voxels, spoiled = dask.compute(wanted, missing.any(axis=0))
+    mask, size, lost = voxels & ~spoiled, voxels.sum(), np.zeros(len(missing), dtype=int)
+    if mask.sum() < size:
+        lost = (missing & da.from_array(voxels, chunks=missing.chunks[1:])).sum(axis=(1, 2, 3)).compute()
+    if (worst := np.flatnonzero(lost > most_lost * size)).size:
+        problems = (f"{ids[row]}: {lost[row]} voxels inside the mask are NaN." for row in worst.tolist())
+        raise CohortError(*problems, "Fix these subjects' maps, `exclude` the subjects, or narrow the `mask`.")
+    if lost.any():
+        whose = listed(f"{ids[row]} ({lost[row]})" for row in np.argsort(-lost, kind="stable") if lost[row])
+        note(f"{size - mask.sum()} of {size} voxels are left out, for being NaN in {whose}.")
+    if not mask.any():
+        raise CohortError(f"the mask is empty: {'every voxel is NaN in someone' if size else empty}.")
+    return mask

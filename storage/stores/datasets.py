@@ -38,9 +38,12 @@ def load_cohort_labels(store: Place) -> xr.Dataset:
         return cohort.drop_vars(measures).load()
 
 
-def write_dataset(dataset: xr.Dataset, store: Place, *, kind: str, group: str | None = None) -> None:
-    """Add the variables and attributes of a dataset to a store of a registered ``kind``. Workers write what is lazy."""
-    dataset = describe(dataset.drop_encoding(), kind)
+def write_dataset(dataset: xr.Dataset, store: Place, *, kind: str | None, group: str | None = None) -> None:
+    """Add the variables and attributes of a dataset to a store. Workers write what is lazy.
+
+    It is held to the registry of its ``kind``. A result has none here, as it comes with its variables described.
+    """
+    dataset = describe(dataset.drop_encoding(), kind) if kind else dataset.drop_encoding()
     encoding: dict[Hashable, dict[str, Any]] = {}
     for name, variable in list(dataset.variables.items()):
         if variable.dtype.kind in "UT":
@@ -62,7 +65,7 @@ def write_dataset(dataset: xr.Dataset, store: Place, *, kind: str, group: str | 
     )
 
 
-def save_dataset(dataset: xr.Dataset, target: Place, staging: Place, *, kind: str) -> None:
+def save_dataset(dataset: xr.Dataset, target: Place, staging: Place, *, kind: str | None) -> None:
     with staged(target, staging) as draft:
         write_dataset(dataset, draft, kind=kind)
 

@@ -133,10 +133,14 @@ def _store_name(text: str) -> str:
 
 
 def open_cohort(output: str | os.PathLike[str]) -> "xr.Dataset":
-    """Open a study's measures in the common space, lazily, given its output folder."""
-    from neurocohort.storage.stores.datasets import open_store
+    """Open a study's measures in the common space lazily, and read its labels and mask, given its output folder."""
+    from neurocohort.storage.stores.datasets import load_cohort_labels, open_store
 
-    return open_store(Output(as_place(output)).cohort, lazy=True)
+    store = Output(as_place(output)).cohort
+    labels = load_cohort_labels(store).variables
+    # xarray's ``where`` cannot take NumPy's text of variable width.
+    fixed = {name: each.copy(data=each.values.tolist()) for name, each in labels.items() if each.dtype.kind == "T"}
+    return open_store(store, lazy=True).assign({**labels, **fixed})
 
 
 def open_results(output: str | os.PathLike[str]) -> "xr.DataTree":

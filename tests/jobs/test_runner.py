@@ -131,8 +131,8 @@ def test_a_corrupt_chunk_of_a_subject_is_named(study, finished, client):
 
 def test_an_output_without_keys_for_its_parts_is_reported_and_brought_up_to_date(study, finished, client, monkeypatch):
     monkeypatch.undo()
-    from neurocohort.jobs.config.study import load_study
-    from neurocohort.jobs.report.page import write_report
+    from neurocohort.jobs.analyses.registry import load_study
+    from neurocohort.jobs.analyses.reporting import write_report
 
     for file in [study.out / "cohort.zarr/zarr.json", *study.out.glob("results/*/zarr.json")]:
         metadata = json.loads(file.read_text())

@@ -1,5 +1,1 @@
-"""The ``biomarkers`` analysis: classifying by each subject's densities of measures, without registration."""
-
-from neurocohort.jobs.analyses.biomarkers.settings import Biomarkers
-
-__all__ = ["Biomarkers"]
+"""The exports, summary, figures and saved model of `biomarkers`."""

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.analyses.biomarkers.densities import Recipe
-from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.analyses.trained import Trained, far_out, reading_model, trained_attrs, trained_fields
+from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.parts.densities import Recipe
 from neurocohort.pipeline.density.densities import Span
 from neurocohort.pipeline.density.model import DensityModel, Final
 from neurocohort.pipeline.density.procedure import Classifiers
-from neurocohort.pipeline.diffusion.fibres.options import Options
+from neurocohort.pipeline.diffusion.fibres.options import FilterOptions
 from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores.datasets import load_store, save_dataset
@@ -28,9 +28,9 @@ class BiomarkerModel(Trained):
 
 
 def save_model(
-    job: Job, design: Design, recipe: Recipe, final: Final, calibration: Calibration, *, p_value: float | None
+    job: Job, design: Design, fitted: tuple[Recipe, Final], calibration: Calibration, p_value: float | None
 ) -> None:
-    study, model = job.study, final.model
+    (recipe, final), study, model = fitted, job.study, fitted[1].model
     spans = {name: span for (name, span), used in zip(recipe.spans.items(), final.used, strict=True) if used}
     fibres = [name for name in recipe.along_fibres if name in spans]
     needed = [study.scan if name in fibres else study.measures[name] for name in spans]
@@ -60,7 +60,7 @@ def load_model(store: Place) -> BiomarkerModel:
         stored = load_store(store)
         attrs, names = stored.attrs, stored["measure"].values.tolist()
         spans = {name: Span(*span) for name, span in zip(names, attrs["spans"], strict=True)}
-        options = attrs["tracking"] and Options(**attrs["tracking"])
+        options = attrs["tracking"] and FilterOptions(**attrs["tracking"])
         arrays = [np.asarray(stored[name]) for name in ("share", "patient", "person", "coefficient")]
         # In format 1 they lie at 0.
         thresholds = np.asarray(stored.get("threshold", np.zeros((1, 1))))

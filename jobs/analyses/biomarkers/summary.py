@@ -2,8 +2,7 @@
 
 import xarray as xr
 
-from neurocohort.jobs.analyses.wording import (
-    ALPHA,
+from neurocohort.jobs.report.wording import (
     Caution,
     adjustment,
     counted,
@@ -13,6 +12,7 @@ from neurocohort.jobs.analyses.wording import (
     verdict,
     who,
 )
+from neurocohort.pipeline.inference.p_values import ALPHA
 from neurocohort.storage.errors import listed
 
 NAMES = {"knn": "kNN", "svm": "SVM", "parzen": "Parzen"}

@@ -1,5 +1,1 @@
-"""The ``classify`` analysis: cross-validated PCA/LDA, its permutation test, its controls and its final model."""
-
-from neurocohort.jobs.analyses.classify.settings import Classify
-
-__all__ = ["Classify"]
+"""The exports, summary, figures and saved model of `classify`."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.analyses.design import Design
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.analyses.trained import Trained, far_out, reading_model, trained_attrs, trained_fields
+from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.pipeline.learn.cleaning import Cleaning
 from neurocohort.pipeline.learn.combat import ComBat
@@ -34,28 +34,29 @@ class SavedModel(Trained):
     template: Volume | None
 
 
-def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibration, *, p_value: float | None) -> None:
-    study, out = job.study, job.study.out
-    attrs = trained_attrs(job, design, study.inputs_for(job.measures), job.measures, calibration, p_value) | {
+def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibration, p_value: float | None) -> None:
+    study, out, measures = job.study, job.study.out, job.options.measures
+    of_images = measures[0] in study.image_measures
+    attrs = trained_attrs(job, design, study.inputs_for(measures), measures, calibration, p_value) | {
         "kind": "model",
-        "measures": job.measures,
+        "measures": measures,
         "far_out": far_out(model.distances).tolist(),
         "offset": model.offset,
         "site_offset": model.site_offset.tolist() if design.removes_site else [],
         "scale": model.scale,
     }
     root = xr.Dataset(attrs=attrs)
-    if job.of_images:
-        root["mask"], root.attrs["affine"] = (("x", "y", "z"), job.mask), job.cohort.attrs["affine"]
-    if study.is_registered(job.measures):
+    if of_images:
+        root["mask"], root.attrs["affine"] = (("x", "y", "z"), job.cohort["mask"].values), job.cohort.attrs["affine"]
+    if study.is_registered(measures):
         template, affine = read_volume(out.template, "template")
         root["template"] = ("template_x", "template_y", "template_z"), template
         root.attrs["template_affine"] = affine.tolist()
     with staged(out.model(job.name), out.staging) as draft:
         write_dataset(root, draft, kind="model")
-        for name, part in zip(job.measures, model.measures, strict=True):
+        for name, part in zip(measures, model.measures, strict=True):
             dataset = _as_dataset(part)
-            if not job.of_images:
+            if not of_images:
                 dataset["feature"] = job.cohort[f"{name}_feature"].values.tolist()
             write_dataset(dataset, draft, kind="model measure", group=f"measures/{name}")
 

@@ -4,7 +4,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from neurocohort.jobs.analyses.classify.exports import comparable_scores
 from neurocohort.jobs.report.maps import feature_figures, map_scrollers
 from neurocohort.jobs.report.null import null_figure
 from neurocohort.jobs.report.parts import COLOURS, Part, Picture, Table, new_figure, number, plain
@@ -12,6 +11,11 @@ from neurocohort.pipeline.learn.metrics import METRICS, mean_and_sd
 
 _NAMES = ["Accuracy", "Balanced accuracy", "Sensitivity", "Specificity", "AUC"]
 _MOST_CURVES = 500
+
+
+def comparable_scores(result: xr.Dataset) -> np.ndarray:
+    """Give (split, subject) on one scale: LDA's own log odds swell with the number of components."""
+    return result["score"].values / result["score_scale"].values[:, None]
 
 
 def section(result: xr.Dataset) -> list[Part]:

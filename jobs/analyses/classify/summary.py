@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from neurocohort.jobs.analyses.wording import (
+from neurocohort.jobs.report.wording import (
     adjustment,
     in_training,
     joined,

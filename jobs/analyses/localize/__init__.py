@@ -1,5 +1,1 @@
-"""The analyses that say where the groups differ: ``shave``, ``prune`` and ``voxelwise``."""
-
-from neurocohort.jobs.analyses.localize.settings import Localizing, Prune, Shave, Voxelwise
-
-__all__ = ["Localizing", "Prune", "Shave", "Voxelwise"]
+"""The exports, summaries and figures of `shave`, `prune` and `voxelwise`."""

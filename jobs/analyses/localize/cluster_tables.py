@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.analyses.localize.clusters import clusters_of
-from neurocohort.jobs.analyses.wording import Caution, counted
 from neurocohort.jobs.report.parts import Table
+from neurocohort.jobs.report.wording import Caution, counted
+from neurocohort.pipeline.analyses.parts.clusters import clusters_of
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.writers.images import write_nifti
 from neurocohort.storage.writers.tables import write_table
@@ -111,3 +111,8 @@ def _showing(mean: float, difference: float) -> str:
 
 def _place(point: np.ndarray) -> str:
     return ", ".join(str(round(mm)) for mm in point)
+
+
+def selected(result: xr.Dataset, selection: str) -> xr.DataArray:
+    """Tell which voxels of (measure, x, y, z) lie in a selection's clusters."""
+    return result["cluster_map"].sel(selection=selection, drop=True) > 0

@@ -1,45 +1,17 @@
-"""What ``shave`` and ``prune`` share: a held-out error with its interval, and whether it beats chance."""
+"""The phrases that the summaries of ``shave`` and ``prune`` share."""
 
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.analyses.design import Design
-from neurocohort.jobs.analyses.wording import ALPHA, adjustment, counted, pca_lda, splitting, verdict, who
-from neurocohort.pipeline.learn.metrics import error_interval, mean_and_sd
-from neurocohort.pipeline.learn.splits import Splits
+from neurocohort.jobs.report.wording import adjustment, counted, pca_lda, splitting, verdict, who
 
-
-def interval_of(error: float, design: Design, splits: Splits) -> np.ndarray:
-    scored = splits.held_out.any(axis=0)
-    return error_interval(error, design.unit[scored], design.patient[scored])
-
-
-def beats_chance(p: float, design: Design) -> bool:
-    """Tell whether the permutation test passed, or had too few permutations to object."""
-    fewest = min(1 + design.requirements.permutations, design.exchangeability.count_distinct())
-    return bool(p < ALPHA or 1 / fewest >= ALPHA)
+NULLS = {"p": "the scans say nothing of the group; it tests no one region"}
 
 
 def p_in_words(result: xr.Dataset) -> list[str]:
     """A result of release 0.1 has no test."""
     return [verdict(result, 1)] if "p_value" in result else []
-
-
-def of_splits(splits: Splits, score: np.ndarray, interval: np.ndarray) -> dict[str, Any]:
-    return {
-        "held_out": (("split", "subject"), splits.held_out),
-        "score": (("split", "subject"), score),
-        "bound": ["low", "high"],
-        "error_interval": ("bound", interval),
-    }
-
-
-def sd_over_repeats(errors: np.ndarray, splits: Splits) -> np.ndarray:
-    """Give the SD of a curve (split, point) between the repeats of cross-validation."""
-    starts = np.flatnonzero(np.diff(splits.repeat, prepend=-1))
-    return mean_and_sd(np.add.reduceat(errors, starts) / np.bincount(splits.repeat)[:, None], axis=0)[1]
 
 
 def error_in_words(error: Any, result: xr.Dataset) -> str:

@@ -4,6 +4,8 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.config.study import Study
+from neurocohort.pipeline.analyses.core.interface import described
+from neurocohort.pipeline.analyses.parts.clusters import CLUSTER_VARIABLES
 from neurocohort.pipeline.localize.regions import name_label, name_region
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine, sample
 from neurocohort.storage.stores.keys import key_of
@@ -28,8 +30,9 @@ def with_names(result: xr.Dataset, study: Study) -> xr.Dataset | None:
     inside = np.nonzero(numbers)
     in_order = labels[inside[-1]][np.argsort(numbers[inside], kind="stable")]
     by_cluster = np.split(in_order, np.cumsum(result["cluster_size"].values))[:-1]
-    return result.assign(
+    named = xr.Dataset().assign(
         cluster_name=("cluster", np.array([name_region(each, atlas.names) for each in by_cluster], dtype=str)),
         cluster_peak_name=("cluster", np.array([name_label(label, atlas.names) for label in at_peaks], dtype=str)),
         atlas_coverage=(labels != 0).mean(),
     )
+    return result.assign(described(named, CLUSTER_VARIABLES).data_vars)

@@ -1,90 +1,34 @@
-"""The ``prune`` analysis: the classifier's map, without the persons whom it keeps misclassifying."""
+"""The exports, summary and figures of ``prune``."""
 
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.analyses.accuracy_test import accuracies_tested, of_test, permutation_test
-from neurocohort.jobs.analyses.batches import Batches, Stages, compute_batches
-from neurocohort.jobs.analyses.design import Design
-from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.analyses.localize import held_out
-from neurocohort.jobs.analyses.localize.cluster_tables import atlas_warning, cluster_table, export_clusters, in_words
-from neurocohort.jobs.analyses.localize.clusters import clusters_of, describe_clusters, selected
+from neurocohort.jobs.analyses.localize.cluster_tables import (
+    atlas_warning,
+    cluster_table,
+    export_clusters,
+    in_words,
+    selected,
+)
 from neurocohort.jobs.analyses.localize.figures import error_curves, map_figures
-from neurocohort.jobs.analyses.localize.settings import Prune
-from neurocohort.jobs.analyses.wording import counted, in_training, pca_lda, permutation_method
+from neurocohort.jobs.analyses.outputs import Outputs
 from neurocohort.jobs.report.null import null_figure
 from neurocohort.jobs.report.parts import Part, Picture, Table
-from neurocohort.pipeline.learn.discriminant import Leading
-from neurocohort.pipeline.learn.procedure import Procedure
-from neurocohort.pipeline.localize.neighbours import Neighbours
-from neurocohort.pipeline.localize.pruning import FEWEST_LEFT, Nested, Pruning
-from neurocohort.pipeline.localize.thresholds import THRESHOLDS, cut, highest_threshold, leave_objects
-from neurocohort.pipeline.localize.voxel_sets import LazyVoxels
+from neurocohort.jobs.report.wording import counted, in_training, pca_lda, permutation_method
+from neurocohort.pipeline.analyses.parts.clusters import clusters_of
+from neurocohort.pipeline.analyses.prune import STAGES
+from neurocohort.pipeline.localize.pruning import FEWEST_LEFT
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.writers.images import write_nifti
 from neurocohort.storage.writers.tables import write_table
 
-_STAGES = ["before", "after"]
 _MOST_LISTED = 30
-
-
-def run(settings: Prune, job: Job) -> xr.Dataset:
-    design, features = Design.of(settings, job.study, job.participants), job.features(job.measures)
-    splits, voxels = design.splits(), LazyVoxels(features[0], job.mask, settings.connectivity)
-    min_size = settings.min_size
-    count = design.requirements.components
-    pruning = Pruning(design.subjects, count, min_size, design.seed, design.out_of_fold)
-    # As in the paper, the check with random classes comes before any pruning.
-    unpruned = Procedure(Leading(count) if count else "auto", seed=design.seed, out_of_fold=design.out_of_fold)
-    stages: Stages = {
-        "cohort": pruning.cohort(voxels, splits.held_out),
-        "splits": Batches(pruning.nested(voxels, splits.held_out), ["threshold", "permutations"]),
-        "permutations": Batches(permutation_test(features, unpruned, design), ["threshold", "min_size"]),
-    }
-    done = compute_batches(job, f"pruning in {len(splits.repeat):,} splits", stages)
-    test = of_test(accuracies_tested(done["permutations"], design))
-    cohort, nested = done["cohort"], Nested.of(done["splits"])
-
-    swept = nested.threshold_error.mean(axis=0)
-    upper = np.array([held_out.interval_of(error, design, splits)[1] for error in swept])
-    shown = leave_objects(cohort.weights, Neighbours(job.mask, settings.connectivity), min_size)
-    is_shown = held_out.beats_chance(test["p_value"], design)
-    threshold = highest_threshold(upper, shown & is_shown) if settings.threshold == "auto" else settings.threshold
-    selections = {
-        stage: (cut(weight, threshold)[None], min_size) for stage, weight in zip(_STAGES, cohort.weights, strict=True)
-    }
-    clusters = describe_clusters(job, design, features, settings.connectivity, selections)
-
-    result = job.new_result().assign_attrs(design.attrs(), beats_chance=is_shown, has_objects=bool(shown.any()))
-    result = result.merge(clusters, combine_attrs="override")
-    rounds, error = cohort.rounds, nested.error.mean()
-    result = result.assign_coords(stage=_STAGES, threshold=THRESHOLDS, round=np.arange(1, len(rounds.error) + 1))
-    return result.assign(
-        **held_out.of_splits(splits, nested.score, held_out.interval_of(error, design, splits)),
-        **test,
-        pruned=("subject", rounds.pruned_in > 0),
-        pruned_round=("subject", rounds.pruned_in),
-        halted=rounds.halted,
-        apparent_score=("subject", cohort.margin),
-        misclassified=("subject", (cohort.margin > 0) != design.patient),
-        error=error,
-        unpruned_error=nested.unpruned_error.mean(),
-        apparent_error=rounds.error[-1],
-        apparent_round_error=("round", rounds.error),
-        final_components=cohort.components,
-        weight=job.spread_out(cohort.weights, "stage"),
-        threshold_error=("threshold", swept),
-        threshold_error_sd=("threshold", held_out.sd_over_repeats(nested.threshold_error, splits)),
-        threshold_error_high=("threshold", upper),
-        apparent_threshold_error=("threshold", cohort.apparent_threshold_error),
-        display_threshold=threshold,
-    )
 
 
 def export(name: str, result: xr.Dataset, out: Output) -> None:
     export_clusters(name, result, out)
-    for stage in _STAGES:
+    for stage in STAGES:
         for key, values in (("weight", result["weight"].sel(stage=stage)), ("thresholded", _strong(result, stage))):
             path = out.maps / f"{name}_{result['measure'].item()}_{key}_{stage}.nii.gz"
             write_nifti(path, values.values[0], result.attrs["affine"])
@@ -155,7 +99,7 @@ def methods(result: xr.Dataset) -> str:
 def findings(result: xr.Dataset) -> dict[str, xr.DataArray]:
     if not result["pruned"].any():
         return {"nobody pruned": _strong(result, "after")}
-    return {f"{stage} pruning": _strong(result, stage) for stage in _STAGES}
+    return {f"{stage} pruning": _strong(result, stage) for stage in STAGES}
 
 
 def _strong(result: xr.Dataset, stage: str) -> xr.DataArray:
@@ -189,3 +133,6 @@ def _who_was_pruned(result: xr.Dataset) -> list[Table]:
     if len(rows) > _MOST_LISTED:
         caption += f" These are the first of {len(rows)}; the exported table has all."
     return [Table(caption, ["Subject", "Group", "Round", "Still misclassified"], rows[:_MOST_LISTED])] if rows else []
+
+
+OUTPUTS = Outputs(export, summary, methods, section, held_out.NULLS, findings)

@@ -1,148 +1,28 @@
-"""The ``shave`` analysis: the regions that are left when the classifier's weakest voxels are dropped, over and over."""
-
-from dataclasses import replace
-from typing import Any
+"""The exports, summary and figures of ``shave``."""
 
 import numpy as np
 import xarray as xr
-from dask.delayed import Delayed, delayed
 
-from neurocohort.jobs.analyses.accuracy_test import of_test, tested_persons
-from neurocohort.jobs.analyses.batches import Batches, Stages, compute_batches
-from neurocohort.jobs.analyses.design import Design
-from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.analyses.localize import held_out
-from neurocohort.jobs.analyses.localize.cluster_tables import atlas_warning, cluster_table, export_clusters, in_words
-from neurocohort.jobs.analyses.localize.clusters import clusters_of, describe_clusters, selected
+from neurocohort.jobs.analyses.localize.cluster_tables import (
+    atlas_warning,
+    cluster_table,
+    export_clusters,
+    in_words,
+    selected,
+)
 from neurocohort.jobs.analyses.localize.figures import error_curves, map_figures, region_scatter
-from neurocohort.jobs.analyses.localize.settings import Shave
-from neurocohort.jobs.analyses.wording import in_training, pca_lda, permutation_method
+from neurocohort.jobs.analyses.outputs import Outputs
 from neurocohort.jobs.report.null import null_figure
 from neurocohort.jobs.report.parts import Part, Picture
-from neurocohort.pipeline.learn.procedure import Features
-from neurocohort.pipeline.learn.splits import Splits
-from neurocohort.pipeline.localize import regions
-from neurocohort.pipeline.localize.neighbours import Neighbours
-from neurocohort.pipeline.localize.shaving import STABLE_ABOVE, Nested, Path, Shaving, stability
-from neurocohort.pipeline.localize.voxel_sets import LazyVoxels
-from neurocohort.pipeline.spatial.masks import unmasked
+from neurocohort.jobs.report.wording import in_training, pca_lda, permutation_method
+from neurocohort.pipeline.analyses.parts.clusters import clusters_of
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.writers.images import write_nifti
 from neurocohort.storage.writers.tables import write_table
 
 _STEPS_SHOWN = 4
 _TESTED = "the held-out balanced accuracy of 5-fold cross-validation, averaged over the steps of shaving"
-
-
-def run(settings: Shave, job: Job) -> xr.Dataset:
-    design, features = Design.of(settings, job.study, job.participants), job.features(job.measures)
-    splits, voxels = design.splits(), LazyVoxels(features[0], job.mask, settings.connectivity)
-    shaving = Shaving(
-        design.subjects,
-        components=design.requirements.components,
-        min_size=settings.min_size,
-        stop=None if settings.stop == "auto" else settings.stop,
-        seed=design.seed,
-        out_of_fold=design.out_of_fold,
-    )
-    stages: Stages = {
-        "path": shaving.path(voxels, splits.held_out),
-        "splits": Batches(shaving.nested(voxels, splits.held_out), ["permutations"]),
-        "permutations": Batches(shaving_test(shaving, features[0], job.mask, settings, design), ["splits", "stop"]),
-    }
-    done = compute_batches(
-        job, f"shaving in {len(splits.repeat):,} splits, {settings.permutations:,} permutations", stages
-    )
-    test = of_test(np.concatenate([[], *done["permutations"]]))
-    path, nested = done["path"], Nested.of(done["splits"])
-    sizes = [len(kept) for kept in path.voxels[: path.with_objects]]
-    stop = shaving.stopping_step(sizes, nested.separation, np.arange(len(design.ids)))
-
-    weight = np.zeros(voxels.shape[1])
-    weight[path.voxels[stop]] = path.weights[stop]
-    objects = Neighbours(job.mask, settings.connectivity).objects(np.arange(len(weight)), weight, settings.min_size)
-    tasks = shaving.jackknife(voxels, path.components, stop, np.where(weight < 0, -objects, objects))
-    left_out = compute_batches(job, "leaving out each person", {"jackknife": Batches(tasks, ["permutations"])})[
-        "jackknife"
-    ]
-    by_voxel, by_object = stability(left_out, design.person.max() + 1)
-
-    interval = held_out.interval_of(nested.stopped_error.mean(), design, splits)
-    is_shown = held_out.beats_chance(test["p_value"], design) and bool(interval[1] < 0.5)
-    # Shaving leaves objects in noise too, and one person more or less hardly moves them.
-    shown = weight * (objects > 0) * is_shown
-    is_stable = np.r_[0, by_object][objects] > STABLE_ABOVE
-    selections = {"stable": shown * is_stable, "unstable": shown * ~is_stable}
-    clusters = describe_clusters(
-        job, design, features, settings.connectivity, {key: (each[None], 1) for key, each in selections.items()}
-    )
-    in_order = by_object[np.argsort(by_object <= STABLE_ABOVE, kind="stable")]
-
-    result = (
-        job.new_result().assign_attrs(design.attrs(), beats_chance=is_shown).merge(clusters, combine_attrs="override")
-    )
-    return result.assign(
-        _of_steps(job, path, nested, splits)
-        | held_out.of_splits(splits, nested.score, interval)
-        | test
-        | _of_regions(job, design, clusters, splits)
-        | {
-            "final_components": path.components,
-            "stop_step": stop,
-            "split_stop_step": ("split", nested.stop),
-            "stopped_error": nested.stopped_error.mean(),
-            "region_error": nested.region_error.mean(),
-            "stability": (("x", "y", "z"), unmasked(by_voxel, job.mask)),
-            "cluster_stability": ("cluster", in_order[: clusters.sizes["cluster"]]),
-        }
-    )
-
-
-def shaving_test(
-    shaving: Shaving, features: Features, mask: np.ndarray, settings: Shave, design: Design
-) -> list[Delayed]:
-    """Shave each person's mean, with the true groups and then with each permutation."""
-    if not settings.permutations:
-        return []
-    (features,), persons, labels = tested_persons([features], design)
-    return replace(shaving, subjects=persons).test(LazyVoxels(features, mask, settings.connectivity), labels)
-
-
-def _of_steps(job: Job, path: Path, nested: Nested, splits: Splits) -> dict[str, Any]:
-    count, places = len(path.voxels), np.flatnonzero(job.mask)
-    kept, weight = (np.zeros((count, *job.mask.shape), dtype=dtype) for dtype in (bool, np.float32))
-    for step, (voxels, values) in enumerate(zip(path.voxels, path.weights, strict=True)):
-        kept[step].flat[places[voxels]] = True
-        weight[step].flat[places[voxels]] = values
-    return {
-        "step": np.arange(count),
-        "fraction": ("step", [len(voxels) / len(places) for voxels in path.voxels]),
-        "kept": (("step", "x", "y", "z"), kept),
-        "weight": (("step", "x", "y", "z"), weight),
-        "error": ("step", nested.error[:, :count].mean(axis=0)),
-        "error_sd": ("step", held_out.sd_over_repeats(nested.error[:, :count], splits)),
-        "separation": ("step", nested.separation[:count]),
-        "apparent_error": ("step", path.apparent_error),
-    }
-
-
-def _of_regions(job: Job, design: Design, clusters: xr.Dataset, splits: Splits) -> dict[str, Any]:
-    """Fit LDA to the means of the strongest stable clusters, which are the first."""
-    means = clusters_of(clusters, "stable")["cluster_mean"].values[:, : regions.MOST_FOR_LDA]
-    weight, error = np.full(clusters.sizes["cluster"], np.nan), np.nan
-    if means.size:
-        task = delayed(regions.classify_by_regions)(
-            means, design.subjects, splits.held_out, out_of_fold=design.out_of_fold
-        )
-        weight[: means.shape[1]], error = job.workers.client.compute(task).result()
-    return {
-        "cluster_weight": ("cluster", weight),
-        "cluster_adjusted_mean": (
-            ("subject", "cluster"),
-            regions.adjusted(clusters["cluster_mean"].values, design.subjects),
-        ),
-        "apparent_region_error": error,
-    }
 
 
 def export(name: str, result: xr.Dataset, out: Output) -> None:
@@ -228,3 +108,6 @@ def section(result: xr.Dataset) -> list[Part]:
         *cluster_table(result, "unstable", "Regions that are not stable.", {"Stability": "stability"}),
         *region_scatter(clusters_of(result, "stable")),
     ]
+
+
+OUTPUTS = Outputs(export, summary, methods, section, held_out.NULLS, findings)

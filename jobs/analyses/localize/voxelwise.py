@@ -1,63 +1,23 @@
-"""The ``voxelwise`` analysis: a linear model at each voxel, with its corrections for their number."""
+"""The exports, summary and figures of ``voxelwise``."""
 
-import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.analyses.batches import Batches, Stages, compute_batches
-from neurocohort.jobs.analyses.design import Design
-from neurocohort.jobs.analyses.exports import export_features
-from neurocohort.jobs.analyses.job import Job
-from neurocohort.jobs.analyses.localize.cluster_tables import atlas_warning, cluster_table, export_clusters, in_words
-from neurocohort.jobs.analyses.localize.clusters import clusters_of, describe_clusters, selected
+from neurocohort.jobs.analyses.localize.cluster_tables import (
+    atlas_warning,
+    cluster_table,
+    export_clusters,
+    in_words,
+    selected,
+)
 from neurocohort.jobs.analyses.localize.figures import map_figures
-from neurocohort.jobs.analyses.localize.settings import Voxelwise
-from neurocohort.jobs.analyses.wording import ALPHA, adjustment, counted, joined, linear_model_method, too_few, who
+from neurocohort.jobs.analyses.outputs import Outputs, export_features
 from neurocohort.jobs.report.parts import Part
-from neurocohort.pipeline.inference.linear_model import LinearModel
-from neurocohort.pipeline.localize.voxelwise import Null, p_values, voxelwise
+from neurocohort.jobs.report.wording import adjustment, counted, joined, linear_model_method, too_few, who
+from neurocohort.pipeline.analyses.parts.clusters import clusters_of
+from neurocohort.pipeline.inference.p_values import ALPHA
 from neurocohort.storage.stores.output import Output
 
-
-def run(settings: Voxelwise, job: Job) -> xr.Dataset:
-    design, features = Design.of(settings, job.study, job.participants), job.features(job.measures)
-    model = LinearModel(design.subjects, design.seed)
-    lazy, batches = voxelwise(
-        features,
-        job.mask,
-        model,
-        permutations=settings.permutations,
-        connectivity=settings.connectivity,
-        extent=settings.tfce_extent,
-    )
-    stages: Stages = {"observed": lazy, "permutations": Batches(batches, ignores=["min_size", "p_below"])}
-    done = compute_batches(job, f"{settings.permutations:,} permutations", stages)
-    observed, null = done["observed"], Null.of(done["permutations"])
-    t, p = observed.t, p_values(model, observed, null)
-    selections = {
-        "tfce": (t * (p["p_tfce"] < ALPHA), 1),
-        "fwe": (t * (p["p_fwe"] < ALPHA), 1),
-        "uncorrected": (t * (p["p"] < settings.p_below), settings.min_size),
-    }
-    clusters = describe_clusters(job, design, features, settings.connectivity, selections)
-    numbers = clusters["cluster_map"].values[..., job.mask]
-
-    result = job.new_result().assign_attrs(design.attrs() | model.attrs).merge(clusters, combine_attrs="override")
-    for name, values in {"t": t, "tfce": observed.tfce, "cohens_d": observed.cohens_d}.items():
-        result[name] = job.spread_out(values.ravel())
-    for name, values in p.items():
-        # 1 outside the mask, so that a test for small values does not pick the background.
-        maps = np.ones(result["t"].shape)
-        maps[:, job.mask] = values
-        result[name] = result["t"].dims, maps
-    for name in ("p_fwe", "p_tfce") if settings.permutations else ():
-        least = np.ones(1 + clusters.sizes["cluster"])
-        np.minimum.at(least, numbers, np.broadcast_to(p[name], numbers.shape))
-        result[f"cluster_{name}"] = "cluster", least[1:]
-    if settings.permutations:
-        result = result.assign(
-            null_t=("permutation", null.largest[:, 0]), null_tfce=("permutation", null.largest[:, 1])
-        )
-    return result.assign(degrees_of_freedom=model.freedom, variance_ratio=("measure", observed.variance_ratio))
+_NULLS = {"each p": "the groups have the same mean at that voxel, whatever their variances"}
 
 
 def export(name: str, result: xr.Dataset, out: Output) -> None:
@@ -128,3 +88,6 @@ def section(result: xr.Dataset) -> list[Part]:
         *cluster_table(result, "fwe", f"Family-wise p < {ALPHA:g} for single voxels.", columns),
         *cluster_table(result, "uncorrected", f"{_uncorrected(result).capitalize()}.", columns),
     ]
+
+
+OUTPUTS = Outputs(export, summary, methods, section, _NULLS, findings)

@@ -7,9 +7,9 @@ import xarray as xr
 
 from neurocohort.jobs.analyses.classify.section import metrics_table
 from neurocohort.jobs.analyses.shape.exports import outward
-from neurocohort.jobs.analyses.wording import ALPHA
 from neurocohort.jobs.report.parts import COLOURS, Part, Picture, Table, new_figure, number
 from neurocohort.jobs.report.surfaces import Scene
+from neurocohort.pipeline.inference.p_values import ALPHA
 
 _LEADING_MODES, _WORST_FITS = 5, 10
 

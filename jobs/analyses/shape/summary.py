@@ -3,8 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.analyses.wording import (
-    ALPHA,
+from neurocohort.jobs.report.wording import (
     Caution,
     adjustment,
     counted,
@@ -15,6 +14,7 @@ from neurocohort.jobs.analyses.wording import (
     too_few,
     who,
 )
+from neurocohort.pipeline.inference.p_values import ALPHA
 from neurocohort.storage.errors import listed
 
 _MUCH_DROPPED = 0.1

@@ -22,8 +22,8 @@ def demo(
     memory_limit: MemoryLimit = None,
 ) -> None:
     """Simulate a two-site DWI cohort, write DIR/study.yaml, and run it."""
+    from neurocohort.jobs.analyses.registry import load_study
     from neurocohort.jobs.cli.demo.simulation import what_was_planted, write_demo
-    from neurocohort.jobs.config.study import load_study
     from neurocohort.jobs.runner import run_study
 
     with exit_status(), workers_for(cluster, scheduler, workers, memory_limit) as pool:

@@ -7,6 +7,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from neurocohort.jobs.analyses.registry import WholeStudy
 from neurocohort.jobs.cli.init import columns
 from neurocohort.jobs.cli.init.columns import Found
 from neurocohort.jobs.cli.init.layouts import Layout, standard_layout
@@ -88,7 +89,7 @@ def write_study(folder: Path, file: Path, table: Path | None, id_column: str | N
     if taken := [path for path in files if path.exists()]:
         raise InputError(f"{taken[0]} exists, and is kept. Give the study file another name with -o.")
     try:
-        for path, text in {file.with_name(SCHEMA_NAME): schema_text(), **files}.items():
+        for path, text in {file.with_name(SCHEMA_NAME): schema_text(WholeStudy), **files}.items():
             write_file(path, text.encode())
     except OSError as error:
         raise InputError(f"{file} cannot be written: {error.strerror}. Give another place with -o.") from None

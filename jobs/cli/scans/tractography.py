@@ -9,13 +9,13 @@ import numpy as np
 from dask.delayed import delayed
 from pydantic import ValidationError
 
-from neurocohort.jobs.analyses.biomarkers.settings import Tracking
 from neurocohort.jobs.config.inputs import DwiInput
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.subject.diffusion import read_scan
 from neurocohort.jobs.validation.sources import Source
+from neurocohort.pipeline.analyses.options.biomarkers import Tracking
 from neurocohort.pipeline.diffusion.fibres.field import Field
-from neurocohort.pipeline.diffusion.fibres.options import Options, filter_volumes
+from neurocohort.pipeline.diffusion.fibres.options import FilterOptions, filter_volumes
 from neurocohort.pipeline.diffusion.fibres.tracing import Starts
 from neurocohort.pipeline.diffusion.fibres.tracking import count_batches, find_starts, trace
 from neurocohort.pipeline.errors import DataError
@@ -36,11 +36,11 @@ class Tracked(NamedTuple):
     measures: list[str]
 
 
-def options_of(*, full: bool, **flags: float | None) -> Options:
+def options_of(*, full: bool, **flags: float | None) -> FilterOptions:
     """Hold the flags to the same limits as a study's keys."""
     given = {name: value for name, value in flags.items() if value is not None}
     try:
-        return Options(full, **Tracking.model_validate(given).model_dump())
+        return FilterOptions(full, **Tracking.model_validate(given).model_dump())
     except ValidationError as error:
         raise InputError(*(f"--{text.replace('`', '').replace('_', '-')}" for text in explain(error, given))) from None
 
@@ -50,7 +50,7 @@ def source_of(**paths: Path | None) -> Source:
     return Source(DwiInput(kind="dwi", path=str(given["path"])), given)
 
 
-def track(workers: Workers, source: Source, seeds: Path | None, options: Options, output: Path) -> Tracked:
+def track(workers: Workers, source: Source, seeds: Path | None, options: FilterOptions, output: Path) -> Tracked:
     headers, seed_image = source.open(), open_map(seeds) if seeds else None
     assert headers.gradients
     for note in merge_notes([*headers.notes, *(seed_image.notes if seed_image else ())]):
@@ -64,7 +64,9 @@ def track(workers: Workers, source: Source, seeds: Path | None, options: Options
         raise InputError(f"{headers.image.path} {error}") from None
 
 
-def _track(workers: Workers, source: Source, seeds: Path | None, options: Options, writer: TractogramWriter) -> Tracked:
+def _track(
+    workers: Workers, source: Source, seeds: Path | None, options: FilterOptions, writer: TractogramWriter
+) -> Tracked:
     prepared = workers.client.persist(delayed(_prepare)(source, seeds, options))
     ((count, batches, notes),) = workers.compute("Finding the seeds", [delayed(_sizes)(prepared)])
     for note in notes:
@@ -92,7 +94,7 @@ class _Prepared(NamedTuple):
     notes: list[str]
 
 
-def _prepare(source: Source, seeds: Path | None, options: Options) -> _Prepared:
+def _prepare(source: Source, seeds: Path | None, options: FilterOptions) -> _Prepared:
     points, notes = None, list[str]()
     if seeds:
         image = open_map(seeds)
@@ -108,7 +110,7 @@ def _sizes(prepared: _Prepared) -> tuple[int, int, list[str]]:
 
 
 def _trace(
-    prepared: _Prepared, options: Options, batch: int
+    prepared: _Prepared, options: FilterOptions, batch: int
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray], int]:
     fibres = trace(prepared.field, prepared.starts, options, batch)
     measures = {name: values.astype(np.float32) for name, values in fibres.measures(full=options.full).items()}

@@ -30,7 +30,8 @@ class Journal:
         self._lines.append(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {without_secrets(text)}\n")
 
     def fail(self, problem: str) -> None:
-        self.record.failures.append(without_secrets(problem))
+        if (text := without_secrets(problem)) not in self.record.failures:
+            self.record.failures.append(text)
 
     @contextmanager
     def holding(self, out: Output) -> Iterator[None]:

@@ -19,7 +19,7 @@ from neurocohort.storage.stores.keys import key_of
 from neurocohort.storage.stores.variables import DISTORTION
 
 
-class Native(NamedTuple):
+class SubjectInputs(NamedTuple):
     inputs: dict[str, xr.Dataset]
     links: dict[str, Coregistration]  # by variable: from the anatomical scan's world, for those that lie in another
     notes: list[str]
@@ -34,9 +34,9 @@ class Native(NamedTuple):
         }
 
 
-def read_native(sources: dict[str, Source]) -> Native:
+def read_native(sources: dict[str, Source]) -> SubjectInputs:
     """The sources come in the order of ``Study.images``."""
-    native, anatomies = Native({}, {}, [], {}), dict[str, Anatomy]()
+    native, anatomies = SubjectInputs({}, {}, [], {}), dict[str, Anatomy]()
     inputs, _, notes, quality = native
     for name, source in sources.items():
         settings, headers = source.settings, source.open()

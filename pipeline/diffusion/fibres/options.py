@@ -8,9 +8,11 @@ from neurocohort.pipeline.diffusion.design import count_directions, shell_volume
 from neurocohort.pipeline.errors import DataError
 
 SEED_FA = 0.18
+# Of the tensor that a streamline follows, then of the other.
+FIBRE_MEASURES = "fa1", "mode1", "norm1", "fa2", "mode2", "norm2"
 
 
-class Options(NamedTuple):
+class FilterOptions(NamedTuple):
     """Noises are variances, in the units of the authors' program."""
 
     full: bool = False  # three angles and three eigenvalues a tensor, rather than a cylinder

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from neurocohort.pipeline.diffusion.fibres.field import DIFFUSIVITY_UNIT, Field, interpolate
 from neurocohort.pipeline.diffusion.fibres.kalman import Filters
-from neurocohort.pipeline.diffusion.fibres.options import SEED_FA, Options
+from neurocohort.pipeline.diffusion.fibres.options import SEED_FA, FilterOptions
 from neurocohort.pipeline.diffusion.fibres.tracing import MOST_POINTS, POINT_VALUES, Rules, Starts, follow
 from neurocohort.pipeline.diffusion.tensor_shape import SCALARS, scalar_measures
 from neurocohort.pipeline.errors import DataError
@@ -35,7 +35,7 @@ class Fibres(NamedTuple):
         return {f"{name}{t + 1}": found[t][SCALARS.index(name)] for t in range(2) for name in names}
 
 
-def find_starts(field: Field, options: Options, seeds: np.ndarray | None = None) -> Starts:
+def find_starts(field: Field, options: FilterOptions, seeds: np.ndarray | None = None) -> Starts:
     """Fit one tensor at each seed (n, 3) in mm, by default each voxel of the brain, and keep those outside CSF."""
     if seeds is None:
         positions = np.argwhere(field.rows >= 0).astype(float)
@@ -57,7 +57,7 @@ def find_starts(field: Field, options: Options, seeds: np.ndarray | None = None)
     return Starts(*(values[kept] for values in starts))
 
 
-def _fit(field: Field, positions: np.ndarray, options: Options) -> Starts:
+def _fit(field: Field, positions: np.ndarray, options: FilterOptions) -> Starts:
     signal = np.empty((len(field.design), len(positions)), np.float32)
     interpolate(field, np.ascontiguousarray(positions), signal, np.empty(field.signal.shape[1:], np.float32))
     tensors = np.linalg.pinv(field.design.astype(float)) @ np.log2(np.maximum(signal, _LEAST_SIGNAL))
@@ -78,13 +78,13 @@ def count_batches(starts: Starts) -> int:
     return -(-len(starts.position) // BATCH_SEEDS)
 
 
-def rules_of(options: Options) -> Rules:
+def rules_of(options: FilterOptions) -> Rules:
     noise = np.tile([options.direction_noise] * 3 + [options.ql] * (2 + options.full), 2).astype(np.float32)
     # Using each gradient once at half the noise is the same update as using it twice.
     return Rules(noise, options.signal_noise / 2, float(options.stop_fa), float(options.stop_signal))
 
 
-def trace(field: Field, starts: Starts, options: Options, batch: int = 0) -> Fibres:
+def trace(field: Field, starts: Starts, options: FilterOptions, batch: int = 0) -> Fibres:
     """Trace a batch of seeds both ways. A seed from which neither way leads to a second point gives no fibre."""
     chosen = slice(batch * BATCH_SEEDS, (batch + 1) * BATCH_SEEDS)
     starts = Starts(*(np.ascontiguousarray(values[chosen]) for values in starts))

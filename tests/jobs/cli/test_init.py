@@ -8,7 +8,7 @@ import xarray as xr
 import yaml
 
 from neurocohort.jobs import run
-from neurocohort.jobs.config.study import load_study
+from neurocohort.jobs.analyses.registry import load_study
 from neurocohort.jobs.validation.study import validate_study
 from neurocohort.storage.writers.images import write_gradients
 from studies import AFFINE, map_study, people, save, table_study, tensor_signal

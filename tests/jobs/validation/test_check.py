@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from neurocohort.jobs.config.study import load_study
+from neurocohort.jobs.analyses.registry import load_study
 from neurocohort.jobs.validation.study import validate_study
 from studies import (
     AFFINE,

@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from neurocohort.pipeline.diffusion.fibres.field import Field
-from neurocohort.pipeline.diffusion.fibres.options import Options, filter_volumes
+from neurocohort.pipeline.diffusion.fibres.options import FilterOptions, filter_volumes
 from neurocohort.pipeline.diffusion.fibres.tracking import find_starts, trace
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.simulate.crossing import VOXEL_MM, crossing_scan
@@ -11,7 +11,7 @@ from neurocohort.pipeline.simulate.diffusion import gradient_table
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine
 from reference_fibres import half_fibre
 
-MODELS = pytest.mark.parametrize("options", [Options(), Options(full=True)], ids=["cylinder", "full"])
+MODELS = pytest.mark.parametrize("options", [FilterOptions(), FilterOptions(full=True)], ids=["cylinder", "full"])
 FLAT = (1.6e-3, 0.6e-3, 0.3e-3)
 
 
@@ -46,7 +46,7 @@ def test_crossings_are_followed_through_and_their_angle_is_found(angle, options)
 
 
 def test_full_tensors_give_the_true_measures_however_the_head_lies():
-    scan, options = crossing_scan(0, np.random.default_rng(0), eigenvalues=FLAT, snr=200), Options(full=True)
+    scan, options = crossing_scan(0, np.random.default_rng(0), eigenvalues=FLAT, snr=200), FilterOptions(full=True)
     turn = np.eye(4)
     turn[:3, :3] = Rotation.from_euler("xyz", [70, 40, 20], degrees=True).as_matrix()
     turned = scan._replace(dwi=Volume(scan.dwi.data, turn @ scan.dwi.affine), bvec=scan.bvec @ turn[:3, :3].T)
@@ -70,10 +70,12 @@ def test_fibres_stop_at_the_mask_at_low_fa_and_at_low_signal():
         scan = crossing_scan(0, np.random.default_rng(0), shape=(60, 5, 3), eigenvalues=values, snr=1e6)
         return fibres_of(scan, options, [(5, 2, 1)], mask).points[:, 0].max() / VOXEL_MM
 
-    assert end_of([1.7e-3, 0.3e-3, 0.3e-3], Options(), np.indices((60, 5, 3))[0] < 20) == pytest.approx(19.25, abs=0.3)
+    assert end_of([1.7e-3, 0.3e-3, 0.3e-3], FilterOptions(), np.indices((60, 5, 3))[0] < 20) == pytest.approx(
+        19.25, abs=0.3
+    )
     for beyond, rule, without in (
-        ([1.3e-3, 0.5e-3, 0.5e-3], Options(stop_fa=0.7), Options()),
-        ([2.2e-3, 0.8e-3, 0.8e-3], Options(stop_signal=0.42), Options()),
+        ([1.3e-3, 0.5e-3, 0.5e-3], FilterOptions(stop_fa=0.7), FilterOptions()),
+        ([2.2e-3, 0.8e-3, 0.8e-3], FilterOptions(stop_signal=0.42), FilterOptions()),
     ):
         assert 20 < end_of(beyond, rule) < 45
         assert end_of(beyond, without) > 58
@@ -92,7 +94,7 @@ def test_a_filter_that_breaks_down_ends_its_fibre_and_is_counted(options):
 def test_a_limited_number_of_seeds_is_spread_over_a_box():
     scan = crossing_scan(0, np.random.default_rng(0), shape=(15, 12, 4))
     field = Field.of(scan.dwi, np.ones(scan.dwi.shape, bool), scan.bval, scan.bvec, full=False)
-    by_slice = np.bincount(find_starts(field, Options(max_seeds=180)).position[:, 2].astype(int))
+    by_slice = np.bincount(find_starts(field, FilterOptions(max_seeds=180)).position[:, 2].astype(int))
     np.testing.assert_allclose(by_slice, [45] * 4, atol=5)
 
 
@@ -106,12 +108,12 @@ def test_what_cannot_be_tracked_says_why():
     rng = np.random.default_rng(0)
     scan = crossing_scan(0, rng, shape=(6, 6, 3))
     with pytest.raises(DataError, match="empty mask"):
-        fibres_of(scan, Options(), mask=np.zeros((6, 6, 3), bool))
+        fibres_of(scan, FilterOptions(), mask=np.zeros((6, 6, 3), bool))
     with pytest.raises(DataError, match="none of the 1 lies inside the mask"):
-        fibres_of(scan, Options(), [(9, 0, 0)])
-    for options in (Options(), Options(full=True)):
+        fibres_of(scan, FilterOptions(), [(9, 0, 0)])
+    for options in (FilterOptions(), FilterOptions(full=True)):
         with pytest.raises(DataError, match=r"no valid seed.*FA above 0\.18"):
             fibres_of(crossing_scan(0, rng, shape=(6, 6, 3), eigenvalues=(1e-3,) * 3, snr=500), options)
     bval, bvec = gradient_table(directions=12)
     with pytest.raises(DataError, match=r"12 distinct gradient directions.*full tensors.*need 13"):
-        fibres_of(scan._replace(bval=bval, bvec=bvec), Options(full=True))
+        fibres_of(scan._replace(bval=bval, bvec=bvec), FilterOptions(full=True))

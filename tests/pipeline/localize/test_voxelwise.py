@@ -20,7 +20,7 @@ LOPSIDED = {"site": np.arange(36) // 12, "patient": np.arange(36) % 12 < np.repe
 
 def analyse(data, permutations=0, width=150):
     model = LinearModel(data.subjects)
-    lazy, batches = tests.voxelwise(plain.features(data, width), MASK, model, permutations=permutations)
+    lazy, batches = tests.voxel_tasks(plain.features(data, width), MASK, model, permutations=permutations)
     observed, *null = compute([lazy, *batches])
     return model, observed, tests.Null.of(null)
 

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial import template as building
 from neurocohort.pipeline.spatial.itk import to_itk
-from neurocohort.pipeline.spatial.masks import gaps, masked, mean_above, unmasked, varying
+from neurocohort.pipeline.spatial.masks import masked, mean_above, unmasked, varying, without_gaps
 from neurocohort.pipeline.spatial.mni import mni_fa
 from neurocohort.pipeline.spatial.registration import register, template_correlation
 from neurocohort.pipeline.spatial.transform import Transform, invert, jacobian_determinant, pull
@@ -125,7 +125,7 @@ def test_masks_match_numpy():
     lazy = da.from_array(values, chunks=(-1, 2, -1, -1))
     batches = lazy.rechunk({0: 2})
     np.testing.assert_array_equal(mean_above(batches, 0.5), np.nan_to_num(values).mean(axis=0) > 0.5)
-    mask = np.asarray(varying([batches]) & ~gaps([batches]).any(axis=0))
+    mask = without_gaps(varying([batches]), [batches], "abcde", print, empty="")
     np.testing.assert_array_equal(mask, np.ptp(values, axis=0) > 0)
     np.testing.assert_array_equal(masked(lazy, mask), values[:, mask])
     np.testing.assert_array_equal(unmasked(values[:, mask], mask), np.where(mask, values, 0))

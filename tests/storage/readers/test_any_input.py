@@ -8,7 +8,7 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from neurocohort.jobs.config.study import load_study
+from neurocohort.jobs.analyses.registry import load_study
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.readers.feature_tables import read_features
 from neurocohort.storage.readers.gradients import read_gradients

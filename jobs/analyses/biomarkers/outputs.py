@@ -1,0 +1,31 @@
+"""A ``biomarkers`` result as tables."""
+
+import xarray as xr
+
+from neurocohort.jobs.analyses.biomarkers.saved_model import load_model, save_model
+from neurocohort.jobs.analyses.biomarkers.section import section
+from neurocohort.jobs.analyses.biomarkers.summary import methods, summary
+from neurocohort.jobs.analyses.outputs import Outputs
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.writers.tables import write_table
+
+
+def export(name: str, result: xr.Dataset, out: Output) -> None:
+    bounds = {side: result["interval"].isel(bound=number) for number, side in enumerate(("low", "high"))}
+    matched = {each: result[each] for each in ["matched_accuracy"] if each in result}
+    correct = result["times_correct"].sum("train") / result["times_held_out"].sum("train")
+    of_fibres = [each for each in ("fibers", "fiber_points", "broken_fibers") if each in result]
+    tables = {
+        "metrics": result[["sensitivity", "specificity", "balanced_accuracy"]].assign(bounds | matched),
+        "selection": result[["selected", "none_selected", "mmd_p_value"]],
+        "subjects": result[["group", *of_fibres]].assign(
+            {f"{each}_correct": correct.sel(classifier=each, drop=True) for each in result["classifier"].values}
+        ),
+    }
+    for table, dataset in tables.items():
+        frame = dataset.to_dataframe().reset_index()
+        write_table(out.tables / f"{name}_{table}.tsv", {str(column): frame[column].to_numpy() for column in frame})
+
+
+_NULLS = {"p": "the groups' densities are alike, but perhaps in how much they vary"}
+OUTPUTS = Outputs(export, summary, methods, section, _NULLS, save_model=save_model, load_model=load_model)

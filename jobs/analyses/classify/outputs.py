@@ -1,0 +1,49 @@
+"""A classification's maps and tables."""
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.jobs.analyses.classify.saved_model import load_model, save_model
+from neurocohort.jobs.analyses.classify.section import comparable_scores, section
+from neurocohort.jobs.analyses.classify.summary import methods, summary
+from neurocohort.jobs.analyses.outputs import Outputs, export_features
+from neurocohort.pipeline.learn.metrics import METRICS, mean_and_sd
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.writers.tables import write_table
+
+
+def export(name: str, result: xr.Dataset, out: Output) -> None:
+    export_features(name, result, ["weight", "pattern", "fisher_brain"], out)
+    score, held_out = comparable_scores(result), result["held_out"].values
+    wrong = np.where(held_out, (score > 0) != (result["group"].values == "patient"), np.nan)
+    write_table(
+        out.tables / f"{name}_subjects.tsv",
+        {
+            "subject": result["subject"].values,
+            "group": result["group"].values,
+            "times_held_out": held_out.sum(axis=0),
+            "mean_scaled_score": mean_and_sd(score, axis=0)[0],
+            "share_misclassified": mean_and_sd(wrong, axis=0)[0],
+        },
+    )
+    write_table(out.tables / f"{name}_splits.tsv", {key: result[key].values for key in ("split", "repeat", *METRICS)})
+    bounds = {
+        f"{key}_{bound}": result[key].sel(bound=bound).values
+        for key in ("interval", "binomial_interval")
+        for bound in ("low", "high")
+    }
+    overall = {
+        "metric": result["metric"].values,
+        "mean": result["metric_mean"].values,
+        "sd": result["metric_sd"].values,
+    }
+    write_table(out.tables / f"{name}_metrics.tsv", overall | bounds)
+    if "site" in result.dims:
+        counts = {key: result[key].values for key in ("site", "site_patients", "site_controls")}
+        write_table(
+            out.tables / f"{name}_sites.tsv", counts | dict(zip(METRICS, result["site_metric"].values.T, strict=True))
+        )
+
+
+_NULLS = {"p": "the scans say nothing of the group"}
+OUTPUTS = Outputs(export, summary, methods, section, _NULLS, save_model=save_model, load_model=load_model)

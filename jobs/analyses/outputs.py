@@ -1,0 +1,46 @@
+"""What a study makes of a kind's result."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import xarray as xr
+
+from neurocohort.jobs.report.parts import Part
+from neurocohort.jobs.report.wording import with_design
+from neurocohort.storage.places import Place
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.writers.images import write_nifti
+from neurocohort.storage.writers.tables import write_table
+
+
+class Outputs(NamedTuple):
+    """Each draws on a stored result alone, never on the study file as it is now."""
+
+    export: Callable[[str, xr.Dataset, Output], None]  # writes maps and tables under the analysis's name
+    summary: Callable[[xr.Dataset], list[str]]  # a few plain sentences
+    methods: Callable[[xr.Dataset], str]  # as a paper would say it; the report lists the references that it cites
+    section: Callable[[xr.Dataset], list[Part]]  # the report's tables and figures
+    nulls: Mapping[str, str] = {}  # the null hypothesis of each p
+    findings: Callable[[xr.Dataset], dict[str, xr.DataArray]] | None = None  # maps to set beside other methods'
+    save_model: Callable[..., None] | None = None
+    load_model: Callable[[Place], object] | None = None
+
+    def lines(self, result: xr.Dataset) -> list[str]:
+        return with_design(self.summary(result), result, self.nulls)
+
+
+def export_features(name: str, result: xr.Dataset, variables: Sequence[str], out: Output) -> None:
+    """Write NIfTI maps, or a table. A variable along ``component`` becomes a 4-D image, or a column for each."""
+    if "feature" not in result.dims:
+        for variable in variables:
+            for measure in result["measure"].values.tolist():
+                values = result[variable].sel(measure=measure).transpose("x", "y", "z", ...).values
+                write_nifti(out.maps / f"{name}_{measure}_{variable}.nii.gz", values, result.attrs["affine"])
+        return
+    columns = {"feature": result["feature"].values}
+    for variable in variables:
+        if "component" in result[variable].dims:
+            columns |= {f"{variable}_{number}": row for number, row in enumerate(result[variable].values, start=1)}
+        else:
+            columns[variable] = result[variable].values
+    write_table(out.tables / f"{name}_features.tsv", columns)

@@ -1,0 +1,15 @@
+"""What a study makes of the results of ``shape`` and ``asymmetry``."""
+
+from neurocohort.jobs.analyses.outputs import Outputs
+from neurocohort.jobs.analyses.shape.exports import export_asymmetry, export_shape
+from neurocohort.jobs.analyses.shape.section import asymmetry_section, shape_section
+from neurocohort.jobs.analyses.shape.summary import asymmetry_methods, asymmetry_summary, shape_methods, shape_summary
+
+_SHAPE_NULLS = {
+    "F and of each point": "the groups have the same mean shape, whatever their variances",
+    "the accuracy": "the shapes say nothing of the group",
+}
+_ASYMMETRY_NULLS = {"the comparisons of the groups": "they have the same mean asymmetry, whatever their variances"}
+
+SHAPE = Outputs(export_shape, shape_summary, shape_methods, shape_section, _SHAPE_NULLS)
+ASYMMETRY = Outputs(export_asymmetry, asymmetry_summary, asymmetry_methods, asymmetry_section, _ASYMMETRY_NULLS)

@@ -1,0 +1,151 @@
+"""Phrases that the summaries of several analyses use. They draw on a stored result alone."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.pipeline.inference.p_values import ALPHA
+
+
+class Caution(str):
+    """A line of a summary that the report shows among its warnings."""
+
+
+def joined(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def who(result: xr.Dataset) -> str:
+    patients, scans = int((result["group"] == "patient").sum()), result.sizes["subject"]
+    text = f"{patients} patients and {scans - patients} controls"
+    if result.attrs["persons"] < scans:
+        text = f"{patients} patients' and {scans - patients} controls' scans, of {result.attrs['persons']} persons"
+    where = " and ".join(f"{key} is {' or '.join(values)}" for key, values in result.attrs["settings"]["where"].items())
+    return f"{text} whose {where}" if where else text
+
+
+def too_few(result: xr.Dataset, key: str = "distinct_draws", *, tails: int = 1, distinct: int | None = None) -> str:
+    """Say why no p can fall below ``ALPHA``, if none can. ``key`` is the attribute that counts the distinct draws."""
+    count, distinct = result.attrs["settings"]["permutations"], distinct or result.attrs.get(key, np.inf)
+    if 1 / distinct >= ALPHA:
+        return f"this design has only {counted(distinct, 'distinct one')}, and cannot show a p below {ALPHA:g}"
+    if tails / (1 + count) >= ALPHA:
+        return f"{count:,} cannot give a p below {ALPHA:g}; raise `permutations`"
+    return ""
+
+
+def verdict(result: xr.Dataset, balanced_accuracy: float) -> str:
+    """Say what the permutation test of a classifier found."""
+    p = float(result["p_value"])
+    if np.isnan(p):
+        return "Whether the groups differ was not tested (permutations: 0)."
+    if few := too_few(result, "distinct_permutations"):
+        return f"Too few permutations to tell whether the groups differ (p = {p:.2g}): {few}."
+    evidence = f"p = {p:.2g}, from {result.sizes['permutation']:,} permutations"
+    # Release 0.1 tested one scan of each person.
+    if result.attrs["tested_scans"] < result.sizes["subject"]:
+        evidence += " of each person's first scan"
+    elif result.attrs["persons"] < result.sizes["subject"]:
+        evidence += " of whole persons"
+    if p < ALPHA and min(float(result["test_balanced_accuracy"]), balanced_accuracy) <= 0.5:
+        return f"Inconclusive: the true groups beat permuted ones ({evidence}), but are not classified above chance."
+    return f"The groups differ ({evidence})." if p < ALPHA else f"No difference was found beyond chance ({evidence})."
+
+
+def with_design(lines: list[str], result: xr.Dataset, nulls: Mapping[str, str]) -> list[str]:
+    """Put what the design cannot show before the answer, and the null hypothesis after the rest."""
+    if names := result.attrs.get("without_overlap"):
+        them = "that" if len(names) == 1 else "those"
+        warning = f"This design cannot tell the diagnosis from {joined(names)}: the groups hardly overlap in {them}."
+        lines = [Caution(f"{warning} Do not rely on what follows. {lines[0]}"), *lines[1:]]
+    if "without_overlap" not in result.attrs:
+        return lines
+    among = f"among persons of the same {joined(names)}, " if (names := result.attrs["adjusted_for"]) else ""
+    return [*lines, *(f"Null hypothesis of {which}: {among}{text}." for which, text in nulls.items())]
+
+
+def adjustment(result: xr.Dataset) -> str:
+    splines = result.attrs.get("spline_degrees_of_freedom", {})
+    adjusted = [f"{name} (spline)" if name in splines else name for name in result.attrs["adjusted_for"]]
+    return f"adjusted for {', '.join(adjusted)}" if adjusted else "no adjustment by regression"
+
+
+def pca_lda(components: Any) -> str:
+    if isinstance(components, dict):
+        return f"PCA/LDA (components with p at most {components['t_test']:g})"
+    how = "components chosen in each training set" if components == "auto" else counted(components, "component")
+    return f"PCA/LDA ({how})"
+
+
+def splitting(splits: Any) -> str:
+    if isinstance(splits, str):
+        return splits
+    if "folds" in splits:
+        return f"{splits['repeats']} x {splits['folds']}-fold cross-validation"
+    return f"{splits['count']:,} random splits that train on {splits['train']:.0%}"
+
+
+def counted(count: Any, noun: str) -> str:
+    return f"{int(count):,} {noun}{'' if int(count) == 1 else 's'}"
+
+
+def _splines(result: xr.Dataset) -> str:
+    splines = result.attrs.get("spline_degrees_of_freedom")
+    if not splines:
+        return ""
+    text = (
+        f" For {joined(list(splines))}, a natural cubic spline with {max(splines.values())} degrees of freedom was used"
+    )
+    sloped = result.attrs["slopes_by_site"]
+    return f"{text}, and for {joined(sloped)} a slope at each site." if sloped else f"{text}."
+
+
+def _units(result: xr.Dataset) -> str:
+    return "families" if result.attrs.get("families") else "persons"
+
+
+def decision_threshold(result: xr.Dataset) -> str:
+    if result.attrs.get("decision_threshold") != "out_of_fold":
+        return ""
+    return " The decision threshold lay midway between the groups' out-of-fold scores within each training set."
+
+
+def in_training(result: xr.Dataset, *steps: str) -> str:
+    """Say how the held-out figures came about, and what was fitted without the held-out subjects."""
+    adjusted = [f"the regression on {joined(names)}" for names in [result.attrs["adjusted_for"]] if names]
+    splits = splitting(result.attrs["settings"]["splits"])
+    fitted = ", then ".join([*adjusted, *steps])
+    text = f"Error was estimated by {splits} over {_units(result)}. Each training set had its own fit of {fitted}."
+    return text + _splines(result) + decision_threshold(result)
+
+
+def permutation_method(result: xr.Dataset, statistic: str = "the held-out balanced accuracy") -> str:
+    if not (count := result.attrs["settings"].get("permutations")):
+        return "No permutation test was made."
+    text = f"p came from {count:,} permutations of whole {_units(result)} within their site"
+    if matched := result.attrs.get("matched_on"):
+        text += f" and within blocks matched on {joined(matched)}"
+    if result.attrs.get("families"):
+        text += ", and of persons within families (Winkler et al. 2015)"
+    return f"{text}, each of which repeated the fit. Its statistic was {statistic}."
+
+
+def linear_model_method(result: xr.Dataset) -> str:
+    """Say how the errors and the null distribution came about. Release 0.1 recorded no schemes."""
+    schemes, count = result.attrs.get("null_schemes"), result.attrs["settings"]["permutations"]
+    text = _splines(result)
+    if added := result.attrs.get("added_terms"):
+        text += f" These terms were added for being associated with the group: {joined(added)}."
+    if result.attrs.get("robust_errors"):
+        robust = "cluster-robust by family (CR2)" if result.attrs["families"] else "robust to unequal variances (HC2)"
+        text += f" Standard errors were {robust}, and for t no smaller than the ordinary ones."
+    ways = {
+        "permutations": f"{count:,} permutations of the residuals within site (Freedman and Lane 1983)",
+        "sign flips": f"{count:,} sign flips of the residuals (Winkler et al. 2014)",
+    }
+    if count:
+        drawn = [ways[each] for each in schemes or ["permutations"]]
+        text += f" The null distribution came from {joined(drawn)}{'; the larger p was taken' if drawn[1:] else ''}."
+    return text.strip()

@@ -1,0 +1,138 @@
+"""Reading a cohort's labels and contents off a Dataset, which may have been built by hand."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, get_args
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.pipeline.analyses.design.labels import Labels
+from neurocohort.pipeline.analyses.design.measures import Contents
+from neurocohort.pipeline.analyses.options.base import Comparison, Options
+from neurocohort.pipeline.analyses.options.shapes import OfShapes
+from neurocohort.pipeline.diffusion.fibres.options import FIBRE_MEASURES
+from neurocohort.pipeline.diffusion.tensor_shape import SCALARS
+from neurocohort.pipeline.errors import CohortError, listed, nearest_hint
+from neurocohort.pipeline.inference.terms import SITE, Form, as_labels, coded_forms
+
+SPACE = "x", "y", "z"
+
+_NO_COVARIATES = "subject", "group", "site", "person", "family", "row_key", "template_correlation"
+_OF_SCANS = "dwi", "bval", "bvec", "mask"
+_MEASURE = "an image along (subject, x, y, z) or a table along (subject, NAME_feature)"
+_STRUCTURE = "landmarks along (subject, landmark, axis), or a label map whose attrs give `left`, `right` or `labels`"
+
+
+def sides_of(attrs: Mapping[Any, Any]) -> dict[str, list[int]]:
+    named = {"left": "left", "right": "right", "single": "labels"}
+    return {side: np.ravel(attrs[key]).tolist() for side, key in named.items() if key in attrs}
+
+
+def contents_of(cohort: xr.Dataset, options: Options) -> Contents:
+    """Tell the variables apart by their dimensions."""
+    from_scan = [name for name in (*SCALARS, "gfa", "gn") if name not in cohort] if "dwi" in cohort else []
+    from_scan = from_scan if options.takes == "densities" else []
+    contents = Contents(list(from_scan), list(from_scan), {}, from_scan)
+    for name, each in cohort.data_vars.items():
+        if not isinstance(name, str) or name in _OF_SCANS or "subject" not in each.dims:
+            continue
+        if (is_image := set(each.dims) == {"subject", *SPACE}) and sides_of(each.attrs):
+            contents.structures[name] = list(sides_of(each.attrs))
+        elif each.ndim == 3 and "axis" in each.dims:
+            contents.structures[name] = []
+        elif is_image or each.ndim == 2:
+            contents.measures.append(name)
+            contents.images.extend([name] if is_image else [])
+    of_shapes = options.takes in ("structure", "sides")
+    known, expected = (list(contents.structures), _STRUCTURE) if of_shapes else (contents.measures, _MEASURE)
+    for name in options.all_measures or (["fa"] if "fa" in cohort and not of_shapes else []):
+        if name in cohort and name not in known:
+            raise CohortError(f"`{name}` is along ({listed(cohort[name].dims)}); expected {expected}.")
+        if name not in known and not (from_scan and name in FIBRE_MEASURES):
+            raise CohortError(f"the Dataset has no variable `{name}`; expected {expected}. {nearest_hint(name, known)}")
+    if not known:
+        found = listed(f"`{name}` ({listed(each.dims)})" for name, each in cohort.items() if each.ndim > 1)
+        raise CohortError(f"the Dataset has nothing to analyse; expected {expected}. It has: {found or 'labels'}.")
+    return contents
+
+
+def labels_of(cohort: xr.Dataset, options: Options) -> Labels:
+    if "subject" not in cohort.dims:
+        raise CohortError(f"the Dataset is along ({listed(cohort.dims)}); expected a dimension `subject`.")
+    ids = list(map(str, cohort["subject"].values.tolist()))
+    if twice := [name for name, count in Counter(ids).items() if count > 1]:
+        raise CohortError(f"`subject` has {listed(twice)} more than once; expected an id for each scan. See `person`.")
+    covariates, forms = _covariates(cohort, getattr(options, "adjust", []))
+    group, site, person = (_text(cohort, name) if name in cohort else None for name in ("group", "site", "person"))
+    if group is None and isinstance(options, Comparison) and not isinstance(options, OfShapes):
+        raise CohortError("the Dataset has no variable `group`; expected 'patient' or 'control' along (subject).")
+    if group is not None and (others := sorted(set(group) - {"patient", "control"})):
+        raise CohortError(f"`group` holds {listed(others)}; expected 'patient' or 'control'.")
+    persons, family = np.array(ids) if person is None else person, None
+    if "family" in cohort and cohort["family"].ndim == 1 and "family" not in covariates:
+        alone = _missing(cohort, "family")
+        family = np.where(alone, np.char.add("Only ", persons), as_labels(_values(cohort, "family")))
+    for name, values in (("group", group), ("family", family)):
+        if values is not None and len(set(zip(persons, values, strict=True))) > len(set(persons)):
+            raise CohortError(f"`{name}` differs between the scans of one `person`; expected one value for each.")
+    return Labels(ids, None if group is None else group == "patient", site, person, family, covariates, forms)
+
+
+def _covariates(cohort: xr.Dataset, adjust: list[str] | None) -> tuple[dict[str, np.ndarray], dict[str, Form]]:
+    """Take those of ``attrs["covariates"]``, or those of the study behind the cohort, or else all other labels."""
+    others = [
+        name for name, each in cohort.variables.items() if each.dims == ("subject",) and name not in _NO_COVARIATES
+    ]
+    stated = cohort.attrs.get("covariates", cohort.attrs.get("settings", {}).get("covariates", others))
+    stated = [stated] if isinstance(stated, str) else stated
+    names = [name for name in stated if name in cohort or "covariates" in cohort.attrs]
+    # One that is not adjusted for only serves as a control, and need not be complete.
+    names = [name for name in names if adjust is None or name in adjust or not _missing(cohort, name).any()]
+    names += [name for name in adjust or () if name != SITE or name not in cohort]
+    covariates, forms = {name: _complete(cohort, name) for name in names}, stated if isinstance(stated, dict) else {}
+    for name, values in covariates.items():
+        allowed = get_args(Form) if values.dtype.kind == "f" else ("categorical",)
+        if forms.get(name, allowed[0]) not in allowed:
+            raise CohortError(f'`attrs["covariates"]` makes `{name}` {forms[name]!r}; expected {listed(allowed)}.')
+    return covariates, coded_forms(covariates) | forms
+
+
+def rows_where(cohort: xr.Dataset, where: Mapping[str, list[str]]) -> np.ndarray:
+    chosen = np.ones(cohort.sizes["subject"], dtype=bool)
+    for name, wanted in where.items():
+        held = as_labels(_values(cohort, name))
+        spellings = [*wanted, *({"True": "1", "False": "0"}.get(each, each.removesuffix(".0")) for each in wanted)]
+        if not (found := np.isin(held, spellings)).any():
+            raise CohortError(f"no subject has {listed(wanted)} in `{name}`. It holds {listed(np.unique(held))}.")
+        chosen &= found
+    return np.flatnonzero(chosen)
+
+
+def _values(cohort: xr.Dataset, name: str) -> np.ndarray:
+    """Give floats or text."""
+    if name not in cohort.variables:
+        hint = nearest_hint(name, [str(key) for key, each in cohort.variables.items() if each.dims == ("subject",)])
+        raise CohortError(f"the Dataset has no variable `{name}`; expected numbers or text along (subject). {hint}")
+    if (found := cohort[name]).dims != ("subject",) or found.dtype.kind in "mMc":
+        raise CohortError(
+            f"`{name}` is {found.dtype} along ({listed(found.dims)}); expected numbers or text along (subject)."
+        )
+    values = np.array(np.asarray(found).tolist())
+    return values.astype(float if values.dtype.kind in "biuf" else str)
+
+
+def _missing(cohort: xr.Dataset, name: str) -> np.ndarray:
+    values = _values(cohort, name)
+    return cohort[name].isnull().values | (~np.isfinite(values) if values.dtype.kind == "f" else values == "")
+
+
+def _complete(cohort: xr.Dataset, name: str) -> np.ndarray:
+    if (missing := _missing(cohort, name)).any():
+        who = listed(cohort["subject"].values[missing])
+        raise CohortError(f"`{name}` is missing for {who}; expected a value for each subject. Drop them, or drop it.")
+    return _values(cohort, name)
+
+
+def _text(cohort: xr.Dataset, name: str) -> np.ndarray:
+    return as_labels(_complete(cohort, name))

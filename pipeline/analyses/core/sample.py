@@ -1,0 +1,130 @@
+"""One analysis about to run: its subjects, their features, and the way back from features to maps."""
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from neurocohort.pipeline.analyses.core.backend import Backend, slabs_of
+from neurocohort.pipeline.analyses.core.dataset import SPACE, labels_of, rows_where
+from neurocohort.pipeline.analyses.core.sizes import block_width
+from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.design.feasibility import check_subjects
+from neurocohort.pipeline.analyses.design.labels import Labels
+from neurocohort.pipeline.analyses.design.measures import check_measures, settled
+from neurocohort.pipeline.analyses.options.base import FA_ABOVE, Comparison, Options
+from neurocohort.pipeline.datasets import affine_of, variable
+from neurocohort.pipeline.errors import CohortError, listed
+from neurocohort.pipeline.learn.procedure import Features
+from neurocohort.pipeline.spatial.masks import mean_above, unmasked, varying, without_gaps
+
+
+class Sample:
+    def __init__(self, cohort: xr.Dataset, options: Options, seed: int, backend: Backend) -> None:
+        self.cohort, self.seed, self.backend = cohort, seed, backend
+        self.everyone: Labels = labels_of(cohort, options)
+        self.contents = backend.contents(cohort, options)
+        self.options, self.rows = settled(options, self.contents), rows_where(cohort, options.where)
+        self.labels, self.measures = self.everyone.select(self.rows), self.options.measures
+        self._means: dict[str, Any] = {}
+        if not backend.is_checked:
+            check_measures(self.options, self.contents)
+            for text in check_subjects(self.options, self.everyone, self.rows, seed):
+                backend.warn(text)
+        self.of_images = self.measures[0] in self.contents.images
+
+    @cached_property
+    def design(self) -> Design:
+        assert isinstance(self.options, Comparison)
+        return Design.of(self.options, self.labels, self.seed)
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        """The Dataset's, or else a study's default: where the mean FA is high, or without FA all that varies."""
+        affine_of(self.cohort)
+        if "mask" in self.cohort:
+            # Selecting subjects with ``where`` gives each a copy.
+            more = ["subject"] if "subject" in self.cohort["mask"].dims else []
+            if not (mask := (variable(self.cohort, "mask", *SPACE, *more) > 0).all(more).values).any():
+                raise CohortError("`mask` is empty; expected a positive value in each voxel to analyse.")
+            return mask
+        images = {name: slabs_of(self.cohort, name) for name in self.contents.images}
+        wanted = mean_above(images["fa"], FA_ABOVE) if "fa" in images else varying(list(images.values()))
+        rule = f"the mean of `fa` is nowhere above {FA_ABOVE:g}" if "fa" in images else "no voxel varies"
+        return without_gaps(wanted, list(images.values()), self.everyone.ids, self.backend.warn, empty=rule)
+
+    def features(self, measures: Sequence[str] | None = None) -> list[Features]:
+        """Give the analysis's measures, or others, each as (subject, feature)."""
+        names = self.measures if measures is None else measures
+        return [self._image(name) if name in self.contents.images else self._table(name) for name in names]
+
+    def _image(self, name: str) -> Features:
+        features, self._means[name] = self.backend.images(self.cohort, name, self.rows, self.mask)
+        return features
+
+    def _columns(self, name: str) -> Hashable:
+        return next(dim for dim in self.cohort[name].dims if dim != "subject")
+
+    def _table(self, name: str) -> Features:
+        table = variable(self.cohort, name, "subject", self._columns(name))[self.rows].chunk().data.astype(float)
+        (values,) = self.backend.persist(table.rechunk((-1, block_width(len(table))), method="tasks"))
+        has_missing, spoiled = dask.compute(
+            da.isnan(values).any(), da.isinf(values).any(axis=1) | da.isnan(values).all(axis=1)
+        )
+        if spoiled.any():
+            who = listed(np.array(self.labels.ids)[spoiled])
+            raise CohortError(
+                f"`{name}` is infinite, or NaN throughout, for {who}; expected numbers, or NaN for a few."
+            )
+        return Features(values, bool(has_missing))
+
+    def labelled(self) -> xr.Dataset:
+        """Give a dataset with the subjects, measures and groups that every result has."""
+        result = xr.Dataset(
+            coords={"subject": self.cohort["subject"].values[self.rows].tolist(), "measure": self.measures}
+        )
+        if self.labels.patient is not None:
+            result["group"] = "subject", np.where(self.labels.patient, "patient", "control")
+        return result
+
+    def new_result(self) -> xr.Dataset:
+        """Give ``labelled``, with the features' names or their mask and backdrop. It comes after ``features``."""
+        result = self.labelled()
+        if self.of_images:
+            background = np.asarray(self._means[self.measures[0]], dtype=np.float32)
+            result = result.assign(mask=(SPACE, self.mask), background=(SPACE, background))
+            return result.assign_attrs(affine=affine_of(self.cohort).tolist())
+        names = [
+            f"{measure}:{name}" if len(self.measures) > 1 else name
+            for measure in self.measures
+            for name in self.cohort[self._columns(measure)].values.tolist()
+        ]
+        return result.assign_coords(feature=names)
+
+    def spread_out(self, values: Any, *leading: str) -> xr.Variable:
+        """Label an array whose last axis is the features of all measures, side by side. Lazy if it is."""
+        if not self.of_images:
+            return xr.Variable((*leading, "feature"), values)
+        dims, shape = (*leading, "measure", "x", "y", "z"), (*values.shape[:-1], len(self.measures), -1)
+        if isinstance(values, np.ndarray):
+            return xr.Variable(dims, unmasked(values.reshape(shape), self.mask))
+        voxels = values.astype(np.float32).rechunk((*[1] * len(leading), int(self.mask.sum())), method="tasks")
+        rows = da.stack([voxels.blocks[..., number] for number in range(len(self.measures))], axis=-2)
+        axes = "abcdefgh"[: rows.ndim - 1]
+        mask = da.from_array(self.mask, chunks=-1)
+        maps = da.blockwise(
+            unmasked,
+            axes + "xyz",
+            rows,
+            axes + "v",
+            mask,
+            "xyz",
+            concatenate=True,
+            dtype=np.float32,
+            meta=np.empty((0,) * len(dims), np.float32),
+        )
+        return xr.Variable(dims, maps)

@@ -1,0 +1,82 @@
+"""The options of ``shave``, ``prune`` and ``voxelwise``."""
+
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import Discriminator, Field, field_validator
+
+from neurocohort.pipeline.analyses.options.base import (
+    Comparison,
+    DecisionThreshold,
+    Folds,
+    Permutations,
+    PersonSplits,
+    Requirements,
+    Takes,
+    splits_form,
+)
+from neurocohort.pipeline.settings import expecting
+
+Components = Annotated[Literal["auto"] | Annotated[int, Field(ge=1)], expecting("auto or a whole number from 1")]
+Share = Annotated[Literal["auto"] | Annotated[float, Field(gt=0, le=1)], expecting("auto, or above 0 and at most 1")]
+
+
+class Localizing(Comparison):
+    takes: ClassVar[Takes] = "images"
+
+    min_size: int = Field(50, ge=1, le=10**9, description="Fewest voxels in a region")
+    connectivity: int = Field(6, description="Voxels touch by faces (6), also by edges (18), or also by corners (26)")
+
+    @field_validator("connectivity")
+    @classmethod
+    def _known_neighbours(cls, value: int) -> int:
+        if value not in (6, 18, 26):
+            raise ValueError(f"should be 6 (faces), 18 (edges) or 26 (corners), not {value}")
+        return value
+
+
+class Discriminating(Localizing):
+    """Reads regions off the map of PCA/LDA."""
+
+    takes: ClassVar[Takes] = "image"
+
+    components: Components = Field("auto", description="`auto` or a number")
+    splits: Annotated[PersonSplits, Discriminator(splits_form)] = Field(
+        Folds(), description="`{folds, repeats}`, or random splits as `{train, count}`"
+    )
+    decision_threshold: DecisionThreshold = "auto"
+    permutations: Permutations = 1000
+
+    @field_validator("splits", mode="before")
+    @classmethod
+    def _of_persons(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            raise ValueError(f"should be {{folds, repeats}} or {{train, count}} in this kind, not {value!r}")
+        return value
+
+    @property
+    def requirements(self) -> Requirements:
+        # Regions can be sought where groups cannot be permuted, and the summary then says that.
+        return super().requirements._replace(must_permute=False)
+
+
+class Shave(Discriminating):
+    kind: Literal["shave"]
+    stop: Share = Field("auto", description="`auto`, or the share of the mask to stop nearest to, such as 0.1")
+    permutations: Permutations = 100
+
+
+class Prune(Discriminating):
+    kind: Literal["prune"]
+    threshold: Share = Field(
+        "auto", description="`auto`, or the share of the largest weight that a region has to reach"
+    )
+
+
+class Voxelwise(Localizing):
+    kind: Literal["voxelwise"]
+    min_size: int = Field(20, ge=1, le=10**9, description="Fewest voxels in an uncorrected cluster")
+    p_below: float = Field(0.001, gt=0, lt=1, description="Two-sided threshold of those clusters")
+    permutations: Permutations = 1000
+    tfce_extent: float = Field(
+        0.5, gt=0, le=2, description="TFCE's power of the extent. For a TBSS skeleton use 1, with `connectivity: 26`."
+    )

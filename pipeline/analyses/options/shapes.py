@@ -1,0 +1,73 @@
+"""The options of ``shape`` and ``asymmetry``."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from neurocohort.pipeline.analyses.options.base import (
+    AnySplits,
+    Comparison,
+    DecisionThreshold,
+    Folds,
+    Permutations,
+    Takes,
+)
+from neurocohort.pipeline.settings import OneOrMore, Text, expecting
+
+# These decide the fitted surfaces. Analyses that agree in them share those.
+FITTING = {"join_within", "matching", "refine", "vertices", "template", "template_rounds"}
+
+
+class OfShapes(Comparison):
+    """Can do without groups."""
+
+    takes: ClassVar[Takes] = "structure"
+
+    measures: OneOrMore[Text] = Field(
+        [], description="One of `labels`, `ventricles` or `landmarks`; by default the first"
+    )
+    # A collapsed temporal horn can leave a gap of over 40 mm.
+    join_within: float = Field(
+        50,
+        ge=0,
+        le=1000,
+        description="Fitting: the widest gap between pieces that is bridged, mm; 0 keeps the largest piece alone",
+    )
+    matching: Literal["assignment", "closest"] = Field("assignment", description="Fitting: `assignment` or `closest`")
+    refine: bool = Field(
+        True, description="Fitting: `false` projects the warped template along its normals, as the thesis does"
+    )
+    vertices: int = Field(1300, ge=100, le=5000, description="Fitting: of the template")
+    template: Text | None = Field(
+        None, description="Fitting: the id of the subject to start from; by default a typical one"
+    )
+    template_rounds: int = Field(2, ge=0, le=10, description="Fitting: how often the template is moved to the mean")
+    brain_size: bool = Field(True, description="Scale each structure by its brain's ellipsoid")
+    size: Literal["remove", "keep"] = Field("remove", description="`remove` or `keep`")
+    weighted: bool | None = Field(
+        None,
+        description="Let steady points count more in the alignment; by default for surfaces, and not for landmarks",
+    )
+    variance: float = Field(0.95, gt=0, le=1, description="The share that the modes hold")
+    permutations: Permutations = 1000
+
+
+class Shape(OfShapes):
+    kind: Literal["shape"]
+    components: Annotated[
+        Literal["variance", "auto"] | Annotated[int, Field(ge=1)], expecting("variance, auto or a whole number from 1")
+    ] = Field(
+        "variance",
+        description="The modes that Fisher's direction uses: those that hold `variance`, a number, or `auto`",
+    )
+    splits: AnySplits = Folds()
+    decision_threshold: DecisionThreshold = "auto"
+
+
+class Asymmetry(OfShapes):
+    takes: ClassVar[Takes] = "sides"
+
+    kind: Literal["asymmetry"]
+    shrinkage: Annotated[Literal["auto"] | Annotated[float, Field(ge=0, le=1)], expecting("auto, or 0 to 1")] = Field(
+        "auto", description="Of the paired covariance: `auto`, or from 0 (the thesis) to 1"
+    )

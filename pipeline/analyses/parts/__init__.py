@@ -1,0 +1,1 @@
+"""Parts of the analyses, most of which several kinds share."""

@@ -1,0 +1,116 @@
+"""The variables of a cross-validated classifier's result, from what the graph computed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.pipeline.analyses.core.sample import Sample
+from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.learn import metrics
+from neurocohort.pipeline.learn.model import FinalModel
+from neurocohort.pipeline.learn.resample import Validation
+from neurocohort.pipeline.learn.splits import Splits
+
+FISHER_BRAIN_CUT = 0.3
+
+SPLIT_VARIABLES = {
+    "held_out": ("split, subject", "Whether the split holds the subject out"),
+    "score": ("split, subject", "Held-out score, positive like a patient; NaN in training"),
+    "score_scale": ("split", "Divide scores by this to compare them across splits"),
+    "repeat": ("split", "The repeat of cross-validation that a split belongs to"),
+    "components": ("split, measure", "Number of principal components used"),
+    "accuracy": ("split", "Share of held-out subjects classified correctly"),
+    "balanced_accuracy": ("split", "Mean of sensitivity and specificity"),
+    "sensitivity": ("split", "Share of held-out patients classified correctly"),
+    "specificity": ("split", "Share of held-out controls classified correctly"),
+    "auc": ("split", "Area under the ROC curve of the held-out scores"),
+    "error": ("", "One minus the mean balanced accuracy"),
+    "metric_mean": ("metric", "Mean over the splits; left-out sites are weighted by n₀n₁/(n₀+n₁)"),
+    "metric_sd": ("metric", "Standard deviation over the splits"),
+    "interval": ("metric, bound", "95% interval for new people from the same sites; NaN for AUC"),
+    "binomial_interval": ("metric, bound", "Exact 95% binomial interval over persons, which is too narrow"),
+}
+
+
+def of_splits(design: Design, splits: Splits, scores: Validation) -> xr.Dataset:
+    by_split = metrics.split_metrics(scores.score, design.patient)
+    mean, sd = mean_metrics(scores.score, design), metrics.mean_and_sd(by_split, axis=1)[1]
+    scored = splits.held_out[~np.isnan(by_split).any(axis=0)].any(axis=0)
+    people = design.unit[scored], design.patient[scored]
+    alone = [mean_metrics(score, design) for score in scores.measure_score.swapaxes(0, 1)]
+    result = xr.Dataset(
+        {
+            "held_out": (("split", "subject"), splits.held_out),
+            "score": (("split", "subject"), scores.score),
+            "score_scale": ("split", scores.scale),
+            "repeat": ("split", splits.repeat),
+            "components": (("split", "measure"), scores.components),
+            **{name: ("split", values) for name, values in zip(metrics.METRICS, by_split, strict=True)},
+            "error": 1 - mean[metrics.METRICS.index("balanced_accuracy")],
+            "metric_mean": ("metric", mean),
+            "metric_sd": ("metric", sd),
+            "interval": (("metric", "bound"), metrics.cross_validation_intervals(mean, *people)),
+            "binomial_interval": (("metric", "bound"), metrics.binomial_intervals(mean, *people)),
+            "measure_metric": (("measure", "metric"), alone),
+        },
+        {"split": np.arange(len(splits.repeat)), "metric": list(metrics.METRICS), "bound": ["low", "high"]},
+    )
+    if not np.isnan(scores.penalty).all():
+        result["penalty"] = ("split", "measure"), scores.penalty
+    return result.assign(_sweeps(scores, splits.repeat))
+
+
+def mean_metrics(score: np.ndarray, design: Design) -> np.ndarray:
+    """Average over the splits. Left-out sites differ in size, and each counts by how much it can tell."""
+    by_split = metrics.split_metrics(score, design.patient)
+    if not design.by_site:
+        return metrics.mean_and_sd(by_split, axis=1)[0]
+    weights = metrics.split_weights(
+        *((~np.isnan(score) & side).sum(axis=1) for side in (design.patient, ~design.patient))
+    )
+    return np.nan_to_num(by_split) @ weights / weights.sum()
+
+
+def _sweeps(scores: Validation, repeat: np.ndarray) -> dict[str, Any]:
+    """Average the curves within each repeat, over the splits that have one, and as far as all of those go."""
+    swept = ~np.isnan(scores.forward_error).all(axis=(1, 2))
+    count = int((~np.isnan(scores.forward_error[swept]).any(axis=0)).sum(axis=1).max())
+    starts = np.flatnonzero(np.diff(repeat[swept], prepend=-1))
+    sizes = np.diff(starts, append=swept.sum())[:, None, None]
+    found: dict[str, Any] = {"component": np.arange(1, count + 1)}
+    for name, errors in (("forward_error", scores.forward_error), ("backward_error", scores.backward_error)):
+        by_repeat = np.add.reduceat(errors[swept, :, :count], starts, dtype=float) / sizes
+        mean, sd = metrics.mean_and_sd(by_repeat, axis=0)
+        found |= {name: (("measure", "component"), mean), f"{name}_sd": (("measure", "component"), sd)}
+    return found
+
+
+def of_model(sample: Sample, model: FinalModel) -> dict[str, Any]:
+    weights = [part.weight for part in model.measures]
+    strong = [np.where(np.abs(w) >= FISHER_BRAIN_CUT * np.abs(w).max(), w, 0) for w in weights]
+    return {
+        "weight": sample.spread_out(np.concatenate(weights)),
+        "fisher_brain": sample.spread_out(np.concatenate(strong)),
+        "pattern": sample.spread_out(np.concatenate(model.patterns)),
+        "final_components": ("measure", model.components),
+        "apparent_score": ("subject", model.apparent_score),
+    }
+
+
+def of_controls(scores: Mapping[str, np.ndarray], design: Design) -> dict[str, Any]:
+    means = [mean_metrics(score, design) for score in scores.values()]
+    return {"control": list(scores), "control_metric": (("control", "metric"), means)}
+
+
+def of_sites(design: Design, score: np.ndarray, guesses: Sequence[float]) -> dict[str, Any]:
+    members = design.site == np.arange(len(design.sites))[:, None]
+    return {
+        "site": design.sites,
+        "site_metric": (("site", "metric"), [metrics.pooled_metrics(score[:, m], design.patient[m]) for m in members]),
+        "site_patients": ("site", (members & design.patient).sum(axis=1)),
+        "site_controls": ("site", (members & ~design.patient).sum(axis=1)),
+        "stage": ["before", "after"],
+        "site_accuracy": ("stage", guesses),
+    }

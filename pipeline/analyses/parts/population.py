@@ -1,0 +1,132 @@
+"""The subjects' corresponding points in one frame, on the workers, and what a result keeps of how they were found."""
+
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed, delayed
+
+from neurocohort.pipeline.analyses.core.sample import Sample
+from neurocohort.pipeline.analyses.options.shapes import OfShapes
+from neurocohort.pipeline.analyses.parts.fitting import Fitted, Labelled, fit_all, load_points
+from neurocohort.pipeline.datasets import variable
+from neurocohort.pipeline.errors import CohortError, listed
+from neurocohort.pipeline.morphometry.brain import semi_axes
+from neurocohort.pipeline.morphometry.correspondence import Accuracy
+from neurocohort.pipeline.morphometry.matching import ROUNDS
+from neurocohort.pipeline.morphometry.model import Shapes, aligned_shapes
+from neurocohort.pipeline.morphometry.procrustes import centroid_size
+from neurocohort.pipeline.morphometry.repair import Repair
+from neurocohort.pipeline.morphometry.surfaces import MIRROR
+
+# A fit is bad from this distance on, in mm or in voxels if those are larger, or from this share of flipped triangles.
+FAR, FLIPPED = 0.5, 0.01
+
+STRUCTURE_VARIABLES = {
+    "mean_shape": ("vertex, axis", "Mean of all aligned shapes; in its frame, left sides are mirrored"),
+    "faces": ("face, corner", "Vertices of each triangle, anticlockwise from outside in that frame"),
+    "procrustes_weight": ("vertex", "Weight in the alignment"),
+    "distance_from_mean": ("subject, side", "RMS distance of the aligned points from the mean shape"),
+    "brain_semi_axis": ("subject, brain_axis", "Of the brain's ellipsoid, longest first, mm"),
+    "volume": ("subject, side", "Of the labels before repair, mm³"),
+    "pieces": ("subject, side", "Number of pieces before repair"),
+    "joined_volume": ("subject, side", "Of the pieces that were joined to the largest, mm³"),
+    "dropped_volume": ("subject, side", "Of those that were dropped, mm³"),
+    "added_volume": ("subject, side", "Of the joining tubes and filled cavities, mm³"),
+    "surface_distance": ("subject, side", "Mean of the next two, mm"),
+    "distance_to_surface": ("subject, side", "Mean distance of the fitted surface from the repaired one, mm"),
+    "distance_from_surface": ("subject, side", "And of the repaired surface from the fitted one, mm"),
+    "warp_distance": ("subject, side", "Mean distance of the vertices after the crest lines' warp alone, mm"),
+    "flipped": ("subject, side", "Share of the triangles that face against the surface"),
+    "bad_fit": ("subject, side", "Whether a distance reaches 0.5 mm (half a voxel, if more), or `flipped` 1%"),
+    "symmetry_index": ("subject, side", "Share of the crest matches that both directions agree on"),
+    "round_kind": ("round", "`rigid`, `affine` or `spline`"),
+    "matches": ("subject, side, round", "Number of matched crest points"),
+    "changed_matches": ("subject, side, round", "Share of them that are new in this round"),
+    "match_distance": ("subject, side, round", "Their mean distance after it, mm"),
+    "template_move": ("template_round", "How far the template's surface moved, mm"),
+}
+
+
+class Population(NamedTuple):
+    result: xr.Dataset
+    shapes: Delayed  # of ``Shapes``
+    points: da.Array  # (subject, side, vertex, axis): where they lie in each subject's own world
+    structures: list[Labelled]  # by subject, then side; none for landmarks
+    person: np.ndarray
+
+
+def gather_population(sample: Sample, options: OfShapes) -> Population:
+    result, name = sample.labelled(), sample.measures[0]
+    if not sample.contents.structures[name]:
+        along = next(dim for dim in sample.cohort[name].dims if dim not in ("subject", "axis"))
+        own = variable(sample.cohort, name, "subject", along, "axis").values[sample.rows, None].astype(float)
+        if own.shape[2] < 3 or own.shape[3] not in (2, 3) or not (np.ptp(own, axis=2).sum(axis=-1) > 0).all():
+            raise CohortError(f"`{name}` is no set of shapes; expected 3 landmarks or more in 2 or 3 axes, none NaN.")
+        result = result.assign_coords(
+            side=["single"], vertex=sample.cohort[along].values.tolist(), axis=list("xyz"[: own.shape[-1]])
+        )
+        result["centroid_size"] = ("subject", "side"), centroid_size(own)
+        points, lazy, structures, brains = da.from_array(own, chunks=-1), delayed(own), [], None
+    else:
+        fitted = fit_all(sample, options)
+        structures, sides = fitted.structures, fitted.structures[0].outline.facts["sides"]
+        result = result.assign_coords(side=sides, vertex=np.arange(len(fitted.template.mesh.points)), axis=list("xyz"))
+        shape = tuple(result.sizes[each] for each in ("subject", "side", "vertex", "axis"))
+        result = result.assign(_of_fits(fitted, shape[:2])).assign_attrs(template_start=fitted.start)
+        mirror = np.array([MIRROR.diagonal()[:3] if side == "left" else np.ones(3) for side in sides], np.float32)
+        if (brains := _brains(sample, structures[:: len(sides)], needed=options.brain_size)) is not None:
+            result["brain_semi_axis"] = ("subject", "brain_axis"), semi_axes(brains)
+            brains = brains[:, None] * mirror[:, None] * mirror[:, :, None] if options.brain_size else None
+        lazy = delayed(load_points)(fitted.handles).reshape(shape)
+        points = da.from_delayed(lazy, shape, np.float32) * mirror[:, None]
+    weighted = bool(structures) if options.weighted is None else options.weighted
+    shapes = delayed(aligned_shapes)(lazy, brains, weighted=weighted, scale=options.size == "remove")
+    shapes = sample.backend.persist(shapes)[0]
+    tasks = [delayed(Shapes.distances_from_mean)(shapes), shapes.mean, shapes.weights]
+    distances, mean, weights = sample.backend.compute("Procrustes analysis", tasks)
+    result = result.assign(
+        distance_from_mean=(("subject", "side"), distances),
+        mean_shape=(("vertex", "axis"), mean),
+        procrustes_weight=("vertex", weights),
+    )
+    person = sample.labels.person_codes
+    result.attrs |= {"brain_scaled": brains is not None, "persons": int(person.max() + 1), "adjusted_for": []}
+    return Population(result, shapes, points, structures, person)
+
+
+def _brains(sample: Sample, subjects: list[Labelled], *, needed: bool) -> np.ndarray | None:
+    lacking = [each.subject for each in subjects if not each.outline.facts["brain"]]
+    if lacking and needed:
+        whose = "" if len(lacking) == len(subjects) else f" of {listed(lacking)}"
+        text = f"the labels{whose} hold no brain, so nobody is scaled by its size. The input's `mask` can give one."
+        sample.backend.warn(text)
+    return None if lacking else np.array([each.outline.facts["brain"] for each in subjects])
+
+
+def _of_fits(fitted: Fitted, shape: tuple[int, ...]) -> dict[str, Any]:
+    history, symmetry, accuracies, repairs, voxel_size = (
+        np.reshape(each, (*shape, *each[0].shape)) for each in zip(*fitted.diagnostics, strict=True)
+    )
+    accuracy, repair = Accuracy(*np.moveaxis(accuracies, -1, 0)), Repair(*np.moveaxis(repairs, -1, 0))
+    far = np.maximum(accuracy.to_surface, accuracy.from_surface) >= FAR * np.maximum(voxel_size, 1)
+    by_structure = {
+        **repair._asdict(),
+        "pieces": np.array(repair.pieces, dtype=int),
+        "surface_distance": (accuracy.to_surface + accuracy.from_surface) / 2,
+        "distance_to_surface": accuracy.to_surface,
+        "distance_from_surface": accuracy.from_surface,
+        "warp_distance": accuracy.warp_distance,
+        "flipped": accuracy.flipped,
+        "symmetry_index": symmetry,
+        "bad_fit": far | (accuracy.flipped >= FLIPPED),
+    }
+    by_round = dict(zip(("matches", "changed_matches", "match_distance"), np.moveaxis(history, -1, 0), strict=True))
+    return {
+        **{name: (("subject", "side"), values) for name, values in by_structure.items()},
+        **{name: (("subject", "side", "round"), values) for name, values in by_round.items()},
+        "round_kind": ("round", list(ROUNDS)),
+        "faces": (("face", "corner"), fitted.template.mesh.faces.astype(np.int32)),
+        "template_move": ("template_round", fitted.moves),
+    }

@@ -1,0 +1,80 @@
+"""The ``voxelwise`` analysis: a linear model at each voxel, with its corrections for their number."""
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.pipeline.analyses.core.backend import Batches, Stages
+from neurocohort.pipeline.analyses.core.interface import analysis
+from neurocohort.pipeline.analyses.core.sample import Sample
+from neurocohort.pipeline.analyses.options.regions import Voxelwise
+from neurocohort.pipeline.analyses.parts.clusters import CLUSTER_VARIABLES, describe_clusters
+from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.inference.p_values import ALPHA
+from neurocohort.pipeline.localize.voxelwise import Null, p_values, voxel_tasks
+
+VARIABLES = {
+    "t": ("features", "Robust t of patients minus controls; 0 outside the mask and where nothing varies"),
+    "cohens_d": ("features", "The adjusted difference over the residual SD"),
+    "tfce": ("features", "Threshold-free cluster enhancement of t's equivalent z, with its sign"),
+    "p": ("features", "Two-sided p, uncorrected; each p is 1 outside the mask"),
+    "p_fdr": ("features", "That p, adjusted for the false discovery rate"),
+    "p_fwe": ("features", "Family-wise p of t; NaN with `permutations: 0`"),
+    "p_tfce": ("features", "Family-wise p of TFCE; NaN with `permutations: 0`"),
+    "null_t": ("permutation", "Null distribution of the largest absolute t"),
+    "null_tfce": ("permutation", "And of the largest absolute TFCE"),
+    "degrees_of_freedom": ("", "Of the residuals"),
+    "variance_ratio": ("measure", "Robust variance of the difference over the ordinary one, averaged"),
+    "cluster_p_fwe": ("cluster", "Smallest `p_fwe` in the cluster"),
+    "cluster_p_tfce": ("cluster", "Smallest `p_tfce` in the cluster"),
+    **CLUSTER_VARIABLES,
+}
+
+
+@analysis(Voxelwise, VARIABLES)
+def voxelwise(sample: Sample, options: Voxelwise) -> xr.Dataset:
+    """Test the groups' difference at each voxel, corrected by FDR, by the largest t and by TFCE.
+
+    >>> from neurocohort.pipeline.simulate.examples import example_cohort
+    >>> result = voxelwise(example_cohort(), permutations=99)
+    >>> int((result.p_fwe < 0.05).sum())
+    64
+    """
+    design, features = sample.design, sample.features()
+    model = LinearModel(design.subjects, design.seed)
+    lazy, batches = voxel_tasks(
+        features,
+        sample.mask,
+        model,
+        permutations=options.permutations,
+        connectivity=options.connectivity,
+        extent=options.tfce_extent,
+    )
+    stages: Stages = {"observed": lazy, "permutations": Batches(batches, ignores=["min_size", "p_below"])}
+    done = sample.backend.batches(f"{options.permutations:,} permutations", stages)
+    observed, null = done["observed"], Null.of(done["permutations"])
+    t, p = observed.t, p_values(model, observed, null)
+    selections = {
+        "tfce": (t * (p["p_tfce"] < ALPHA), 1),
+        "fwe": (t * (p["p_fwe"] < ALPHA), 1),
+        "uncorrected": (t * (p["p"] < options.p_below), options.min_size),
+    }
+    clusters = describe_clusters(sample, features, options.connectivity, selections)
+    numbers = clusters["cluster_map"].values[..., sample.mask]
+
+    result = sample.new_result().assign_attrs(design.attrs() | model.attrs).merge(clusters, combine_attrs="override")
+    for name, values in {"t": t, "tfce": observed.tfce, "cohens_d": observed.cohens_d}.items():
+        result[name] = sample.spread_out(values.ravel())
+    for name, values in p.items():
+        # 1 outside the mask, so that a test for small values does not pick the background.
+        maps = np.ones(result["t"].shape)
+        maps[:, sample.mask] = values
+        result[name] = result["t"].dims, maps
+    for name in ("p_fwe", "p_tfce") if options.permutations else ():
+        least = np.ones(1 + clusters.sizes["cluster"])
+        np.minimum.at(least, numbers, np.broadcast_to(p[name], numbers.shape))
+        result[f"cluster_{name}"] = "cluster", least[1:]
+    if options.permutations:
+        result = result.assign(
+            null_t=("permutation", null.largest[:, 0]), null_tfce=("permutation", null.largest[:, 1])
+        )
+    return result.assign(degrees_of_freedom=model.freedom, variance_ratio=("measure", observed.variance_ratio))
