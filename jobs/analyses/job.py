@@ -29,7 +29,7 @@ from neurocohort.storage.errors import InputError, Note
 from neurocohort.storage.places import Place, keep_only
 from neurocohort.storage.stores.atomic import provenance, read_each_attrs
 from neurocohort.storage.stores.datasets import open_store
-from neurocohort.storage.stores.keys import key_of
+from neurocohort.storage.stores.keys import key_of, versioned
 from neurocohort.storage.stores.subject_stores import read_map, read_volume
 from neurocohort.storage.stores.variables import ALL_COVARIATES, NATIVE, WHOLE_SCAN
 
@@ -59,7 +59,8 @@ class Job(OnWorkers):
         study, options = self.study, self.options
         needed = study.images if options.is_native else study.inputs_for(options.measures)
         inputs = {name: entry.model_dump(exclude={"harmonics"}) for name, entry in needed.items()}
-        return key_of(self._data_key(), study.model_dump(include={"participants", "id", "site", "space"}), inputs)
+        key = key_of(self._data_key(), study.model_dump(include={"participants", "id", "site", "space"}), inputs)
+        return versioned(key, *(entry.version for name, entry in study.images.items() if name in needed))
 
     def _data_key(self, ignoring: Sequence[str] = ()) -> str:
         """Stand for all that the numbers depend on, but for some options. A new release may correct a result."""

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
@@ -242,3 +243,7 @@ def test_one_scan_cannot_be_listed_twice(cli, study):
     study.table["file"] = study.table["participant_id"].replace("sub-05", "sub-02")
     study.settings["inputs"]["gm"]["path"] = "maps/{file}.nii.gz"
     assert "is listed for sub-02 (line 4), sub-05 (line 7)" in cli("check", study.file, status=2)
+
+
+def test_the_command_tells_its_version(cli):
+    assert cli("--version") == f"neurocohort {version('neurocohort')}\n"

@@ -1,0 +1,200 @@
+"""Programs written against the release keep working, and what it stored still opens."""
+
+import ast
+import inspect
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from pkgutil import resolve_name
+
+import numpy as np
+import pandas as pd
+import pytest
+import typer
+import xarray as xr
+import yaml
+
+from neurocohort import pipeline
+from neurocohort.jobs import predict
+from neurocohort.jobs.analyses.registry import WholeStudy
+from neurocohort.jobs.cli import app
+from neurocohort.jobs.config import cluster
+from neurocohort.jobs.config.schema import schema_text
+from neurocohort.pipeline.simulate.examples import example_labels
+from neurocohort.storage import open_cohort, open_results
+from studies import save, stamps
+
+pytestmark = pytest.mark.slow
+
+RELEASE, CHECKOUT = "a2cd265", Path(__file__).parents[1]
+SPLITS = {"splits": {"folds": 3, "repeats": 1}}
+FITTING = {"vertices": 300, "template_rounds": 0, "permutations": 9}
+ANALYSES = {
+    "scans": {"kind": "classify", "components": 2, "permutations": 9, **SPLITS},
+    "table": {"kind": "classify", "measures": "tracts", "classifier": "shrinkage", "harmonize": "combat", **SPLITS},
+    "native": {"kind": "biomarkers", "measures": ["fa", "gfa"], "splits": {"train": 0.7, "count": 9}},
+    "pca": {"kind": "pca", "components": 2},
+    "shave": {"kind": "shave", "components": 2, "min_size": 5, **SPLITS},
+    "prune": {"kind": "prune", "components": 2, "min_size": 5, **SPLITS},
+    "voxelwise": {"kind": "voxelwise", "permutations": 9},
+    "shape": {"kind": "shape", **FITTING, **SPLITS},
+    "asymmetry": {"kind": "asymmetry", **FITTING},
+}
+ANALYSES["table"]["permutations"], ANALYSES["native"]["permutations"] = 9, 2
+MODELS = "scans", "table", "native"
+
+SURFACE = """
+import inspect, json, pkgutil, typer
+from neurocohort import jobs, pipeline, storage
+from neurocohort.jobs.cli import app
+from neurocohort.jobs.cluster import settings
+names = [f"{each.__name__}:{name}" for each in (jobs, pipeline, storage) for name in each.__all__]
+parameters = {name: inspect.signature(pkgutil.resolve_name(name)).parameters.values() for name in names}
+print(json.dumps({
+    "file": jobs.__file__,
+    "commands": {name: [p.opts + p.secondary_opts for p in each.params]
+                 for name, each in typer.main.get_command(app).commands.items()},
+    "functions": {name: [[p.name, p.kind.name, repr(p.default)] for p in each] for name, each in parameters.items()},
+    "cluster": {name: list(getattr(settings, name).model_fields)
+                for name in ("Local", "Running", "Batch", "Jobs", "Certificates")},
+}))
+"""
+PREDICT = """
+import sys
+from distributed import Client
+from neurocohort.jobs import predict
+with Client(processes=False, n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+    for name in sys.argv[1:]:
+        predict(f"out/models/{name}.zarr", "new.tsv", client).to_dataframe().to_csv(f"{name}.csv")
+"""
+
+
+def released_file(path):
+    return subprocess.check_output(["git", "show", f"{RELEASE}:{path}"], cwd=CHECKOUT, text=True)
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    """Runs Python with the release installed from git, on today's libraries."""
+    target = tmp_path_factory.mktemp("release")
+    install = ["uv", "pip", "install", "--quiet", "--no-deps", "--python", sys.executable, "--target", target]
+    subprocess.run([*install, f"git+{CHECKOUT.as_uri()}@{RELEASE}"], check=True)
+
+    def python(*arguments, cwd=target):
+        environment = os.environ | {"PYTHONPATH": str(target)}
+        return subprocess.check_output([sys.executable, *arguments], cwd=cwd, env=environment, text=True)
+
+    python.surface = json.loads(python("-c", SURFACE))
+    assert Path(python.surface["file"]).is_relative_to(target)
+    return python
+
+
+@pytest.fixture(scope="module")
+def study(release, tmp_path_factory):
+    """A study with each kind of analysis and of model, which the release has run and predicted from."""
+    folder = tmp_path_factory.mktemp("study")
+    release("-m", "neurocohort.jobs", "demo", folder, "--subjects=12", "--voxel-size=6", "--no-run")
+    people, heads = pd.read_csv(folder / "participants.tsv", sep="\t"), example_labels()
+    for subject, labels in zip(people["participant_id"], heads["ventricles"], strict=True):
+        save(folder / subject / "labels.nii.gz", labels, heads.attrs["affine"])
+    pd.DataFrame(np.random.default_rng(0).normal(size=(12, 5)), people["participant_id"]).to_csv(folder / "tracts.csv")
+    settings = yaml.safe_load((folder / "study.yaml").read_text()) | {"covariates": ["age"], "analyses": ANALYSES}
+    settings["inputs"]["tracts"] = {"kind": "table", "path": "tracts.csv"}
+    settings["inputs"]["lv"] = {"kind": "labels", "path": "{id}/labels.nii.gz", "left": 4, "right": 43}
+    (folder / "study.yaml").write_text(yaml.safe_dump(settings, sort_keys=False))
+    release("-m", "neurocohort.jobs", "run", "study.yaml", cwd=folder)
+    people[:2].to_csv(folder / "new.tsv", sep="\t", index=False)
+    release("-c", PREDICT, *MODELS, cwd=folder)
+    shutil.copytree(folder / "out", folder / "released")
+    return folder
+
+
+def test_each_command_option_function_and_argument_is_still_there(release):
+    commands = typer.main.get_command(app).commands
+    for name, options in release.surface["commands"].items():
+        flags = {flag for each in commands[name].params for flag in each.opts + each.secondary_opts}
+        assert {flag for each in options for flag in each} <= flags, name
+    for name, parameters in release.surface["functions"].items():
+        today = [
+            [p.name, p.kind.name, repr(p.default)] for p in inspect.signature(resolve_name(name)).parameters.values()
+        ]
+        assert today[: len(parameters)] == parameters, name
+    for name, keys in release.surface["cluster"].items():
+        assert set(keys) <= getattr(cluster, name).model_fields.keys()
+
+
+def keys_in(node, definitions, path=""):
+    """Give each key by its whole path, with the kind that has it, and each fixed word that it takes."""
+    node = definitions[node["$ref"].rpartition("/")[2]] if "$ref" in node else node
+    found = {f"{path}={word}" for word in [*node.get("enum", ()), *([node["const"]] if "const" in node else [])]}
+    properties = node.get("properties", {})
+    kind = properties.get("kind", {})
+    for name in kind.get("enum", [kind.get("const", "")]):
+        for key, child in properties.items():
+            found |= {f"{path}.{name}.{key}"} | keys_in(child, definitions, f"{path}.{name}.{key}")
+    for child in [*node.get("anyOf", ()), node.get("items"), node.get("additionalProperties")]:
+        found |= keys_in(child, definitions, path) if isinstance(child, dict) else set()
+    return found
+
+
+def test_each_key_of_a_study_file_is_still_there():
+    schemas = json.loads(released_file("docs/study.schema.json")), json.loads(schema_text(WholeStudy))
+    released, today = (keys_in(each, each["$defs"]) for each in schemas)
+    assert {"..analyses.biomarkers.tracking..qm", "..inputs.dwi.fit=ols"} <= released <= today
+
+
+def test_what_the_releases_example_imports_is_still_there():
+    imports = [each for each in ast.walk(ast.parse(released_file("examples/simulate.py"))) if hasattr(each, "module")]
+    assert any(each.module.startswith("neurocohort") for each in imports)
+    exec("\n".join(map(ast.unparse, imports)), {})
+
+
+def test_its_stores_open_whole_and_its_cohort_can_be_analysed(study):
+    results, cohort = open_results(study / "released"), open_cohort(study / "released")
+    assert set(results) == set(ANALYSES)
+    for name, result in results.items():
+        xr.testing.assert_identical(result.to_dataset(), xr.open_zarr(study / f"released/results/{name}.zarr").load())
+    np.testing.assert_array_equal(cohort["fa"], xr.open_zarr(study / "released/cohort.zarr")["fa"])
+    xr.testing.assert_allclose(pipeline.pca(cohort, components=2), results["pca"].to_dataset(), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_its_models_predict_as_they_did(study, client, name):
+    today = predict(study / f"released/models/{name}.zarr", study / "new.tsv", client).to_dataframe()
+    released = pd.read_csv(study / f"{name}.csv", index_col=0)
+    np.testing.assert_allclose(today.to_numpy(float), released.to_numpy(float), rtol=1e-5, atol=1e-8)
+
+
+def stored_names(out):
+    """Give its files, its stores' variables and attributes, and its tables' columns."""
+    found = {
+        file.relative_to(out).as_posix() for folder in ("", "maps", "tables") for file in (out / folder).glob("[!.]*")
+    }
+    for store in [*out.glob("*.zarr"), *out.glob("[!.]*/*.zarr")]:
+        for group in xr.open_datatree(store, engine="zarr").subtree:
+            where = f"{store.relative_to(out)}{group.path}"
+            found |= {f"{where} {name}{each.dims}" for name, each in group.variables.items()}
+            found |= {f"{where} attrs {name}" for name in group.attrs}
+    for file in out.glob("tables/*.tsv"):
+        # How many clusters there are is a result.
+        columns = [name for name in pd.read_csv(file, sep="\t") if not name.removeprefix("cluster_").isdigit()]
+        found |= {f"{file.name} {name}" for name in columns}
+    return found
+
+
+def test_it_is_reported_and_run_again_without_preprocessing_and_no_stored_name_goes(study, cli):
+    out = study / "out"
+    (out / "report.html").unlink()
+    cli("report", study / "study.yaml")
+    report = (out / "report.html").read_text()
+    assert all(f"<p>{name}: " in report for name in ANALYSES) and "Run it again" not in report
+
+    before = [stamps(out / "subjects"), stamps(out / "transforms"), stamps(out)["template"]]
+    for folder in ("maps", "tables"):
+        shutil.rmtree(out / folder)
+    cli("run", study / "study.yaml")
+    assert [stamps(out / "subjects"), stamps(out / "transforms"), stamps(out)["template"]] == before
+    assert not stored_names(study / "released") - stored_names(out)
