@@ -1,5 +1,8 @@
-"""Write the reference tables of study-file.md and stores.md, and the JSON Schema, from the code."""
+"""Write the reference parts of study-file.md, stores.md and api.md, and the JSON Schema, from the code."""
 
+import inspect
+import re
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, get_args
@@ -8,6 +11,7 @@ import yaml
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
+from neurocohort import jobs, pipeline, storage
 from neurocohort.jobs.analyses.registry import KINDS, AnyOptions, WholeStudy, function_of
 from neurocohort.jobs.config.inputs import Input
 from neurocohort.jobs.config.schema import SCHEMA_NAME, schema_text
@@ -55,11 +59,27 @@ def by_kind(union: Any) -> list[tuple[str, ...]]:
     return [("all" if kinds[row] == everything else ", ".join(kinds[row]), *row) for row in ordered]
 
 
+def entry(name: str, item: Any) -> str:
+    """Give a public name's signature and docstring, with its example as code."""
+    text = re.sub(r"(?m)^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", inspect.cleandoc(item.__doc__).replace("``", "`"))
+    text = re.sub(r"(?s)Parameters\n---.*", r"```text\n\g<0>\n```", text)
+    if isinstance(item, type) and issubclass(item, Exception):
+        return f"{text}\n"
+    plain = [each.replace(annotation=each.empty) for each in inspect.signature(item).parameters.values()]
+    call = textwrap.fill(f"{name}{inspect.Signature(plain)}", 100, subsequent_indent="    ", break_on_hyphens=False)
+    return f"```python\n{call}\n```\n\n{text}\n"
+
+
 def pages() -> dict[Path, str]:
     generated = {
         "stores.md": {
             kind: table("Variable | Dimensions | Meaning", [(f"`{name}`", *entry) for name, entry in variables.items()])
             for kind, variables in (VARIABLES | {kind: vars(function_of(kind))["variables"] for kind in KINDS}).items()
+        },
+        "api.md": {
+            f"{package.__name__}.{name}": entry(name, getattr(package, name))
+            for package in (pipeline, jobs, storage)
+            for name in package.__all__
         },
         "study-file.md": {
             "Top level": table("Key | Default | Meaning", list(keys_of(Study))),

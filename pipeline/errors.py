@@ -4,7 +4,9 @@ from collections.abc import Iterable, Sequence
 
 
 class DataError(ValueError):
-    """The data cannot support what was asked. The caller knows, and adds, whose data it is: "has no signal"."""
+    """A ``ValueError`` for data or options that cannot support what was asked."""
+
+    # Its text goes on from whose data it is, which the caller knows and adds: "has no signal".
 
 
 class CohortError(DataError):

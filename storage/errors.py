@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 
 class InputError(Exception):
-    """One or more problems that the user can mend. The command line prints them and exits with status 2."""
+    """Problems in a study's input, listed in ``problems``. The command line prints them and exits with status 2."""
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)

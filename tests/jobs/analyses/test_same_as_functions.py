@@ -1,5 +1,8 @@
 """Each kind gives the same from a Dataset built by hand as from files through the command."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,3 +125,21 @@ def test_a_study_can_be_a_dict(tmp_path, client, monkeypatch):
     assert_same_results(tmp_path / "other", study.out)
     with pytest.raises(InputError, match="`sight`: unknown key"):
         run(settings | {"sight": "scanner"}, client)
+
+
+@pytest.mark.slow
+def test_the_manuals_notebook_runs(tmp_path, client, monkeypatch):
+    study = map_study(tmp_path, 40)
+    study.settings |= {
+        "inputs": {"fa": study.settings["inputs"]["gm"]},
+        "site": "scanner",
+        "covariates": ["age", "sex"],
+    }
+    run(study.file, client, until="cohort")
+    monkeypatch.chdir(tmp_path)
+    page, names = (Path(__file__).parents[3] / "docs/python.md").read_text(encoding="utf-8"), {}
+    # The last one runs a study of raw scans.
+    for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL)[:-1]:
+        exec(code, names)
+    assert names["result"].sizes["subject"] == (study.table["sex"] == "F").sum() and names["result"]["p_value"] < 0.05
+    assert names["chance"]["p_value"] > 0.05 and (tmp_path / "analysis.png").exists()
