@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,6 +10,11 @@ from neurocohort.pipeline.errors import CohortError, listed, nearest_hint
 
 if TYPE_CHECKING:
     import xarray as xr
+
+
+def check_is_dataset(given: object) -> None:
+    if not hasattr(given, "data_vars"):
+        raise CohortError(f"it was given a {type(given).__name__}; expected an xarray Dataset.")
 
 
 def variable(dataset: "xr.Dataset", name: str, *dims: Hashable) -> "xr.Variable":
@@ -25,17 +30,37 @@ def variable(dataset: "xr.Dataset", name: str, *dims: Hashable) -> "xr.Variable"
 
 
 def affine_of(dataset: "xr.Dataset") -> np.ndarray:
+    """Give the affine, unless there is a sign that the images were cropped or flipped and it was not."""
+    affine = np.zeros((4, 4))
     with suppress(KeyError, TypeError, ValueError):
         affine = np.array(dataset.attrs["affine"], dtype=float)
-        if affine.shape == (4, 4) and np.isfinite(affine).all() and np.linalg.det(affine[:3, :3]):
-            return affine
-    raise CohortError('images need `attrs["affine"]`; expected an invertible 4 x 4 matrix from voxel indices to mm.')
+    if not (affine.shape == (4, 4) and np.isfinite(affine).all() and np.linalg.det(affine[:3, :3])):
+        raise CohortError(
+            'images need `attrs["affine"]`; expected an invertible 4 x 4 matrix from voxel indices to mm.'
+        )
+    for axis, name in enumerate("xyz"):
+        if name not in dataset.dims:
+            raise CohortError(f"the Dataset has no dimension `{name}`; expected images along (x, y, z).")
+        index, world = np.arange(dataset.sizes[name]), np.abs(affine[:3, axis]).argmax()
+        along, mm = dataset[name].values, affine[world, axis] * index + affine[world, 3]
+        fits = along.dtype.kind in "iuf" and any(np.allclose(along, each, atol=0.01) for each in (index, mm))
+        if not fits or dataset.attrs.get("grid_shape", [len(index)] * 3)[axis] != len(index):
+            raise CohortError(
+                f'`{name}` does not fit `attrs["affine"]`; expected the whole axis in its order, counted in voxels '
+                "from 0 or in mm. To choose voxels, set `mask`, and do not crop or flip the images."
+            )
+    return affine
+
+
+def names_along(dataset: "xr.Dataset", dim: Hashable) -> list[Any]:
+    """Give a dimension's labels. Those of a stacked one are joined."""
+    return ["_".join(map(str, each)) if isinstance(each, tuple) else each for each in dataset[dim].values.tolist()]
 
 
 def gradients_of(dataset: "xr.Dataset", b0_threshold: float = 50) -> tuple[np.ndarray, np.ndarray]:
     """Give one scan's b-values and directions, both exactly 0 on a b0."""
     bval, bvec = variable(dataset, "bval", "gradient").values, variable(dataset, "bvec", "gradient", "axis").values
-    if not (np.isfinite(bval).all() and bval.min() >= 0 and bval.max() > b0_threshold):
+    if not (np.isfinite(bval).all() and bval.min() >= 0 and b0_threshold < bval.max() <= 100_000):
         raise CohortError(f"`bval` runs from {bval.min():g} to {bval.max():g}; expected s/mm², such as 0 and 1000.")
     weighted = bval > b0_threshold
     if bvec.shape[1] != 3 or not np.allclose(np.linalg.norm(bvec[weighted], axis=1), 1, atol=0.02):

@@ -1,7 +1,7 @@
 """What the sections of a study file and the functions' options have in common, and how mistakes are worded."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from typing import Annotated, Any, TypeVar
 
 from pydantic import (
@@ -130,4 +130,4 @@ def as_written(value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple | set | range):
         return list(map(as_written, value))
-    return value if value is None else str(value)
+    return value if value is None or isinstance(value, Sized) else str(value)

@@ -44,6 +44,7 @@ ANALYSES = {
     "asymmetry": {"kind": "asymmetry", **FITTING},
 }
 ANALYSES["table"]["permutations"], ANALYSES["native"]["permutations"] = 9, 2
+COMMAND = "-m", "neurocohort.jobs"
 MODELS = "scans", "table", "native"
 
 SURFACE = """
@@ -61,14 +62,6 @@ print(json.dumps({
     "cluster": {name: list(getattr(settings, name).model_fields)
                 for name in ("Local", "Running", "Batch", "Jobs", "Certificates")},
 }))
-"""
-PREDICT = """
-import sys
-from distributed import Client
-from neurocohort.jobs import predict
-with Client(processes=False, n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
-    for name in sys.argv[1:]:
-        predict(f"out/models/{name}.zarr", "new.tsv", client).to_dataframe().to_csv(f"{name}.csv")
 """
 
 
@@ -96,7 +89,7 @@ def release(tmp_path_factory):
 def study(release, tmp_path_factory):
     """A study with each kind of analysis and of model, which the release has run and predicted from."""
     folder = tmp_path_factory.mktemp("study")
-    release("-m", "neurocohort.jobs", "demo", folder, "--subjects=12", "--voxel-size=6", "--no-run")
+    release(*COMMAND, "demo", folder, "--subjects=12", "--voxel-size=6", "--no-run")
     people, heads = pd.read_csv(folder / "participants.tsv", sep="\t"), example_labels()
     for subject, labels in zip(people["participant_id"], heads["ventricles"], strict=True):
         save(folder / subject / "labels.nii.gz", labels, heads.attrs["affine"])
@@ -105,9 +98,12 @@ def study(release, tmp_path_factory):
     settings["inputs"]["tracts"] = {"kind": "table", "path": "tracts.csv"}
     settings["inputs"]["lv"] = {"kind": "labels", "path": "{id}/labels.nii.gz", "left": 4, "right": 43}
     (folder / "study.yaml").write_text(yaml.safe_dump(settings, sort_keys=False))
-    release("-m", "neurocohort.jobs", "run", "study.yaml", cwd=folder)
+    release(*COMMAND, "run", "study.yaml", cwd=folder)
     people[:2].to_csv(folder / "new.tsv", sep="\t", index=False)
-    release("-c", PREDICT, *MODELS, cwd=folder)
+    for name in MODELS:
+        release(
+            *COMMAND, "predict", f"out/models/{name}.zarr", "new.tsv", "-o", f"{name}.csv", "--workers=1", cwd=folder
+        )
     shutil.copytree(folder / "out", folder / "released")
     return folder
 
@@ -164,7 +160,7 @@ def test_its_stores_open_whole_and_its_cohort_can_be_analysed(study):
 @pytest.mark.parametrize("name", MODELS)
 def test_its_models_predict_as_they_did(study, client, name):
     today = predict(study / f"released/models/{name}.zarr", study / "new.tsv", client).to_dataframe()
-    released = pd.read_csv(study / f"{name}.csv", index_col=0)
+    released = pd.read_csv(study / f"{name}.csv", index_col=0)[today.columns]
     np.testing.assert_allclose(today.to_numpy(float), released.to_numpy(float), rtol=1e-5, atol=1e-8)
 
 
@@ -174,8 +170,8 @@ def stored_names(out):
         file.relative_to(out).as_posix() for folder in ("", "maps", "tables") for file in (out / folder).glob("[!.]*")
     }
     for store in [*out.glob("*.zarr"), *out.glob("[!.]*/*.zarr")]:
-        for group in xr.open_datatree(store, engine="zarr").subtree:
-            where = f"{store.relative_to(out)}{group.path}"
+        for path, group in xr.open_groups(store, engine="zarr").items():
+            where = f"{store.relative_to(out)}{path}"
             found |= {f"{where} {name}{each.dims}" for name, each in group.variables.items()}
             found |= {f"{where} attrs {name}" for name in group.attrs}
     for file in out.glob("tables/*.tsv"):

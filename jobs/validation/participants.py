@@ -1,7 +1,7 @@
 """Who is in a study: the participants table, read with the study file in hand."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -9,14 +9,15 @@ from typing import Self
 import numpy as np
 
 from neurocohort.jobs.config.study import Study
-from neurocohort.pipeline.analyses.design.labels import Labels
+from neurocohort.pipeline.analyses.design.labels import Labels, oddities
+from neurocohort.pipeline.errors import CohortError
 from neurocohort.pipeline.inference.terms import as_labels, coded_forms
 from neurocohort.storage.errors import InputError, Note, Problems, listed
 from neurocohort.storage.readers.feature_tables import other_spelling
 from neurocohort.storage.readers.tables import Table, fold, is_missing, is_number, read_table
 from neurocohort.storage.stores.variables import MOTION
 
-_FEW_SUBJECTS, _LARGE_FAMILY = 12, 8
+_LARGE_FAMILY = 8
 
 
 @dataclass(frozen=True)
@@ -112,9 +113,11 @@ def read_participants(study: Study, problems: Problems, *, numeric: Mapping[str,
                 f"If they are amounts, write `covariates: {{{name}: spline}}`."
             )
             notes.append(Note(str(table.path), text, "coded-covariate"))
-        with problems.gather(f"{table.path}: "):
-            odd = _oddities(name, as_labels(values) if is_label else values, ids)
+        try:
+            odd = oddities(name, as_labels(values) if is_label else values, ids)
             notes += [Note(str(table.path), text, "odd-covariate") for text in odd]
+        except CohortError as error:
+            problems.add(f"{table.path}: {error}")
     left_out = sorted(set(everyone) - set(ids))
     return Participants(ids, patient, site, person, family, covariates, forms, table, left_out, notes, bool(measured))
 
@@ -165,25 +168,6 @@ def _column(table: Table, name: str, ids: Sequence[str], as_number: bool | None)
     for cell, _ in Counter(cells).most_common():
         spelling.setdefault(same_label(cell), cell)
     return np.array([spelling[same_label(cell)] for cell in cells])
-
-
-def _oddities(name: str, values: np.ndarray, ids: Sequence[str]) -> Iterator[str]:
-    """Point out what looks like a typing error or a code for a missing value, such as -999."""
-    if len(ids) < _FEW_SUBJECTS:
-        return
-    if values.dtype.kind == "f":
-        low, high = np.quantile(values, [0.1, 0.9])
-        odd = (high > low) & (np.abs(values - np.median(values)) > 5 * (high - low))
-    else:
-        levels, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-        if len(levels) > len(ids) / 2:
-            raise InputError(
-                f"`{name}` holds {len(levels)} different labels ({listed(levels, 3)}). Should it be numbers?"
-            )
-        odd = counts[which] == 1
-    if odd.any():
-        who = listed(f"{ids[row]} ({values[row]})" for row in np.flatnonzero(odd).tolist())
-        yield f"`{name}` is unlike the rest for {who}."
 
 
 def _meant_as_numbers(cells: Sequence[str]) -> bool:

@@ -97,7 +97,8 @@ def _check(options: Options, validated: ValidatedStudy) -> list[str]:
         options = options.model_copy(update={"adjust": [name for name in options.adjust if name != MOTION]})
     try:
         check_measures(options, study.contents)
-        return check_subjects(options, participants, participants.rows_where(options.where), study.seed)
+        chosen = participants.select(participants.rows_where(options.where))
+        return check_subjects(options, chosen, participants.ids, study.seed)
     except CohortError as error:
         raise InputError(*error.args) from None
 

@@ -5,7 +5,7 @@ from typing import get_args
 import numpy as np
 import xarray as xr
 
-from neurocohort.pipeline.datasets import gradients_of, variable
+from neurocohort.pipeline.datasets import check_is_dataset, gradients_of, variable
 from neurocohort.pipeline.diffusion.design import design_matrix, tensor_volumes
 from neurocohort.pipeline.diffusion.tensor_fit import Method, TensorModel
 from neurocohort.pipeline.diffusion.tensor_shape import SCALARS, eigenvalues, principal_direction, scalar_measures
@@ -23,13 +23,14 @@ def tensor_measures(
 
     Takes ``dwi(x, y, z, gradient)``, ``mask(x, y, z)``, ``bval(gradient)`` and ``bvec(gradient, axis)``; the options
     are the keys of a `dwi` input. Gives ``fa``, ``md``, ``ad``, ``rd``, ``mode``, ``norm`` and the principal direction
-    ``v1``, all 0 outside the mask. Eigenvalues that noise made negative are raised to nearly zero, so FA stays within
-    0 and 1.
+    ``v1``, all 0 outside the mask, and NaN where the signal is. Eigenvalues that noise made negative are raised to
+    nearly zero, so FA stays within 0 and 1.
 
     >>> from neurocohort.pipeline.simulate.examples import example_scan
     >>> print(f"{tensor_measures(example_scan()).fa.mean():.2f}")
     0.80
     """
+    check_is_dataset(subject)
     if fit not in get_args(Method):
         raise CohortError(f"`fit` should be 'wls' or 'ols', not {fit!r}.")
     bval, bvec = gradients_of(subject, b0_threshold)
@@ -58,10 +59,12 @@ def _fit_chunk(
     fitted = np.empty((len(SCALARS) + 3, len(signal)), dtype=np.float32)
     for start in range(0, len(signal), _BLOCK_VOXELS):
         block = slice(start, start + _BLOCK_VOXELS)
-        tensor = model.fit(signal[block])
+        sound = np.isfinite(signal[block]).all(axis=1)
+        tensor = model.fit(signal[block] if sound.all() else np.where(sound[:, None], signal[block], 1))
         values = eigenvalues(tensor)
         fitted[:-3, block] = scalar_measures(np.maximum(values, floor))
         fitted[-3:, block] = principal_direction(tensor, values[0])
+        fitted[:, block][:, ~sound] = np.nan
     maps = np.zeros((len(fitted), *mask.shape), dtype=np.float32)
     for target, row in zip(maps, fitted, strict=True):
         target[mask] = row

@@ -136,11 +136,13 @@ def open_cohort(output: str | os.PathLike[str]) -> "xr.Dataset":
     """Open a study's measures in the common space lazily, and read its labels and mask, given its output folder."""
     from neurocohort.storage.stores.datasets import load_cohort_labels, open_store
 
-    store = Output(as_place(output)).cohort
+    store = Output(as_place(output, Path.cwd())).cohort
     labels = load_cohort_labels(store).variables
     # xarray's ``where`` cannot take NumPy's text of variable width.
     fixed = {name: each.copy(data=each.values.tolist()) for name, each in labels.items() if each.dtype.kind == "T"}
-    return open_store(store, lazy=True).assign({**labels, **fixed})
+    cohort = open_store(store, lazy=True).assign({**labels, **fixed})
+    # By this an analysis can tell that the images were cropped, and the affine no longer holds.
+    return cohort.assign_attrs(grid_shape=list(cohort["mask"].shape)) if "affine" in cohort.attrs else cohort
 
 
 def open_results(output: str | os.PathLike[str]) -> "xr.DataTree":

@@ -4,10 +4,13 @@ This one reads the Dataset, computes on the current Dask client or else on Dask'
 beyond the call. A study brings its own, which shows progress, reads the stores, and lets a stopped run go on.
 """
 
+import inspect
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
+from itertools import takewhile
 from typing import Any, NamedTuple, TypeVar
 
 import dask
@@ -145,7 +148,10 @@ class Backend:
         """Tell of progress."""
 
     def warn(self, text: str) -> None:
-        warnings.warn(text, stacklevel=2)
+        callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+        warnings.warn(
+            text, stacklevel=1 + sum(1 for _ in takewhile(lambda name: name.startswith("neurocohort."), callers))
+        )
 
     def finish(self, result: xr.Dataset) -> xr.Dataset:
         return result.compute(optimize_graph=False)

@@ -1,16 +1,17 @@
 """Reading a cohort's labels and contents off a Dataset, which may have been built by hand."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, get_args
 
 import numpy as np
 import xarray as xr
 
-from neurocohort.pipeline.analyses.design.labels import Labels
+from neurocohort.pipeline.analyses.design.labels import Labels, oddities
 from neurocohort.pipeline.analyses.design.measures import Contents
 from neurocohort.pipeline.analyses.options.base import Comparison, Options
 from neurocohort.pipeline.analyses.options.shapes import OfShapes
+from neurocohort.pipeline.datasets import names_along
 from neurocohort.pipeline.diffusion.fibres.options import FIBRE_MEASURES
 from neurocohort.pipeline.diffusion.tensor_shape import SCALARS
 from neurocohort.pipeline.errors import CohortError, listed, nearest_hint
@@ -53,49 +54,81 @@ def contents_of(cohort: xr.Dataset, options: Options) -> Contents:
             raise CohortError(f"the Dataset has no variable `{name}`; expected {expected}. {nearest_hint(name, known)}")
     if not known:
         found = listed(f"`{name}` ({listed(each.dims)})" for name, each in cohort.items() if each.ndim > 1)
-        raise CohortError(f"the Dataset has nothing to analyse; expected {expected}. It has: {found or 'labels'}.")
+        hint = f"It has {found}." if found else "`to_dataarray` joins variables along (subject) into a table."
+        raise CohortError(f"the Dataset has nothing to analyse; expected {expected}. {hint}")
     return contents
 
 
-def labels_of(cohort: xr.Dataset, options: Options) -> Labels:
+def ids_of(cohort: xr.Dataset) -> list[str]:
     if "subject" not in cohort.dims:
         raise CohortError(f"the Dataset is along ({listed(cohort.dims)}); expected a dimension `subject`.")
-    ids = list(map(str, cohort["subject"].values.tolist()))
+    ids = list(map(str, names_along(cohort, "subject")))
     if twice := [name for name, count in Counter(ids).items() if count > 1]:
         raise CohortError(f"`subject` has {listed(twice)} more than once; expected an id for each scan. See `person`.")
-    covariates, forms = _covariates(cohort, getattr(options, "adjust", []))
-    group, site, person = (_text(cohort, name) if name in cohort else None for name in ("group", "site", "person"))
-    if group is None and isinstance(options, Comparison) and not isinstance(options, OfShapes):
-        raise CohortError("the Dataset has no variable `group`; expected 'patient' or 'control' along (subject).")
-    if group is not None and (others := sorted(set(group) - {"patient", "control"})):
-        raise CohortError(f"`group` holds {listed(others)}; expected 'patient' or 'control'.")
+    return ids
+
+
+def labels_of(cohort: xr.Dataset, rows: np.ndarray, options: Options, warn: Callable[[str], None]) -> Labels:
+    """Give those of some rows. The other subjects' may be incomplete."""
+    study = study if isinstance(study := cohort.attrs.get("settings"), dict) else {}
+    for name in ("person", "family"):
+        if study.get(name) and name not in cohort and isinstance(options, Comparison):
+            raise CohortError(
+                f"`{name}` was dropped, so related scans would leak across splits; expected it to be kept."
+            )
+    own = cohort.drop_vars([name for name, each in cohort.items() if each.ndim > 1]).isel(subject=rows)
+    ids, group = ids_of(own), None
+    if isinstance(options, Comparison) and ("group" in cohort or not isinstance(options, OfShapes)):
+        if "group" not in cohort:
+            raise CohortError("the Dataset has no variable `group`; expected 'patient' or 'control' along (subject).")
+        if others := sorted(set(group := _text(cohort, "group", rows)) - {"patient", "control"}):
+            raise CohortError(f"`group` holds {listed(others)}; expected 'patient' or 'control'.")
+    elif "group" in own and set(_values(own, "group")) <= {"patient", "control"}:
+        group = _values(own, "group")
+    site, person = (_text(cohort, name, rows) if name in cohort else None for name in ("site", "person"))
+    covariates, forms = _covariates(cohort, rows, study, getattr(options, "adjust", []), warn)
     persons, family = np.array(ids) if person is None else person, None
-    if "family" in cohort and cohort["family"].ndim == 1 and "family" not in covariates:
-        alone = _missing(cohort, "family")
-        family = np.where(alone, np.char.add("Only ", persons), as_labels(_values(cohort, "family")))
+    if "family" in own and "family" not in study.get("covariates", ()):
+        family = np.where(_missing(own, "family"), np.char.add("Only ", persons), as_labels(_values(own, "family")))
     for name, values in (("group", group), ("family", family)):
         if values is not None and len(set(zip(persons, values, strict=True))) > len(set(persons)):
             raise CohortError(f"`{name}` differs between the scans of one `person`; expected one value for each.")
     return Labels(ids, None if group is None else group == "patient", site, person, family, covariates, forms)
 
 
-def _covariates(cohort: xr.Dataset, adjust: list[str] | None) -> tuple[dict[str, np.ndarray], dict[str, Form]]:
+def _covariates(
+    cohort: xr.Dataset, rows: np.ndarray, study: dict[str, Any], adjust: list[str] | None, warn: Callable[[str], None]
+) -> tuple[dict[str, np.ndarray], dict[str, Form]]:
     """Take those of ``attrs["covariates"]``, or those of the study behind the cohort, or else all other labels."""
     others = [
         name for name, each in cohort.variables.items() if each.dims == ("subject",) and name not in _NO_COVARIATES
     ]
-    stated = cohort.attrs.get("covariates", cohort.attrs.get("settings", {}).get("covariates", others))
-    stated = [stated] if isinstance(stated, str) else stated
+    stated = cohort.attrs.get("covariates", study.get("covariates", others)) or []
+    stated, ids = [stated] if isinstance(stated, str) else stated, np.array(ids_of(cohort))
+    expected = [SITE, *stated] if study.get("site") else stated
+    if adjust is None and "covariates" not in cohort.attrs and (gone := [n for n in expected if n not in cohort]):
+        warn(f"the study behind this cohort adjusts for {listed(gone)}, which the Dataset no longer has.")
     names = [name for name in stated if name in cohort or "covariates" in cohort.attrs]
-    # One that is not adjusted for only serves as a control, and need not be complete.
-    names = [name for name in names if adjust is None or name in adjust or not _missing(cohort, name).any()]
-    names += [name for name in adjust or () if name != SITE or name not in cohort]
-    covariates, forms = {name: _complete(cohort, name) for name in names}, stated if isinstance(stated, dict) else {}
-    for name, values in covariates.items():
+    covariates, forms = {}, dict(stated) if isinstance(stated, dict) else {}
+    for name in dict.fromkeys([*names, *(name for name in adjust or () if name != SITE or name not in cohort)]):
+        try:
+            values, known = _complete(cohort, name, rows), ~_missing(cohort, name)
+            forms = coded_forms({name: (whole := _values(cohort, name)[known])}) | forms
+            odd = list(
+                oddities(name, as_labels(whole) if forms.get(name) == "categorical" else whole, ids[known].tolist())
+            )
+        except CohortError:
+            # One that is not adjusted for would only have served as a control.
+            if adjust is None or name in adjust:
+                raise
+            continue
         allowed = get_args(Form) if values.dtype.kind == "f" else ("categorical",)
         if forms.get(name, allowed[0]) not in allowed:
             raise CohortError(f'`attrs["covariates"]` makes `{name}` {forms[name]!r}; expected {listed(allowed)}.')
-    return covariates, coded_forms(covariates) | forms
+        covariates[name] = values
+        for text in odd:
+            warn(text)
+    return covariates, forms
 
 
 def rows_where(cohort: xr.Dataset, where: Mapping[str, list[str]]) -> np.ndarray:
@@ -127,12 +160,14 @@ def _missing(cohort: xr.Dataset, name: str) -> np.ndarray:
     return cohort[name].isnull().values | (~np.isfinite(values) if values.dtype.kind == "f" else values == "")
 
 
-def _complete(cohort: xr.Dataset, name: str) -> np.ndarray:
-    if (missing := _missing(cohort, name)).any():
-        who = listed(cohort["subject"].values[missing])
+def _complete(cohort: xr.Dataset, name: str, rows: np.ndarray) -> np.ndarray:
+    if (missing := _missing(cohort, name)[rows]).any():
+        who = listed(cohort["subject"].values[rows[missing]])
         raise CohortError(f"`{name}` is missing for {who}; expected a value for each subject. Drop them, or drop it.")
-    return _values(cohort, name)
+    return _values(cohort, name)[rows]
 
 
-def _text(cohort: xr.Dataset, name: str) -> np.ndarray:
-    return as_labels(_complete(cohort, name))
+def _text(cohort: xr.Dataset, name: str, rows: np.ndarray) -> np.ndarray:
+    values = _complete(cohort, name, rows)
+    # Long ids would merge as floats.
+    return cohort[name].values[rows].astype(str) if cohort[name].dtype.kind in "iu" else as_labels(values)

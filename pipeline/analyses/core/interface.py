@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, get_args
 from pydantic import ValidationError
 
 from neurocohort.pipeline.analyses.options.base import Options
+from neurocohort.pipeline.datasets import check_is_dataset
 from neurocohort.pipeline.errors import CohortError, DataError
 from neurocohort.pipeline.settings import as_written, explain
 
@@ -35,13 +36,10 @@ def analysis(
     def decorate(body: Callable[..., "xr.Dataset"]) -> Callable[..., "xr.Dataset"]:
         @wraps(body, assigned=("__module__", "__name__", "__qualname__"))
         def function(cohort: "xr.Dataset", *, seed: int = 0, _backend: Any = None, **given: Any) -> "xr.Dataset":
-            import xarray as xr
-
             from neurocohort.pipeline.analyses.core.backend import Backend
             from neurocohort.pipeline.analyses.core.sample import Sample
 
-            if not isinstance(cohort, xr.Dataset):
-                raise CohortError(f"the cohort is a {type(cohort).__name__}; expected an xarray Dataset.")
+            check_is_dataset(cohort)
             if not (isinstance(seed, Integral) and 0 <= int(seed) < 2**63):
                 raise CohortError(f"`seed` should be a whole number from 0, not {seed!r}.")
             backend, data = _backend or Backend(), {"kind": defaults.kind} | as_written(given)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed, delayed
 
-from neurocohort.pipeline.analyses.core.dataset import SPACE, sides_of
+from neurocohort.pipeline.analyses.core.dataset import SPACE, ids_of, sides_of
 from neurocohort.pipeline.datasets import affine_of, gradients_of, variable
 from neurocohort.pipeline.diffusion.harmonics import Harmonics
 from neurocohort.pipeline.diffusion.tensor import as_dataset, tensor_measures
@@ -35,7 +35,7 @@ class Outline(NamedTuple):
 
 def natives_in(cohort: xr.Dataset, names: Sequence[str], rows: np.ndarray) -> dict[str, Native]:
     """Give the named maps, and the diffusion scan if that has to give any."""
-    found, affine = {}, affine_of(cohort)
+    found, affine, ids = {}, affine_of(cohort), ids_of(cohort)
     for row in rows:
         own = cohort.isel(subject=row)
         arrays = {name: variable(own, name, *SPACE).data for name in names if name in own}
@@ -45,7 +45,7 @@ def natives_in(cohort: xr.Dataset, names: Sequence[str], rows: np.ndarray) -> di
                 "dwi": variable(own, "dwi", *SPACE, "gradient").data,
                 "mask": variable(own, "mask", *SPACE).data > 0,
             }
-        found[str(own["subject"].item())] = Native(delayed(partial)(_reader, arrays, affine), str(row))
+        found[ids[row]] = Native(delayed(partial)(_reader, arrays, affine), str(row))
     return found
 
 

@@ -10,14 +10,13 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.pipeline.analyses.core.backend import Backend, slabs_of
-from neurocohort.pipeline.analyses.core.dataset import SPACE, labels_of, rows_where
+from neurocohort.pipeline.analyses.core.dataset import SPACE, ids_of, labels_of, rows_where
 from neurocohort.pipeline.analyses.core.sizes import block_width
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects
-from neurocohort.pipeline.analyses.design.labels import Labels
 from neurocohort.pipeline.analyses.design.measures import check_measures, settled
 from neurocohort.pipeline.analyses.options.base import FA_ABOVE, Comparison, Options
-from neurocohort.pipeline.datasets import affine_of, variable
+from neurocohort.pipeline.datasets import affine_of, names_along, variable
 from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.spatial.masks import mean_above, unmasked, varying, without_gaps
@@ -26,14 +25,16 @@ from neurocohort.pipeline.spatial.masks import mean_above, unmasked, varying, wi
 class Sample:
     def __init__(self, cohort: xr.Dataset, options: Options, seed: int, backend: Backend) -> None:
         self.cohort, self.seed, self.backend = cohort, seed, backend
-        self.everyone: Labels = labels_of(cohort, options)
+        self.everyone, self.rows = ids_of(cohort), rows_where(cohort, options.where)
+        # A study has told of its labels already.
+        self.labels = labels_of(cohort, self.rows, options, (lambda _: None) if backend.is_checked else backend.warn)
         self.contents = backend.contents(cohort, options)
-        self.options, self.rows = settled(options, self.contents), rows_where(cohort, options.where)
-        self.labels, self.measures = self.everyone.select(self.rows), self.options.measures
+        self.options = settled(options, self.contents)
+        self.measures = self.options.measures
         self._means: dict[str, Any] = {}
         if not backend.is_checked:
             check_measures(self.options, self.contents)
-            for text in check_subjects(self.options, self.everyone, self.rows, seed):
+            for text in check_subjects(self.options, self.labels, self.everyone, seed):
                 backend.warn(text)
         self.of_images = self.measures[0] in self.contents.images
 
@@ -55,7 +56,7 @@ class Sample:
         images = {name: slabs_of(self.cohort, name) for name in self.contents.images}
         wanted = mean_above(images["fa"], FA_ABOVE) if "fa" in images else varying(list(images.values()))
         rule = f"the mean of `fa` is nowhere above {FA_ABOVE:g}" if "fa" in images else "no voxel varies"
-        return without_gaps(wanted, list(images.values()), self.everyone.ids, self.backend.warn, empty=rule)
+        return without_gaps(wanted, list(images.values()), self.everyone, self.backend.warn, empty=rule)
 
     def features(self, measures: Sequence[str] | None = None) -> list[Features]:
         """Give the analysis's measures, or others, each as (subject, feature)."""
@@ -84,9 +85,8 @@ class Sample:
 
     def labelled(self) -> xr.Dataset:
         """Give a dataset with the subjects, measures and groups that every result has."""
-        result = xr.Dataset(
-            coords={"subject": self.cohort["subject"].values[self.rows].tolist(), "measure": self.measures}
-        )
+        ids = names_along(self.cohort, "subject")
+        result = xr.Dataset(coords={"subject": [ids[row] for row in self.rows], "measure": self.measures})
         if self.labels.patient is not None:
             result["group"] = "subject", np.where(self.labels.patient, "patient", "control")
         return result
@@ -97,11 +97,14 @@ class Sample:
         if self.of_images:
             background = np.asarray(self._means[self.measures[0]], dtype=np.float32)
             result = result.assign(mask=(SPACE, self.mask), background=(SPACE, background))
+            result = result.assign_coords(
+                {dim: self.cohort[dim].variable for dim in SPACE if dim in self.cohort.coords}
+            )
             return result.assign_attrs(affine=affine_of(self.cohort).tolist())
         names = [
             f"{measure}:{name}" if len(self.measures) > 1 else name
             for measure in self.measures
-            for name in self.cohort[self._columns(measure)].values.tolist()
+            for name in names_along(self.cohort, self._columns(measure))
         ]
         return result.assign_coords(feature=names)
 

@@ -1,6 +1,6 @@
 """Rejecting, before any work, an analysis that cannot be estimated."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,12 +17,12 @@ from neurocohort.pipeline.inference.terms import SITE
 _SMALL_GROUP, _FEW_PERMUTATIONS = 10, 50
 
 
-def check_subjects(options: Options, everyone: Labels, rows: np.ndarray, seed: int) -> list[str]:
-    """Raise what cannot be estimated from these rows, and give warnings."""
-    labels, warnings = everyone.select(rows), []
-    if isinstance(options, OfShapes) and options.template and options.template not in everyone.ids:
-        raise CohortError(f"`template` is no subject's id. {nearest_hint(options.template, everyone.ids)}")
-    if len(rows) < 2:
+def check_subjects(options: Options, labels: Labels, everyone: Sequence[str], seed: int) -> list[str]:
+    """Raise what cannot be estimated from these subjects, and give warnings."""
+    warnings = []
+    if isinstance(options, OfShapes) and options.template and options.template not in everyone:
+        raise CohortError(f"`template` is no subject's id. {nearest_hint(options.template, everyone)}")
+    if len(labels.ids) < 2:
         raise CohortError("it has fewer than two subjects.")
     if isinstance(options, OfShapes) and labels.patient is None:
         warnings.append("the study has no `group`, so no groups are compared.")

@@ -38,8 +38,8 @@ AnySplits = Annotated[
 DecisionThreshold = Annotated[
     Literal["auto", "midpoint", "out_of_fold"],
     Field(
-        description="The papers' `midpoint`, or `out_of_fold`, which treats unequal groups alike. `auto` takes the "
-        "first if the groups are of like size, also at each site."
+        description="`midpoint`, between the groups' training means; or `out_of_fold`, which treats unequal groups "
+        "alike. `auto` takes the first if the groups are of like size, also at each site."
     ),
 ]
 Permutations = Annotated[int, Field(ge=0, le=100_000, description="0 skips the tests")]
@@ -67,8 +67,8 @@ class Options(Settings):
     takes: ClassVar[Takes] = "features"
 
     kind: str
-    measures: OneOrMore[Text] = Field([], description="All images, or all tables; by default `fa`, or the first")
-    where: MayBeEmpty[dict[Text, OneOrMore[Text]]] = Field({}, description="A subgroup: `{sex: F, scanner: [A, B]}`")
+    measures: OneOrMore[Text] = Field([], description="Names of images, or of tables; by default `fa`, or the first")
+    where: MayBeEmpty[dict[Text, OneOrMore[Text]]] = Field({}, description="A subgroup: `{sex: F, site: [A, B]}`")
 
     @property
     def is_native(self) -> bool:

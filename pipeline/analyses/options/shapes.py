@@ -23,9 +23,7 @@ class OfShapes(Comparison):
 
     takes: ClassVar[Takes] = "structure"
 
-    measures: OneOrMore[Text] = Field(
-        [], description="One of `labels`, `ventricles` or `landmarks`; by default the first"
-    )
+    measures: OneOrMore[Text] = Field([], description="The name of a label map or of landmarks; by default the first")
     # A collapsed temporal horn can leave a gap of over 40 mm.
     join_within: float = Field(
         50,
@@ -34,9 +32,7 @@ class OfShapes(Comparison):
         description="Fitting: the widest gap between pieces that is bridged, mm; 0 keeps the largest piece alone",
     )
     matching: Literal["assignment", "closest"] = Field("assignment", description="Fitting: `assignment` or `closest`")
-    refine: bool = Field(
-        True, description="Fitting: `false` projects the warped template along its normals, as the thesis does"
-    )
+    refine: bool = Field(True, description="Fitting: `false` projects the warped template along its normals")
     vertices: int = Field(1300, ge=100, le=5000, description="Fitting: of the template")
     template: Text | None = Field(
         None, description="Fitting: the id of the subject to start from; by default a typical one"
@@ -69,5 +65,5 @@ class Asymmetry(OfShapes):
 
     kind: Literal["asymmetry"]
     shrinkage: Annotated[Literal["auto"] | Annotated[float, Field(ge=0, le=1)], expecting("auto, or 0 to 1")] = Field(
-        "auto", description="Of the paired covariance: `auto`, or from 0 (the thesis) to 1"
+        "auto", description="Of the paired covariance: `auto`, or from 0 (none) to 1"
     )

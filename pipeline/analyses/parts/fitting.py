@@ -72,7 +72,7 @@ class Fitted(NamedTuple):
 
 
 def fit_all(sample: Sample, options: OfShapes) -> Fitted:
-    measure, ids = sample.measures[0], sample.everyone.ids
+    measure, ids = sample.measures[0], sample.everyone
     cache = sample.backend.shared("shapes", lambda each: each.model_dump(include={"measures", *FITTING}))
     kept = cache.within("structures")
     everyone = {

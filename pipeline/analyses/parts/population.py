@@ -10,7 +10,7 @@ from dask.delayed import Delayed, delayed
 from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.options.shapes import OfShapes
 from neurocohort.pipeline.analyses.parts.fitting import Fitted, Labelled, fit_all, load_points
-from neurocohort.pipeline.datasets import variable
+from neurocohort.pipeline.datasets import names_along, variable
 from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.morphometry.brain import semi_axes
 from neurocohort.pipeline.morphometry.correspondence import Accuracy
@@ -62,10 +62,14 @@ def gather_population(sample: Sample, options: OfShapes) -> Population:
     if not sample.contents.structures[name]:
         along = next(dim for dim in sample.cohort[name].dims if dim not in ("subject", "axis"))
         own = variable(sample.cohort, name, "subject", along, "axis").values[sample.rows, None].astype(float)
-        if own.shape[2] < 3 or own.shape[3] not in (2, 3) or not (np.ptp(own, axis=2).sum(axis=-1) > 0).all():
-            raise CohortError(f"`{name}` is no set of shapes; expected 3 landmarks or more in 2 or 3 axes, none NaN.")
+        if own.shape[2] < 3 or own.shape[3] not in (2, 3):
+            raise CohortError(
+                f"`{name}` has {own.shape[2]} landmarks in {own.shape[3]} axes; expected 3 or more, in 2 or 3."
+            )
+        if who := listed(np.array(sample.labels.ids)[~(np.ptp(own, axis=2).sum(axis=(1, 2)) > 0)]):
+            raise CohortError(f"`{name}` is NaN, or all at one place, for {who}; expected a place for each landmark.")
         result = result.assign_coords(
-            side=["single"], vertex=sample.cohort[along].values.tolist(), axis=list("xyz"[: own.shape[-1]])
+            side=["single"], vertex=names_along(sample.cohort, along), axis=list("xyz"[: own.shape[-1]])
         )
         result["centroid_size"] = ("subject", "side"), centroid_size(own)
         points, lazy, structures, brains = da.from_array(own, chunks=-1), delayed(own), [], None

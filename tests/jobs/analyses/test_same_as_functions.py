@@ -119,12 +119,17 @@ def test_diffusion_scans(tmp_path, cli):
 def test_a_study_can_be_a_dict(tmp_path, client, monkeypatch):
     study = table_study(tmp_path)
     run(study.file, client)
+    monkeypatch.chdir(study.out)
+    cohort = open_cohort(".")
     monkeypatch.chdir(tmp_path)
+    np.testing.assert_allclose(cohort["profile"], study.values)
     settings = study.settings | {"output": tmp_path / "other", "seed": np.int64(0), "exclude": ()}
     run(settings, client)
     assert_same_results(tmp_path / "other", study.out)
     with pytest.raises(InputError, match="`sight`: unknown key"):
         run(settings | {"sight": "scanner"}, client)
+    with pytest.raises(InputError, match="`participants`: should be a valid string"):
+        run(settings | {"participants": study.table}, client)
 
 
 @pytest.mark.slow

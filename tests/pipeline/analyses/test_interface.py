@@ -67,6 +67,41 @@ def test_covariates_are_all_other_labels_unless_they_are_stated(cohort):
     assert pipeline.classify(cohort, adjust="site", **QUICK).attrs["adjusted_for"] == ["site"]
 
 
+def test_what_is_not_used_may_be_untidy(cohort):
+    tidy = pipeline.classify(cohort, where={"sex": "F"}, adjust=["site", "age"], **QUICK)
+    men = cohort["sex"] == "M"
+    cohort = cohort.assign(age=cohort["age"].where(~men), group=cohort["group"].where(~men, "bipolar"))
+    cohort["day"] = cohort["age"].fillna(0).astype("M8[s]")
+    xr.testing.assert_allclose(pipeline.classify(cohort, where={"sex": "F"}, adjust=["site", "age"], **QUICK), tidy)
+    assert "group" not in pipeline.pca(cohort)
+
+
+def test_a_dropped_covariate_and_a_code_for_missing_are_warned_of_at_the_callers_line(cohort):
+    cohort["age"][3] = -999
+    with pytest.warns(UserWarning) as told:
+        pipeline.classify(cohort.assign_attrs(settings={"covariates": ["age", "motion"]}), **QUICK)
+    assert "adjusts for motion" in str(told[0].message) and "s3 (-999.0)" in str(told[1].message)
+    assert told[0].filename == __file__
+
+
+def test_stacked_dimensions_and_coordinates_in_mm(cohort):
+    placed = pipeline.pca(cohort.assign_coords(x=2.0 * np.arange(10)), components=2)
+    np.testing.assert_array_equal(placed["loading"].sel(x=6), placed["loading"].isel(x=3))
+    values = np.random.default_rng(0).normal(size=(12, 2, 3, 4))
+    visits = xr.Dataset(
+        {"fa": (("person", "visit", "tract", "node"), values), "group": ("person", cohort["group"].data[:12])}
+    )
+    stacked = visits.stack(subject=["person", "visit"], fa_feature=["tract", "node"])
+    result = pipeline.classify(stacked, adjust=[], **QUICK)
+    assert (result.attrs["persons"], result["subject"][3], result["feature"][5]) == (12, "1_1", "1_1")
+
+
+def test_one_subjects_landmarks_are_named(cohort):
+    points = xr.DataArray(np.random.default_rng(0).normal(size=(24, 4, 2)), dims=("subject", "landmark", "axis"))
+    with pytest.raises(pipeline.DataError, match="`corners` is NaN, or all at one place, for s3"):
+        pipeline.shape(cohort.assign(corners=points.where(cohort["subject"] != "s3")))
+
+
 def spoiled(values):
     return values.where(values["subject"] != "s3")
 
@@ -92,6 +127,10 @@ def spoiled(values):
         (lambda c: c.assign(mask=c["fa"].max("subject") > 9), {}, "`mask` is empty"),
         (lambda c: c.assign(mask=c["fa"].max("subject"), fa=spoiled(c["fa"])), {}, "`fa` is NaN.*`mask` for s3"),
         (lambda c: c.assign(fa=spoiled(c["fa"][:, :, 0, 0])), {}, "`fa` is infinite, or NaN throughout, for s3"),
+        (lambda c: c.assign(age=c["age"].astype(str)), {}, r"`age` holds \d+ different labels.*Should it be numbers"),
+        (lambda c: c.assign_attrs(settings={"person": "who"}), {}, "`person` was dropped"),
+        (lambda c: c.assign_coords(x=2.0 * np.arange(10)).sortby("x", ascending=False), {}, "`x` does not fit"),
+        (lambda c: c.assign_attrs(grid_shape=[10, 10, 8]).isel(y=slice(2, None)), {}, "`y` does not fit"),
         (lambda c: c, {"measures": "FA"}, "no variable `FA`.*Did you mean `fa`"),
         (lambda c: c, {"adjust": "aeg"}, "no variable `aeg`.*Did you mean `age`"),
         (lambda c: c, {"where": {"sex": "W"}}, "no subject has W in `sex`. It holds F, M"),
@@ -114,12 +153,20 @@ def test_a_malformed_dataset_or_option_is_named(cohort, change, options, message
             r"`bval` is float64 along \(volume\); expected numbers along \(gradient",
         ),
         (lambda s: s.assign(bval=s["bval"] / 1000), "`bval` runs from 0 to 1; expected s/mm²"),
+        (lambda s: s["dwi"], "DataArray; expected an xarray Dataset"),
         (lambda s: s.assign(bvec=2 * s["bvec"]), "`bvec`.*unit length"),
     ],
 )
 def test_a_malformed_scan_is_named(change, message):
     with pytest.raises(pipeline.DataError, match=message):
         pipeline.tensor_measures(change(example_scan()))
+
+
+def test_a_voxel_whose_signal_is_nan_is_nan_and_spoils_no_other():
+    scan = example_scan()
+    scan["dwi"][0, 0, 0, 3] = np.nan
+    fa = pipeline.tensor_measures(scan)["fa"].values.ravel()
+    assert np.isnan(fa[0]) and fa[1:] == pytest.approx(0.799, abs=1e-3)
 
 
 def test_a_scanners_b0_counts_as_one():
