@@ -141,19 +141,11 @@ def _leftovers(study: Study, jobs: Mapping[str, Job]) -> Iterator[Note]:
     """Name the stored results that this study file would not give."""
     for name in study.out.result_names():
         if name not in jobs:
-            yield Note(
-                f"result `{name}`",
-                "no longer in the study file. Its files are left as they were.",
-                "leftover-result",
-                "warning",
-            )
+            text = "no longer in the study file. Its files are left as they were."
+            yield Note(f"result `{name}`", text, "leftover-result", "warning")
         elif read_attrs(study.out.result(name)).get("key") != jobs[name].key:
-            yield Note(
-                f"result `{name}`",
-                "out of date, with its model, maps and tables. Run it again.",
-                "stale-result",
-                "warning",
-            )
+            text = "out of date, with its model, maps and tables. Run it again."
+            yield Note(f"result `{name}`", text, "stale-result", "warning")
     maps = names_in(study.out.maps)
     for name, job in jobs.items():
         if read_attrs(model := study.out.model(name)) and not job.outputs.save_model:
@@ -163,6 +155,5 @@ def _leftovers(study: Study, jobs: Mapping[str, Job]) -> Iterator[Note]:
         for measure in sorted(set(study.image_measures) - set(job.options.measures)):
             longer = tuple(f"{name}_{other}_" for other in study.image_measures if other.startswith(f"{measure}_"))
             if any(file.startswith(f"{name}_{measure}_") and not file.startswith(others + longer) for file in maps):
-                yield Note(
-                    f"maps/{name}_{measure}_*", "out of date: the analysis no longer takes that measure.", "stale-maps"
-                )
+                text = "out of date: the analysis no longer takes that measure."
+                yield Note(f"maps/{name}_{measure}_*", text, "stale-maps")

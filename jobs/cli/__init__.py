@@ -19,10 +19,8 @@ app = typer.Typer(
 )
 
 
-for _command in (
-    *(demo.demo, init.init, check.check, run.run, detached.submit, detached.status, detached.cancel),
-    *(predict.predict, report.report, fuse.fuse, segment.segment, track.track),
-):
+_OF_STUDIES = demo.demo, init.init, check.check, run.run, detached.submit, detached.status, detached.cancel
+for _command in (*_OF_STUDIES, predict.predict, report.report, fuse.fuse, segment.segment, track.track):
     app.command()(_command)
 
 

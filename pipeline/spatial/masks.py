@@ -8,6 +8,9 @@ import numpy as np
 
 from neurocohort.pipeline.errors import CohortError, listed
 
+# The share of a derived mask that one subject's missing values may cost everyone.
+_MOST_LOST = 0.1
+
 
 def mean_above(measure: da.Array, threshold: float) -> da.Array:
     """Pick the voxels of (subject, x, y, z) whose mean is above a threshold. NaN counts as background, 0."""
@@ -63,9 +66,9 @@ def without_gaps(
     note: Callable[[str], None],
     *,
     empty: str,
-    most_lost: float = 0.1,
+    is_exact: bool = False,
 ) -> np.ndarray:
-    """Leave out the voxels that are NaN in anyone. No one subject may cost more than ``most_lost`` of them.
+    """Leave out the voxels that are NaN in anyone. No one subject may cost many, or any if the mask ``is_exact``.
 
     ``empty`` says why there would be no voxel at all.
     """
@@ -74,7 +77,7 @@ def without_gaps(
     mask, size, lost = voxels & ~spoiled, voxels.sum(), np.zeros(len(missing), dtype=int)
     if mask.sum() < size:
         lost = (missing & da.from_array(voxels, chunks=missing.chunks[1:])).sum(axis=(1, 2, 3)).compute()
-    if (worst := np.flatnonzero(lost > most_lost * size)).size:
+    if (worst := np.flatnonzero(lost > (0 if is_exact else _MOST_LOST * size))).size:
         problems = (f"{ids[row]}: {lost[row]} voxels inside the mask are NaN." for row in worst.tolist())
         raise CohortError(*problems, "Fix these subjects' maps, `exclude` the subjects, or narrow the `mask`.")
     if lost.any():

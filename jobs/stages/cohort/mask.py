@@ -1,6 +1,5 @@
 """The cohort's mask, by the study's rule."""
 
-from functools import partial
 from pathlib import Path
 
 import dask.array as da
@@ -32,12 +31,13 @@ def cohort_mask(validated: ValidatedStudy, store: Place, grid: Grid, notes: list
     else:
         wanted = mean_above(measures[rule.measure], rule.above)
         empty = f"the mean of `{rule.measure}` is nowhere above {rule.above:g}"
-    whole = partial(without_gaps, most_lost=0) if rule and rule.path else without_gaps
+
+    def note(text: str) -> None:
+        notes.append(Note("mask", text, "mask"))
+
     try:
-        ids = validated.participants.ids
-        return whole(
-            wanted, list(measures.values()), ids, lambda text: notes.append(Note("mask", text, "mask")), empty=empty
-        )
+        ids, is_exact = validated.participants.ids, bool(rule and rule.path)
+        return without_gaps(wanted, list(measures.values()), ids, note, empty=empty, is_exact=is_exact)
     except CohortError as error:
         raise InputError(*error.args) from None
 

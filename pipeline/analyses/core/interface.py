@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # Each variable's dimensions and meaning. `features` stands for measure, x, y, z with images, and feature with tables.
 Variables = Mapping[str, tuple[str, str]]
+Function = Callable[..., "xr.Dataset"]
 
 _OF_ALL = {"group": ("subject", "`patient` or `control`")}
 _OF_IMAGES = {
@@ -26,14 +27,12 @@ _OF_IMAGES = {
 }
 
 
-def analysis(
-    model: type[Options], variables: Variables
-) -> Callable[[Callable[..., "xr.Dataset"]], Callable[..., "xr.Dataset"]]:
+def analysis(model: type[Options], variables: Variables) -> Callable[[Function], Function]:
     """Decorate ``body(sample, options)``, whose result holds some of these ``variables``."""
     defaults = model.model_validate({"kind": get_args(model.model_fields["kind"].annotation)[0]})
     variables = {**variables, **_OF_ALL, **({} if defaults.is_native else _OF_IMAGES)}
 
-    def decorate(body: Callable[..., "xr.Dataset"]) -> Callable[..., "xr.Dataset"]:
+    def decorate(body: Function) -> Function:
         @wraps(body, assigned=("__module__", "__name__", "__qualname__"))
         def function(cohort: "xr.Dataset", *, seed: int = 0, _backend: Any = None, **given: Any) -> "xr.Dataset":
             from neurocohort.pipeline.analyses.core.backend import Backend
@@ -44,26 +43,23 @@ def analysis(
                 raise CohortError(f"`seed` should be a whole number from 0, not {seed!r}.")
             backend, data = _backend or Backend(), {"kind": defaults.kind} | as_written(given)
             try:
-                with backend.running():
-                    sample = Sample(cohort, model.model_validate(data), int(seed), backend)
-                    result = backend.finish(described(body(sample, sample.options), variables))
+                options = model.model_validate(data)
             except ValidationError as error:
                 raise CohortError(*explain(error, data)) from None
+            try:
+                with backend.running():
+                    sample = Sample(cohort, options, int(seed), backend)
+                    result = backend.finish(described(body(sample, sample.options), variables))
             except DataError as error:
                 raise error if isinstance(error, CohortError) else CohortError(f"it {error}") from None
-            return result.assign_attrs(
-                kind=defaults.kind, settings=sample.options.model_dump(mode="json"), seed=sample.seed
-            )
+            settings = sample.options.model_dump(mode="json")
+            return result.assign_attrs(kind=defaults.kind, settings=settings, seed=sample.seed)
 
         keywords = defaults.model_dump(exclude={"kind"}) | {"seed": 0}
-        helps = {name: field.description for name, field in model.model_fields.items()} | {
-            "seed": "Decides every random draw"
-        }
         parameters = [Parameter(name, Parameter.KEYWORD_ONLY, default=value) for name, value in keywords.items()]
         signature = Signature([Parameter("cohort", Parameter.POSITIONAL_OR_KEYWORD), *parameters])
-        function.__doc__ = "\n".join(
-            [cleandoc(body.__doc__ or ""), "", *(f"- `{name}`: {helps[name]}" for name in keywords)]
-        )
+        helps = [f"- `{name}`: {field.description}" for name, field in model.model_fields.items() if name != "kind"]
+        function.__doc__ = "\n".join([cleandoc(body.__doc__ or ""), "", *helps, "- `seed`: Decides every random draw"])
         vars(function).update(__signature__=signature, variables=variables)
         return function
 

@@ -26,10 +26,7 @@ class OfShapes(Comparison):
     measures: OneOrMore[Text] = Field([], description="The name of a label map or of landmarks; by default the first")
     # A collapsed temporal horn can leave a gap of over 40 mm.
     join_within: float = Field(
-        50,
-        ge=0,
-        le=1000,
-        description="Fitting: the widest gap between pieces that is bridged, mm; 0 keeps the largest piece alone",
+        50, ge=0, le=1000, description="Fitting: the widest gap to bridge, mm; 0 keeps the largest piece alone"
     )
     matching: Literal["assignment", "closest"] = Field("assignment", description="Fitting: `assignment` or `closest`")
     refine: bool = Field(True, description="Fitting: `false` projects the warped template along its normals")
@@ -41,8 +38,7 @@ class OfShapes(Comparison):
     brain_size: bool = Field(True, description="Scale each structure by its brain's ellipsoid")
     size: Literal["remove", "keep"] = Field("remove", description="`remove` or `keep`")
     weighted: bool | None = Field(
-        None,
-        description="Let steady points count more in the alignment; by default for surfaces, and not for landmarks",
+        None, description="Let steady points count more in the alignment; by default only for surfaces"
     )
     variance: float = Field(0.95, gt=0, le=1, description="The share that the modes hold")
     permutations: Permutations = 1000
@@ -52,10 +48,7 @@ class Shape(OfShapes):
     kind: Literal["shape"]
     components: Annotated[
         Literal["variance", "auto"] | Annotated[int, Field(ge=1)], expecting("variance, auto or a whole number from 1")
-    ] = Field(
-        "variance",
-        description="The modes that Fisher's direction uses: those that hold `variance`, a number, or `auto`",
-    )
+    ] = Field("variance", description="Modes to classify by: those that hold `variance`, a number, or `auto`")
     splits: AnySplits = Folds()
     decision_threshold: DecisionThreshold = "auto"
 
