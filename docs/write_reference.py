@@ -41,7 +41,7 @@ def default_of(field: FieldInfo) -> str:
 
 
 def keys_of(model: type[BaseModel], prefix: str = "") -> Iterator[tuple[str, str, str]]:
-    for key, field in model.model_fields.items():
+    for key, field in sorted(model.model_fields.items(), key=lambda item: bool(prefix) or item[0] != "path"):
         if key != "kind":
             yield f"`{prefix}{key}`", default_of(field), field.description or ""
         for section in sections_in(field.annotation) if key not in ("inputs", "analyses") else ():

@@ -68,7 +68,9 @@ class Options(Settings):
 
     kind: str
     measures: OneOrMore[Text] = Field([], description="Names of images, or of tables; by default `fa`, or the first")
-    where: MayBeEmpty[dict[Text, OneOrMore[Text]]] = Field({}, description="A subgroup: `{sex: F, site: [A, B]}`")
+    where: MayBeEmpty[dict[Text, OneOrMore[Text]]] = Field(
+        {}, description="A subgroup by any columns or labels, such as `{sex: F, site: [A, B]}`"
+    )
 
     @property
     def is_native(self) -> bool:
