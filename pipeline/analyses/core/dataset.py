@@ -88,7 +88,8 @@ def labels_of(cohort: xr.Dataset, rows: np.ndarray, options: Options, warn: Call
     site, person = (_text(cohort, name, rows) if name in cohort else None for name in ("site", "person"))
     covariates, forms = _covariates(cohort, rows, study, getattr(options, "adjust", []), warn)
     persons, family = np.array(ids) if person is None else person, None
-    if "family" in own and "family" not in study.get("covariates", ()):
+    # A study without families may have a covariate of that name.
+    if "family" in own and "family" not in (cohort.attrs.get("covariates", study.get("covariates")) or ()):
         family = np.where(_missing(own, "family"), np.char.add("Only ", persons), as_labels(_values(own, "family")))
     for name, values in (("group", group), ("family", family)):
         if values is not None and len(set(zip(persons, values, strict=True))) > len(set(persons)):
