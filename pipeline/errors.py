@@ -1,6 +1,9 @@
 """The errors for data that a method cannot work on, and how they are worded."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 class DataError(ValueError):
@@ -30,3 +33,11 @@ def nearest_hint(word: str, known: Sequence[str]) -> str:
     by_case = {name.casefold(): name for name in known}
     close = get_close_matches(word.casefold(), by_case, n=1)
     return f"Did you mean `{by_case[close[0]]}`?" if close else f"Known: {listed(known, 20) or 'none'}."
+
+
+def outcome_of(work: Callable[..., T], *arguments: Any) -> T | CohortError:
+    """Hand back a problem in one subject's data as a value, so that the others' tasks go on."""
+    try:
+        return work(*arguments)
+    except DataError as error:
+        return error if isinstance(error, CohortError) else CohortError(f"the scan {error}")

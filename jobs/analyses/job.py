@@ -55,7 +55,7 @@ class Job(OnWorkers):
     def key(self) -> str:
         """A saved model also says how new people are read."""
         if not self.outputs.save_model:
-            return key_of(self._data_key(), None)
+            return self._data_key()
         study, options = self.study, self.options
         needed = study.images if options.is_native else study.inputs_for(options.measures)
         inputs = {name: entry.model_dump(exclude={"harmonics"}) for name, entry in needed.items()}

@@ -1,14 +1,13 @@
 """Working on every subject, so that one who fails does not stop the others."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from dask.delayed import delayed
 from distributed import Future, KilledWorker, as_completed
 
 from neurocohort.jobs.execution.workers import Workers, out_of_memory
-from neurocohort.pipeline.errors import CohortError, DataError
+from neurocohort.pipeline.errors import CohortError, outcome_of
 from neurocohort.storage.errors import InputError, listed
 
 T = TypeVar("T")
@@ -67,19 +66,9 @@ def _attempt_each(work: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) 
 def attempt(work: Callable[..., T], *arguments: Any) -> T | InputError:
     """Hand back a problem in one subject's data as a value, so that the others' tasks go on."""
     try:
-        return work(*arguments)
+        outcome = outcome_of(work, *arguments)
     except InputError as error:
         # Its causes would travel with it, and not every exception can be unpickled.
         error.__cause__ = error.__context__ = None
         return error
-    except DataError as error:
-        return InputError(*error.args) if isinstance(error, CohortError) else InputError(f"the scan {error}")
-
-
-@contextmanager
-def naming(what: object, advice: str = "") -> Iterator[None]:
-    """Say which file a problem in the data is about."""
-    try:
-        yield
-    except DataError as error:
-        raise InputError(f"{what} {error} {advice}".rstrip()) from None
+    return InputError(*outcome.args) if isinstance(outcome, CohortError) else outcome

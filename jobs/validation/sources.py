@@ -1,5 +1,7 @@
 """One subject's files for one image input, and what their headers say."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -93,12 +95,10 @@ class Source:
             lengths=settings.bvec_lengths,
         )
         files, notes = [*image.files, *gradients.files], [*image.notes, *gradients.notes]
-        try:
+        with naming(image.path):
             used = tensor_volumes(gradients.bval, gradients.bvec, max_b=settings.max_b)
             fit = settings.harmonics
             harmonics = Harmonics.of(gradients.bval, gradients.bvec, shell=fit.shell, order=fit.order) if fit else None
-        except DataError as error:
-            raise InputError(f"{image.path} {error}") from None
         if len(shells(gradients.bval)) > 1:
             fitted, every = listed(shells(gradients.bval[used])), listed(shells(gradients.bval))
             notes.append(
@@ -129,3 +129,12 @@ class Source:
                 f"{mask.path} has {mask.grid.describe()}, but {image.path.name} has {image.grid.describe()}."
             )
         return mask
+
+
+@contextmanager
+def naming(what: object, advice: str = "") -> Iterator[None]:
+    """Say which file a problem in the data is about."""
+    try:
+        yield
+    except DataError as error:
+        raise InputError(f"{what} {error} {advice}".rstrip()) from None

@@ -8,11 +8,10 @@ import numpy as np
 from pydantic import ValidationError
 
 from neurocohort.jobs.config.inputs import AnatomyInput
-from neurocohort.jobs.execution.per_subject import naming
 from neurocohort.jobs.stages.subject.anatomy import fuse_stacks, read_anatomy
 from neurocohort.jobs.stages.subject.labels import read_labels
 from neurocohort.jobs.stages.subject.segmentation import segment_scan
-from neurocohort.jobs.validation.sources import Headers, Source
+from neurocohort.jobs.validation.sources import Headers, Source, naming
 from neurocohort.pipeline.settings import explain
 from neurocohort.pipeline.spatial.ventricles import LEFT, RIGHT
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine

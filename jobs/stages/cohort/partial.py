@@ -22,7 +22,7 @@ from neurocohort.storage.stores.variables import DISTORTION
 
 class PartialCohort:
     def __init__(self, validated: ValidatedStudy, row_keys: Sequence[str]) -> None:
-        self._survey, self._row_keys = validated, row_keys
+        self._validated, self._row_keys = validated, row_keys
         self._out, self._measures = validated.study.out, validated.study.image_measures
         self._folder = self._out.work / "cohort" / key_of(row_keys)
         # A row is marked as done once all of its chunks are written.
@@ -38,7 +38,7 @@ class PartialCohort:
                 create_rows(self.store, measure, subjects=len(self._row_keys), shape=space.shape)
         done, earlier = set(names_in(self._done)), {key: row for row, key in enumerate(earlier_keys)}
         carried, wanted = [], {}
-        for row, (subject, key) in enumerate(zip(self._survey.participants.ids, self._row_keys, strict=True)):
+        for row, (subject, key) in enumerate(zip(self._validated.participants.ids, self._row_keys, strict=True)):
             if key in earlier:
                 carried.append((earlier[key], row))
             elif str(row) not in done:
@@ -46,7 +46,7 @@ class PartialCohort:
         for measure in measures if carried else ():
             carry_rows(out.cohort, self.store, measure, carried)
         label = f"Bringing {len(wanted)} of {len(self._row_keys)} subjects into the common space"
-        self._survey.raise_failures(*for_subjects(workers, label, _write_subject, wanted)[1])
+        self._validated.raise_failures(*for_subjects(workers, label, _write_subject, wanted)[1])
 
     def clear_labels(self) -> None:
         """Take out what a run wrote beside the images before it died."""

@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.config.inputs import AnatomyInput, DwiInput
-from neurocohort.jobs.execution.per_subject import naming
 from neurocohort.jobs.stages.subject.anatomy import Anatomy
 from neurocohort.jobs.stages.subject.diffusion import phase_axis
-from neurocohort.jobs.validation.sources import Source
+from neurocohort.jobs.validation.sources import Source, naming
 from neurocohort.pipeline.spatial.coregistration import Coregistration, link_distorted, link_rigidly
 from neurocohort.pipeline.spatial.rigid import points_in
 from neurocohort.pipeline.spatial.volume import Volume, sample

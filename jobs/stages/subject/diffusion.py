@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.config.inputs import DwiInput
-from neurocohort.jobs.execution.per_subject import naming
-from neurocohort.jobs.validation.sources import Headers
+from neurocohort.jobs.validation.sources import Headers, naming
 from neurocohort.pipeline.diffusion.brain_mask import brain_mask
 from neurocohort.pipeline.diffusion.motion import can_be_aligned
 from neurocohort.pipeline.diffusion.options import HarmonicFit

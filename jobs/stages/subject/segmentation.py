@@ -4,10 +4,9 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.config.inputs import VentriclesInput
-from neurocohort.jobs.execution.per_subject import naming
 from neurocohort.jobs.stages.subject.anatomy import Anatomy
 from neurocohort.jobs.stages.subject.labels import read_labels
-from neurocohort.jobs.validation.sources import Source
+from neurocohort.jobs.validation.sources import Source, naming
 from neurocohort.pipeline.morphometry.labels import cut_out
 from neurocohort.pipeline.spatial.head import Contrast
 from neurocohort.pipeline.spatial.ventricles import LEFT, RIGHT, segment, to_template

@@ -28,7 +28,7 @@ from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.measures import Contents
 from neurocohort.pipeline.analyses.options.base import Options
 from neurocohort.pipeline.datasets import variable
-from neurocohort.pipeline.errors import CohortError, DataError, listed
+from neurocohort.pipeline.errors import CohortError, listed, outcome_of
 from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.spatial.masks import masked
@@ -75,6 +75,7 @@ class Cache:
 
 class Backend:
     is_checked = False  # whether the design is known to be feasible
+    attempt: Callable[..., Any] = staticmethod(outcome_of)
 
     def count_workers(self) -> int:
         return CPU_COUNT
@@ -115,14 +116,6 @@ class Backend:
             results[name][number] = result
             kept.save(str(number), result)
         return {name: found[0] if isinstance(stages[name], Delayed) else found for name, found in results.items()}
-
-    @staticmethod
-    def attempt(work: Callable[..., T], *arguments: Any) -> T | Exception:
-        """Hand back a problem in one subject's data as a value, so that the others' tasks go on."""
-        try:
-            return work(*arguments)
-        except DataError as error:
-            return error if isinstance(error, CohortError) else CohortError(f"the scan {error}")
 
     def failure(self, problems: Sequence[str]) -> Exception:
         """Give the error to raise for problems of single subjects."""

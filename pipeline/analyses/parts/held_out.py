@@ -5,9 +5,15 @@ from typing import Any
 import numpy as np
 
 from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.parts.cross_validation import SPLIT_VARIABLES
 from neurocohort.pipeline.inference.p_values import ALPHA
 from neurocohort.pipeline.learn.metrics import error_interval, mean_and_sd
 from neurocohort.pipeline.learn.splits import Splits
+
+VARIABLES = {
+    "held_out": SPLIT_VARIABLES["held_out"],
+    "final_components": ("", "Number of principal components in the model of all subjects"),
+}
 
 
 def interval_of(error: float, design: Design, splits: Splits) -> np.ndarray:
