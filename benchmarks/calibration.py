@@ -4,15 +4,11 @@ Names after the command choose among the kinds. The release is taken from git, a
 """
 
 import json
-import os
 import subprocess
 import sys
-import tarfile
-import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib import import_module
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +16,8 @@ from scipy.stats import binomtest
 
 from benchmarks import designs
 from benchmarks.cohorts import LEVEL
-from benchmarks.measuring import data_folder, one_thread, print_table
+from benchmarks.measuring import ROOT, data_folder, one_thread, print_table, release
 
-RELEASE, ROOT = "a2cd265", Path(__file__).parents[1]
 LIMIT = 0.075
 
 
@@ -74,12 +69,9 @@ def released_power(pool: ProcessPoolExecutor, kinds: list[str]) -> dict[str, dic
 
 
 def from_the_release(kinds: list[str]) -> dict[str, dict[str, list]]:
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["git", "archive", "-o", archive := f"{folder}/release.tar", RELEASE], cwd=ROOT, check=True)
-        with tarfile.open(archive) as files:
-            files.extractall(f"{folder}/neurocohort", filter="data")
+    with release() as environment:
         command = [sys.executable, "-m", "benchmarks.calibration", "--released", *kinds]
-        return json.loads(subprocess.check_output(command, cwd=ROOT, env=os.environ | {"PYTHONPATH": folder}))
+        return json.loads(subprocess.check_output(command, cwd=ROOT, env=environment))
 
 
 def cell(null: np.ndarray, planted: np.ndarray) -> str:

@@ -71,7 +71,7 @@ def brain_row(name: str, options: FilterOptions, file: Path) -> list[str]:
     scan, model = next((data_folder() / "dwi/siemens").glob("*.nii.gz")), "full" if options.full else "cylinder"
     usage = command("track", scan, "-o", file, "--model", model, "--workers", 2, "--memory-limit", "2GiB")
     fibres = nib.streamlines.load(file).streamlines
-    return [name, *(f"{n:,.0f}" for n in (len(fibres), len(fibres.get_data()), *usage))]
+    return [name, *(f"{n:,.0f}" for n in (len(fibres), len(fibres.get_data()), *usage[:3]))]
 
 
 def authors_fibre(file: Path) -> float:

@@ -4,21 +4,25 @@ import os
 import statistics
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import psutil
 from threadpoolctl import threadpool_limits
 
+RELEASE, ROOT = "a2cd265", Path(__file__).parents[1]
+
 
 class Usage(NamedTuple):
     seconds: float
     worker_mib: float  # the peak of the largest worker
     client_mib: float
+    output: str = ""
 
 
 def data_folder() -> Path:
@@ -46,20 +50,32 @@ def seconds(work: Callable[[], object], *, runs: int = 3) -> float:
     return statistics.median(times)
 
 
-def command(*arguments: object) -> Usage:
+@contextmanager
+def release() -> Iterator[dict[str, str]]:
+    """Give an environment in which Python imports release 0.1, taken from git."""
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["git", "archive", "-o", archive := f"{folder}/release.tar", RELEASE], cwd=ROOT, check=True)
+        with tarfile.open(archive) as files:
+            files.extractall(f"{folder}/neurocohort", filter="data")
+        yield os.environ | {"PYTHONPATH": folder}
+
+
+def command(*arguments: object, environment: dict[str, str] | None = None) -> Usage:
     """Run the command line in a new process, start-up included, and sample its processes' resident memory."""
     start, worker, client = time.perf_counter(), 0, 0
     with tempfile.TemporaryFile("w+") as log:
-        process = psutil.Popen([sys.executable, "-m", "neurocohort.jobs", *map(str, arguments)], stdout=log, stderr=log)
+        process = psutil.Popen(
+            [sys.executable, "-m", "neurocohort.jobs", *map(str, arguments)], stdout=log, stderr=log, env=environment
+        )
         while process.poll() is None:
             with suppress(psutil.Error):
                 client = max(client, _peak(process))
                 worker = max([worker, *map(_peak, process.children())])
             time.sleep(0.1)
+        log.seek(0)
         if process.returncode:
-            log.seek(0)
             raise subprocess.SubprocessError(log.read())
-    return Usage(time.perf_counter() - start, worker / 2**20, client / 2**20)
+        return Usage(time.perf_counter() - start, worker / 2**20, client / 2**20, log.read())
 
 
 def _peak(process: psutil.Process) -> int:

@@ -5,6 +5,8 @@ import os
 import time
 from pathlib import Path
 
+from neurocohort.pipeline.diffusion.resampling import Series, resample
+
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
@@ -36,9 +38,9 @@ def centre_of(image: Volume) -> np.ndarray:
 
 
 def correct(dwi: Volume, bval: np.ndarray, bvec: np.ndarray) -> tuple[moving.Motion, Volume]:
-    mask = brain_mask(dwi, bval)
+    mask = brain_mask(dwi, bval, rough=True)
     found = moving.estimate_motion(dwi, mask, bval, bvec, 1)
-    return found, moving.undo_motion(dwi._replace(data=dwi.data.copy()), mask, bvec, found)[0]
+    return found, resample([Series(dwi, found.poses)], mask)[0]
 
 
 def motion(_: Path) -> None:

@@ -1,9 +1,13 @@
-"""Registration of real FA maps to the ENIGMA template at 2 mm, beside dipy's affine and SyN, on one thread."""
+"""Registration of real FA to the ENIGMA template at 2 mm: what it keeps, how well it repeats, and its speed."""
 
 import logging
 import os
 import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import combinations
 from pathlib import Path
+from typing import NamedTuple
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
@@ -12,58 +16,133 @@ from dipy.align import affine_registration
 from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
 from dipy.align.metrics import CCMetric
 
-from benchmarks.measuring import data_folder, print_table
-from neurocohort.pipeline.spatial.registration import register
+from benchmarks.heads import (
+    DEFAULTS,
+    HEADS,
+    RADIUS_MM,
+    RELEASE,
+    Settings,
+    enigma,
+    fa_of,
+    in_template,
+    native_fa,
+    read_dwi,
+    read_map,
+)
+from benchmarks.measuring import print_table, run_parts
+from neurocohort.jobs.config.inputs import Space
+from neurocohort.pipeline.spatial.field_of_view import field_of_view
+from neurocohort.pipeline.spatial.registration import coverage, register
 from neurocohort.pipeline.spatial.transform import jacobian_determinant
-from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic
-from neurocohort.storage.readers.images import open_map
+from neurocohort.pipeline.spatial.volume import Volume, apply_affine, sample, world_points
+
+# In MNI mm: the genu, the splenium, the internal capsule, the optic radiation, and four places in the corona radiata.
+SITES = np.array(
+    [[0, 26, 6], [0, -40, 16], [-22, -12, 8], [32, -62, 4], [26, -22, 34], [-36, -32, 30], [26, 32, 8], [-20, 12, 38]]
+)
+DEFICIT, WHITE = 0.2, 0.25
 
 
-def read(path: Path) -> Volume:
-    image = open_map(path)
-    return Volume(np.nan_to_num(image.read()[..., 0]), image.grid.affine)
+class Judged(NamedTuple):
+    fa: np.ndarray  # in the template's white matter; NaN where it was not scanned
+    kept: float
+    rescans: float
+    cut: float
+    cut_coverage: float
 
 
-def dipy_syn(template: Volume, moving: Volume) -> np.ndarray:
-    """Its affine step gets a hundredth of its default iterations, so that the time is mostly SyN's."""
-    _, matrix = affine_registration(
-        moving.data,
-        template.data,
-        moving_affine=moving.affine,
-        static_affine=template.affine,
-        pipeline=["center_of_mass", "rigid", "affine"],
-        level_iters=[100, 10, 1],
+def rms(first: np.ndarray, second: np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean((first - second) ** 2)))
+
+
+def judge(scans: list[str], settings: Settings) -> Judged:
+    template, how = enigma(), Space(**settings.space)
+    white, (fa, *rescans) = template.data > WHITE, [native_fa(name, **settings.dwi) for name in scans]
+
+    in_common_space = partial(in_template, template, how=how)
+    transform, points = register(template, fa, how), world_points(fa.shape, fa.affine)
+    centres = apply_affine(transform.matrix, SITES + sample(transform.displacement, SITES))
+    planted = np.any([np.linalg.norm(points - centre, axis=-1) < RADIUS_MM for centre in centres], axis=0)
+    lower, whole = (
+        fa._replace(data=fa.data * (1 - DEFICIT * planted)),
+        transform.warp(fa, field_of_view(fa), even=how.is_even),
     )
-    syn = SymmetricDiffeomorphicRegistration(CCMetric(3), level_iters=[100, 50, 10])
-    syn.verbosity = 0
-    mapping = syn.optimize(
-        template.data, moving.data, static_grid2world=template.affine, moving_grid2world=moving.affine, prealign=matrix
+    region = transform.warp(fa._replace(data=planted.astype(np.float32))) > 0.5
+    seen, true = (
+        (whole - each)[region]
+        for each in (in_common_space(lower), transform.warp(lower, field_of_view(fa), even=how.is_even))
     )
-    return mapping.transform(moving.data)
+    kept = np.nansum(seen) / true[np.isfinite(seen)].sum()
+    if not rescans:
+        return Judged(whole[white], kept, np.nan, np.nan, np.nan)
+    maps = [whole[white], *(in_common_space(each)[white] for each in rescans)]
+    dwi, bval, bvec = read_dwi(scans[0])
+    first = dwi.shape[2] // 3
+    cut = in_common_space(
+        fa_of(
+            Volume(dwi.data[:, :, first:], dwi.affine @ (np.eye(4) + first * np.diag([0, 0, 1], 1))),
+            bval,
+            bvec,
+            **settings.dwi,
+        )
+    )
+    return Judged(
+        maps[0],
+        kept,
+        np.mean([rms(*pair) for pair in combinations(maps, 2)]),
+        rms(cut[white], maps[0]),
+        coverage(template, cut),
+    )
 
 
-def compare(template: Volume, path: Path) -> list[str]:
-    moving, brain = read(path), template.data > 0.05
+def fidelity(_: Path) -> None:
+    everyone, rows, repeats = HEADS["tuning"] | HEADS["held out"], [], []
+    with ProcessPoolExecutor(os.cpu_count()) as pool:
+        futures = {
+            name: [pool.submit(judge, scans, each) for each in (RELEASE, DEFAULTS)] for name, scans in everyone.items()
+        }
+        found = {name: [each.result() for each in pair] for name, pair in futures.items()}
+    for which, heads in HEADS.items():
+        for name, own in zip(
+            ("Release 0.1", "Defaults"), zip(*(found[head] for head in heads), strict=True), strict=True
+        ):
+            kept, maps = [each.kept for each in own], np.array([each.fa for each in own])
+            maps = maps[:, np.isfinite(maps).all(axis=0)]
+            between = np.sqrt((maps / maps.mean(axis=1, keepdims=True)).var(axis=0, ddof=1).mean())
+            rescans = np.nanmean([each.rescans for each in own])
+            rows.append([which, name, f"{np.mean(kept):.2f} ({min(kept):.2f})", f"{rescans:.4f}", f"{between:.1%}"])
+        for head in (head for head, scans in heads.items() if len(scans) > 1):
+            errors = [f"{getattr(each, name):.4f}" for name in ("rescans", "cut") for each in found[head]]
+            repeats.append([f"{head} ({which})", *errors, f"{found[head][1].cut_coverage:.2f}"])
+    print_table(["Heads", "Settings", "Deficit kept (lowest)", "Rescans differ by", "People differ by"], rows)
+    print_table(["Head", "Rescans: release", "Defaults", "Cut scan: release", "Defaults", "Its coverage"], repeats)
 
-    def correlation(warped: np.ndarray) -> str:
-        return f"{np.corrcoef(template.data[brain], warped[brain])[0, 1]:.3f}"
 
-    start = time.perf_counter()
-    transform = register(template, moving)
-    ours = transform.warp(moving)
-    middle = time.perf_counter()
-    theirs = dipy_syn(template, moving)
-    own, peer = middle - start, time.perf_counter() - middle
-    folds = (jacobian_determinant(transform.displacement)[brain] <= 0).sum()
-    name = path.name.removesuffix(".nii.gz")
-    return [name, correlation(ours), correlation(theirs), f"{own:.1f}", f"{peer:.1f}", f"{peer / own:.1f}x", str(folds)]
+def speed(_: Path) -> None:
+    """dipy's affine step gets a hundredth of its default iterations, so that its time is mostly SyN's."""
+    template, rows = enigma(), []
+    for name in ("colby", "inccsight-b"):
+        moving, start = read_map(f"native-fa/{name}"), time.perf_counter()
+        transform = register(template, moving, Space())
+        transform.warp(moving, even=True)
+        middle, grids = time.perf_counter(), {"moving_affine": moving.affine, "static_affine": template.affine}
+        steps = ["center_of_mass", "rigid", "affine"]
+        matrix = affine_registration(moving.data, template.data, **grids, pipeline=steps, level_iters=[100, 10, 1])[1]
+        syn = SymmetricDiffeomorphicRegistration(CCMetric(3), level_iters=[100, 60, 5])
+        syn.verbosity = 0
+        syn.optimize(
+            template.data,
+            moving.data,
+            static_grid2world=template.affine,
+            moving_grid2world=moving.affine,
+            prealign=matrix,
+        ).transform(moving.data)
+        own, peer = middle - start, time.perf_counter() - middle
+        low, high = np.quantile(jacobian_determinant(transform.displacement)[template.data > WHITE], [0.001, 0.999])
+        rows.append([name, f"{own:.1f}", f"{peer:.1f}", f"{peer / own:.1f}x", f"{low:.2f} to {high:.2f}"])
+    print_table(["Map", "Ours, s", "dipy, s", "Ratio", "Our Jacobians"], rows)
 
 
 if __name__ == "__main__":
     logging.disable(logging.INFO)
-    enigma = read(data_folder() / "templates/ENIGMA_DTI_FA.nii.gz")
-    target = resample_isotropic(Volume(enigma.data / 10_000, enigma.affine), 2)
-    print_table(
-        ["Map", "Our correlation", "dipy's", "Ours, s", "dipy, s", "Ratio", "Our folded voxels"],
-        (compare(target, path) for path in sorted((data_folder() / "native-fa").glob("*.nii.gz"))),
-    )
+    run_parts(fidelity, speed)

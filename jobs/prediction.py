@@ -21,6 +21,7 @@ from neurocohort.storage.stores.atomic import read_attrs
 from neurocohort.storage.writers.tables import write_table
 
 NOTICE = "For research, not diagnosis."
+_MOST_UNSCANNED = 0.1
 
 
 def predict(
@@ -56,7 +57,7 @@ def predict_on(
         raise InputError(f"The prevalence is a share between 0 and 1, not {prevalence}.")
     store = as_place(where, Path.cwd())
     assess = assess_densities if read_attrs(store).get("kind") == KIND else assess_features
-    model, people, score, scale, distance = assess(
+    model, people, score, scale, distance, unscanned = assess(
         workers,
         store,
         partial(
@@ -64,7 +65,11 @@ def predict_on(
         ),
     )
     ids, notes = people.validated.participants.ids, list(map(str, merge_notes(people.notes)))
-    far = distance > 1
+    far = (distance > 1) | (unscanned > _MOST_UNSCANNED)
+    if partly := [f"{who} ({100 * part:.2g}%)" for who, part in np.broadcast(ids, unscanned) if part]:
+        notes.append(
+            f"{listed(partly, 20)}: so much of the model's mask was not scanned, and counts as the training mean."
+        )
     for values in people.tables.values():
         far |= np.isnan(values).mean(axis=1) > 0.5
     if far.any():

@@ -7,9 +7,11 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import yaml
+from scipy import ndimage
 
 from neurocohort.pipeline.diffusion.tensor import as_dataset, tensor_measures
 from neurocohort.pipeline.simulate.diffusion import gradient_table
+from neurocohort.pipeline.spatial.volume import world_points
 from neurocohort.storage.writers.images import write_gradients
 
 AFFINE = np.array([[-3.0, 0, 0, 12], [0, 3, 0, -15], [0, 0, 4, -10], [0, 0, 0, 1]])
@@ -106,6 +108,17 @@ def tensor_signal(direction, shape=(6, 6, 4), bval=None, bvec=None):
 
 def tensors_of(dwi, mask, bval, bvec):
     return tensor_measures(as_dataset(dwi, mask, bval, bvec))
+
+
+def phase_encoded(dwi, size):
+    """Distort a scan along y, by up to 8 mm times ``size``, and pile its signal up. Also give the shift in mm."""
+    points = world_points(dwi.shape, dwi.affine)
+    shift, step = 8 * size * np.exp(-((points - [0, 30, 0]) ** 2).sum(axis=-1) / (2 * 30**2)), dwi.voxel_sizes[1]
+    y, source = np.arange(dwi.shape[1]), np.indices(dwi.shape, dtype=float)
+    source[1] = np.apply_along_axis(lambda line: np.interp(y, y + line / step, y), 1, shift)
+    volumes = [ndimage.map_coordinates(each, source, mode="nearest") for each in np.moveaxis(dwi.data, -1, 0)]
+    data = np.stack(volumes, axis=-1).clip(0) * np.gradient(source[1], axis=1)[..., None]
+    return dwi._replace(data=data.astype(np.float32)), shift
 
 
 def dwi_study(root, count=2):

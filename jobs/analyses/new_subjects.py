@@ -44,6 +44,7 @@ class Assessment(NamedTuple):
     score: np.ndarray
     scale: float  # the model's calibration is for scores over this
     distance: np.ndarray  # above 1 is far out
+    unscanned: np.ndarray | float = 0  # the proportion of the model's mask that lies beyond the field of view
 
 
 def validate_new_subjects(

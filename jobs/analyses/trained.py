@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from neurocohort.jobs.analyses.job import Job
-from neurocohort.jobs.config.inputs import added_keys
+from neurocohort.jobs.config.inputs import Space, added_keys
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.inference.terms import SITE, Terms
 from neurocohort.pipeline.learn.calibration import Calibration
@@ -85,6 +85,7 @@ def trained_fields(attrs: Mapping[str, Any]) -> dict[str, Any]:
         entry |= {key: value for key, value in added_keys(entry["kind"]).items() if key not in entry}
         if entry["kind"] == "dwi":
             entry.setdefault("correct_motion", False)
+    attrs["study"]["space"] = Space.added_keys | attrs["study"].get("space", {})
     return {name: attrs[name] for name in ("study", "participants_folder", "p_value", "sites")} | {
         "calibration": Calibration(**attrs["calibration"]),
         "preprocessing_versions": attrs.get("preprocessing_versions", {}),

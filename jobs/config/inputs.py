@@ -7,9 +7,10 @@ from pydantic import Field, model_validator
 from neurocohort.pipeline.analyses.options.base import FA_ABOVE
 from neurocohort.pipeline.diffusion.options import Millimetres, Preprocessing, VoxelSize
 from neurocohort.pipeline.settings import OneOrMore, Settings, Text
+from neurocohort.pipeline.spatial.options import Registration
 
 # The keys of an image input that hold path patterns.
-PATH_KEYS = ("path", "bval", "bvec", "mask", "seeds", "corrected")
+PATH_KEYS = ("path", "bval", "bvec", "mask", "reverse", "reverse_bval", "reverse_bvec", "seeds", "corrected")
 
 
 def numbered(key: str, number: int) -> str:
@@ -43,6 +44,13 @@ class DwiInput(Preprocessing, ImageInput):
     bval: Text | None = Field(None, description="b-values; by default beside the scan, or in its NRRD header")
     bvec: Text | None = Field(None, description="Directions in FSL's convention; by default likewise")
     mask: Text | None = Field(None, description="Brain mask on the scan's grid; by default found from the scan")
+    reverse: Text | None = Field(
+        None,
+        description="A scan of the opposite phase encoding, to correct susceptibility distortion: one or more b0s, or "
+        "a whole scan, whose volumes are then used too",
+    )
+    reverse_bval: Text | None = Field(None, description="Its b-values; by default beside it, or else all 0")
+    reverse_bvec: Text | None = Field(None, description="Its directions; by default likewise")
     b0_threshold: float = Field(50, ge=0, description="Volumes up to this b-value are b0s")
     bvec_lengths: Literal["normalize", "scale_b"] | None = Field(
         None,
@@ -51,8 +59,14 @@ class DwiInput(Preprocessing, ImageInput):
     )
     coregister: bool = Field(True, description="Align it to the study's first `t1` or `t2`; `false` trusts the headers")
     correct_distortion: bool | None = Field(
-        None, description="With a `t1` or `t2`, undo the distortion; by default unless QSIPrep has"
+        None, description="With a `t1` or `t2`, undo the distortion; by default unless `reverse` or QSIPrep does"
     )
+
+    @model_validator(mode="after")
+    def _reverse_is_there(self) -> Self:
+        if (self.reverse_bval or self.reverse_bvec) and not self.reverse:
+            raise ValueError("`reverse_bval` and `reverse_bvec` describe the scan under `reverse`, which is missing")
+        return self
 
 
 class AnatomyInput(ImageInput):
@@ -158,11 +172,10 @@ def added_keys(kind: str) -> dict[str, object]:
     return models[0].added_keys if models else {}
 
 
-class Space(Settings):
+class Space(Registration):
     template: Text = Field(
         "study", description="`study` builds one from the cohort, aligned to MNI; or the path of an image"
     )
-    registration: Literal["greedy", "demons"] = Field("greedy", description="`greedy` or `demons`")
     voxel_size: VoxelSize = Field(2, description="Of the template, mm")
     smooth: Millimetres = Field(0, description="Smooth each measure in the common space; FWHM in mm")
 

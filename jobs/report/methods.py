@@ -9,6 +9,11 @@ from neurocohort.jobs.report.wording import joined
 from neurocohort.pipeline.diffusion.options import DONE_IN_WORDS
 
 REFERENCES = {
+    "Andersson et al. 2003": "Andersson JLR, Skare S, Ashburner J (2003). How to correct susceptibility distortions in "
+    "spin-echo echo-planar images: application to diffusion tensor imaging. NeuroImage 20:870–888.",
+    "Andersson et al. 2016": "Andersson JLR, Graham MS, Zsoldos E, Sotiropoulos SN (2016). Incorporating outlier "
+    "detection and replacement into a non-parametric framework for movement and distortion correction of diffusion MR "
+    "images. NeuroImage 141:556–572.",
     "Ardekani et al. 2011": "Ardekani BA, Tabesh A, Sevy S, Robinson DG, Bilder RM, Szeszko PR (2011). "
     "Diffusion tensor imaging reliably differentiates patients with schizophrenia from healthy volunteers. "
     "Hum Brain Mapp 32:1–9.",
@@ -20,6 +25,8 @@ REFERENCES = {
     "levels. J Bus Econ Stat 1:292–298.",
     "Goodall 1991": "Goodall C (1991). Procrustes methods in the statistical analysis of shape. "
     "J R Stat Soc B 53:285–321.",
+    "Kellner et al. 2016": "Kellner E, Dhital B, Kiselev VG, Reisert M (2016). Gibbs-ringing artifact removal based on "
+    "local subvoxel-shifts. Magn Reson Med 76:1574–1581.",
     "Rathi et al. 2010": "Rathi Y, Malcolm J, Michailovich O, Goldstein J, Seidman L, McCarley RW, et al. (2010). "
     "Biomarkers for identifying first-episode schizophrenia patients using diffusion weighted imaging. "
     "MICCAI 13:657–665.",
@@ -27,6 +34,8 @@ REFERENCES = {
     "smoothing, threshold dependence and localisation in cluster inference. NeuroImage 44:83–98.",
     "Tustison et al. 2010": "Tustison NJ, Avants BB, Cook PA, et al. (2010). N4ITK: improved N3 bias correction. IEEE "
     "Trans Med Imaging 29:1310–1320.",
+    "Veraart et al. 2016": "Veraart J, Novikov DS, Christiaens D, Ades-Aron B, Sijbers J, Fieremans E (2016). "
+    "Denoising of diffusion MRI using random matrix theory. NeuroImage 142:394–406.",
     "Winkler et al. 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). Permutation inference for "
     "the general linear model. NeuroImage 92:381–397.",
     "Winkler et al. 2015": "Winkler AM, Webster MA, Vidaurre D, Nichols TE, Smith SM (2015). Multi-level block "
@@ -34,6 +43,13 @@ REFERENCES = {
     "Yushkevich et al. 2016": "Yushkevich PA, Pluta J, Wang H, Wisse LE, Das S, Wolk D (2016). Fast automatic "
     "segmentation of hippocampal subfields and medial temporal lobe subregions in 3 Tesla and 7 Tesla T2-weighted MRI. "
     "Alzheimers Dement 12:P126–P127.",
+}
+
+
+_REGISTRATIONS = {
+    "conservative": "greedy (Yushkevich et al. 2016), on locally normalised maps and with a strongly regularised warp",
+    "greedy": "greedy (Yushkevich et al. 2016)",
+    "demons": "Thirion's demons",
 }
 
 
@@ -51,12 +67,17 @@ def preparation(cohort: xr.Dataset) -> str:
     if "template_correlation" in cohort:
         space = settings["space"]
         target = "a template made of the cohort in MNI space" if space["template"] == "study" else space["template"]
-        how = "greedy (Yushkevich et al. 2016)" if space["registration"] == "greedy" else "Thirion's demons"
+        how = _REGISTRATIONS[space["registration"]]
         by = f" by their {done['registered_by']}" if done.get("registered_by") else ""
         sentences.append(
             f"Scans were registered{by} to {target} at {space['voxel_size']:g} mm, affinely and then with {how}. "
             "The transforms were composed, and applied to each measure in one step."
         )
+        if space.get("unscanned") == "missing":
+            sentences.append(
+                "Whatever lay beyond a scan's field of view took no part in its registration, and only voxels that "
+                "were scanned in every subject were analysed."
+            )
     if "mask" in cohort:
         sentences += [f"Maps were smoothed by {fwhm:g} mm FWHM." for fwhm in [settings["space"]["smooth"]] if fwhm]
         rule, which = settings["mask"] or {}, "that varied between subjects"

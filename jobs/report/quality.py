@@ -13,6 +13,7 @@ from neurocohort.pipeline.inference.outliers import FLAGGED_FROM
 _LISTED = 12
 _NAMES = {
     "motion": "Motion, mm",
+    "dropout_slices": "Dropout slices",
     "snr": "SNR",
     "tensor_residual": "Tensor residual",
     "gradient_fit": "Gradient fit",

@@ -13,6 +13,7 @@ from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.validation.study import FIX_OR_EXCLUDE
 from neurocohort.pipeline.learn.gram import sum_in_order
 from neurocohort.pipeline.spatial import template as building
+from neurocohort.pipeline.spatial.options import Registration
 from neurocohort.pipeline.spatial.registration import align
 from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic
 from neurocohort.storage.errors import InputError
@@ -36,6 +37,8 @@ def prepare_template(study: Study, subjects: Sequence[str], workers: Workers, *,
     if image is None:
         settings |= {"registration": space.registration, "measure": study.registered_by}
     made_from = [] if image else [each.version for each in study.images.values()]
+    if image is None and space.unscanned != "zero":
+        settings["unscanned"] = space.unscanned
     key = versioned(key_of(settings, image and file_marks(image.files)), VERSION, *made_from)
     if not anew and read_attrs(out.template).get("key") == key:
         return
@@ -59,14 +62,15 @@ def _build(study: Study, subjects: Sequence[str], workers: Workers) -> Volume:
     is_fa, stores = measure == "fa", [study.out.subject(subject) for subject in subjects]
     template = delayed(building.starting_target)(study.space.voxel_size, is_fa=is_fa)
     template = workers.client.persist(template)
-    arguments = {subject: (template, store, measure, is_fa) for subject, store in zip(subjects, stores, strict=True)}
+    arguments = {
+        subject: (template, store, measure, study.space) for subject, store in zip(subjects, stores, strict=True)
+    }
     matrices, failures = for_subjects(workers, f"Template 1/{rounds}: aligning to MNI", _align, arguments)
     if failures:
         raise InputError(*failures, FIX_OR_EXCLUDE)
     for number in range(rounds):
-        method = study.space.registration if number else None
         parts = [
-            delayed(_contribute)(subject, template, store, measure, matrices[subject], method)
+            delayed(_contribute)(subject, template, store, measure, matrices[subject], study.space, number > 0)
             for subject, store in zip(subjects, stores, strict=True)
         ]
         template = delayed(building.average)(sum_in_order(parts, building.add), template)
@@ -78,17 +82,15 @@ def _build(study: Study, subjects: Sequence[str], workers: Workers) -> Volume:
     return Volume(*done[len(subjects)])
 
 
-def _align(target: Volume, store: Place, measure: str, is_fa: bool) -> np.ndarray:
-    return align(target, Volume(*read_map(store, measure)), same_contrast=is_fa)
+def _align(target: Volume, store: Place, measure: str, how: Registration) -> np.ndarray:
+    return align(target, Volume(*read_map(store, measure)), how, same_contrast=measure == "fa")
 
 
 def _contribute(
-    subject: str, template: Volume, store: Place, measure: str, matrix: np.ndarray, method: Any
+    subject: str, template: Volume, store: Place, measure: str, matrix: np.ndarray, how: Registration, warp: bool
 ) -> building.Contribution:
     moving = Volume(*read_map(store, measure))
-    if method is None:
-        return building.affine_contribution(template, moving, matrix)
-    outcome = attempt(lambda: building.warped_contribution(template, moving, matrix, method=method))
+    outcome = attempt(lambda: building.contribution(template, moving, matrix, how, warp=warp))
     if isinstance(outcome, InputError):
         raise InputError(f"{subject}: {outcome}", FIX_OR_EXCLUDE)
     return outcome

@@ -8,6 +8,7 @@ import xarray as xr
 from neurocohort.jobs.execution.per_subject import for_subjects
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.s1_preprocess import Preprocessed
+from neurocohort.pipeline.spatial.options import Registration
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.errors import Note, listed
 from neurocohort.storage.stores.atomic import provenance, read_attrs, read_each_attrs
@@ -28,13 +29,14 @@ class Registered(NamedTuple):
 
 def register_subjects(subjects: Preprocessed, workers: Workers) -> Registered:
     study, ids = subjects.validated.study, subjects.validated.participants.ids
-    out, measure, method = study.out, str(study.registered_by), study.space.registration
+    out, measure, how = study.out, str(study.registered_by), study.space
     template, wanted, stores = read_attrs(out.template), {}, [out.transform(subject) for subject in ids]
     for subject, stored in zip(ids, read_each_attrs(stores), strict=True):
-        key = versioned(key_of(template["digest"], subjects.digests[subject][measure], method), VERSION)
+        key = versioned(key_of(template["digest"], subjects.digests[subject][measure], how.key), VERSION)
         if stored.get("key") != key:
-            attrs = provenance(key=key, settings={"registration": method, "measure": measure}, seed=study.seed)
-            wanted[subject] = (out, subject, measure, method, attrs)
+            settings = {"registration": how.registration, "unscanned": how.unscanned, "measure": measure}
+            attrs = provenance(key=key, settings=settings, seed=study.seed)
+            wanted[subject] = (out, subject, measure, how, attrs)
     _, failures = for_subjects(workers, f"Registering {len(wanted)} of {len(ids)} subjects", _register, wanted)
     subjects.validated.raise_failures(*failures)
 
@@ -52,13 +54,14 @@ def register_subjects(subjects: Preprocessed, workers: Workers) -> Registered:
     return Registered(transforms, notes)
 
 
-def _register(out: Output, subject: str, measure: str, method: Any, attrs: dict[str, Any]) -> None:
+def _register(out: Output, subject: str, measure: str, how: Registration, attrs: dict[str, Any]) -> None:
+    from neurocohort.pipeline.spatial.field_of_view import view_of
     from neurocohort.pipeline.spatial.registration import coverage, register, template_correlation
 
     template = Volume(*read_volume(out.template, "template"))
     moving = Volume(*read_map(out.subject(subject), measure))
-    transform = register(template, moving, method=method)
-    warped = transform.warp(moving)
+    transform = register(template, moving, how)
+    warped = transform.warp(moving, view_of(moving, how), even=how.is_even)
     fit = {"template_correlation": template_correlation(template, warped), "coverage": coverage(template, warped)}
     dataset = xr.Dataset(
         {

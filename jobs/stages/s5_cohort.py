@@ -33,7 +33,7 @@ def assemble(subjects: Preprocessed, registered: Registered, workers: Workers) -
     validated, digests, transforms = subjects.validated, subjects.digests, registered.transforms
     study, participants, out = validated.study, validated.participants, validated.study.out
     space, rule = _common_space(validated), study.mask_rule
-    layout = space and (space.shape, space.affine, space.aligned, space.fwhm)
+    layout = space and (space.shape, space.affine, space.aligned, study.space.smooth)
     row_keys = [key_of(digests[subject], transforms.get(subject, {}).get("key"), layout) for subject in digests]
     row_keys = [versioned(key, VERSION) for key in row_keys]
     settings = study.model_dump(include={"group", "site", "person", "family", "covariates", "inputs", "space"})
@@ -79,7 +79,7 @@ def assemble(subjects: Preprocessed, registered: Registered, workers: Workers) -
         write_nifti(out.maps / "mask.nii.gz", cohort["mask"].values, space.affine, dtype="uint8")
     if transforms:
         write_nifti(out.maps / "template.nii.gz", *read_volume(out.template, "template"))
-    return cohort, [Note(source, text, "mask") for source, text, *_ in cohort.attrs["notes"]]
+    return cohort, [Note(source, text, "mask", *rest[1:]) for source, text, *rest in cohort.attrs["notes"]]
 
 
 def _earlier(out: Output, workers: Workers) -> xr.Dataset:
@@ -99,7 +99,7 @@ def _common_space(validated: ValidatedStudy) -> CommonSpace | None:
         shape, affine = template["template"].shape, np.array(template.attrs["affine"])
     else:
         return None
-    return CommonSpace(shape, affine, study.aligned_measures, study.space.smooth)
+    return CommonSpace(shape, affine, study.aligned_measures, study.space)
 
 
 def _labelled(validated: ValidatedStudy) -> xr.Dataset:

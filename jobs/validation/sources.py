@@ -15,10 +15,12 @@ from neurocohort.pipeline.errors import DataError
 from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.grids import reorder
 from neurocohort.storage.places import Place
-from neurocohort.storage.readers.gradients import Gradients, read_gradients
+from neurocohort.storage.readers.gradients import Gradients, fsl_frame, read_b0s, read_gradients
 from neurocohort.storage.readers.image import Image
 from neurocohort.storage.readers.images import open_image, open_map
 from neurocohort.storage.readers.sidecars import Corrected, Sidecar, find_correction, read_sidecar
+
+_PARALLEL = 0.97  # the cosine of 14 degrees
 
 
 class Headers(NamedTuple):
@@ -31,6 +33,7 @@ class Headers(NamedTuple):
     sidecar: Sidecar = Sidecar()
     corrected: Corrected | None = None
     stacks: tuple["Headers", ...] = ()  # of a T1 or T2: each of its scans
+    reverse: "Headers | None" = None  # of a DWI: the scan with the opposite phase encoding
 
     def read_mask(self) -> np.ndarray | None:
         """Give the user's mask, if there is one, in the image's order of axes."""
@@ -118,7 +121,24 @@ class Source:
                 )
             )
         files += [file for each in (mask, sidecar, corrected) if each for file in each.files]
-        return Headers(image, gradients, mask, files, notes, harmonics, sidecar, corrected)
+        headers = Headers(image, gradients, mask, files, notes, harmonics, sidecar, corrected)
+        if "reverse" not in self.paths:
+            return headers
+        reverse = self._open_reverse(settings)
+        notes += [*reverse.notes, *_compare_directions(settings, headers, reverse)]
+        return headers._replace(files=[*files, *reverse.files], reverse=reverse)
+
+    def _open_reverse(self, settings: DwiInput) -> Headers:
+        image = open_image(self.paths["reverse"], orientation=settings.orientation)
+        image.check_length()
+        bval, bvec, threshold = self.paths.get("reverse_bval"), self.paths.get("reverse_bvec"), settings.b0_threshold
+        gradients = read_b0s(image, bval=bval, b0_threshold=threshold) or read_gradients(
+            image, bval=bval, bvec=bvec, b0_threshold=threshold, lengths=settings.bvec_lengths
+        )
+        if gradients.bval.all():
+            raise InputError(f"{image.path} has no b0 volume, from which the distortion would be estimated.")
+        sidecar = read_sidecar(image, notes := [*image.notes, *gradients.notes])
+        return Headers(image, gradients, None, [*image.files, *gradients.files, *sidecar.files], notes, sidecar=sidecar)
 
     def _open_mask(self, image: Image, key: str) -> Image | None:
         if key not in self.paths:
@@ -129,6 +149,43 @@ class Source:
                 f"{mask.path} has {mask.grid.describe()}, but {image.path.name} has {image.grid.describe()}."
             )
         return mask
+
+
+def phase_axis(settings: DwiInput, headers: Headers) -> int:
+    """Unless the study or the sidecar says, take the voxel axis that runs anterior-posterior."""
+    if settings.phase_encoding:
+        return "ijk".index(settings.phase_encoding)
+    axis = headers.sidecar.phase_axis
+    return int(np.abs(fsl_frame(headers.image.grid.affine)[1]).argmax()) if axis is None else axis
+
+
+def _compare_directions(settings: DwiInput, forward: Headers, reverse: Headers) -> Iterator[Note]:
+    """Reject a `reverse` that is known not to be the opposite of its scan."""
+    first, second = forward.image.path, reverse.image.path
+    if first.samefile(second):
+        raise InputError(f"{first} is its own `reverse`, which has to be a scan of the opposite phase encoding.")
+    if forward.corrected:
+        raise InputError(
+            f"{first} has been corrected by {forward.corrected.program}, so it no longer mirrors the distortion of "
+            f"{second.name}. Give the raw scan, or take `reverse` off."
+        )
+    if forward.sidecar.phase_axis is None and not settings.phase_encoding:
+        text = (
+            "no sidecar gives its phase-encoding axis, which is taken to be anterior-posterior. See `phase_encoding`."
+        )
+        yield Note(str(first), text, "phase-encoding")
+    if reverse.sidecar.phase_axis is None:
+        return
+    ours = forward.image.grid.affine[:3, phase_axis(settings, forward)]
+    theirs = reverse.image.grid.affine[:3, reverse.sidecar.phase_axis]
+    cosine = ours @ theirs / np.linalg.norm(ours) / np.linalg.norm(theirs)
+    if abs(cosine) < _PARALLEL:
+        raise InputError(f"{first} and its `reverse`, {second.name}, are phase-encoded along different axes.")
+    if cosine * (forward.sidecar.phase_sign or 0) * (reverse.sidecar.phase_sign or 0) > 0:
+        raise InputError(
+            f"{first} and its `reverse`, {second.name}, have the same PhaseEncodingDirection in their sidecars. "
+            "They have to be opposite."
+        )
 
 
 @contextmanager

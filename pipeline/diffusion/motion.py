@@ -1,15 +1,17 @@
-"""Head motion and eddy currents: a pose for each volume, and the scan with them undone.
+"""Head motion and eddy currents: a pose for each volume.
 
 No weighted volume is registered to a b0, whose contrast would bias it. Each is aligned to the mean of the others in its
 shell, and the shell's mean is then aligned rigidly to the b0.
 """
 
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from neurocohort.pipeline.diffusion.design import shell_volumes
+from neurocohort.pipeline.spatial.interpolation import linear, uniform
 from neurocohort.pipeline.spatial.rigid import (
     Pose,
     Target,
@@ -19,13 +21,14 @@ from neurocohort.pipeline.spatial.rigid import (
     rigid_parameters,
     values_and_slopes,
 )
-from neurocohort.pipeline.spatial.volume import Volume, apply_affine, crop
+from neurocohort.pipeline.spatial.volume import Volume, apply_affine, centre_of, crop
 
 # The estimate's own error, in voxels: between volumes of one shell, and from the b0.
 _STILL_IN_A_SHELL, _STILL = 0.1, 0.2
 HEAD_RADIUS = 50.0  # mm, as in the framewise displacement of Power et al. (2012)
 
-_POINTS, _POINTS_BETWEEN_SHELLS, _COARSE_SHARE = 10_000, 30_000, 4
+# Within a shell and between shells. Release 0.1 took more than make a difference.
+_POINTS, _RELEASED_POINTS, _COARSE_SHARE = (5_000, 20_000), (10_000, 30_000), 4
 _MARGIN_MM, _FEWEST_VOXELS = 6, 12
 _SIGMA, _ROUGH_SIGMA, _CELL = 0.5, 1.5, 3  # voxels
 _ROUNDS = 3
@@ -67,46 +70,63 @@ def can_be_aligned(mask: np.ndarray) -> bool:
     return min(mask[box].shape) >= _FEWEST_VOXELS and mask.mean() < 0.9
 
 
-def estimate_motion(dwi: Volume, mask: np.ndarray, bval: np.ndarray, bvec: np.ndarray, phase_axis: int) -> Motion:
+def estimate_motion(
+    dwi: Volume, mask: np.ndarray, bval: np.ndarray, bvec: np.ndarray, phase_axis: int, *, guarded: bool = True
+) -> Motion:
+    """Not ``guarded``, it gives the estimate of release 0.1, for the models that were trained with that."""
     near = ndimage.distance_transform_edt(~mask, sampling=dwi.voxel_sizes) <= _MARGIN_MM
-    points, more = (points_in(Volume(near, dwi.affine), count) for count in (_POINTS, _POINTS_BETWEEN_SHELLS))
-    centre = apply_affine(dwi.affine, np.array(ndimage.center_of_mass(mask)))
+    points, more = (points_in(Volume(near, dwi.affine), count) for count in (_POINTS if guarded else _RELEASED_POINTS))
+    centre = centre_of(Volume(mask, dwi.affine))
     still = Pose(along=dwi.affine[:3, phase_axis] / dwi.voxel_sizes[phase_axis], centre=centre)
     dwi, poses, below = crop(dwi, near, margin=15)[0], [still] * len(bval), None
     for chosen in (bval == 0, *shell_volumes(bval).values()):
-        shell = _Shell([Volume(dwi.data[..., n], dwi.affine) for n in np.flatnonzero(chosen)], points, still)
+        shell = _Shell(volumes_of(dwi, np.flatnonzero(chosen)), points, still, guarded)
         shell.align(bvec[chosen])
-        shell.move(np.linalg.inv(shell.poses[0].rigid) if below is None else shell.way_from(below, more))
-        below = shell.mean()
+        if below is None:
+            shell.move(np.linalg.inv(shell.poses[0].rigid))
+        else:
+            shell.move_to(below.mean(), more)
+        below = shell
         for number, pose in zip(np.flatnonzero(chosen), shell.poses, strict=True):
             poses[number] = pose
     return Motion(poses, centre)
 
 
 class _Shell:
-    def __init__(self, volumes: list[Volume], points: np.ndarray, still: Pose) -> None:
+    def __init__(self, volumes: list[Volume], points: np.ndarray, still: Pose, guarded: bool) -> None:
+        self._guarded = guarded
         self._voxel, self._points = float(np.median(volumes[0].voxel_sizes)), points
-        self._volumes = [blurred(each, _SIGMA * self._voxel) for each in volumes]
+        self._volumes = [self._blurred(each, _SIGMA) for each in volumes]
         self.poses = [still] * len(volumes)
+
+    def _blurred(self, volume: Volume, voxels: float) -> Volume:
+        return blurred(volume, voxels * self._voxel, exact=not self._guarded)
 
     def move(self, matrix: np.ndarray) -> None:
         self.poses = [pose._replace(rigid=pose.rigid @ matrix) for pose in self.poses]
 
     def mean(self) -> Volume:
-        first = self._volumes[0]
-        total = np.zeros(first.shape, dtype=np.float32)
-        for volume, pose in zip(self._volumes, self.poses, strict=True):
-            to_voxels = np.linalg.inv(first.affine) @ pose.matrix @ first.affine
-            total += ndimage.affine_transform(volume.data, to_voxels, order=1, mode="nearest")
-        return first._replace(data=total / len(self.poses))
+        return aligned_mean(self._volumes, self.poses)
 
-    def way_from(self, other: Volume, points: np.ndarray) -> np.ndarray:
-        """Give the rigid map to this shell's mean from a picture in another contrast."""
-        mean, pose = self.mean(), Pose()
-        for sigma, some in ((_ROUGH_SIGMA * self._voxel, self._points), (0, points)):
-            target = Target.of_any_contrast(some, other, sigma, _CELL * self._voxel, softness=False)
-            pose = improve(pose, blurred(mean, sigma), target, steps=15)[0]
-        return pose.rigid
+    def move_to(self, other: Volume, points: np.ndarray) -> None:
+        """Align this shell's mean rigidly to a picture in another contrast, roughly and then finely.
+
+        Guarded, it avoids two errors. Blurred, a brain without its CSF looks smaller, so in a scan of only its top the
+        rough step can slide by a centimetre: the fine one also starts from no motion, and the better fit wins. And two
+        pictures that are both interpolated linearly are drawn towards a common grid.
+        """
+        mean, sigma, side = self.mean(), _ROUGH_SIGMA * self._voxel, _CELL * self._voxel
+        target = Target.of_any_contrast(self._points, other, sigma, side, softness=False)
+        starts, values = [improve(Pose(), blurred(mean, sigma), target, steps=15)[0]], None
+        if self._guarded:
+            unmoved = Pose(np.linalg.inv(self.poses[0].rigid))
+            apart = np.linalg.norm(apply_affine(starts[0].rigid - unmoved.rigid, self._points), axis=1).mean()
+            starts = [unmoved, *starts] if apart > self._voxel / 2 else [unmoved]
+            values = uniform(
+                blurred(other, _SIGMA * self._voxel).data, apply_affine(np.linalg.inv(other.affine), points)
+            )
+        target, mean = Target.of_any_contrast(points, other, 0, side, softness=False, values=values), blurred(mean, 0)
+        self.move(max((improve(each, mean, target, steps=15) for each in starts), key=lambda found: found[1])[0].rigid)
 
     def align(self, bvec: np.ndarray) -> None:
         if len(bvec) < 2:
@@ -130,7 +150,7 @@ class _Shell:
     def _align_roughly(self) -> None:
         """Go to the most typical volume, as the mean of a scan that moved much is no head."""
         values, points = self._values()[0], self._points[::_COARSE_SHARE]
-        coarse = [blurred(each, _ROUGH_SIGMA * self._voxel) for each in self._volumes]
+        coarse = [self._blurred(each, _ROUGH_SIGMA) for each in self._volumes]
         typical = np.abs(values - np.median(values, axis=0)).sum(axis=1).argmin()
         wanted, _, inside = values_and_slopes(coarse[typical], points)
         target = Target(points, np.vander(wanted, 2), inside)
@@ -160,13 +180,18 @@ class _Shell:
         self.poses = [pose._replace(slope=slope) for pose, slope in zip(self.poses, bvec @ coefficients, strict=True)]
 
 
-def undo_motion(dwi: Volume, mask: np.ndarray, bvec: np.ndarray, motion: Motion) -> tuple[Volume, np.ndarray]:
-    """Resample in and around the brain by cubic splines, in place, and turn each gradient with its volume."""
-    near = ndimage.distance_transform_edt(~mask, sampling=dwi.voxel_sizes) <= 2 * _MARGIN_MM
-    voxels = np.argwhere(near)
-    for number, pose in enumerate(motion.poses):
-        to_voxels = np.linalg.inv(dwi.affine) @ pose.matrix @ dwi.affine
-        values = ndimage.map_coordinates(dwi.data[..., number], apply_affine(to_voxels, voxels).T, mode="nearest")
-        # Where an eddy current stretched the image, it also dimmed it.
-        dwi.data[near, number] = np.maximum(values * np.linalg.det(to_voxels), 0)
-    return dwi, np.array([direction @ pose.rigid[:3, :3] for direction, pose in zip(bvec, motion.poses, strict=True)])
+def volumes_of(dwi: Volume, chosen: Iterable[int]) -> list[Volume]:
+    return [Volume(np.ascontiguousarray(dwi.data[..., number]), dwi.affine) for number in chosen]
+
+
+def aligned_mean(volumes: Sequence[Volume], poses: Sequence[Pose]) -> Volume:
+    first = volumes[0]
+    total = np.zeros(first.shape, dtype=np.float32)
+    for volume, pose in zip(volumes, poses, strict=True):
+        total += linear(volume.data, pose.in_voxels(first.affine), first.shape)
+    return first._replace(data=total / len(poses))
+
+
+def rotated_gradients(bvec: np.ndarray, poses: Sequence[Pose]) -> np.ndarray:
+    """Give the directions as the head saw them."""
+    return np.array([direction @ pose.rigid[:3, :3] for direction, pose in zip(bvec, poses, strict=True)])

@@ -17,11 +17,11 @@ _STEP = 1.5  # voxels
 
 
 def noise(
-    dwi: np.ndarray, mask: np.ndarray, bval: np.ndarray, bvec: np.ndarray, used: np.ndarray
+    dwi: np.ndarray, mask: np.ndarray, bval: np.ndarray, bvec: np.ndarray, used: np.ndarray, sd: float | None = None
 ) -> tuple[float, float]:
     """Give the b0's signal-to-noise ratio, and the RMS residual of a tensor as a share of the weighted signal.
 
-    The noise is the median residual, which a few spoiled volumes leave alone and the RMS does not.
+    Unless its ``sd`` is known, the noise is the median residual, which a few spoiled volumes leave alone.
     """
     voxels = np.argwhere(mask)
     signal = dwi[tuple(voxels[:: 1 + len(voxels) // _VOXELS].T)][:, used].astype(float)
@@ -31,7 +31,7 @@ def noise(
         return np.nan, np.nan
     fitted = np.exp(np.log(np.maximum(signal, max(MIN_SIGNAL, 0.01 * signal.mean()))) @ hat)
     residuals = np.abs(signal - fitted)[:, free] / np.sqrt(1 - hat.diagonal()[free])
-    snr = np.median(signal[:, ~weighted]) / max(1.4826 * np.median(residuals), 1e-30)
+    snr = np.median(signal[:, ~weighted]) / max(sd or 1.4826 * np.median(residuals), 1e-30)
     return float(snr), float(np.sqrt(np.mean(residuals**2)) / max(signal[:, weighted].mean(), 1e-30))
 
 

@@ -22,6 +22,7 @@ class Scale(NamedTuple):
 
 SCALES = {
     "motion": Scale(1, 0.2, 0.3),
+    "dropout_slices": Scale(1, 0.3, 5),
     "snr": Scale(-1, 0.1, 0),
     "tensor_residual": Scale(1, 0.1, 0.005),
     "gradient_fit": Scale(-1, 0.01),

@@ -32,3 +32,14 @@ def moved_scan(
         real, imaginary = rng.normal(0, noise, (2, *signal.shape))
         volumes.append(np.hypot(signal + real, imaginary).astype(np.float32))
     return Volume(np.stack(volumes, axis=-1), dwi.affine)
+
+
+def with_dropout(
+    dwi: Volume, mask: np.ndarray, bval: np.ndarray, proportion: float, rng: np.random.Generator
+) -> tuple[Volume, np.ndarray]:
+    """Take 20 to 90% of the signal from some weighted slices through the brain. Give them as (gradient, slice)."""
+    could = np.outer(bval > 0, mask.any(axis=(0, 1)))
+    dropped = np.zeros_like(could)
+    dropped.flat[rng.choice(np.flatnonzero(could), round(proportion * could.sum()), replace=False)] = True
+    factors = np.where(dropped, rng.uniform(0.1, 0.8, dropped.shape), 1).astype(np.float32)
+    return dwi._replace(data=dwi.data * factors.T), dropped

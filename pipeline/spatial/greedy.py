@@ -17,8 +17,6 @@ from neurocohort.pipeline.spatial.itk import displacement_from_itk, to_itk
 from neurocohort.pipeline.spatial.volume import Volume
 
 _CORRELATION = "NCC 2x2x2"
-# Of each update, and of the whole field. The defaults are too stiff to follow thin tracts as SyN does.
-_SMOOTHING = "1.5vox 0.4vox"
 # greedy keeps its random generator and its output streams in globals.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -28,22 +26,40 @@ def greedy_affine(fixed: Volume, moving: Volume, *, levels: Sequence[int], same_
     common = f"-a -i fixed moving -m {_CORRELATION if same_contrast else 'NMI'} -jitter 0"
     rigid = f"{common} -dof 6 -ia-identity -search 60 15 5 -n {_levels([*levels[:-2], 0, 0])} -o rigid"
     affine = f"{common} -dof 12 -ia rigid -n {_levels(levels)} -o result"
-    return np.array(_run(fixed, moving, rigid=rigid, result=affine), dtype=float)
+    return np.array(_run(fixed, moving, None, rigid=rigid, result=affine), dtype=float)
 
 
-def greedy_displacement(fixed: Volume, moving: Volume, *, levels: Sequence[int]) -> np.ndarray:
-    """Find the displacement between two images on one grid, with these iterations from coarse to fine."""
-    command = f"-i fixed moving -m {_CORRELATION} -s {_SMOOTHING} -n {_levels(levels)} -wp 0 -o result"
-    return displacement_from_itk(_run(fixed, moving, result=command))
+def greedy_refine(
+    fixed: Volume, moving: Volume, scanned: np.ndarray, *, levels: Sequence[int], same_contrast: bool
+) -> np.ndarray:
+    """Find a 12-parameter map between two images on one grid that nearly agree, by the ``scanned`` voxels."""
+    metric = f"W{_CORRELATION}" if same_contrast else "NMI"
+    command = f"-a -i fixed moving -m {metric} -jitter 0 -dof 12 -ia-identity -n {_levels(levels)} -o result"
+    return np.array(_run(fixed, moving, scanned, result=command), dtype=float)
+
+
+def greedy_displacement(
+    fixed: Volume, moving: Volume, scanned: np.ndarray, *, levels: Sequence[int], smoothing: Sequence[float]
+) -> np.ndarray:
+    """Find the displacement between two images on one grid, with these iterations from coarse to fine.
+
+    ``smoothing`` is that of each update and of the whole field, in voxels.
+    """
+    sigmas = " ".join(f"{sigma:g}vox" for sigma in smoothing)
+    command = f"-i fixed moving -m {_CORRELATION} -s {sigmas} -n {_levels(levels)} -wp 0 -o result"
+    return displacement_from_itk(_run(fixed, moving, scanned, result=command))
 
 
 def _levels(iterations: Sequence[int]) -> str:
     return "x".join(map(str, iterations))
 
 
-def _run(fixed: Volume, moving: Volume, **commands: str) -> Any:
+def _run(fixed: Volume, moving: Volume, scanned: np.ndarray | None, **commands: str) -> Any:
     """Run commands in turn, each under the name of its output, and give the one named ``result``."""
     images = {"fixed": to_itk(fixed), "moving": to_itk(moving)}
+    if scanned is not None and not scanned.all():
+        images["scanned"] = to_itk(fixed._replace(data=scanned))
+        commands = {output: f"{command} -gm scanned" for output, command in commands.items()}
     with _ONE_AT_A_TIME, _silenced():
         greedy, log = GreedyFloat3D(), io.StringIO()
         try:

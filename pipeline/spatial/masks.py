@@ -12,9 +12,14 @@ from neurocohort.pipeline.errors import CohortError, listed
 _MOST_LOST = 0.1
 
 
-def mean_above(measure: da.Array, threshold: float) -> da.Array:
-    """Pick the voxels of (subject, x, y, z) whose mean is above a threshold. NaN counts as background, 0."""
-    return da.where(da.isfinite(measure), measure, 0).mean(axis=0, dtype=float) > threshold
+def mean_above(measure: da.Array, threshold: float, *, of_known: bool = False) -> da.Array:
+    """Pick the voxels of (subject, x, y, z) whose mean is above a threshold.
+
+    NaN counts as background, 0, unless the mean is to be that ``of_known`` values.
+    """
+    known = da.isfinite(measure)
+    mean = da.where(known, measure, 0).mean(axis=0, dtype=float)
+    return mean > threshold * (known.mean(axis=0) if of_known else 1)
 
 
 def varying(measures: Sequence[da.Array]) -> da.Array:
@@ -67,22 +72,31 @@ def without_gaps(
     *,
     empty: str,
     is_exact: bool = False,
+    warn: Callable[[str], None] | None = None,
 ) -> np.ndarray:
     """Leave out the voxels that are NaN in anyone. No one subject may cost many, or any if the mask ``is_exact``.
 
-    ``empty`` says why there would be no voxel at all.
+    Where gaps are to be expected, as beyond a field of view, give ``warn``: it is told instead. ``empty`` says why
+    there would be no voxel at all.
     """
     missing = da.stack([~da.isfinite(measure) for measure in measures]).any(axis=0)
     voxels, spoiled = dask.compute(wanted, missing.any(axis=0))
     mask, size, lost = voxels & ~spoiled, voxels.sum(), np.zeros(len(missing), dtype=int)
     if mask.sum() < size:
         lost = (missing & da.from_array(voxels, chunks=missing.chunks[1:])).sum(axis=(1, 2, 3)).compute()
-    if (worst := np.flatnonzero(lost > (0 if is_exact else _MOST_LOST * size))).size:
+    if not warn and (worst := np.flatnonzero(lost > (0 if is_exact else _MOST_LOST * size))).size:
         problems = (f"{ids[row]}: {lost[row]} voxels inside the mask are NaN." for row in worst.tolist())
         raise CohortError(*problems, "Fix these subjects' maps, `exclude` the subjects, or narrow the `mask`.")
     if lost.any():
         whose = listed(f"{ids[row]} ({lost[row]})" for row in np.argsort(-lost, kind="stable") if lost[row])
-        note(f"{size - mask.sum()} of {size} voxels are left out, for being NaN in {whose}.")
+        why = "unscanned or NaN" if warn else "NaN"
+        text = f"{size - mask.sum()} of {size} voxels are left out, for being {why} in {whose}."
+        if warn and mask.sum() < (1 - _MOST_LOST) * size:
+            warn(
+                f"{text} A voxel is analysed only if everyone has it. To get them back, `exclude` those who lack most."
+            )
+        else:
+            note(text)
     if not mask.any():
-        raise CohortError(f"the mask is empty: {'every voxel is NaN in someone' if size else empty}.")
+        raise CohortError(f"the mask is empty: {'every voxel is NaN or unscanned in someone' if size else empty}.")
     return mask

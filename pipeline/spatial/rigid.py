@@ -4,6 +4,7 @@ The moving scan's values are regressed on the fixed one's: over the whole head i
 small cubes. A step takes milliseconds, where a library's registration takes seconds.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import ndimage, sparse
 from scipy.spatial.transform import Rotation
 
 from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.spatial.separable import along_each_axis
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine
 
 _SETTLED_MM = 0.01
@@ -38,12 +40,21 @@ def values_and_slopes(volume: Volume, points: np.ndarray) -> tuple[np.ndarray, n
     return line[0] + z * slopes[2], slopes.T @ inverse[:3, :3], inside
 
 
-def blurred(volume: Volume, sigma: float) -> Volume:
-    """Bring every axis to the sharpness of a Gaussian of so many mm, counting what the voxels' own size blurs."""
+def blurred(volume: Volume, sigma: float, *, exact: bool = True) -> Volume:
+    """Bring every axis to the sharpness of a Gaussian of so many mm, counting what the voxels' own size blurs.
+
+    If it need not be ``exact`` to the last digit, matrix products do that three times as fast.
+    """
     sigmas = np.sqrt(np.maximum((sigma / volume.voxel_sizes) ** 2 - 1 / 12, 0))
-    return Volume(
-        ndimage.gaussian_filter(np.ascontiguousarray(volume.data, np.float32), sigmas, mode="nearest"), volume.affine
-    )
+    data = np.ascontiguousarray(volume.data, np.float32)
+    if exact:
+        return Volume(ndimage.gaussian_filter(data, sigmas, mode="nearest"), volume.affine)
+    return Volume(along_each_axis(data, *map(_gaussian, data.shape, sigmas)), volume.affine)
+
+
+@lru_cache(16)
+def _gaussian(count: int, sigma: float) -> np.ndarray:
+    return ndimage.gaussian_filter(np.eye(count, dtype=np.float32), (sigma, 0), mode="nearest")
 
 
 def points_in(mask: Volume, most: int) -> np.ndarray:
@@ -79,6 +90,9 @@ class Pose(NamedTuple):
         shear[:3] += np.outer(self.along, [*self.slope, -self.slope @ self.centre])
         return shear @ self.rigid
 
+    def in_voxels(self, affine: np.ndarray) -> np.ndarray:
+        return np.linalg.inv(affine) @ self.matrix @ affine
+
 
 class Target(NamedTuple):
     """What a moving scan's values at some points should be a sum of, with other coefficients in each cell."""
@@ -90,11 +104,18 @@ class Target(NamedTuple):
 
     @classmethod
     def of_any_contrast(
-        cls, points: np.ndarray, fixed: Volume, sigma: float, side: float, *, softness: bool = True
+        cls,
+        points: np.ndarray,
+        fixed: Volume,
+        sigma: float,
+        side: float,
+        *,
+        softness: bool = True,
+        values: np.ndarray | None = None,
     ) -> "Target":
         """Let the moving scan be a parabola of the fixed one, within each cube of this side.
 
-        With ``softness`` it may also be more or less sharp there.
+        With ``softness`` it may also be more or less sharp there. ``values`` are the fixed scan's, if they are known.
         The cubes are made larger if they would hold too few points to show a misfit.
         """
         for larger in side * 1.2 ** np.arange(20):
@@ -102,7 +123,8 @@ class Target(NamedTuple):
             cell = np.unique(np.ravel_multi_index(tuple(cubes.T), cubes.max(axis=0) + 1), return_inverse=True)[1]
             if len(points) >= _POINTS_A_CELL * cell.max():
                 break
-        values, _, inside = values_and_slopes(blurred(fixed, sigma), points)
+        linear, _, inside = values_and_slopes(blurred(fixed, sigma), points)
+        values = linear if values is None else values
         counts = np.bincount(cell)
         centred = values - (np.bincount(cell, values) / counts)[cell]
         columns = np.vander(centred / (spread := centred.std() or 1), 3)

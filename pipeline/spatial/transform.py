@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from neurocohort.pipeline.spatial.field_of_view import WHOLE, FieldOfView
+from neurocohort.pipeline.spatial.interpolation import evenly_linear
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine, sample, world_points
 
 
@@ -22,21 +24,27 @@ class Transform(NamedTuple):
             return apply_affine(self.matrix, points + self.displacement.data)
         return apply_affine(self.matrix, points + sample(self.displacement, points, extend=True))
 
-    def warp(self, volume: Volume) -> np.ndarray:
-        """Bring a subject's map onto the template's grid."""
-        return pull(volume, self.subject_points(self.displacement.shape, self.displacement.affine))
+    def warp(self, volume: Volume, view: FieldOfView = WHOLE, *, even: bool = False) -> np.ndarray:
+        """Bring a subject's map onto the template's grid, as ``pull`` does."""
+        return pull(volume, self.subject_points(self.displacement.shape, self.displacement.affine), view, even=even)
 
 
-def pull(volume: Volume, points: np.ndarray) -> np.ndarray:
-    """Interpolate a map once, at world points. A NaN background becomes 0; NaN inside the brain stays."""
+def pull(volume: Volume, points: np.ndarray, view: FieldOfView = WHOLE, *, even: bool = False) -> np.ndarray:
+    """Interpolate a map once, at world points. Beyond its field of ``view`` it is NaN.
+
+    A NaN background becomes 0; NaN inside the brain stays. Linear interpolation blurs a voxel by where it happens to
+    fall on the scan's grid, which differs from scan to scan. An ``even`` one blurs all alike.
+    """
     finite = np.isfinite(volume.data)
-    if finite.all():
-        return sample(volume, points)
-    cleared = np.where(finite, volume.data, 0)
-    values = sample(Volume(cleared, volume.affine), points)
-    holes = ~finite & ndimage.binary_fill_holes(cleared != 0)
-    if holes.any():
+    cleared = volume if finite.all() else volume._replace(data=np.where(finite, volume.data, 0))
+    values = sample(cleared, points)
+    if even:
+        # Its kernel is wider, and must neither spread into the background nor reach across a cut.
+        inner = (values != 0) & view.holds(points, margin=2 * float(volume.voxel_sizes.max()))
+        values[inner] = evenly_linear(cleared.data, apply_affine(np.linalg.inv(volume.affine), points[inner]))
+    if not finite.all() and (holes := ~finite & ndimage.binary_fill_holes(cleared.data != 0)).any():
         values[sample(Volume(holes.astype(np.float32), volume.affine), points) >= 0.5] = np.nan
+    values[~view.holds(points)] = np.nan
     return values
 
 

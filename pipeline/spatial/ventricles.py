@@ -9,6 +9,7 @@ from skimage.segmentation import watershed
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial.head import Contrast
 from neurocohort.pipeline.spatial.mni import mni_brain, mni_fluid
+from neurocohort.pipeline.spatial.options import Registration
 from neurocohort.pipeline.spatial.registration import register, template_correlation
 from neurocohort.pipeline.spatial.transform import Transform
 from neurocohort.pipeline.spatial.volume import (
@@ -65,7 +66,7 @@ def template_labels() -> Volume:
 def to_template(brain: Volume, contrast: Contrast) -> Transform:
     """Register the template to a prepared brain."""
     coarse, template = resample_isotropic(brain, max(2.0, brain.voxel_sizes.min())), mni_brain(contrast, 2.0)
-    transform = register(coarse, template, draft=True)
+    transform = register(coarse, template, Registration(registration="greedy", unscanned="zero"), draft=True)
     if (fit := template_correlation(coarse, transform.warp(template))) < _LEAST_FIT:
         raise DataError(f"does not look like an adult's {contrast.upper()}: it correlates {fit:.2f} with the template.")
     return transform

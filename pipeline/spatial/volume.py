@@ -24,7 +24,7 @@ class Volume(NamedTuple):
 
 def apply_affine(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Map points (..., 3) through a 4 x 4 matrix."""
-    return points @ affine[:3, :3].T + affine[:3, 3]
+    return (np.reshape(points, (-1, 3)) @ affine[:3, :3].T + affine[:3, 3]).reshape(np.shape(points))
 
 
 def world_points(shape: Sequence[int], affine: np.ndarray) -> np.ndarray:
@@ -37,18 +37,17 @@ def sample(volume: Volume, points: np.ndarray, *, order: int = 1, extend: bool =
 
     Beyond the outer voxels' faces the value is 0, or with ``extend`` that of the nearest voxel.
     """
-    indices = np.moveaxis(apply_affine(np.linalg.inv(volume.affine), points), -1, 0)
-    channels = np.moveaxis(volume.data.reshape(*volume.shape, -1), -1, 0)
-    values = np.zeros((*points.shape[:-1], len(channels)), dtype=np.float32)
-    inside = np.ones(points.shape[:-1], dtype=bool)
-    if not extend:
-        for along, size in zip(indices, volume.shape, strict=True):
-            inside &= (along >= -0.5) & (along <= size - 0.5)
-    wanted = indices[:, inside]
-    values[inside] = np.stack(
-        [ndimage.map_coordinates(c, wanted, output=np.float32, order=order, mode="nearest") for c in channels],
-        axis=-1,
-    )
+    from neurocohort.pipeline.spatial.interpolation import linear_at
+
+    voxels = apply_affine(np.linalg.inv(volume.affine), points).reshape(-1, 3)
+    inside = np.ones(len(voxels), dtype=bool)
+    for along, size in zip(voxels.T, volume.shape, strict=True) if not extend else ():
+        inside &= (along >= -0.5) & (along <= size - 0.5)
+    channels = [
+        linear_at(each, voxels) if order == 1 else ndimage.map_coordinates(each, voxels.T, np.float32, order, "nearest")
+        for each in np.moveaxis(volume.data.reshape(*volume.shape, -1), -1, 0)
+    ]
+    values = np.where(inside[:, None], np.stack(channels, axis=-1), 0).reshape(*points.shape[:-1], len(channels))
     return values if volume.data.ndim == 4 else values[..., 0]
 
 
@@ -66,6 +65,17 @@ def smooth(volume: Volume, fwhm: float) -> Volume:
         return volume
     sigmas = fwhm / _FWHM_PER_SIGMA / volume.voxel_sizes
     return Volume(ndimage.gaussian_filter(volume.data, sigmas, mode="nearest", axes=(0, 1, 2)), volume.affine)
+
+
+def smooth_within(volume: Volume, known: np.ndarray, fwhm: float) -> Volume:
+    """Smooth with no weight on the voxels that are not ``known``."""
+    if known.all():
+        return smooth(volume, fwhm)
+    total, weight = (
+        smooth(volume._replace(data=each), fwhm).data
+        for each in (np.where(known, volume.data, 0), known.astype(np.float32))
+    )
+    return volume._replace(data=total / np.maximum(weight, 1e-6))
 
 
 def resample_isotropic(volume: Volume, voxel_size: float) -> Volume:
@@ -98,3 +108,8 @@ def crop(volume: Volume, keep: np.ndarray, *, margin: float) -> tuple[Volume, tu
     affine = volume.affine.copy()
     affine[:3, 3] = apply_affine(volume.affine, np.array([side.start for side in box]))
     return Volume(volume.data[box], affine), box
+
+
+def centre_of(volume: Volume) -> np.ndarray:
+    """Give the centre of mass, in the world."""
+    return apply_affine(volume.affine, np.array(ndimage.center_of_mass(volume.data)))

@@ -73,6 +73,17 @@ def read_gradients(
     return Gradients(np.where(weighted, values, 0.0), directions, files, notes)
 
 
+def read_b0s(image: Image, *, bval: Path | None, b0_threshold: float) -> Gradients | None:
+    """Give the table of an image that has no b-values, or only those of b0s; or else None."""
+    beside = (image.path.with_name(f"{stem_of(image.path)}.{ending}") for ending in ("bval", "bvals"))
+    bval, notes = bval or next((path for path in beside if path.is_file()), None), list[Note]()
+    if bval and _read_values(bval, image, notes).max() > b0_threshold:
+        return None
+    if not bval and image.volumes > 1 and any(name.startswith("DWMRI_gradient") for name in image.fields):
+        return None
+    return Gradients(np.zeros(image.volumes), np.zeros((image.volumes, 3)), [bval] if bval else [], notes)
+
+
 def fsl_frame(affine: np.ndarray) -> np.ndarray:
     """Give the orthogonal matrix from FSL's bvec frame to the world.
 

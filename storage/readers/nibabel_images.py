@@ -43,7 +43,13 @@ def open_nibabel(path: Path, orientation: Orientation | None) -> Image:
             # gzip verifies its checksum only on reaching the end.
             while file.read(2**20):
                 pass
-        return raw if (proxy.slope, proxy.inter) == (1, 0) else raw * float(proxy.slope) + float(proxy.inter)
+        if (proxy.slope, proxy.inter) == (1, 0):
+            return raw
+        # A part at a time, as all of a scan in double precision is four times the file.
+        values = np.empty_like(raw, dtype=np.float32)
+        for index in range(shape[-1]):
+            values[..., index] = raw[..., index] * float(proxy.slope) + float(proxy.inter)
+        return values
 
     def is_whole() -> bool:
         needed = proxy.offset + math.prod(shape) * proxy.dtype.itemsize

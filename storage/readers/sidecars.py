@@ -15,11 +15,16 @@ from neurocohort.storage.readers.text import read_text
 
 MAX_SIDECAR_BYTES = 2**24
 
+_AXES = {"i": 0, "j": 1, "k": 2}
+
 
 class Sidecar(NamedTuple):
     phase_axis: int | None = None
     slice_thickness: float | None = None
     files: tuple[Path, ...] = ()
+    phase_sign: int | None = None
+    slice_axis: int | None = None
+    readout_time: float | None = None
 
 
 def read_sidecar(image: Image, notes: list[Note]) -> Sidecar:
@@ -39,7 +44,15 @@ def read_sidecar(image: Image, notes: list[Note]) -> Sidecar:
         isinstance(thickness, int | float)
         and 0.2 < thickness / np.linalg.norm(image.grid.affine[:3, :3], axis=0).max() < 3
     )
-    return Sidecar({"i": 0, "j": 1, "k": 2}.get(phase[:1]), thickness if is_sound else None, (path,))
+    readout = fields.get("TotalReadoutTime")
+    return Sidecar(
+        _AXES.get(phase[:1]),
+        thickness if is_sound else None,
+        (path,),
+        (-1 if phase.endswith("-") else 1) if fields.get("PhaseEncodingDirection") and phase[:1] in _AXES else None,
+        _AXES.get(str(fields.get("SliceEncodingDirection"))[:1]),
+        readout if isinstance(readout, int | float) and 0 < readout < 1 else None,
+    )
 
 
 class Corrected(NamedTuple):

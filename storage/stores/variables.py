@@ -43,6 +43,7 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "motion_parameters": Variable(
             "gradient, rigid_parameter", "Shift of the brain's centre, mm; rotation, degrees"
         ),
+        "dropout_slices": Variable("gradient", "Slices whose signal had dropped out, and was replaced"),
     },
     "template": {"template": Variable("x, y, z", "The target of registration")},
     "transform": {
@@ -60,7 +61,8 @@ VARIABLES: dict[str, dict[str, Variable]] = {
     },
     "quality": {
         "motion": Variable("subject", "Mean framewise displacement between volumes, mm"),
-        "snr": Variable("subject", "Median b0 over the noise that the tensor fit leaves"),
+        "dropout_slices": Variable("subject", "Slices whose signal had dropped out, and was replaced"),
+        "snr": Variable("subject", "Median b0 over the noise that denoising finds, or else the tensor fit leaves"),
         "tensor_residual": Variable("subject", "RMS residual of that fit, as a share of the weighted signal"),
         "gradient_fit": Variable("subject", "Coherence of the fibres, over that with the best flip or permutation"),
         "brain_volume": Variable("subject", "Of the brain mask, ml"),
@@ -121,7 +123,7 @@ RESERVED = frozenset(
     }
     - MEASURES.keys()
     - HARMONIC_MEASURES.keys()
-    - {"motion_parameters", "family"}
+    - {"motion_parameters", "dropout_slices", "family"}
 )
 
 # These also hold variables that the study names: its maps, tables and covariates.

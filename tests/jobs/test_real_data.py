@@ -17,8 +17,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import reference
+from benchmarks.heads import read_dwi
 from benchmarks.label_maps import heads, write_study
 from neurocohort.jobs import predict, run
+from neurocohort.pipeline.diffusion.brain_mask import brain_mask
 from neurocohort.pipeline.learn.discriminant import Leading
 from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
 from neurocohort.storage.readers.atlases import read_atlas
@@ -179,14 +181,21 @@ def test_real_scans_reach_the_cohort_store_in_mni_space(real_scans, data):
     )
     assert cohort.sizes["subject"] == 6
     for fa in cohort["fa"].values:
-        assert np.corrcoef(fa[target > 500], target[target > 500])[0, 1] > 0.5
+        brain = (target > 500) & np.isfinite(fa)
+        assert np.corrcoef(fa[brain], target[brain])[0, 1] > 0.5
 
 
 def test_real_fa_is_dipys(real_scans, client, tmp_path):
     out, scans = real_scans
     # dipy is given the volumes as they were scanned, so ours must be left as they are too.
-    inputs = {"dwi": {"kind": "dwi", "path": "{path}", "correct_motion": False}}
-    run(write(tmp_path, participants=str(out.parent / "people.csv"), inputs=inputs, space={"voxel_size": 6}), client)
+    inputs = {
+        "dwi": {"kind": "dwi", "path": "{path}", "correct_motion": False, "denoise": False, "replace_dropout": False}
+    }
+    run(
+        write(tmp_path, participants=str(out.parent / "people.csv"), inputs=inputs, space={"voxel_size": 6}),
+        client,
+        until="native",
+    )
     for name, path in scans.items():
         store = xr.open_zarr(tmp_path / f"out/subjects/{name}.zarr", chunks=None)
         stem = str(path).removesuffix(".nii.gz") + "."
@@ -206,6 +215,24 @@ def test_one_head_has_the_same_directions_however_it_was_scanned(real_scans, pai
     print(f"{white.sum()} voxels, median {np.median(angles):.1f} degrees")
     assert white.sum() > 1000
     assert np.median(angles) < 12
+
+
+def test_opposite_phase_encodings_agree_once_each_is_corrected_by_the_others_b0(data, client, tmp_path):
+    for name in ("AP", "PA"):
+        nib.save(nib.load(data / f"dwi/xa30/dir-{name}.nii.gz").slicer[..., 0], tmp_path / f"{name}.nii")
+    (tmp_path / "people.csv").write_text("participant_id,other\nAP,PA\nPA,AP\n")
+    inputs = {"dwi": {"kind": "dwi", "path": f"{data}/dwi/xa30/dir-{{id}}.nii.gz", "reverse": "{other}.nii"}}
+    run(write(tmp_path, participants="people.csv", inputs=inputs), client, until="native")
+    ap, pa = (xr.open_zarr(tmp_path / f"out/subjects/{name}.zarr", chunks=None) for name in ("AP", "PA"))
+    both = (ap["mask"] & pa["mask"]).values
+    assert np.corrcoef(ap["fa"].values[both], pa["fa"].values[both])[0, 1] > 0.83
+
+
+def test_one_real_head_has_one_brain_volume_however_it_lies(data):
+    masks = [
+        brain_mask(*read_dwi(f"dwi/canon/{name}")[:2]) for name in ("oblique", "head-turned", "head-turned-oblique")
+    ]
+    assert [27 * mask.sum() / 1000 for mask in masks] == pytest.approx([1510] * 3, rel=0.03)
 
 
 def test_the_fibre_of_the_filters_authors_is_reproduced(data, tmp_path, cli):

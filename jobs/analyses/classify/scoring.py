@@ -31,23 +31,26 @@ def assess_features(workers: Workers, store: Place, look_over: Callable[..., New
         features, scheduler = _image_features(workers, store, model, people), None
     # A new site is centred on its own scans, and has no threshold of its own.
     by_site = np.pad(model.site_offset, (0, people.site.max() + 1))
-    score, distance = -model.offset - by_site[people.site], np.zeros(len(people.site))
+    score, (distance, unscanned) = -model.offset - by_site[people.site], np.zeros((2, len(people.site)))
     for (name, part), limit in zip(model.measures.items(), model.far_out, strict=True):
         lazy = part.assess(features[name], people.site, people.confounds, model.moments, known_sites=len(model.sites))
-        own_score, own_distance = dask.compute(*lazy, scheduler=scheduler)
+        own_score, own_distance, missing = dask.compute(
+            *lazy, da.isnan(features[name]).mean(axis=1), scheduler=scheduler
+        )
+        unscanned = unscanned if people.tables else np.maximum(unscanned, missing)
         score, distance = score + own_score, np.maximum(distance, own_distance / limit)
-    return Assessment(model, people, score, model.scale, distance)
+    return Assessment(model, people, score, model.scale, distance, unscanned)
 
 
 def _image_features(workers: Workers, store: Place, model: SavedModel, people: NewSubjects) -> dict[str, Any]:
     """Give each measure as a lazy (subject, voxel), from rows that stay on the workers."""
     assert model.mask
     validated, study = people.validated, people.validated.study
-    space = CommonSpace(model.mask.shape, model.mask.affine, study.aligned_measures, study.space.smooth)
+    space = CommonSpace(model.mask.shape, model.mask.affine, study.aligned_measures, study.space)
     workers.will_need([store / METADATA, *validated.sample_of_files()])
     shared = delayed(load_model)(store)
     tasks = [
-        delayed(attempt)(_masked_maps, sources, shared, space, study.registered_by, study.space.registration)
+        delayed(attempt)(_masked_maps, sources, shared, space, study.registered_by)
         for sources in validated.sources.values()
     ]
     rows = workers.client.persist(tasks, optimize_graph=False)
@@ -61,7 +64,7 @@ def _image_features(workers: Workers, store: Place, model: SavedModel, people: N
 
 
 def _masked_maps(
-    sources: dict[str, Source], model: SavedModel, space: CommonSpace, registered_by: str | None, method: Any
+    sources: dict[str, Source], model: SavedModel, space: CommonSpace, registered_by: str | None
 ) -> dict[str, np.ndarray]:
     assert model.mask
     native = read_subject(sources)
@@ -70,12 +73,15 @@ def _masked_maps(
     if model.template and registered_by:
         from neurocohort.pipeline.spatial.registration import register
 
-        transform = register(model.template, maps[registered_by], method=method)
+        transform = register(model.template, maps[registered_by], space.settings)
     brought = space.bring(((name, maps[name], native.links.get(name)) for name in model.measures), transform)
-    rows = {name: values[model.mask.data] for name, values in brought}
-    for name, row in rows.items():
-        if gaps := np.isnan(row).sum():
+    rows, mask = {}, model.mask.data
+    for name, values, scanned in brought:
+        if gaps := np.isnan(values[mask & scanned]).sum():
             raise InputError(f"{gaps} voxels of `{name}` inside the model's mask are NaN.")
+        if not scanned[mask].any():
+            raise InputError(f"none of the model's mask lies in the field of view of `{name}`.")
+        rows[name] = values[mask]
     return rows
 
 

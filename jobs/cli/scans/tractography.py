@@ -101,7 +101,9 @@ def _prepare(source: Source, seeds: Path | None, options: FilterOptions) -> _Pre
         points = apply_affine(image.grid.affine, np.argwhere(image.read()[..., 0] > 0))
         if not len(points):
             raise InputError(f"{image.path} holds no seed: none of its voxels is positive.")
-    field = Field.of(*read_scan(source.open(), notes), full=options.full)
+    assert isinstance(source.settings, DwiInput)
+    scan = read_scan(source.settings, source.open(), notes)
+    field = Field.of(scan.dwi, scan.mask, scan.bval, scan.bvec, full=options.full)
     return _Prepared(field, find_starts(field, options, points), notes)
 
 

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from neurocohort.jobs.config.inputs import Space
 from neurocohort.pipeline.spatial.coregistration import Coregistration
+from neurocohort.pipeline.spatial.field_of_view import FieldOfView, view_of
 from neurocohort.pipeline.spatial.transform import Transform, pull
-from neurocohort.pipeline.spatial.volume import Volume, smooth
+from neurocohort.pipeline.spatial.volume import Volume, smooth_within
 from neurocohort.storage.grids import Grid, reorder
+from neurocohort.storage.stores.keys import key_of
 
 
 @dataclass(frozen=True)
@@ -16,7 +19,7 @@ class CommonSpace:
     shape: tuple[int, ...]
     affine: np.ndarray
     aligned: list[str]
-    fwhm: float
+    settings: Space
 
     @property
     def grid(self) -> Grid:
@@ -24,18 +27,28 @@ class CommonSpace:
 
     def bring(
         self, maps: Iterable[tuple[str, Volume, Coregistration | None]], transform: Transform | None
-    ) -> Iterator[tuple[str, np.ndarray]]:
-        """Reorder aligned maps, and interpolate the others once, through the composed transform; then smooth."""
+    ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        """Reorder aligned maps, and interpolate the others once, through the composed transform; then smooth.
+
+        Give each with the voxels that were scanned. The others are NaN, and have no weight in the smoothing.
+        """
         points = transform.subject_points(self.shape, self.affine) if transform else None
-        last, linked = None, np.empty(0)
+        last, linked, outlines = None, np.empty(0), dict[str, FieldOfView]()
         for measure, volume, link in maps:
             if measure in self.aligned:
                 values = reorder(volume.data, Grid(volume.shape, volume.affine), self.grid)
+                scanned = np.ones(self.shape, dtype=bool)
             else:
                 assert points is not None
                 if link and link is not last:
                     last, linked = link, link(points)
-                values = pull(volume, linked if link else points)
+                # The measures of one scan have one outline.
+                if (key := key_of(np.nan_to_num(volume.data) != 0, volume.affine)) not in outlines:
+                    outlines[key] = view_of(volume, self.settings)
+                own, view = linked if link else points, outlines[key]
+                values, scanned = pull(volume, own, view, even=self.settings.is_even), view.holds(own)
             known = np.isfinite(values)
-            smoothed = smooth(Volume(np.where(known, values, 0), self.affine), self.fwhm).data
-            yield measure, np.where(known, smoothed, np.nan)
+            smoothed = smooth_within(
+                Volume(np.where(known, values, 0), self.affine), scanned, self.settings.smooth
+            ).data
+            yield measure, np.where(known, smoothed, np.nan), scanned

@@ -1,6 +1,8 @@
 """The cohort's mask, by the study's rule."""
 
+from functools import partial
 from pathlib import Path
+from typing import Literal
 
 import dask.array as da
 import numpy as np
@@ -22,6 +24,7 @@ _BATCH_SUBJECTS = 64
 def cohort_mask(validated: ValidatedStudy, store: Place, grid: Grid, notes: list[Note]) -> np.ndarray:
     study, rule = validated.study, validated.study.mask_rule
     measures = {name: open_slabs(store, name, batch=_BATCH_SUBJECTS) for name in study.image_measures}
+    has_gaps = bool(study.registered_by) and study.space.unscanned == "missing"
     if rule is None:
         wanted, empty = varying(list(measures.values())), "no voxel varies between the subjects"
     elif rule.path:
@@ -29,15 +32,16 @@ def cohort_mask(validated: ValidatedStudy, store: Place, grid: Grid, notes: list
         wanted = da.from_array(voxels, chunks=next(iter(measures.values())).chunks[1:])
         empty = f"{study.locate(rule.path)} has no positive voxel on the cohort's grid ({grid.describe()})"
     else:
-        wanted = mean_above(measures[rule.measure], rule.above)
+        wanted = mean_above(measures[rule.measure], rule.above, of_known=has_gaps)
         empty = f"the mean of `{rule.measure}` is nowhere above {rule.above:g}"
 
-    def note(text: str) -> None:
-        notes.append(Note("mask", text, "mask"))
+    def note(text: str, level: Literal["note", "warning"] = "note") -> None:
+        notes.append(Note("mask", text, "mask", level))
 
+    warn = partial(note, level="warning") if has_gaps else None
     try:
         ids, is_exact = validated.participants.ids, bool(rule and rule.path)
-        return without_gaps(wanted, list(measures.values()), ids, note, empty=empty, is_exact=is_exact)
+        return without_gaps(wanted, list(measures.values()), ids, note, empty=empty, is_exact=is_exact, warn=warn)
     except CohortError as error:
         raise InputError(*error.args) from None
 

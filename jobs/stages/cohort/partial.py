@@ -81,6 +81,6 @@ def _write_subject(
         return links.get(key_of(entry))
 
     maps = ((measure, Volume(*read_map(own, measure)), link_of(measure)) for measure in measures)
-    for measure, values in space.bring(maps, transform):
+    for measure, values, _ in space.bring(maps, transform):
         write_row(draft, measure, row, values)
     write_file(done / str(row), b"")

@@ -8,8 +8,7 @@ import xarray as xr
 
 from neurocohort.jobs.config.inputs import AnatomyInput, DwiInput
 from neurocohort.jobs.stages.subject.anatomy import Anatomy
-from neurocohort.jobs.stages.subject.diffusion import phase_axis
-from neurocohort.jobs.validation.sources import Source, naming
+from neurocohort.jobs.validation.sources import Source, naming, phase_axis
 from neurocohort.pipeline.spatial.coregistration import Coregistration, link_distorted, link_rigidly
 from neurocohort.pipeline.spatial.rigid import points_in
 from neurocohort.pipeline.spatial.volume import Volume, sample
@@ -41,7 +40,8 @@ def find_links(
             continue
         scan, headers = inputs[name], source.open()
         b0 = Volume(scan["dwi"].values[..., scan["bval"].values == 0].mean(axis=-1), np.array(scan.attrs["affine"]))
-        mask, is_done = scan["mask"].values, bool(headers.corrected and headers.corrected.program == "QSIPrep")
+        mask = scan["mask"].values
+        is_done = bool(headers.reverse or (headers.corrected and headers.corrected.program == "QSIPrep"))
         if settings.coregister:
             with naming(source.paths["path"], _ADVICE):
                 link = link_rigidly(anatomies[via].brain, b0, mask)

@@ -136,8 +136,17 @@ def test_the_demo_overwrites_nothing(demo, cli, tmp_path):
     assert "other options" in cli("demo", demo, status=2)
 
 
-@pytest.mark.parametrize(("source", "effect", "voxel_size"), [("wheel", 1, 3), ("git", 0, 5)])
-def test_the_installed_demo_finds_its_effect_or_reports_chance(tmp_path, source, effect, voxel_size):
+@pytest.fixture(scope="module")
+def environment(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("environment")
+    subprocess.run(["uv", "venv", "--quiet", "--python", sys.executable, folder], check=True)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("source", "effect", "more"), [("wheel", 1, []), ("git", 0, ["--voxel-size=5", "--subjects=24"])]
+)
+def test_the_installed_demo_finds_its_effect_or_reports_chance(tmp_path, environment, source, effect, more):
     def call(*command):
         return subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True).stdout
 
@@ -145,10 +154,9 @@ def test_the_installed_demo_finds_its_effect_or_reports_chance(tmp_path, source,
     if source == "wheel":
         call("uv", "build", "--quiet", "--out-dir", tmp_path, CHECKOUT)
         (package,) = tmp_path.glob("*.whl")
-    call("uv", "venv", "--quiet", "--python", sys.executable, "environment")
-    call("uv", "pip", "install", "--quiet", "--compile-bytecode", "--python", "environment", package)
-    options = [f"--effect={effect}", f"--voxel-size={voxel_size}"]
-    output = call(tmp_path / "environment/bin/neurocohort", "demo", "demo", *options)
+    install = "uv", "pip", "install", "--quiet", "--compile-bytecode", "--reinstall-package", "neurocohort"
+    call(*install, "--python", environment, package)
+    output = call(environment / "bin/neurocohort", "demo", "demo", f"--effect={effect}", *more)
     results = open_results(tmp_path / "demo/out")
     result = results["main"]
     for name, selection in (("shaved", "stable"), ("pruned", "after"), ("voxels", "tfce")):

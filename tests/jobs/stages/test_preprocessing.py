@@ -8,15 +8,18 @@ import pytest
 import xarray as xr
 
 from neurocohort.jobs import predict, run
+from neurocohort.jobs.report.methods import cited_in
+from neurocohort.pipeline.diffusion.options import DONE_IN_WORDS
 from neurocohort.pipeline.simulate import diffusion as simulation
 from neurocohort.pipeline.simulate.anatomy import distorted, mni_head, scan_of, thick_slices
 from neurocohort.pipeline.simulate.ventricles import head, smooth_field
+from neurocohort.pipeline.spatial.mni import mni_fa
 from neurocohort.pipeline.spatial.rigid import rigid_matrix
 from neurocohort.pipeline.spatial.ventricles import template_labels
 from neurocohort.pipeline.spatial.volume import Volume, sample, sample_on, smooth, world_points
 from neurocohort.storage import InputError, open_cohort
 from neurocohort.storage.writers.images import write_gradients
-from studies import dwi_study, people, save, stamps
+from studies import dwi_study, people, phase_encoded, save, stamps
 
 STEPS = np.arange(22) * 0.1
 
@@ -51,6 +54,63 @@ def test_motion_as_a_covariate_needs_a_measure_or_a_column(tmp_path, cli, client
         run(study.file, client, until="native")
     study.table["motion"] = [1, 2]
     assert "too small" in cli("run", study.file, "--until", "native")
+
+
+def test_check_names_each_reverse_that_cannot_be_one(tmp_path, cli):
+    study = dwi_study(tmp_path, 6)
+    study.settings["inputs"]["dwi"]["reverse"] = "{id}/PA.nii.gz"
+    for number, direction in enumerate(["j-", "j", "i", "j-", "j-"]):
+        save(tmp_path / f"sub-0{number}/PA.nii.gz", np.ones((6, 6, 4)))
+        for name, text in (("dwi", "j"), ("PA", direction)):
+            (tmp_path / f"sub-0{number}/{name}.json").write_text(json.dumps({"PhaseEncodingDirection": text}))
+    (tmp_path / "sub-03/PA.bval").write_text("1000")
+    (tmp_path / "sub-03/PA.bvec").write_text("1\n0\n0\n")
+    np.savetxt(tmp_path / "sub-04/dwi.eddy_parameters", np.zeros((22, 6)))
+    said = " ".join(cli("check", study.file, status=2).split())
+    assert "sub-00:" not in said
+    for number, why in enumerate(
+        ["same PhaseEncodingDirection", "different axes", "no b0", "FSL's eddy", "not exist"], 1
+    ):
+        assert why in said.split(f"sub-0{number}:")[1].split("sub-0" + str(number + 1) + ":")[0]
+
+
+def test_every_correction_runs_in_a_study_and_is_named_and_a_bad_reverse_fails_alone(tmp_path, client):
+    entry = {"kind": "dwi", "path": "{id}/dwi.nii", "reverse": "{id}/PA.nii", "unring": True}
+    study, person = people(tmp_path, 2, {"dwi": entry}), simulation.draw_people(1, seed=0)[0]
+    dwi, bval, bvec = simulation.simulate_scan(simulation.anatomy(), person, effect=0, voxel_size=6, seed=0)
+    forward, reverse = (phase_encoded(dwi, size)[0].data for size in (1, -1))
+    forward[:, :, 15, 7] *= 0.4
+    for subject, volumes in (("sub-00", 0), ("sub-01", np.s_[:])):
+        save(tmp_path / subject / "dwi.nii", forward, dwi.affine)
+        write_gradients(tmp_path / subject / "dwi", bval, bvec, dwi.affine)
+        save(tmp_path / subject / "PA.nii", reverse[..., volumes], dwi.affine)
+    with pytest.raises(InputError, match=r"sub-01: .*PA.nii is taken for b0s"):
+        run(study.file, client, until="native")
+    stored = xr.open_zarr(study.out / "subjects/sub-00.zarr", chunks=None)
+    assert np.flatnonzero(stored["dropout_slices"]).tolist() == [7] and stored.attrs["quality"]["dropout_slices"] == 1
+    assert stored.attrs["prepared"] == [word for word in DONE_IN_WORDS if word not in ("still", "both", "otsu")]
+    assert len(cited_in([DONE_IN_WORDS[word] for word in stored.attrs["prepared"]])) == 4
+
+
+def test_what_was_not_scanned_is_missing_in_the_cohort_the_mask_and_a_prediction(tmp_path, client, no_report):
+    study, brain = people(tmp_path, 6, {"fa": {"kind": "map", "path": "maps/{id}.nii.gz"}}), mni_fa(6.0)
+    save(tmp_path / "template.nii.gz", *brain)
+    for number, subject in enumerate([*study.table["participant_id"], "new"]):
+        values = brain.data * np.random.default_rng(number).normal(1, 0.02, brain.shape)
+        first = {"sub-00": 15, "new": 18}.get(subject, 0)
+        save(study.map(subject), values[..., first:], brain.affine @ (np.eye(4) + np.diag([0, 0, first], 1)))
+    study.settings["space"] = {"template": "template.nii.gz", "voxel_size": 6, "smooth": 8}
+    run(study.analyse(components=1, splits={"folds": 3, "repeats": 1}).file, client)
+    cohort, notes = open_cohort(study.out), json.loads((study.out / "notes.json").read_text())
+    fa, mask = cohort["fa"].values, cohort["mask"].values
+    assert np.isnan(fa[0, 8:22, 8:28, :14]).all() and np.isfinite(fa[:, mask]).all() and not mask[..., :14].any()
+    assert fa[0, ..., :17][mask[..., :17]].mean() == pytest.approx(fa[1, ..., :17][mask[..., :17]].mean(), rel=0.07)
+    assert quality_of(study)["coverage"]["sub-00"] < 0.7 < 0.95 < quality_of(study)["coverage"]["sub-01"]
+    assert any(note["level"] == "warning" and "unscanned or NaN in sub-00" in note["text"] for note in notes)
+    (tmp_path / "new.tsv").write_text("participant_id\nsub-01\nnew\n")
+    scores = predict(study.out / "models/main.zarr", tmp_path / "new.tsv", client)
+    assert np.isfinite(scores["score"]).all() and scores["far_out"].values.tolist() == [False, True]
+    assert "was not scanned" in scores.attrs["warnings"][0] and "sub-01" not in scores.attrs["warnings"][0]
 
 
 def test_fuse_and_segment_from_the_command_line(tmp_path, cli):

@@ -5,6 +5,7 @@ from scipy import ndimage, stats
 from neurocohort.pipeline.diffusion import motion as moving
 from neurocohort.pipeline.diffusion.brain_mask import brain_mask
 from neurocohort.pipeline.diffusion.quality import WRONG_GRADIENTS, gradient_fit, noise
+from neurocohort.pipeline.diffusion.resampling import Series, resample
 from neurocohort.pipeline.inference.outliers import FLAGGED_FROM, group_p_values, shortfalls
 from neurocohort.pipeline.simulate import diffusion as simulation
 from neurocohort.pipeline.simulate.motion import moved_scan, random_poses
@@ -31,26 +32,37 @@ def test_interpolation_is_scipys_and_its_slope_is_the_derivative():
     assert inside.all() and not values_and_slopes(volume, points + 100)[2].any()
 
 
-@pytest.mark.parametrize("eddy", [0, 0.02])
-def test_motion_is_recovered_and_undone(still, eddy):
+@pytest.mark.parametrize(("eddy", "guarded"), [(0, False), (0.02, True)])
+def test_motion_is_recovered_and_undone(still, eddy, guarded):
     (dwi, mask, bval, bvec), rng = still, np.random.default_rng(1)
     poses = random_poses(rng, bvec, np.zeros(3), mm=3, degrees=3, eddy=eddy)
     moved = moved_scan(dwi, bval, bvec, poses, rng, snr=50)
-    found = moving.estimate_motion(moved, brain_mask(moved, bval), bval, bvec, 1)
+    found = moving.estimate_motion(moved, brain_mask(moved, bval, rough=True), bval, bvec, 1, guarded=guarded)
     assert np.abs(found.parameters - moving.Motion(poses, found.centre).parameters).max() < 0.5
     assert max(np.abs(ours.slope - true.slope).max() for ours, true in zip(found.poses, poses, strict=True)) < 0.005
 
     assert not found.is_still(Volume(mask, dwi.affine), bval)
     inner, truth = ndimage.binary_erosion(mask), tensors_of(dwi, mask, bval, bvec)["fa"].values
     before = np.abs(tensors_of(moved, mask, bval, bvec)["fa"].values - truth)[inner].mean()
-    corrected, turned = moving.undo_motion(moved, mask, bvec, found)
+    corrected, turned = resample([Series(moved, found.poses)], mask)[0], moving.rotated_gradients(bvec, found.poses)
     assert np.abs(tensors_of(corrected, mask, bval, turned)["fa"].values - truth)[inner].mean() < 0.5 * before
     np.testing.assert_allclose(turned, [g @ pose.rigid[:3, :3] for g, pose in zip(bvec, poses, strict=True)], atol=0.01)
 
 
+def test_a_scan_of_only_the_top_of_the_head_does_not_slide(still):
+    """A thick layer of CSF, as in an older brain, makes the weighted volumes look smaller than the b0."""
+    dwi, mask, bval, bvec = still
+    csf = ndimage.binary_dilation(mask, iterations=2) & ~mask
+    top = dwi._replace(
+        data=np.where(csf[..., None], 1500 * np.exp(-3e-3 * bval, dtype="f4") + dwi.data, dwi.data)[:, :, 32:]
+    )
+    found = moving.estimate_motion(top, mask[:, :, 32:], bval, bvec, 1)
+    assert np.abs(found.parameters).max() < 1
+
+
 def test_a_still_head_counts_as_still(still):
     dwi, mask, bval, bvec = still
-    found = moving.estimate_motion(dwi, mask, bval, bvec, 1)
+    found = moving.estimate_motion(dwi, mask, bval, bvec, 1, guarded=False)
     assert found.is_still(Volume(mask, dwi.affine), bval)
     assert moving.framewise_displacement(found.parameters) < 0.3
 

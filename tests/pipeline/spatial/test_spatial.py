@@ -6,14 +6,17 @@ from scipy.spatial.transform import Rotation
 
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial import template as building
+from neurocohort.pipeline.spatial.field_of_view import field_of_view
+from neurocohort.pipeline.spatial.intensity import brain_of, scaled_to_peak
 from neurocohort.pipeline.spatial.itk import to_itk
 from neurocohort.pipeline.spatial.masks import masked, mean_above, unmasked, varying, without_gaps
-from neurocohort.pipeline.spatial.mni import mni_fa
-from neurocohort.pipeline.spatial.registration import register, template_correlation
+from neurocohort.pipeline.spatial.mni import mni_fa, mni_map
+from neurocohort.pipeline.spatial.options import Registration
+from neurocohort.pipeline.spatial.registration import coverage, register, template_correlation
 from neurocohort.pipeline.spatial.transform import Transform, invert, jacobian_determinant, pull
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine, resample_isotropic, sample, smooth, world_points
 
-OBLIQUE = np.eye(4)
+DEFAULT, OBLIQUE = Registration(), np.eye(4)
 OBLIQUE[:3] = np.c_[Rotation.from_rotvec([0.3, -0.1, 0.2]).as_matrix() * [-2, 3, 4], [5, -6, 7]]
 
 
@@ -37,10 +40,10 @@ def posed(points):
     return bend(1.05 * (points - [60, 30, -50]) @ Rotation.from_rotvec([0.2, 0, 0.1]).as_matrix())
 
 
-@pytest.mark.parametrize(("method", "millimetres"), [("greedy", 1.5), ("demons", 2.2)])
+@pytest.mark.parametrize(("method", "millimetres"), [("conservative", 2.0), ("greedy", 1.5), ("demons", 2.2)])
 def test_registration_recovers_a_known_warp_without_folds(template, method, millimetres):
     moving = subject_of(template, posed)
-    transform = register(template, moving, method=method)
+    transform = register(template, moving, Registration(registration=method))
     grid, white = world_points(template.shape, template.affine), template.data > 0.25
 
     def error(points):
@@ -54,14 +57,14 @@ def test_registration_recovers_a_known_warp_without_folds(template, method, mill
 
 def test_registration_ignores_units_and_nan_background_and_repeats_itself(template):
     moving = subject_of(template, posed)
-    first = register(template, moving)
+    first = register(template, moving, DEFAULT)
     other = Volume(np.where(moving.data == 0, np.nan, moving.data * 4), moving.affine)
-    again = register(Volume(template.data * 8192, template.affine), other)
+    again = register(Volume(template.data * 8192, template.affine), other, DEFAULT)
     np.testing.assert_array_equal(again.displacement.data, first.displacement.data)
 
 
 def test_a_brain_registered_to_itself_stays_put(template):
-    points = register(template, template).subject_points(template.shape, template.affine)
+    points = register(template, template, DEFAULT).subject_points(template.shape, template.affine)
     assert (
         np.linalg.norm(points - world_points(template.shape, template.affine), axis=-1)[template.data > 0.25].mean()
         < 0.5
@@ -70,13 +73,72 @@ def test_a_brain_registered_to_itself_stays_put(template):
 
 def test_an_empty_map_cannot_be_registered(template):
     with pytest.raises(DataError, match="no positive voxel"):
-        register(template, Volume(np.zeros((20, 20, 20)), np.eye(4)))
+        register(template, Volume(np.zeros((20, 20, 20)), np.eye(4)), DEFAULT)
 
 
 def test_a_template_moves_to_the_cohorts_mean_shape(template):
     bent = Volume(sample(template, bend(world_points(template.shape, template.affine))), template.affine)
-    mean = building.average(building.warped_contribution(template, bent, np.eye(4), method="greedy"), template)
+    mean = building.average(building.contribution(template, bent, np.eye(4), DEFAULT, warp=True), template)
     assert template_correlation(bent, mean.data) > max(0.93, template_correlation(template, mean.data))
+
+
+def test_the_default_keeps_a_deficit_that_the_released_warp_squeezes():
+    template = mni_fa(3.0)
+    points = world_points(template.shape, template.affine)
+    ball = np.linalg.norm(np.abs(points) - [24, 18, 28], axis=-1) < 10
+    lower = template._replace(data=template.data * (1 - 0.2 * ball))
+
+    def kept(how):
+        warped = register(template, lower, how, matrix=np.eye(4), draft=True).warp(lower)
+        return (template.data - warped)[ball].sum() / (template.data - lower.data)[ball].sum()
+
+    assert kept(DEFAULT) > 0.9 and kept(Registration(registration="greedy")) < 0.8
+
+
+def without_the_bottom(volume, how):
+    """Cut at the height of the thalamus: by cropping, by zeros, or on a slant as resampling leaves it."""
+    if how == "cropped":
+        return Volume(volume.data[:, :, 20:], volume.affine @ (np.eye(4) + np.diag([0, 0, 20], 1)))
+    _, y, z = np.indices(volume.shape)
+    return volume._replace(data=volume.data * (z >= 20 + (0.2 * (y - 30) if how == "slanted" else 0)))
+
+
+@pytest.mark.parametrize("how", ["cropped", "zeros", "slanted"])
+def test_a_cut_is_told_from_the_brains_own_outline(how):
+    brain = mni_map("t1", 3.0)
+    brain = brain._replace(data=np.pad(brain.data * (brain.data > 0.2), 2))
+    assert not field_of_view(brain).is_partial
+    cut, points = without_the_bottom(brain, how), world_points(brain.shape, brain.affine)[brain.data > 0]
+    scanned, has_value = field_of_view(cut).holds(points), sample(cut, points, order=0) > 0
+    assert has_value[scanned].all() and scanned[has_value].mean() > 0.88 and not has_value.all()
+
+
+@pytest.mark.parametrize("method", ["conservative", "demons"])
+def test_a_partial_scan_that_lies_askew_is_not_stretched(template, method):
+    def askew(points):
+        return bend((points - [60, 10, -40]) @ Rotation.from_rotvec([0.1, 0, 0.75]).as_matrix())
+
+    moving = without_the_bottom(subject_of(template, askew), "cropped")
+    transform = register(template, moving, Registration(registration=method))
+    warped, grid = transform.warp(moving, field_of_view(moving)), world_points(template.shape, template.affine)
+    errors = np.linalg.norm(askew(transform.subject_points(template.shape, template.affine)) - grid, axis=-1)
+    assert errors[(template.data > 0.25) & np.isfinite(warped)].mean() < 2.5
+    assert np.isnan(warped[20:26, 20:30, :10]).all()
+    lowest = askew(world_points((58, 66, 1), moving.affine))[..., 2].mean()
+    true = np.mean(grid[brain_of(template), 2] > lowest)
+    assert coverage(template, warped) == pytest.approx(true, abs=0.05) and true < 0.9
+
+
+def test_a_template_is_the_mean_of_those_who_were_scanned_there(template):
+    brighter = template._replace(data=np.sqrt(template.data.clip(0)))
+    whole, cut = (
+        building.contribution(template, each, np.eye(4), DEFAULT, warp=False)
+        for each in (brighter, without_the_bottom(brighter, "cropped"))
+    )
+    np.testing.assert_allclose(building.average(building.add(whole, cut), template).data, whole.image, atol=0.02)
+    np.testing.assert_array_equal(
+        building.average(cut, template).data[..., :20], scaled_to_peak(template).data[..., :20]
+    )
 
 
 def test_sampling_matches_itk():

@@ -1,0 +1,147 @@
+"""The power to find an FA deficit that was planted in raw scans of real anatomy, for each choice of preprocessing.
+
+`tuning` or `held_out` after the command runs that set of heads alone.
+"""
+
+import os
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from benchmarks.heads import (
+    DEFAULTS,
+    HEADS,
+    RADIUS_MM,
+    RELEASE,
+    Head,
+    Settings,
+    enigma,
+    fa_of,
+    head_of,
+    in_template,
+    person_of,
+    scan_of,
+)
+from benchmarks.measuring import one_thread, print_table, run_parts
+from neurocohort import pipeline
+from neurocohort.jobs.config.inputs import Space
+from neurocohort.pipeline.spatial.volume import Volume, world_points
+
+# Each size has two sites, in MNI mm: one in the front of the brain and one further back.
+SIZES = np.repeat([0.1, 0.2, 0.3], 2)
+SITES = np.array([[-24, 30, 10], [26, -22, 34], [24, 30, 10], [-30, -56, 18], [-26, -14, 32], [30, -56, 18]])
+CHOICES = {
+    "Release 0.1": RELEASE,
+    "Defaults": DEFAULTS,
+    "with `registration: greedy`": Settings({}, {"registration": "greedy"}),
+    "with `denoise: false`": Settings({"denoise": False}, {}),
+    "with `unring: true`": Settings({"unring": True}, {}),
+}
+# How many of those each set of heads is run with.
+CHOSEN = {"tuning": 5, "held out": 2}
+PEOPLE_A_HEAD = {"tuning": 2, "held out": 4}
+STUDIES, PERMUTATIONS = 40, 99
+# Every other voxel is analysed, which makes the tests eight times as quick.
+_SOME = np.s_[::2, ::2, ::2]
+
+
+def maps_of(head: Head, seed: int, template: Volume, choices: int) -> np.ndarray:
+    """Give one person's FA as (choice, without and with the deficits, x, y, z), NaN where it was not scanned."""
+    person, rng, maps = person_of(head, seed), np.random.default_rng([seed, 2]), []
+    trouble = {"motion": rng.uniform(0.1, 1.5), "dropout": rng.choice([0, 0, 0.01, 0.03])}
+    for deficits in (0 * SIZES, SIZES):
+        scan, fitted = scan_of(person, deficits, **trouble), {}
+        for dwi, space in list(CHOICES.values())[:choices]:
+            if (key := str(dwi)) not in fitted:
+                fitted[key] = fa_of(*scan, **dwi)
+            maps.append(in_template(template, fitted[key], Space(**space))[_SOME])
+    return np.reshape(maps, (2, choices, *maps[0].shape)).swapaxes(0, 1)
+
+
+def _near(shape: tuple[int, ...], affine: np.ndarray) -> dict[float, np.ndarray]:
+    """Give each voxel's distance from the nearest site of each size."""
+    distance = np.linalg.norm(world_points(shape, affine)[..., None, :] - SITES, axis=-1)
+    return {size: distance[..., size == SIZES].min(axis=-1) for size in np.unique(SIZES)}
+
+
+def effect_size(maps: np.ndarray, head: np.ndarray, mask: np.ndarray, affine: np.ndarray) -> list[str]:
+    """Of the 20% deficit, in the voxels well within it. The SD is that between the people of one head."""
+    without, planted = maps[:, :, mask & (_near(mask.shape, affine)[0.2] < RADIUS_MM - 2)].swapaxes(0, 1)
+    effect = (without - planted).mean()
+    spread = np.sqrt(np.mean([without[head == each].var(axis=0, ddof=1) for each in np.unique(head)]))
+    return [f"{effect / without.mean():.1%}", f"{spread:.4f}", f"{effect / spread:.2f}"]
+
+
+def found_in_study(seed: int, maps: np.ndarray, head: np.ndarray, mask: np.ndarray, affine: np.ndarray) -> list[bool]:
+    """Split each head's people at random into patients and controls, and test without a deficit and with each."""
+    rng, near, test = (
+        np.random.default_rng(seed),
+        _near(mask.shape, affine),
+        {"permutations": PERMUTATIONS, "seed": seed},
+    )
+    patient = np.concatenate([rng.permutation(count) % 2 for count in np.bincount(head)])
+
+    def cohort(with_effect: bool, voxels: np.ndarray) -> xr.Dataset:
+        variables = {
+            "fa": (("subject", "x", "y", "z"), maps[np.arange(len(maps)), patient * with_effect]),
+            "mask": (("x", "y", "z"), voxels),
+            "group": ("subject", np.where(patient, "patient", "control")),
+            "site": ("subject", head.astype(str)),
+        }
+        return xr.Dataset(variables, {"subject": np.arange(len(maps)).astype(str)}, {"affine": affine.tolist()})
+
+    null, planted = (
+        mask & (pipeline.voxelwise(cohort(each, mask), **test)["p_tfce"].values[0] <= 0.05) for each in (False, True)
+    )
+    found = [null.any(), *(planted[distance < RADIUS_MM].any() for distance in near.values())]
+    # A classifier sees one size at a time.
+    alone = [mask & np.all([near[other] > 2 * RADIUS_MM for other in near if other != size], axis=0) for size in near]
+    for each in (cohort(False, mask), *(cohort(True, voxels) for voxels in alone)):
+        found.append(pipeline.classify(each, splits={"folds": 4, "repeats": 2}, **test)["p_value"].item() <= 0.05)
+    return found
+
+
+def _start() -> None:
+    one_thread()
+    warnings.simplefilter("ignore")
+
+
+def _table(heads: str, *, with_tests: bool) -> None:
+    template, first = enigma(), list(HEADS).index(heads) * 1000
+    head, rows = np.repeat(np.arange(len(HEADS[heads])), PEOPLE_A_HEAD[heads]), []
+    with ProcessPoolExecutor(os.cpu_count(), initializer=_start) as pool:
+        real = list(
+            pool.map(partial(head_of, template=template, sites=SITES), [each[0] for each in HEADS[heads].values()])
+        )
+        people = pool.map(
+            partial(maps_of, template=template, choices=CHOSEN[heads]),
+            [real[n] for n in head],
+            range(first, first + len(head)),
+        )
+        maps = np.array(list(people))
+        mask = (template.data[_SOME] > 0.2) & np.isfinite(maps).all(axis=(0, 1, 2))
+        for name, own in zip(CHOICES, maps.swapaxes(0, 1), strict=False):
+            cohort = {"maps": own, "head": head, "mask": mask, "affine": template.affine * [2, 2, 2, 1]}
+            rows.append([name, *effect_size(**cohort)])
+            if with_tests:
+                found = list(pool.map(partial(found_in_study, **cohort), range(STUDIES), chunksize=10))
+                rows[-1] += [f"{each:.0%}" for each in np.mean(found, axis=0)]
+    sizes = [f"{size:.0%}" for size in np.unique(SIZES)]
+    tests = ["`voxelwise`: none", *sizes, "`classify`: none", *sizes] if with_tests else []
+    print_table([f"Heads: {heads}", "Deficit seen", "SD", "d", *tests], rows)
+
+
+def tuning(_: Path) -> None:
+    _table("tuning", with_tests=False)
+
+
+def held_out(_: Path) -> None:
+    _table("held out", with_tests=True)
+
+
+if __name__ == "__main__":
+    run_parts(tuning, held_out)
