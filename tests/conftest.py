@@ -1,3 +1,4 @@
+import fcntl
 import os
 import subprocess
 import sys
@@ -69,14 +70,19 @@ def cli(client):
 
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory, client):
-    """A small demo that has been run."""
+    """A small demo that has been run: once, for all of pytest's processes."""
     from typer.testing import CliRunner
 
     from neurocohort.jobs.cli import app
 
-    folder, small = tmp_path_factory.mktemp("demo"), ["--subjects", "12", "--voxel-size", "5", "--effect", "1.5"]
-    result = CliRunner().invoke(app, ["demo", str(folder), *small, "--scheduler", client.scheduler.address])
-    assert "The data is simulated" in result.stdout, result.output
+    shared = tmp_path_factory.getbasetemp()
+    shared = shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared
+    folder, small = shared / "demo", ["--subjects", "12", "--voxel-size", "5", "--effect", "1.5"]
+    with (shared / "demo.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "out/report.html").exists():
+            result = CliRunner().invoke(app, ["demo", str(folder), *small, "--scheduler", client.scheduler.address])
+            assert "The data is simulated" in result.stdout, result.output
     return folder
 
 

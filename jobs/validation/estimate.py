@@ -23,7 +23,7 @@ from neurocohort.storage.stores.variables import MEASURES
 
 # Measured: a process with the libraries loaded, and what each step adds to it.
 _IDLE_BYTES = 450 * 2**20
-_SCAN_COPIES = 4
+_SCAN_COPIES = 5
 _ANATOMY_BYTES = 900 * 2**20
 _REGISTRATION_BYTES_A_VOXEL = 400
 _GRAM_COPIES, _BLOCK_COPIES, _KERNEL_COPIES = 5, 3, 4

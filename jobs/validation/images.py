@@ -93,7 +93,7 @@ def open_input(study: Study, participants: Participants, name: str, aligned_grid
                 f"{subject}: {image.path} has {image.grid.describe()}, but the aligned maps' grid has "
                 f"{aligned_grid.describe()}. Resample it, or take `aligned` off to have the maps registered."
             )
-    sizes = [(each.image.grid, each.image.volumes) for each in headers.values()]
+    sizes = [(each.image.grid, each.volumes) for each in headers.values()]
     fits = {who: (each.harmonics.shell, each.harmonics.order) for who, each in headers.items() if each.harmonics}
     return OpenedInput(
         sources, keys, [*notes, *unlike_harmonics(fits.values())], problems.found, sizes, fits, aligned_grid

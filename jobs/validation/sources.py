@@ -20,6 +20,7 @@ from neurocohort.storage.readers.image import Image
 from neurocohort.storage.readers.images import open_image, open_map
 from neurocohort.storage.readers.sidecars import Corrected, Sidecar, find_correction, read_sidecar
 
+_FEWEST_VOXELS = 4
 _PARALLEL = 0.97  # the cosine of 14 degrees
 
 
@@ -34,6 +35,11 @@ class Headers(NamedTuple):
     corrected: Corrected | None = None
     stacks: tuple["Headers", ...] = ()  # of a T1 or T2: each of its scans
     reverse: "Headers | None" = None  # of a DWI: the scan with the opposite phase encoding
+
+    @property
+    def volumes(self) -> int:
+        """Those of the scan and its reverse together."""
+        return self.image.volumes + (self.reverse.volumes if self.reverse else 0)
 
     def read_mask(self) -> np.ndarray | None:
         """Give the user's mask, if there is one, in the image's order of axes."""
@@ -131,6 +137,8 @@ class Source:
     def _open_reverse(self, settings: DwiInput) -> Headers:
         image = open_image(self.paths["reverse"], orientation=settings.orientation)
         image.check_length()
+        if min(image.grid.shape) < _FEWEST_VOXELS:
+            raise InputError(f"{image.path} has {image.grid.describe()}, too few to estimate the distortion from.")
         bval, bvec, threshold = self.paths.get("reverse_bval"), self.paths.get("reverse_bvec"), settings.b0_threshold
         gradients = read_b0s(image, bval=bval, b0_threshold=threshold) or read_gradients(
             image, bval=bval, bvec=bvec, b0_threshold=threshold, lengths=settings.bvec_lengths

@@ -78,7 +78,9 @@ def _tissue(start: np.ndarray, b0: Volume, weighted: Volume) -> np.ndarray:
     without_csf = lost.clip(0, 2 * level * np.median((lost / level)[solid]))
     loss = lost / _local_mean(b0._replace(data=without_csf), solid)
     likeness = np.minimum(weighted.data / level * loss.clip(1, _CORTEX_GAIN), _WHITE_GAIN * loss).clip(0, 1)
-    tissue = fill(smooth(b0._replace(data=likeness), _NOISE_FWHM_MM).data > _TISSUE)
+    # The deep part stays in any case, so that a dark slice of the b0 cannot cut the brain in two.
+    deep = ndimage.binary_erosion(start, iterations=int(np.ceil(_CORE_MM / b0.voxel_sizes.min())))
+    tissue = fill(deep | (smooth(b0._replace(data=likeness), _NOISE_FWHM_MM).data > _TISSUE))
     return largest_piece(_cut_loose(Volume(tissue, b0.affine), _SCALP_MM)) if tissue.any() else start
 
 

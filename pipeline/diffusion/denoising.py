@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-FEWEST_VOLUMES = 7
+# With six, a tensor leaves nothing over to tell the noise by, and FA falls by a tenth.
+FEWEST_WEIGHTED = 10
 
 _BATCH_VALUES = 2**20
 

@@ -38,11 +38,12 @@ class Scan:
     phase_axis: int = 1
     slice_axis: int = 2
     mask_is_given: bool = False
+    holes: np.ndarray | None = None  # voxels in the brain whose signal was not a number, if there are any
     reverse: "Scan | None" = None  # of the opposite phase encoding, until it is resampled into this one
     readout_ratio: float = 1  # its readout time over this one's
     poses: list[Pose] | None = None  # of each volume, while they are still to be undone
     susceptibility: Susceptibility | None = None  # likewise
-    in_view: np.ndarray | bool = True  # the voxels that motion did not take out of the field of view
+    in_view: np.ndarray | bool = True  # the voxels for which every volume has a signal
     series: tuple[int, ...] = ()  # the volumes of each, once the reverse scan is appended
     noise: float | None = None  # the SD that denoising found
     motion_parameters: np.ndarray | None = None  # (gradient, 6)
@@ -147,19 +148,21 @@ def estimate_distortion(scan: Scan, options: Preprocessing) -> Scan:
 def resample_once(scan: Scan, options: Preprocessing) -> Scan:
     """Undo what has been estimated, and append the reverse scan if it has weighted volumes."""
     if not (scan.poses or scan.susceptibility):
-        return scan
-    series, shift = [Series(scan.dwi, scan.pose_of_each, 1)], None
+        return scan if scan.holes is None else replace(scan, in_view=~scan.holes)
+    series, shift = [Series(scan.dwi, scan.pose_of_each, 1, holes=scan.holes)], None
     if (found := scan.susceptibility) and (other := scan.reverse):
         shift = sample_on(found.shift, scan.dwi, extend=True)
         if other.bval.any():
             poses = [pose._replace(rigid=pose.rigid @ found.to_reverse) for pose in other.pose_of_each]
-            series.append(Series(other.dwi, poses, -scan.readout_ratio, found.gain))
+            series.append(Series(other.dwi, poses, -scan.readout_ratio, found.gain, other.holes))
             scan = _joined(scan, other, poses)
     dwi, in_view = resample(
         series, scan.mask, shift=shift, phase_axis=scan.phase_axis, interpolation=options.interpolation
     )
     if options.interpolation == "uniform":
-        scan = replace(scan, in_view=in_view, done=(*scan.done, "uniform"))
+        scan = replace(scan, done=(*scan.done, "uniform"))
+    if options.interpolation == "uniform" or scan.susceptibility:
+        scan = replace(scan, in_view=in_view)
     bvec = motion.rotated_gradients(scan.bvec, [pose for each in series for pose in each.poses])
     return replace(scan, dwi=dwi, bvec=bvec, reverse=None, poses=None, susceptibility=None)
 
@@ -183,13 +186,18 @@ def denoise(scan: Scan, options: Preprocessing) -> Scan:
 
     It is usually run first, as interpolation leaves each volume another noise. The uniform one does not.
     """
-    if options.denoise is False or min(scan.series or [len(scan.bval)]) < denoising.FEWEST_VOLUMES:
+    if options.denoise is False:
         return scan
     box, data, sds = crop(scan.dwi, scan.mask, margin=_DENOISED_MM)[1], scan.dwi.data.copy(order="K"), []
     # The two phase encodings are stretched in opposite ways, and their noise with them.
-    for part in np.split(data[box], scan.series[:-1], axis=3):
+    for part, bval in zip(*(np.split(each, scan.series[:-1], axis=-1) for each in (data[box], scan.bval)), strict=True):
+        if (count := np.count_nonzero(bval)) < denoising.FEWEST_WEIGHTED:
+            scan = scan.noting(f"a series of {count} weighted volumes is too short to denoise without lowering its FA.")
+            continue
         part[:], sd = denoising.denoise(part, scan.mask[box], bandwidth=BANDWIDTH if "uniform" in scan.done else 1)
         sds.append(sd)
+    if not sds:
+        return scan
     return replace(scan, dwi=scan.dwi._replace(data=data), noise=float(np.mean(sds)), done=(*scan.done, "denoised"))
 
 

@@ -1,10 +1,12 @@
 """From a diffusion scan's files to its measures and its quality."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import binary_fill_holes
 
 from neurocohort.jobs.config.inputs import DwiInput
 from neurocohort.jobs.validation.sources import Headers, naming, phase_axis
@@ -31,17 +33,18 @@ def read_scan(settings: DwiInput, headers: Headers, notes: list[str], *, rough: 
     if (mask := headers.read_mask()) is None:
         with naming(image.path):
             mask = brain_mask(dwi, bval, settings.brain_extraction, rough=rough)
-    if lost := _gaps(mask, sound):
-        notes.append(f"{lost} voxels in the brain have a signal that is not a number, and are left out.")
-    mask &= sound
+    holes, mask = _holes(mask, sound, "the brain", notes), mask & sound
     if not (mask & dwi.data.any(axis=-1)).any():
         raise InputError(f"{image.path} has no signal" + (f" inside {headers.mask.path}." if headers.mask else "."))
-    scan = Scan(dwi, mask, bval, bvec, phase_axis(settings, headers), _slice_axis(headers), bool(headers.mask))
+    scan = Scan(dwi, mask, bval, bvec, phase_axis(settings, headers), _slice_axis(headers), bool(headers.mask), holes)
+    _check_b0s(scan, image.path, notes)
     if not headers.reverse:
         return scan
     first, second = headers.sidecar.readout_time, headers.reverse.sidecar.readout_time
     return replace(
-        scan, reverse=_read_reverse(scan, headers.reverse), readout_ratio=second / first if first and second else 1
+        scan,
+        reverse=_read_reverse(scan, headers.reverse, notes),
+        readout_ratio=second / first if first and second else 1,
     )
 
 
@@ -56,9 +59,9 @@ def _read_signal(image: Image) -> tuple[Volume, np.ndarray]:
     return Volume(data, image.grid.affine), sound
 
 
-def _read_reverse(scan: Scan, headers: Headers) -> Scan:
+def _read_reverse(scan: Scan, headers: Headers, notes: list[str]) -> Scan:
     assert headers.gradients
-    (dwi, _), (bval, bvec, *_), path = _read_signal(headers.image), headers.gradients, headers.image.path
+    (dwi, sound), (bval, bvec, *_), path = _read_signal(headers.image), headers.gradients, headers.image.path
     mask = sample_on(Volume(scan.mask.astype(np.float32), scan.dwi.affine), dwi) > 0.5
     if not mask.any():
         raise InputError(f"{path} does not overlap the brain of its scan, by their headers.")
@@ -69,7 +72,35 @@ def _read_reverse(scan: Scan, headers: Headers) -> Scan:
             "volumes, give its `reverse_bval` and `reverse_bvec`."
         )
     along = np.abs(np.linalg.solve(dwi.affine[:3, :3], scan.dwi.affine[:3, scan.phase_axis]) * dwi.voxel_sizes)
-    return Scan(dwi, mask, bval, bvec, int(along.argmax()), _slice_axis(headers))
+    holes = _holes(mask, sound, "the brain of its `reverse`", notes)
+    return Scan(dwi, mask, bval, bvec, int(along.argmax()), _slice_axis(headers), holes=holes)
+
+
+def _holes(mask: np.ndarray, sound: np.ndarray, where: str, notes: list[str]) -> np.ndarray | None:
+    if sound.all() or not (holes := binary_fill_holes(mask) & ~sound).any():
+        return None
+    notes.append(f"{holes.sum()} voxels in {where} have a signal that is not a number, and are left out.")
+    return holes
+
+
+def _check_b0s(scan: Scan, path: Path, notes: list[str]) -> None:
+    """A b0 is brighter than any weighted volume. Nothing later would replace one that is not."""
+    across, mask = tuple({0, 1, 2} - {scan.slice_axis}), scan.mask
+    # The mask may lack a slice that is dark.
+    mask = mask | (np.roll(mask, 1, scan.slice_axis) & np.roll(mask, -1, scan.slice_axis))
+    weighted = (scan.dwi.data[..., np.flatnonzero(scan.bval)[0]] * mask).sum(axis=across)
+    for number in np.flatnonzero(scan.bval == 0):
+        sums = (scan.dwi.data[..., number] * mask).sum(axis=across)
+        if not sums.any():
+            raise InputError(
+                f"{path} is blank in volume {number}, a b0, counting from 0. "
+                "Take it out of the scan and its gradient files."
+            )
+        if (dark := np.flatnonzero((sums < weighted) & (weighted > 0.1 * weighted.max()))).size:
+            notes.append(
+                f"a b0, volume {number}, is darker than a weighted volume in slice {listed(dark)}, counting from 0. "
+                "The measures there are wrong."
+            )
 
 
 def _slice_axis(headers: Headers) -> int:
@@ -77,12 +108,6 @@ def _slice_axis(headers: Headers) -> int:
     if headers.sidecar.slice_axis is not None:
         return headers.sidecar.slice_axis
     return int((np.linalg.norm(headers.image.grid.affine[:3, :3], axis=0) * [1, 1, 1.15]).argmax())
-
-
-def _gaps(mask: np.ndarray, sound: np.ndarray) -> int:
-    from scipy.ndimage import binary_fill_holes
-
-    return 0 if sound.all() else int((binary_fill_holes(mask) & ~sound).sum())
 
 
 def _with_earlier_motion(scan: Scan, corrected: Corrected | None) -> Scan:

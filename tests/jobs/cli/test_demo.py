@@ -164,8 +164,9 @@ def test_the_installed_demo_finds_its_effect_or_reports_chance(tmp_path, environ
         found = regions["cluster_map"].sel(selection=selection).values[0]
         assert found.any() == bool(effect)
         # Shaving also keeps what cancels noise, like the paper's ring: a positive weight where the groups are alike.
+        # It was picked from the whole mask, so its t passes 2 by chance more often than one time in twenty.
         own = regions["cluster_selection"].values == selection
-        cancelling = own & (regions["cluster_peak_value"].values > 0) & (np.abs(regions["cluster_t"].values) < 2)
+        cancelling = own & (regions["cluster_peak_value"].values > 0) & (np.abs(regions["cluster_t"].values) < 3)
         lower = np.isin(found, regions["cluster"].values[own & ~(cancelling & (name == "shaved"))])
         assert not effect or share_near_the_planted_region(tmp_path / "demo", -1.0 * lower) > 0.8
     low, high = result["interval"].sel(metric="balanced_accuracy").values

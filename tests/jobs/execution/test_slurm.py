@@ -69,7 +69,8 @@ def test_the_demo_submitted_to_slurm_gives_the_local_results_though_a_job_is_los
     assert run.read().state == "done", run.log.read_text()
     assert_same_results(tmp_path / "out", demo / "out")
     wait_until(lambda: not jobs(), 30)
-    assert not list((slurm.parent / "shared").iterdir())
+    # The run is done before its cluster has closed.
+    wait_until(lambda: not list((slurm.parent / "shared").iterdir()), 30)
 
 
 def test_a_client_without_the_certificate_is_refused(slurm):

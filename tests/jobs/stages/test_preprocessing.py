@@ -74,6 +74,21 @@ def test_check_names_each_reverse_that_cannot_be_one(tmp_path, cli):
         assert why in said.split(f"sub-0{number}:")[1].split("sub-0" + str(number + 1) + ":")[0]
 
 
+def test_a_blank_b0_fails_and_a_dark_slice_of_one_is_told(tmp_path, client):
+    study = dwi_study(tmp_path, 2)
+    for subject, where in (("sub-00", np.s_[..., 1]), ("sub-01", np.s_[..., 2, 1])):
+        signal = nib.load(file := tmp_path / subject / "dwi.nii.gz").get_fdata()
+        signal[where] = 0
+        save(file, signal)
+    with pytest.raises(InputError, match=r"sub-00: .* is blank in volume 1"):
+        run(study.file, client, until="native")
+    assert (
+        "darker than a weighted volume in slice 2,"
+        in xr.open_zarr(study.out / "subjects/sub-01.zarr").attrs["notes"][0]
+    )
+
+
+@pytest.mark.slow
 def test_every_correction_runs_in_a_study_and_is_named_and_a_bad_reverse_fails_alone(tmp_path, client):
     entry = {"kind": "dwi", "path": "{id}/dwi.nii", "reverse": "{id}/PA.nii", "unring": True}
     study, person = people(tmp_path, 2, {"dwi": entry}), simulation.draw_people(1, seed=0)[0]
@@ -92,6 +107,7 @@ def test_every_correction_runs_in_a_study_and_is_named_and_a_bad_reverse_fails_a
     assert len(cited_in([DONE_IN_WORDS[word] for word in stored.attrs["prepared"]])) == 4
 
 
+@pytest.mark.slow
 def test_what_was_not_scanned_is_missing_in_the_cohort_the_mask_and_a_prediction(tmp_path, client, no_report):
     study, brain = people(tmp_path, 6, {"fa": {"kind": "map", "path": "maps/{id}.nii.gz"}}), mni_fa(6.0)
     save(tmp_path / "template.nii.gz", *brain)

@@ -125,6 +125,32 @@ def test_slices_that_left_the_field_of_view_are_dropped_and_not_smeared():
     risen = Pose(rigid_matrix(np.array([0, 0, 1.7, 0, 0, 0]), np.zeros(3)))
     in_view = resample([Series(dwi, [Pose(), risen, risen, risen])], mask)[1]
     assert in_view[..., :6].all() and not in_view[..., 6:].any()
+    long, short = (
+        Series(dwi._replace(data=np.tile(dwi.data, 5)), [Pose()] * 20),
+        Series(dwi._replace(data=dwi.data[:, :, :5]), [Pose()] * 4),
+    )
+    in_view = resample([long, short], mask, shift=np.zeros(mask.shape))[1]
+    assert in_view[..., :5].all() and not in_view[..., 5:].any()
+
+
+def test_a_hole_in_the_signal_is_left_out_where_the_motion_takes_it():
+    dwi, holes = Volume(np.ones((12, 5, 5, 1), np.float32), np.eye(4)), np.zeros((12, 5, 5), bool)
+    holes[8, 2, 2], moved = True, Pose(rigid_matrix(np.array([3.0, 0, 0, 0, 0, 0]), np.zeros(3)))
+    in_view = resample([Series(dwi, [moved], holes=holes)], np.ones_like(holes))[1]
+    assert np.flatnonzero(~in_view[:9, 2, 2]).tolist() == [4, 5, 6]
+
+
+def test_six_directions_are_not_denoised():
+    signal, bval, bvec = tensor_signal((1, 2, 3), (6, 6, 6), *simulation.gradient_table(directions=6))
+    scan = Scan(Volume(signal, np.eye(4)), np.ones((6, 6, 6), bool), bval, bvec)
+    done = preprocess(scan, Preprocessing())[0]
+    assert "denoised" not in done.done and "too short to denoise" in done.notes[-1]
+
+
+def test_a_blank_slice_of_the_b0_does_not_halve_the_mask(scan):
+    data = scan.dwi.data.copy()
+    data[:, :, 22, :2] = 0
+    assert brain_mask(scan.dwi._replace(data=data), scan.bval)[scan.mask].mean() > 0.9
 
 
 @pytest.mark.parametrize(("size", "ratio"), [(-1, 1.5), (0, 1)])
@@ -141,6 +167,7 @@ def test_the_susceptibility_shift_is_recovered_whatever_the_polarity_gain_and_po
     assert errors.std() < 0.3 * truth[scan.mask].std() + 0.15 and found.gain == pytest.approx(1 / 3, rel=0.02)
 
 
+@pytest.mark.slow
 def test_both_directions_of_a_whole_reverse_scan_come_out_undistorted(scan, fa, white):
     forward, reverse = (replace(scan, dwi=phase_encoded(scan.dwi, size)[0]) for size in (1, -1))
     both, fitted = preprocess(replace(forward, reverse=reverse), Preprocessing(correct_motion=False))
