@@ -13,7 +13,7 @@ from scipy.sparse.linalg import cg
 
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial.rigid import Pose, Target, blurred, improve, points_in, values_and_slopes
-from neurocohort.pipeline.spatial.volume import Volume, crop, resample_isotropic, sample_on
+from neurocohort.pipeline.spatial.volume import Volume, apply_affine, crop, resample_isotropic, sample_on
 
 _SIGMAS_MM = 8, 5, 3, 2, 0
 # The weight of the penalty on the shift's gradient. With less, the shift explains the b0s' noise, and FA agrees less.
@@ -70,7 +70,13 @@ def estimate_susceptibility(
             f"and its `reverse` could not be matched: corrected, their b0s correlate at only {after:.2f}, over "
             f"{inside.sum() / brain.data.sum():.0%} of the brain. Are both of one person, and of one visit?"
         )
-    return Susceptibility(shift, motion, float(gain * level), (before, after))
+    # Motion along the phase encoding cannot be told from a constant shift. Taking it for none centres the result.
+    along, centre = forward.affine[:3, phase_axis] / forward.voxel_sizes[phase_axis], points.mean(axis=0)
+    moved_by = (apply_affine(motion, centre) - centre) @ along
+    constant, affine = moved_by / (1 + readout_ratio), shift.affine.copy()
+    affine[:3, 3] += constant * along
+    motion[:3, 3] -= moved_by * along
+    return Susceptibility(Volume(shift.data - constant, affine), motion, float(gain * level), (before, after))
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> float:

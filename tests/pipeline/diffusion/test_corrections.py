@@ -164,7 +164,7 @@ def test_the_susceptibility_shift_is_recovered_whatever_the_polarity_gain_and_po
     )
     found = estimate_susceptibility(forward, reverse, scan.mask, 1, ratio)
     errors = (sample_on(found.shift, forward, extend=True) - truth)[scan.mask]
-    assert errors.std() < 0.3 * truth[scan.mask].std() + 0.15 and found.gain == pytest.approx(1 / 3, rel=0.02)
+    assert rms(errors) < 0.3 * truth[scan.mask].std() + 0.15 and found.gain == pytest.approx(1 / 3, rel=0.02)
 
 
 @pytest.mark.slow
