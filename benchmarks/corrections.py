@@ -87,26 +87,28 @@ def shifted(dwi: Volume, mm: float, rng: np.random.Generator) -> Volume:
 
 
 def motion(_: Path) -> None:
+    """A moved scan and its still one have the same noise, which by itself changes mean FA by up to 0.4%."""
     pairs, template = {}, enigma()
     for name in (*TWELVE_DIRECTIONS, "xa30/dir-AP"):
         dwi, bval, bvec = read_dwi(f"dwi/{name}")
-        moved = [shifted(dwi, 1.5, np.random.default_rng(seed)) for seed in range(2)]
-        pairs[f"{name}, shifted"] = [(each, bval, bvec) for each in (dwi, *moved)]
+        moved = [shifted(dwi, 1.5, np.random.default_rng(seed)) for seed in range(DRAWS)]
+        pairs[f"{name}, shifted"] = [(dwi, bval, bvec)], [(each, bval, bvec) for each in moved]
     for name in ("dwi/canon/oblique", PHILIPS):
         person = person_of(head_of(name, template, np.zeros((1, 3))), 0)
-        scans = [scan_of(person, np.zeros(1), motion=1.5 * bool(visit), visit=visit) for visit in range(3)]
-        pairs[f"{name[4:]}, simulated"] = scans
+        pairs[f"{name[4:]}, simulated"] = tuple(
+            [scan_of(person, np.zeros(1), motion=mm, visit=visit) for visit in range(DRAWS)] for mm in (0, 1.5)
+        )
     rows = []
-    for name, scans in pairs.items():
+    for name, (stills, moved) in pairs.items():
         rows.append([name])
         for keys in (RELEASE.dwi, {}):
-            fits = [preprocessed(*each, **keys) for each in scans]
-            white = white_matter(fits[0][0], np.mean([fitted["fa"].values for _, fitted in fits], axis=0))
-            white &= np.all([scan.mask for scan, _ in fits], axis=0)
-            still, *others = (float(fitted["fa"].values[white].mean()) for _, fitted in fits)
-            rows[-1].append(f"{np.mean(others) / still - 1:+.2%}")
-        sharp = preprocessed(*scans[0], interpolation="spline")[1]["fa"].values[white].mean()
-        rows[-1].append(f"{still / sharp - 1:+.1%}")
+            fits = [preprocessed(*each, **keys) for each in (*stills, *moved)]
+            maps = np.array([fitted["fa"].values for _, fitted in fits])
+            white = white_matter(fits[0][0], maps.mean(axis=0)) & np.all([scan.mask for scan, _ in fits], axis=0)
+            before, after = np.split(maps[:, white].mean(axis=1, dtype=float), [len(stills)])
+            rows[-1].append(f"{np.mean(after / before - 1):+.2%} ({_worst(list(after / before - 1))})")
+        sharp = preprocessed(*stills[0], interpolation="spline")[1]["fa"].values[white].mean()
+        rows[-1].append(f"{before[0] / sharp - 1:+.1%}")
     print_table(
         ["Scan", "FA of the moved scan: release", "Defaults", "FA of the still one, `uniform` against `spline`"], rows
     )

@@ -49,9 +49,15 @@ def clinical(folder: Path) -> None:
 
 
 def demo(folder: Path) -> None:
+    """Ours runs first and last, so that a drift in the machine's speed favours neither."""
     with release() as released:
-        before = command("demo", folder / "released", environment=released).seconds
-    print(f"The demo takes {command('demo', folder / 'demo').seconds:.0f} s, and that of release 0.1 {before:.0f} s.")
+        first, *before, last = (
+            command("demo", folder / str(number), environment=environment).seconds
+            for number, environment in enumerate([None, released, released, None])
+        )
+    print(
+        f"The demo takes {first:.0f} and {last:.0f} s, and that of release 0.1 {before[0]:.0f} and {before[1]:.0f} s."
+    )
 
 
 if __name__ == "__main__":

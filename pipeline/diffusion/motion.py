@@ -17,6 +17,7 @@ from neurocohort.pipeline.spatial.rigid import (
     Target,
     blurred,
     improve,
+    match_in_cells,
     points_in,
     rigid_parameters,
     values_and_slopes,
@@ -109,24 +110,25 @@ class _Shell:
         return aligned_mean(self._volumes, self.poses)
 
     def move_to(self, other: Volume, points: np.ndarray) -> None:
-        """Align this shell's mean rigidly to a picture in another contrast, roughly and then finely.
-
-        Guarded, it avoids two errors. Blurred, a brain without its CSF looks smaller, so in a scan of only its top the
-        rough step can slide by a centimetre: the fine one also starts from no motion, and the better fit wins. And two
-        pictures that are both interpolated linearly are drawn towards a common grid.
-        """
+        """Align this shell's mean rigidly to a picture in another contrast, roughly and then finely."""
         mean, sigma, side = self.mean(), _ROUGH_SIGMA * self._voxel, _CELL * self._voxel
-        target = Target.of_any_contrast(self._points, other, sigma, side, softness=False)
-        starts, values = [improve(Pose(), blurred(mean, sigma), target, steps=15)[0]], None
-        if self._guarded:
-            unmoved = Pose(np.linalg.inv(self.poses[0].rigid))
-            apart = np.linalg.norm(apply_affine(starts[0].rigid - unmoved.rigid, self._points), axis=1).mean()
-            starts = [unmoved, *starts] if apart > self._voxel / 2 else [unmoved]
-            values = uniform(
-                blurred(other, _SIGMA * self._voxel).data, apply_affine(np.linalg.inv(other.affine), points)
-            )
-        target, mean = Target.of_any_contrast(points, other, 0, side, softness=False, values=values), blurred(mean, 0)
-        self.move(max((improve(each, mean, target, steps=15) for each in starts), key=lambda found: found[1])[0].rigid)
+        coarse = (
+            self._blurred(mean, _ROUGH_SIGMA),
+            Target.of_any_contrast(self._points, other, sigma, side, softness=False),
+        )
+        if not self._guarded:
+            target = Target.of_any_contrast(points, other, 0, side, softness=False)
+            self.move(improve(improve(Pose(), *coarse, steps=15)[0], blurred(mean, 0), target, steps=15)[0].rigid)
+            return
+        # Two pictures that are both interpolated linearly would be drawn towards a common grid.
+        values = uniform(self._blurred(other, _SIGMA).data, apply_affine(np.linalg.inv(other.affine), points))
+        fine = blurred(mean, 0), Target.of_any_contrast(points, other, 0, side, softness=False, values=values)
+        # Blurred, a brain without its CSF looks smaller, which misleads the rough step where only its top was scanned.
+        found = [match_in_cells(Pose(np.linalg.inv(self.poses[0].rigid)), *fine)]
+        rough = match_in_cells(Pose(), *coarse)[0]
+        if np.linalg.norm(apply_affine(rough.rigid - found[0][0].rigid, self._points), axis=1).mean() > self._voxel:
+            found.append(match_in_cells(rough, *fine))
+        self.move(min(found, key=lambda each: each[1])[0].rigid)
 
     def align(self, bvec: np.ndarray) -> None:
         if len(bvec) < 2:

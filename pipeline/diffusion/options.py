@@ -60,8 +60,8 @@ class Preprocessing(Settings):
     )
     interpolation: Literal["uniform", "spline"] = Field(
         "uniform",
-        description="`uniform` treats still and moving scans alike. `spline`, as in release 0.1, is sharper, but "
-        "lowers the FA of those who moved.",
+        description="`uniform` treats still and moving scans alike. `spline` is sharper, but lowers the FA of "
+        "those who moved. It goes with release 0.1's estimate of motion.",
     )
     voxel_size: VoxelSize | None = Field(None, description="Resample to cubic voxels of this many mm before the fit")
     smooth: Millimetres = Field(0, description="Then smooth; FWHM in mm")

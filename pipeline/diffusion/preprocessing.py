@@ -69,9 +69,11 @@ def on_both_directions(step: Step) -> Step:
     def both(scan: Scan, options: Preprocessing) -> Scan:
         if scan.reverse:
             try:
-                scan = replace(scan, reverse=step(scan.reverse, options))
+                other = step(scan.reverse, options)
             except DataError as error:
                 raise DataError(f"has a `reverse` that {error}") from None
+            notes = (*scan.notes, *(f"in its `reverse`, {text}" for text in other.notes))
+            scan = replace(scan, reverse=replace(other, notes=()), notes=notes)
         return step(scan, options)
 
     return both

@@ -124,8 +124,10 @@ def scan_with_tissues(
         + np.outer(1.3 * grey, np.exp(-bval * 0.85e-3))
         + np.outer(2.6 * csf, np.exp(-bval * 3e-3))
     )
-    real, imaginary = rng.standard_normal((2, *signal.shape), dtype=np.float32) / person.site.snr
-    dwi = Volume(np.round(person.site.signal * np.hypot(signal + real, imaginary)), affine)
+    real, imaginary = rng.standard_normal((2, *signal.shape), dtype=np.float32)
+    real += person.site.snr * signal
+    magnitude = np.sqrt(real * real + imaginary * imaginary)
+    dwi = Volume(np.round(person.site.signal / person.site.snr * magnitude), affine)
     return Scan(dwi, bval, bvec), tissue[..., :3]
 
 

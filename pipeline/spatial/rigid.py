@@ -20,6 +20,7 @@ _FEWEST_POINTS = 100
 _OUTLIER = 4.0  # times the mean residual
 _NOISE_FLOOR = 0.1
 _POINTS_A_CELL, _SOFTER = 16, 0.2
+_LONGEST_STEP = 3  # times that of Gauss-Newton
 
 
 def values_and_slopes(volume: Volume, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -151,29 +152,75 @@ def improve(pose: Pose, moving: Volume, target: Target, *, steps: int = 20, shea
     arms, robust = points - centre, np.ones(len(points))
     radius, means = np.sqrt(np.mean(arms**2) * 3), target._replace(columns=np.ones((len(points), 1)))
     for _ in range(steps):
-        matrix = pose.matrix
-        values, slopes, inside = values_and_slopes(moving, apply_affine(matrix, points))
-        if (weights := inside * target.weights).astype(bool).sum() < _FEWEST_POINTS:
-            raise DataError("does not overlap the scan that it is to be aligned with.")
-        turned = slopes @ matrix[:3, :3]
-        parts = [values[:, None], turned, np.cross(arms, turned) / radius]
-        if shear:
-            parts.append((slopes @ pose.along)[:, None] * (apply_affine(pose.rigid, points) - pose.centre) / radius)
-        left = target.unexplained(np.hstack(parts), weights * robust)
+        sampled, weights = _linearised(pose, moving, target, arms, radius, shear=shear)
+        left = target.unexplained(sampled, weights * robust)
         size = np.abs(left[:, 0])
         robust = 1 / np.maximum(size / (_OUTLIER * np.average(size, weights=weights) + 1e-30), 1)
         if target.cell is not None:
             # Each cell counts by how well the contrasts agree in it.
             noise = np.bincount(target.cell, weights * size**2) / (np.bincount(target.cell, weights) + 1e-9)
-            robust = 1 / (noise + _NOISE_FLOOR * np.median(noise[noise > 0] if noise.any() else 0) + 1e-30)[target.cell]
+            robust = 1 / (noise + _floor(noise))[target.cell]
             robust /= robust.mean()
         step = -_solve(left[:, 1:], left[:, :1], weights * robust)[:, 0]
         rigid = pose.rigid @ rigid_matrix(np.r_[step[:3], step[3:6] / radius], centre)
         pose = pose._replace(rigid=rigid, slope=pose.slope + step[6:] / radius if shear else pose.slope)
         if np.abs(step).max() < _SETTLED_MM:
             break
-    total = weights @ means.unexplained(values[:, None], weights)[:, 0] ** 2
+    total = weights @ means.unexplained(sampled[:, :1], weights)[:, 0] ** 2
     return pose, float(1 - weights @ size**2 / max(total, 1e-30))
+
+
+def match_in_cells(pose: Pose, moving: Volume, target: Target, *, steps: int = 30) -> tuple[Pose, float]:
+    """Minimise the mean logarithm of the proportion of a cell's variance that is unexplained. Also give that misfit.
+
+    ``improve`` minimises the variance itself, which also falls where the moving scan is flat. So it lets the top of a
+    head slide into the background.
+    """
+    assert target.cell is not None
+    cell, centre = target.cell, target.points.mean(axis=0)
+    arms, last_plain, step = target.points - centre, None, np.zeros(6)
+    radius = np.sqrt(np.mean(arms**2) * 3)
+    for _ in range(steps):
+        sampled, weights = _linearised(pose, moving, target, arms, radius, shear=False)
+        left, counts = target.unexplained(sampled, weights), np.bincount(cell, weights) + 1e-9
+        centred = sampled[:, 0] - (np.bincount(cell, weights * sampled[:, 0]) / counts)[cell]
+        noise, total = (np.bincount(cell, weights * each**2) / counts for each in (left[:, 0], centred))
+        floor = _floor(noise)
+        noise, total = noise + floor, total + floor
+        weighted = left[:, 1:].T * (weights / noise[cell])
+        slope = weighted @ left[:, 0] - (weights * centred / total[cell]) @ sampled[:, 1:]
+        plain, factor = -np.linalg.lstsq(weighted @ left[:, 1:], slope)[0], 1.0
+        if last_plain is not None:
+            # Noisy slopes make the steps too short. The last one shows by how much (Barzilai and Borwein 1988).
+            change = last_plain - plain
+            factor = (
+                np.clip(step @ change / (change @ change), 1, _LONGEST_STEP) if step @ change > 0 else _LONGEST_STEP
+            )
+        last_plain, step = plain, factor * plain
+        pose = pose._replace(rigid=pose.rigid @ rigid_matrix(np.r_[step[:3], step[3:] / radius], centre))
+        if np.abs(step).max() < _SETTLED_MM:
+            break
+    return pose, float(np.average(np.log(noise / total), weights=counts))
+
+
+def _linearised(
+    pose: Pose, moving: Volume, target: Target, arms: np.ndarray, radius: float, *, shear: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give (point, column): the moving scan's value, and its slope by each parameter. Also give the points' weights."""
+    matrix = pose.matrix
+    values, slopes, inside = values_and_slopes(moving, apply_affine(matrix, target.points))
+    if (weights := inside * target.weights).astype(bool).sum() < _FEWEST_POINTS:
+        raise DataError("does not overlap the scan that it is to be aligned with.")
+    turned = slopes @ matrix[:3, :3]
+    parts = [values[:, None], turned, np.cross(arms, turned) / radius]
+    if shear:
+        parts.append((slopes @ pose.along)[:, None] * (apply_affine(pose.rigid, target.points) - pose.centre) / radius)
+    return np.hstack(parts), weights
+
+
+def _floor(noise: np.ndarray) -> float:
+    """Give what is added to each cell's noise, so that one that happens to fit does not outweigh the rest."""
+    return float(_NOISE_FLOOR * np.median(noise[noise > 0] if noise.any() else 0) + 1e-30)
 
 
 def _solve(design: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -21,8 +21,10 @@ from benchmarks.heads import read_dwi
 from benchmarks.label_maps import heads, write_study
 from neurocohort.jobs import predict, run
 from neurocohort.pipeline.diffusion.brain_mask import brain_mask
+from neurocohort.pipeline.diffusion.motion import estimate_motion
 from neurocohort.pipeline.learn.discriminant import Leading
-from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
+from neurocohort.pipeline.spatial.rigid import points_in
+from neurocohort.pipeline.spatial.volume import Volume, apply_affine, sample, world_points
 from neurocohort.storage.readers.atlases import read_atlas
 from reference_fibres import distances_to_line, vtk_points
 
@@ -226,6 +228,18 @@ def test_opposite_phase_encodings_agree_once_each_is_corrected_by_the_others_b0(
     ap, pa = (xr.open_zarr(tmp_path / f"out/subjects/{name}.zarr", chunks=None) for name in ("AP", "PA"))
     both = (ap["mask"] & pa["mask"]).values
     assert np.corrcoef(ap["fa"].values[both], pa["fa"].values[both])[0, 1] > 0.83
+
+
+@pytest.mark.parametrize("name", ["uih/dir-AP", "uih/dir-PA", "tractor/rawdata", "canon/head-turned"])
+def test_the_top_of_a_real_head_moved_as_the_whole_did(data, name):
+    dwi, bval, bvec = read_dwi(f"dwi/{name}")
+    first, found = dwi.shape[2] // 3, []
+    top = Volume(dwi.data[:, :, first:], dwi.affine @ (np.eye(4) + first * np.diag([0, 0, 1], 1)))
+    points = points_in(Volume(brain_mask(top, bval), top.affine), 1000)
+    for scan in (dwi, top):
+        poses = estimate_motion(scan, brain_mask(scan, bval, rough=True), bval, bvec, 1).poses
+        found.append([apply_affine(pose.rigid, points) for pose in poses])
+    assert np.linalg.norm(np.subtract(*found), axis=-1).mean() < 1.5
 
 
 def test_one_real_head_has_one_brain_volume_however_it_lies(data):

@@ -68,6 +68,7 @@ def test_a_changed_input_redoes_the_analyses_that_use_it(study, client, capsys):
     assert_like_a_first_run(study, client)
 
 
+@pytest.mark.slow
 def test_a_changed_setting_redoes_the_batches_that_it_bears_on(study, client):
     study.settings["analyses"]["main"]["permutations"] = 25
     study.settings["analyses"]["voxels"] |= {"min_size": 2, "p_below": 0.05}
@@ -112,6 +113,7 @@ def test_corrupt_chunks_of_results_models_and_batches_are_computed_again(study, 
     assert_same_results(study.out, finished.out)
 
 
+@pytest.mark.slow
 def test_a_corrupt_chunk_is_not_carried_into_the_next_cohort(study, client):
     flip_a_byte(study.out / "cohort.zarr/gm/c/2/0/0/0")
     study.settings["exclude"] = "sub-00"
@@ -129,6 +131,7 @@ def test_a_corrupt_chunk_of_a_subject_is_named(study, finished, client):
     assert_same_results(study.out, finished.out)
 
 
+@pytest.mark.slow
 def test_an_output_without_keys_for_its_parts_is_reported_and_brought_up_to_date(study, finished, client, monkeypatch):
     monkeypatch.undo()
     from neurocohort.jobs.analyses.registry import load_study

@@ -82,6 +82,7 @@ def test_only_a_changed_scan_is_traced_again(paper, tmp_path, client, capsys, no
 
 
 @pytest.mark.usefixtures("no_report")
+@pytest.mark.slow
 def test_any_map_is_a_measure_beside_an_analysis_in_the_common_space(tmp_path, client):
     study = map_study(tmp_path, 20, effect=6)
     study.settings["analyses"]["shapes"] = FEW | {"measures": "gm", "classifiers": "svm"}

@@ -94,6 +94,7 @@ def test_another_atlas_renames_the_clusters_and_runs_nothing(planted, cli, tmp_p
     assert set(open_results(tmp_path / "out")["voxels"]["cluster_name"].values) == {"outside every region"}
 
 
+@pytest.mark.slow
 def test_when_nothing_survives_that_is_said(tmp_path, cli):
     study = three(tmp_path, effect=0)
     study.settings["analyses"] = THREE | {"shown": THREE["pruned"] | {"threshold": 0.1}}

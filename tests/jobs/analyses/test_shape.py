@@ -123,6 +123,7 @@ def test_a_subgroup_reuses_the_fits_and_another_axis_order_changes_nothing(bulge
     np.testing.assert_array_equal(results["some"]["points"], results["shape"]["points"][:8])
 
 
+@pytest.mark.slow
 def test_a_single_structure_without_groups_or_brain_and_a_bad_fit(tmp_path, cli):
     study = label_study(tmp_path, 4)
     for number, subject in enumerate(study.table["participant_id"]):

@@ -129,6 +129,7 @@ def test_what_was_not_scanned_is_missing_in_the_cohort_the_mask_and_a_prediction
     assert "was not scanned" in scores.attrs["warnings"][0] and "sub-01" not in scores.attrs["warnings"][0]
 
 
+@pytest.mark.slow
 def test_fuse_and_segment_from_the_command_line(tmp_path, cli):
     labels = head(np.random.default_rng(0))
     image, fused, found = (

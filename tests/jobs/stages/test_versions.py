@@ -23,6 +23,7 @@ def redone(study, client, **options):
     return {store.removeprefix(f"{study.out}/").split("/")[0].removesuffix(".zarr") for store in again}
 
 
+@pytest.mark.slow
 def test_each_version_reaches_its_own_stage_and_what_depends_on_it(tmp_path, client, monkeypatch):
     study = map_study(tmp_path, 12)
     run(study.file, client)

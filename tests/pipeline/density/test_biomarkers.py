@@ -131,6 +131,7 @@ def test_a_site_that_varies_more_raises_the_pooled_accuracy_but_not_that_within_
     assert np.abs(np.mean(within, axis=0) - 0.5).max() < 0.03
 
 
+@pytest.mark.slow
 def test_covariates_that_go_with_the_group_and_bend_the_densities_are_no_difference():
     chosen, pooled, matched, passed = [], [], [], []
     for seed in range(100):

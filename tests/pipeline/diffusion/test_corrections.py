@@ -13,7 +13,7 @@ from neurocohort.pipeline.diffusion.brain_mask import brain_mask
 from neurocohort.pipeline.diffusion.denoising import denoise
 from neurocohort.pipeline.diffusion.dropout import find_dropout, replace_dropout
 from neurocohort.pipeline.diffusion.options import Preprocessing
-from neurocohort.pipeline.diffusion.preprocessing import Scan, preprocess
+from neurocohort.pipeline.diffusion.preprocessing import STEPS, Scan, preprocess
 from neurocohort.pipeline.diffusion.resampling import Series, resample
 from neurocohort.pipeline.diffusion.susceptibility import estimate_susceptibility
 from neurocohort.pipeline.diffusion.unringing import unring
@@ -174,6 +174,14 @@ def test_both_directions_of_a_whole_reverse_scan_come_out_undistorted(scan, fa, 
     assert fitted.sizes["gradient"] == 44 == len(fitted["dropout_slices"]) and "both" in both.done
     before = fa_of(forward, correct_motion=False)
     assert rms((fitted["fa"].values - fa)[white]) < 0.5 * rms((before - fa)[white])
+
+
+def test_a_note_on_the_reverse_scan_is_kept_once(scan):
+    thin = replace(scan, mask=scan.mask & (np.arange(scan.dwi.shape[2]) // 4 == 6))
+    result = replace(scan, reverse=thin)
+    for step in STEPS[:3]:
+        result = step(result, Preprocessing())
+    assert [note[:41] for note in result.notes] == ["in its `reverse`, the scan is too small, "]
 
 
 def test_the_b0_of_another_head_is_rejected(scan):

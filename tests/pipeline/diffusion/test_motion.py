@@ -49,15 +49,17 @@ def test_motion_is_recovered_and_undone(still, eddy, guarded):
     np.testing.assert_allclose(turned, [g @ pose.rigid[:3, :3] for g, pose in zip(bvec, poses, strict=True)], atol=0.01)
 
 
-def test_a_scan_of_only_the_top_of_the_head_does_not_slide(still):
+def test_a_scan_of_only_the_top_of_the_head_does_not_slide_but_is_followed_if_it_moved(still):
     """A thick layer of CSF, as in an older brain, makes the weighted volumes look smaller than the b0."""
     dwi, mask, bval, bvec = still
     csf = ndimage.binary_dilation(mask, iterations=2) & ~mask
-    top = dwi._replace(
-        data=np.where(csf[..., None], 1500 * np.exp(-3e-3 * bval, dtype="f4") + dwi.data, dwi.data)[:, :, 32:]
+    data = np.where(csf[..., None], 1500 * np.exp(-3e-3 * bval, dtype="f4") + dwi.data, dwi.data)
+    unmoved, moved = (
+        moving.estimate_motion(dwi._replace(data=each[:, :, 32:]), mask[:, :, 32:], bval, bvec, 1).parameters
+        for each in (data, np.where(bval > 0, np.roll(data, 2, axis=2), data))
     )
-    found = moving.estimate_motion(top, mask[:, :, 32:], bval, bvec, 1)
-    assert np.abs(found.parameters).max() < 1
+    assert np.abs(unmoved).max() < 1
+    assert moved[bval > 0].mean(axis=0) == pytest.approx([0, 0, 6, 0, 0, 0], abs=0.3)
 
 
 def test_a_still_head_counts_as_still(still):

@@ -32,6 +32,7 @@ def test_the_brain_is_found_in_a_head_and_a_bare_one_is_kept(head):
 
 
 @pytest.mark.parametrize("contrast", ["t1", "t2"])
+@pytest.mark.slow
 def test_a_distortion_is_at_least_halved_and_none_is_made_up(head, contrast):
     labels, scans = head
     inside = np.isin(labels.data, (2, 3, 24))
