@@ -23,16 +23,13 @@ def updated(page: str, name: str, output: str) -> tuple[str, list[str]]:
     start = page.index(f"`benchmarks.{name}`")
     end = len(page) if (found := page.find("\n## ", start)) < 0 else found
     section, unplaced, position = page[start:end], [], 0
-    for table in _TABLE.findall(output):
-        header = re.compile(_any_numbers(table.partition("\n")[0]) + r"\n(?:\|.*\n)+")
-        if match := header.search(section, position) or header.search(section):
-            section, position = section[: match.start()] + table + section[match.end() :], match.start() + len(table)
+    tables = [(each, _any_numbers(each.partition("\n")[0]) + r"\n(?:\|.*\n)+") for each in _TABLE.findall(output)]
+    sentences = [(each, _any_numbers(each)) for each in _TABLE.sub("", output).splitlines() if each]
+    for text, old in tables + sentences:
+        if match := (pattern := re.compile(old)).search(section, position) or pattern.search(section):
+            section, position = section[: match.start()] + text + section[match.end() :], match.start() + len(text)
         else:
-            unplaced.append(table)
-    for sentence in filter(None, _TABLE.sub("", output).splitlines()):
-        section, count = re.subn(_any_numbers(sentence), sentence.replace("\\", r"\\"), section, count=1)
-        if not count:
-            unplaced.append(sentence)
+            unplaced.append(text)
     return page[:start] + section + page[end:], unplaced
 
 
