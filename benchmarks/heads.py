@@ -112,7 +112,7 @@ class Head(NamedTuple):
 def head_of(name: str, template: Volume, sites: np.ndarray) -> Head:
     """Fit a scan; or give an FA map tensors that lie along its tracts."""
     if name.startswith("dwi"):
-        scan, fitted = preprocessed(*read_dwi(name), interpolation="spline", denoise=False, unring=False)
+        scan, fitted = preprocessed(*read_dwi(name), interpolation="spline")
         fa, brain, design = Volume(fitted["fa"].values, scan.dwi.affine), scan.mask, design_matrix(scan.bval, scan.bvec)
         signal = scan.dwi.data / np.median(scan.dwi.data[..., 0][brain])
         tensors = np.log(np.maximum(signal, 0.01)) @ np.linalg.pinv(design).T

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from scipy import stats
 
 from benchmarks.heads import (
     DEFAULTS,
@@ -38,7 +39,7 @@ CHOICES = {
     "Release 0.1": RELEASE,
     "Defaults": DEFAULTS,
     "with `registration: greedy`": Settings({}, {"registration": "greedy"}),
-    "with `denoise: false`": Settings({"denoise": False}, {}),
+    "with `denoise: true`": Settings({"denoise": True}, {}),
     "with `unring: true`": Settings({"unring": True}, {}),
 }
 # How many of those each set of heads is run with.
@@ -74,6 +75,22 @@ def effect_size(maps: np.ndarray, head: np.ndarray, mask: np.ndarray, affine: np
     effect = (without - planted).mean()
     spread = np.sqrt(np.mean([without[head == each].var(axis=0, ddof=1) for each in np.unique(head)]))
     return [f"{effect / without.mean():.1%}", f"{spread:.4f}", f"{effect / spread:.2f}"]
+
+
+def gain_in_d(maps: np.ndarray, head: np.ndarray, white: np.ndarray, affine: np.ndarray) -> list[str]:
+    """Compare each choice with the defaults within each head. Two spheres are too few voxels for an SD."""
+    within, logs = np.min(list(_near(white.shape, affine).values()), axis=0) < RADIUS_MM - 2, []
+    for each in np.unique(head):
+        own = maps[head == each]
+        scanned = white & np.isfinite(own).all(axis=(0, 1, 2))
+        without, planted = np.moveaxis(own[..., scanned], 2, 0)
+        effect = (without - planted)[..., within[scanned]].mean(axis=(0, 2))
+        d = effect / np.sqrt(without.var(axis=0, ddof=1).mean(axis=1))
+        logs.append(np.log(d / d[list(CHOICES).index("Defaults")]))
+    ratios, errors = np.exp(np.mean(logs, axis=0)), stats.sem(logs)
+    return [
+        f"{ratio - 1:+.1%} ± {ratio * error:.1%}" if error else "" for ratio, error in zip(ratios, errors, strict=True)
+    ]
 
 
 def found_in_study(seed: int, maps: np.ndarray, head: np.ndarray, mask: np.ndarray, affine: np.ndarray) -> list[bool]:
@@ -123,15 +140,18 @@ def _table(heads: str, *, with_tests: bool) -> None:
             range(first, first + len(head)),
         )
         maps = np.array(list(people))
-        mask = (template.data[_SOME] > 0.2) & np.isfinite(maps).all(axis=(0, 1, 2))
-        for name, own in zip(CHOICES, maps.swapaxes(0, 1), strict=False):
-            cohort = {"maps": own, "head": head, "mask": mask, "affine": template.affine * [2, 2, 2, 1]}
+        white, affine = template.data[_SOME] > 0.2, template.affine * [2, 2, 2, 1]
+        mask, gains = white & np.isfinite(maps).all(axis=(0, 1, 2)), gain_in_d(maps, head, white, affine)
+        for name, own, gain in zip(CHOICES, maps.swapaxes(0, 1), gains, strict=False):
+            cohort = {"maps": own, "head": head, "mask": mask, "affine": affine}
             rows.append([name, *effect_size(**cohort)])
             if with_tests:
                 found = list(pool.map(partial(found_in_study, **cohort), range(STUDIES), chunksize=10))
                 rows[-1] += [f"{each:.0%}" for each in np.mean(found, axis=0)]
+            else:
+                rows[-1].append(gain)
     sizes = [f"{size:.0%}" for size in np.unique(SIZES)]
-    tests = ["`voxelwise`: none", *sizes, "`classify`: none", *sizes] if with_tests else []
+    tests = ["`voxelwise`: none", *sizes, "`classify`: none", *sizes] if with_tests else ["Gain in d over the defaults"]
     print_table([f"Heads: {heads}", "Deficit seen", "SD", "d", *tests], rows)
 
 

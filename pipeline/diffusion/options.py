@@ -47,7 +47,7 @@ class Preprocessing(Settings):
     brain_extraction: Literal["tissue", "otsu"] = Field(
         "tissue", description="`tissue`, or `otsu` for the plain threshold of release 0.1, which can take in scalp"
     )
-    denoise: bool | None = Field(None, description="Denoise by MP-PCA; by default unless FSL's eddy or QSIPrep has run")
+    denoise: bool = Field(False, description="Denoise by MP-PCA")
     unring: bool = Field(False, description="Remove Gibbs ringing")
     replace_dropout: bool | None = Field(
         None, description="Replace slices whose signal dropped out; by default unless FSL's eddy or QSIPrep has run"

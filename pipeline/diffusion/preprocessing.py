@@ -27,6 +27,8 @@ _ALIGNED = {"corrected", "still"}
 _MISLEADING_DROPOUT = 0.005
 # Opposite phase encodings whose b0s correlate this well before correction are hardly opposite.
 _ALIKE = 0.97
+# Of a voxel's b0. Below that a signal is noise or a scanner's zero, whose logarithm can give a diffusivity of 1 mm²/s.
+_FAINTEST = 1e-3
 
 
 @dataclass(frozen=True)
@@ -162,6 +164,8 @@ def resample_once(scan: Scan, options: Preprocessing) -> Scan:
         series, scan.mask, shift=shift, phase_axis=scan.phase_axis, interpolation=options.interpolation
     )
     if options.interpolation == "uniform":
+        b0 = dwi.data[..., scan.bval == 0].mean(axis=-1, keepdims=True)
+        np.maximum(dwi.data, _FAINTEST * b0, out=dwi.data)
         scan = replace(scan, done=(*scan.done, "uniform"))
     if options.interpolation == "uniform" or scan.susceptibility:
         scan = replace(scan, in_view=in_view)
@@ -188,7 +192,7 @@ def denoise(scan: Scan, options: Preprocessing) -> Scan:
 
     It is usually run first, as interpolation leaves each volume another noise. The uniform one does not.
     """
-    if options.denoise is False:
+    if not options.denoise:
         return scan
     box, data, sds = crop(scan.dwi, scan.mask, margin=_DENOISED_MM)[1], scan.dwi.data.copy(order="K"), []
     # The two phase encodings are stretched in opposite ways, and their noise with them.

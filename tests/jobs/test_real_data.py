@@ -190,9 +190,7 @@ def test_real_scans_reach_the_cohort_store_in_mni_space(real_scans, data):
 def test_real_fa_is_dipys(real_scans, client, tmp_path):
     out, scans = real_scans
     # dipy is given the volumes as they were scanned, so ours must be left as they are too.
-    inputs = {
-        "dwi": {"kind": "dwi", "path": "{path}", "correct_motion": False, "denoise": False, "replace_dropout": False}
-    }
+    inputs = {"dwi": {"kind": "dwi", "path": "{path}", "correct_motion": False, "replace_dropout": False}}
     run(
         write(tmp_path, participants=str(out.parent / "people.csv"), inputs=inputs, space={"voxel_size": 6}),
         client,

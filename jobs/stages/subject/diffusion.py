@@ -21,7 +21,7 @@ from neurocohort.storage.readers.gradients import fsl_frame
 from neurocohort.storage.readers.image import Image
 from neurocohort.storage.readers.sidecars import Corrected
 
-_UNLESS_CORRECTED = "denoise", "replace_dropout", "correct_motion"
+_UNLESS_CORRECTED = "replace_dropout", "correct_motion"
 # No b0 is this much darker than another, and every weighted volume is.
 _B0_LEVEL = 0.7
 

@@ -101,9 +101,7 @@ def test_label_maps(tmp_path, cli):
 
 @pytest.mark.slow
 def test_diffusion_scans(tmp_path, cli):
-    study = people(
-        tmp_path, 12, {"dwi": {"kind": "dwi", "path": "{id}.nii.gz", "mask": "mask.nii.gz", "denoise": False}}
-    )
+    study = people(tmp_path, 12, {"dwi": {"kind": "dwi", "path": "{id}.nii.gz", "mask": "mask.nii.gz"}})
     rng, (bval, bvec) = np.random.default_rng(0), gradient_table()
     scans = np.array([tensor_signal(rng.normal(size=3))[0] for _ in range(12)])
     scans = (scans + rng.normal(0, 10, scans.shape)).astype(np.float32)

@@ -90,7 +90,7 @@ def test_a_blank_b0_fails_and_a_dark_slice_of_one_is_told(tmp_path, client):
 
 @pytest.mark.slow
 def test_every_correction_runs_in_a_study_and_is_named_and_a_bad_reverse_fails_alone(tmp_path, client):
-    entry = {"kind": "dwi", "path": "{id}/dwi.nii", "reverse": "{id}/PA.nii", "unring": True}
+    entry = {"kind": "dwi", "path": "{id}/dwi.nii", "reverse": "{id}/PA.nii", "unring": True, "denoise": True}
     study, person = people(tmp_path, 2, {"dwi": entry}), simulation.draw_people(1, seed=0)[0]
     dwi, bval, bvec = simulation.simulate_scan(simulation.anatomy(), person, effect=0, voxel_size=6, seed=0)
     forward, reverse = (phase_encoded(dwi, size)[0].data for size in (1, -1))

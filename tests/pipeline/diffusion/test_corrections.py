@@ -114,9 +114,11 @@ def test_dropout_is_found_and_replaced_and_a_clean_scan_has_none(scan, white, ax
     assert before > 1.02 * clean and after == pytest.approx(clean, rel=0.003)
 
 
-def test_motion_does_not_change_fa_and_is_not_taken_for_dropout(scan, fa, white):
-    moved, fitted = preprocess(replace(scan, dwi=shifted(scan.dwi, 1.5, np.random.default_rng(0))), Preprocessing())
-    assert fitted["fa"].values[white].mean() == pytest.approx(fa[white].mean(), rel=0.003)
+@pytest.mark.parametrize("denoised", [False, True])
+def test_motion_does_not_change_fa_and_is_not_taken_for_dropout(scan, white, denoised):
+    moved = replace(scan, dwi=shifted(scan.dwi, 1.5, np.random.default_rng(0)))
+    moved, fitted = preprocess(moved, Preprocessing(denoise=denoised))
+    assert fitted["fa"].values[white].mean() == pytest.approx(fa_of(scan, denoise=denoised)[white].mean(), rel=0.003)
     assert moved.quality["dropout_slices"] == 0
 
 
@@ -140,10 +142,17 @@ def test_a_hole_in_the_signal_is_left_out_where_the_motion_takes_it():
     assert np.flatnonzero(~in_view[:9, 2, 2]).tolist() == [4, 5, 6]
 
 
+def test_zeros_in_the_weighted_volumes_give_no_absurd_diffusivity(scan):
+    data, block = scan.dwi.data.copy(), np.s_[19:25, 24:30, 22:28]
+    data[block][..., np.flatnonzero(scan.bval)[::2]] = 0
+    fitted = preprocess(replace(scan, dwi=scan.dwi._replace(data=data), mask_is_given=True), Preprocessing())[1]
+    assert 2e-3 < fitted["md"].values[block].max() < 0.01
+
+
 def test_six_directions_are_not_denoised():
     signal, bval, bvec = tensor_signal((1, 2, 3), (6, 6, 6), *simulation.gradient_table(directions=6))
     scan = Scan(Volume(signal, np.eye(4)), np.ones((6, 6, 6), bool), bval, bvec)
-    done = preprocess(scan, Preprocessing())[0]
+    done = preprocess(scan, Preprocessing(denoise=True))[0]
     assert "denoised" not in done.done and "too short to denoise" in done.notes[-1]
 
 
@@ -168,11 +177,11 @@ def test_the_susceptibility_shift_is_recovered_whatever_the_polarity_gain_and_po
 
 
 @pytest.mark.slow
-def test_both_directions_of_a_whole_reverse_scan_come_out_undistorted(scan, fa, white):
+def test_both_directions_of_a_whole_reverse_scan_come_out_undistorted(scan, white):
     forward, reverse = (replace(scan, dwi=phase_encoded(scan.dwi, size)[0]) for size in (1, -1))
-    both, fitted = preprocess(replace(forward, reverse=reverse), Preprocessing(correct_motion=False))
-    assert fitted.sizes["gradient"] == 44 == len(fitted["dropout_slices"]) and "both" in both.done
-    before = fa_of(forward, correct_motion=False)
+    both, fitted = preprocess(replace(forward, reverse=reverse), Preprocessing(correct_motion=False, denoise=True))
+    assert fitted.sizes["gradient"] == 44 == len(fitted["dropout_slices"]) and {"both", "denoised"} <= {*both.done}
+    before, fa = fa_of(forward, correct_motion=False, denoise=True), fa_of(scan, denoise=True)
     assert rms((fitted["fa"].values - fa)[white]) < 0.5 * rms((before - fa)[white])
 
 
