@@ -47,6 +47,16 @@ class Scan(NamedTuple):
     bvec: np.ndarray  # in the world frame
 
 
+class Individual(NamedTuple):
+    """What is random in one person, whatever their group."""
+
+    affine: np.ndarray
+    turn: np.ndarray
+    points: np.ndarray  # where each voxel lies in MNI space
+    fa_factor: np.ndarray  # of each voxel
+    rng: np.random.Generator  # for the draws that follow
+
+
 def draw_people(count: int, *, seed: int) -> list[Person]:
     rng = np.random.default_rng([seed, 0])
     return [
@@ -84,6 +94,21 @@ def gradient_table(*, b0s: int = 2, directions: int = 20, b: float = 1000) -> tu
     return np.r_[np.zeros(b0s), np.full(directions, b)], np.vstack([np.zeros((b0s, 3)), spiral])
 
 
+def draw_individual(person: Person, *, voxel_size: float, seed: int) -> Individual:
+    rng = np.random.default_rng([seed, 1, person.number])
+    shape = tuple(int(n) for n in np.round(_FIELD_OF_VIEW_MM / voxel_size))
+    affine = np.diag([person.site.x_direction * voxel_size, voxel_size, voxel_size, 1.0])
+    affine[:3, 3] = -affine[:3, :3] @ (np.array(shape) - 1) / 2
+
+    turn = Rotation.from_rotvec(rng.normal(0, [5, 3, 3]), degrees=True).as_matrix()
+    to_mni = np.eye(4)
+    to_mni[:3, :3], to_mni[:3, 3] = turn * rng.normal(1.06, 0.03, 3), _BRAIN_CENTRE_MM + rng.normal(0, 3, 3)
+    warp = np.stack([_smooth_noise(rng, shape, 12 / voxel_size) for _ in range(3)], axis=-1)
+    points = apply_affine(to_mni, world_points(shape, affine)) + 1.5 * warp
+    fa_factor = 1 + 0.03 * _smooth_noise(rng, shape, 6 / voxel_size) + 0.015 * rng.normal()
+    return Individual(affine, turn, points, fa_factor, rng)
+
+
 def simulate_scan(brain: Volume, person: Person, *, effect: float, voxel_size: float, seed: int) -> Scan:
     return scan_with_tissues(brain, person, effect=effect, voxel_size=voxel_size, seed=seed)[0]
 
@@ -95,22 +120,13 @@ def scan_with_tissues(
 
     The random draws do not depend on ``effect``, so 0 gives the same cohort without it.
     """
-    rng = np.random.default_rng([seed, 1, person.number])
-    shape = tuple(int(n) for n in np.round(_FIELD_OF_VIEW_MM / voxel_size))
-    affine = np.diag([person.site.x_direction * voxel_size, voxel_size, voxel_size, 1.0])
-    affine[:3, 3] = -affine[:3, :3] @ (np.array(shape) - 1) / 2
-
-    turn = Rotation.from_rotvec(rng.normal(0, [5, 3, 3]), degrees=True).as_matrix()
-    to_mni = np.eye(4)
-    to_mni[:3, :3], to_mni[:3, 3] = turn * rng.normal(1.06, 0.03, 3), _BRAIN_CENTRE_MM + rng.normal(0, 3, 3)
-    warp = np.stack([_smooth_noise(rng, shape, 12 / voxel_size) for _ in range(3)], axis=-1)
-    points = apply_affine(to_mni, world_points(shape, affine)) + 1.5 * warp
+    affine, turn, points, fa_factor, rng = draw_individual(person, voxel_size=voxel_size, seed=seed)
     tissue = sample(Volume(brain.data[..., :5], brain.affine), points)
     head = tissue[..., :3].sum(axis=-1) > 0
     white, grey, csf, fa, planted = tissue[head].T
     direction = sample(Volume(brain.data[..., 5:], brain.affine), points[head], order=0) @ turn
 
-    fa = fa * (1 + 0.03 * _smooth_noise(rng, shape, 6 / voxel_size)[head] + 0.015 * rng.normal())
+    fa = fa * fa_factor[head]
     fa *= person.site.fa_factor * (1 - 0.001 * (person.age - 40))
     fa *= 1 - PLANTED_DROP * effect * person.patient * rng.uniform(0.6, 1.4) * planted
     # A cylindrical tensor with eigenvalues md (1 + 2a, 1 - a, 1 - a) has FA = a √(3 / (1 + 2a²)).
@@ -118,7 +134,7 @@ def scan_with_tissues(
     stretch = (fa / np.sqrt(3 - 2 * fa**2))[:, None]
     bval, bvec = gradient_table()
     in_white = np.exp(-bval * 0.75e-3 * (1 + stretch * (3 * (direction @ bvec.T) ** 2 - 1)))
-    signal = np.zeros((*shape, len(bval)), dtype=np.float32)
+    signal = np.zeros((*head.shape, len(bval)), dtype=np.float32)
     signal[head] = (
         white[:, None] * in_white
         + np.outer(1.3 * grey, np.exp(-bval * 0.85e-3))

@@ -1,5 +1,6 @@
 """The whole way from raw scans: a small demo, and the real one as installed."""
 
+import json
 import re
 import shutil
 import subprocess
@@ -11,10 +12,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from neurocohort.jobs import predict, run
-from neurocohort.pipeline.simulate.diffusion import gradient_table
+from neurocohort.pipeline.simulate.diffusion import draw_individual, draw_people, gradient_table
 from neurocohort.pipeline.simulate.motion import moved_scan, random_poses
 from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
 from neurocohort.storage import open_cohort, open_results
@@ -31,6 +32,16 @@ def share_near_the_planted_region(folder, values, *, cut=0.5):
     distance = Volume(ndimage.distance_transform_edt(truth.get_fdata() == 0, sampling=2), truth.affine)
     points = world_points(values.shape, np.array(open_cohort(folder / "out").attrs["affine"]))
     return (sample(distance, points[values < cut * values.min()], extend=True) < 6).mean()
+
+
+def drawn_t(folder, region):
+    """Compare the groups in the random factor on FA that the simulation drew for a region of the cohort's grid."""
+    recipe, means = json.loads((folder / "simulation.json").read_text()), []
+    region = Volume(region.astype(np.float32), np.array(open_cohort(folder / "out").attrs["affine"]))
+    for person in draw_people(recipe["subjects"], seed=recipe["seed"]):
+        drawn = draw_individual(person, voxel_size=recipe["voxel_size"], seed=recipe["seed"])
+        means.append(np.average(drawn.fa_factor, weights=sample(region, drawn.points)))
+    return stats.ttest_ind(means[1::2], means[::2]).statistic
 
 
 def test_the_planted_region_comes_to_lie_where_it_was_planted(demo):
@@ -164,9 +175,11 @@ def test_the_installed_demo_finds_its_effect_or_reports_chance(tmp_path, environ
         found = regions["cluster_map"].sel(selection=selection).values[0]
         assert found.any() == bool(effect)
         # Shaving also keeps what cancels noise, like the paper's ring: a positive weight where the groups are alike.
-        # It was picked from the whole mask, so its t passes 2 by chance more often than one time in twenty.
-        own = regions["cluster_selection"].values == selection
-        cancelling = own & (regions["cluster_peak_value"].values > 0) & (np.abs(regions["cluster_t"].values) < 3)
+        # Where the patients happen to have been drawn with higher FA, t is rightly positive.
+        own, t = regions["cluster_selection"].values == selection, regions["cluster_t"].values
+        cancelling = own & (regions["cluster_peak_value"].values > 0)
+        for row in np.flatnonzero(cancelling & (np.abs(t) >= 2)):
+            cancelling[row] = t[row] > 0 and drawn_t(tmp_path / "demo", found == regions["cluster"].values[row]) > 2
         lower = np.isin(found, regions["cluster"].values[own & ~(cancelling & (name == "shaved"))])
         assert not effect or share_near_the_planted_region(tmp_path / "demo", -1.0 * lower) > 0.8
     low, high = result["interval"].sel(metric="balanced_accuracy").values
