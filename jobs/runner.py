@@ -78,11 +78,13 @@ def run_study(
     if until != "native" and study.registered_by:
         from neurocohort.jobs.stages.s2_template import prepare_template
 
+        validated.raise_failures(*subjects.phantoms)
         prepare_template(study, validated.participants.ids, workers, anew=new_template)
         registered = register_subjects(subjects, workers)
-    tell([*registered.notes, *assess_quality(subjects, registered, workers)])
+    quality = assess_quality(subjects, registered, workers)
+    tell([*registered.notes, *quality.notes])
     if until != "native":
-        cohort, mask_notes = assemble(subjects, registered, workers)
+        cohort, mask_notes = assemble(subjects, registered, quality, workers)
         tell(mask_notes)
         source = FeatureSource(study.out, cohort, workers)
         jobs = {name: Job(name, subjects, source, workers) for name in study.analyses}

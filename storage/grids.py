@@ -30,7 +30,11 @@ class Grid(NamedTuple):
 
     def holds_same_voxels(self, other: "Grid") -> bool:
         """Whether the two differ by no more than swapped or reversed axes."""
-        return _turned(self, _turn(self, other)).equals(other)
+        return self.in_order_of(other).equals(other)
+
+    def in_order_of(self, other: "Grid") -> "Grid":
+        """Give the same voxels on the axes that run most nearly as those of ``other``."""
+        return _turned(self, _turn(self, other))
 
 
 def canonical(grid: Grid) -> Grid:

@@ -9,9 +9,13 @@ import pandas as pd
 import yaml
 from scipy import ndimage
 
+from neurocohort.jobs.analyses.registry import load_study
+from neurocohort.jobs.stages.subject.native import read_native
+from neurocohort.jobs.validation.study import validate_study
 from neurocohort.pipeline.diffusion.tensor import as_dataset, tensor_measures
 from neurocohort.pipeline.simulate.diffusion import gradient_table
 from neurocohort.pipeline.spatial.volume import world_points
+from neurocohort.storage.readers.feature_tables import TableLayout, features_of, open_features
 from neurocohort.storage.writers.images import write_gradients
 
 AFFINE = np.array([[-3.0, 0, 0, 12], [0, 3, 0, -15], [0, 0, 4, -10], [0, 0, 0, 1]])
@@ -98,6 +102,11 @@ def save_features(study, values, name="profile.csv"):
     frame[::-1].to_csv(study.root / name)
 
 
+def read_features(path, subjects, **keys):
+    layout = TableLayout(**keys)
+    return features_of(open_features(path, layout, "id", subjects), subjects, (), layout)
+
+
 def tensor_signal(direction, shape=(6, 6, 4), bval=None, bvec=None):
     """A block of one noiseless tensor, with eigenvalues 1.7, 0.3 and 0.3 µm²/ms."""
     if bval is None:
@@ -128,6 +137,13 @@ def dwi_study(root, count=2):
         save(root / subject / "dwi.nii.gz", signal)
         write_gradients(root / subject / "dwi", bval, bvec, AFFINE)
     return study
+
+
+def one_scan(study, subject="sub-00"):
+    """Preprocess a subject's scan in this process. Also give all that was noted."""
+    (validated := validate_study(load_study(study if isinstance(study, Path) else study.file))).raise_failures()
+    native = read_native(validated.sources[subject])
+    return native.inputs["dwi"], "\n".join([*map(str, validated.notes), *native.notes])
 
 
 def stamps(folder):

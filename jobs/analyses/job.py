@@ -59,7 +59,9 @@ class Job(OnWorkers):
         study, options = self.study, self.options
         needed = study.images if options.is_native else study.inputs_for(options.measures)
         inputs = {name: entry.model_dump(exclude={"harmonics"}) for name, entry in needed.items()}
-        key = key_of(self._data_key(), study.model_dump(include={"participants", "id", "site", "space"}), inputs)
+        key = key_of(
+            self._data_key(), study.model_dump(include={"participants", "id", "site", "missing", "space"}), inputs
+        )
         return versioned(key, *(entry.version for name, entry in study.images.items() if name in needed))
 
     def _data_key(self, ignoring: Sequence[str] = ()) -> str:

@@ -14,16 +14,17 @@ from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.execution.per_subject import for_subjects
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.s1_preprocess import read_subject
-from neurocohort.jobs.validation.participants import Participants, read_participants, same_label
-from neurocohort.jobs.validation.paths import fill_pattern
+from neurocohort.jobs.validation.participants import read_participants
+from neurocohort.jobs.validation.paths import SubjectPaths
 from neurocohort.jobs.validation.sources import Source
 from neurocohort.jobs.validation.study import ValidatedStudy, validate_inputs
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.terms import SITE
 from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
 from neurocohort.storage.grids import Grid
-from neurocohort.storage.readers.images import find_image
-from neurocohort.storage.readers.tables import is_number
+from neurocohort.storage.readers.cells import same_level
+from neurocohort.storage.readers.images import find_scan
+from neurocohort.storage.readers.tables import read_table
 from neurocohort.storage.stores.variables import MOTION
 
 # Centring fewer scans than this takes away much of what sets each of them apart.
@@ -61,12 +62,14 @@ def validate_new_subjects(
     problems = Problems()
     settings: dict[str, Any] = copy.deepcopy(model.study) | {"participants": str(table_path)}
     study = Study.from_settings(settings, table_path)
-    participants = read_participants(
-        study, problems, numeric={name: not isinstance(each, list) for name, each in model.terms.items()}
-    )
+    whole = read_table(table_path, id_column=study.id)
+    paths = SubjectPaths(study, whole, frozenset(whole.column(study.id)))
+    _point_inputs(settings["inputs"], inputs, model.participants_folder, paths)
+    study = Study.from_settings(settings, table_path)
+    numeric = {name: not isinstance(each, list) for name, each in model.terms.items()}
+    participants = read_participants(study, problems, numeric=numeric, whole=whole)
     problems.raise_any()
-    _point_inputs(settings["inputs"], inputs, model.participants_folder, study, participants)
-    validated = validate_inputs(Study.from_settings(settings, table_path), participants, problems, grid)
+    validated = validate_inputs(study, participants, problems, grid, feature_names or {})
 
     columns, notes = dict(participants.covariates), list(validated.notes)
     for name, entry in study.images.items():
@@ -84,14 +87,7 @@ def validate_new_subjects(
             columns[name], new = _respelled(columns[name], levels)
             if new:
                 problems.add(f"{table_path}: `{name}` is {listed(new)}, but the model has only seen {listed(levels)}.")
-    tables = {}
-    for name, table in validated.tables.items():
-        position = {feature: column for column, feature in enumerate(table.names)}
-        wanted = (feature_names or {})[name]
-        if absent := [feature for feature in wanted if feature not in position]:
-            problems.add(f"The table of input `{name}` lacks columns that the model needs: {listed(absent)}.")
-        else:
-            tables[name] = table.values[:, [position[feature] for feature in wanted]]
+    tables = {name: table.values for name, table in validated.tables.items()}
     if problems.found or validated.failures:
         hint = "Paths start from the participants table's folder; --input NAME=PATTERN gives others."
         raise InputError(*problems.found, *validated.failures, *([hint] if validated.failures else []))
@@ -107,14 +103,12 @@ def _quality(sources: dict[str, Source]) -> dict[str, float]:
     return read_subject({name: each for name, each in sources.items() if each.settings.kind == "dwi"}).quality
 
 
-def _point_inputs(
-    saved: dict[str, Any], given: Mapping[str, str], folder: str, study: Study, participants: Participants
-) -> None:
+def _point_inputs(saved: dict[str, Any], given: Mapping[str, str], folder: str, paths: SubjectPaths) -> None:
     """Put in the user's patterns, and move the others from the training table's folder to that of the new one."""
 
     def moved(pattern: str) -> str:
         shorter = pattern.removeprefix(folder + "/") if folder else pattern
-        return shorter if shorter != pattern and find_image(fill_pattern(shorter, study, participants, 0)) else pattern
+        return shorter if shorter != pattern and find_scan(paths.fill(shorter, 0)) else pattern
 
     for entry in saved.values():
         for key in entry.keys() & PATH_KEYS:
@@ -137,14 +131,8 @@ def _point_inputs(
 
 def _respelled(values: np.ndarray, known: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Spell labels as the model does; also give those that it does not know."""
-    spelling = {same_label(name): name for name in known}
-    # A code is the same whether it is written 2 or 2.0.
-    codes = {float(name.replace(",", ".")): name for name in known if is_number(name)}
-    labels = [
-        spelling.get(same_label(value))
-        or (codes.get(float(value.replace(",", ".")), value) if is_number(value) else value)
-        for value in values.tolist()
-    ]
+    spelling = {same_level(name): name for name in known}
+    labels = [value if value in known else spelling.get(same_level(value), value) for value in values.tolist()]
     return np.array(labels), sorted(set(labels) - set(known))
 
 

@@ -47,6 +47,8 @@ def trained_attrs(
     p_value: float | None,
 ) -> dict[str, Any]:
     study, everyone = job.study, np.arange(len(job.rows))
+    origins = job.subjects.validated.participants.covariate_inputs
+    inputs = [*inputs, *(origins[name] for name in design.adjust if name in origins)]
     entries = {name: study.inputs[name].model_dump() for name in inputs}
     for entry in entries.values():
         if entry.get("harmonics"):
@@ -66,6 +68,7 @@ def trained_attrs(
             "id": study.id,
             "site": study.site if design.removes_site else None,
             "covariates": [name for name in design.adjust if name != SITE],
+            **({"missing": study.missing} if study.declares_missing else {}),
             "inputs": entries,
             "space": study.space.model_dump(exclude={"template"}),
         },

@@ -1,16 +1,26 @@
 """The settings that say where a study's data lies, and how it reaches the common space."""
 
-from typing import Annotated, ClassVar, Literal, Self, get_args
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
-from pydantic import Field, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from neurocohort.pipeline.analyses.options.base import FA_ABOVE
 from neurocohort.pipeline.diffusion.options import Millimetres, Preprocessing, VoxelSize
-from neurocohort.pipeline.settings import OneOrMore, Settings, Text
+from neurocohort.pipeline.settings import MayBeEmpty, OneOrMore, Settings, Text
 from neurocohort.pipeline.spatial.options import Registration
 
 # The keys of an image input that hold path patterns.
 PATH_KEYS = ("path", "bval", "bvec", "mask", "reverse", "reverse_bval", "reverse_bvec", "seeds", "corrected")
+
+
+Files = Annotated[
+    Annotated[Text, Tag("one")] | Annotated[list[Text], Field(min_length=1, max_length=20), Tag("list")],
+    Discriminator(lambda value: "list" if isinstance(value, list) else "one"),
+]
+
+
+def _count(files: str | list[str] | None) -> int:
+    return len(files) if isinstance(files, list) else int(bool(files))
 
 
 def numbered(key: str, number: int) -> str:
@@ -38,19 +48,63 @@ class ImageInput(Settings):
         return {numbered(key, number): text for key, texts in lists.items() for number, text in enumerate(texts)}
 
 
-class DwiInput(Preprocessing, ImageInput):
+class ScanInput(ImageInput):
+    """One whose path may be a folder of DICOM."""
+
+    added_keys: ClassVar[dict[str, object]] = {"series": []}
+
+    series: OneOrMore[Text] = Field(
+        [], description="In a DICOM folder with several scans: a series' number, its description, or a list of them"
+    )
+
+    @property
+    def series_patterns(self) -> dict[str, str]:
+        """By the key of the folder that each is in."""
+        named = {"path": self.series, "reverse": getattr(self, "reverse_series", [])}
+        return {numbered(key, number): text for key, texts in named.items() for number, text in enumerate(texts)}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_folder_for_each_series(cls, data: Any) -> Any:
+        for key, series in (("path", "series"), ("reverse", "reverse_series")):
+            if isinstance(data, dict) and isinstance(data.get(key), str) and _count(data.get(series)) > 1:
+                data = data | {key: [data[key]] * len(data[series])}
+        return data
+
+    @model_validator(mode="after")
+    def _one_for_each_scan(self) -> Self:
+        for scans, keys in (
+            ("path", ("bval", "bvec", "series")),
+            ("reverse", ("reverse_bval", "reverse_bvec", "reverse_series")),
+        ):
+            count = _count(getattr(self, scans, None))
+            for key in (key for key in keys if _count(getattr(self, key, None)) not in (0, count)):
+                raise ValueError(
+                    f"give `{key}` for each of the {count} scans under `{scans}`, or for none"
+                    if count
+                    else f"`{key}` describes the scan under `{scans}`, which is missing"
+                )
+        return self
+
+
+class DwiInput(Preprocessing, ScanInput):
+    added_keys: ClassVar[dict[str, object]] = Preprocessing.added_keys | {"series": [], "reverse_series": []}
+
     kind: Literal["dwi"]
-    path: Text = Field(description="The scan")
-    bval: Text | None = Field(None, description="b-values; by default beside the scan, or in its NRRD header")
-    bvec: Text | None = Field(None, description="Directions in FSL's convention; by default likewise")
+    path: Files = Field(description="The scan, a folder of DICOM, or a list of files that are one acquisition")
+    bval: Files | None = Field(None, description="b-values; by default beside the scan, inherited in BIDS, or in NRRD")
+    bvec: Files | None = Field(
+        None, description="Directions in FSL's convention, or MRtrix's `.b`; by default likewise"
+    )
     mask: Text | None = Field(None, description="Brain mask on the scan's grid; by default found from the scan")
-    reverse: Text | None = Field(
+    reverse: Files | None = Field(
         None,
         description="A scan of the opposite phase encoding, to correct susceptibility distortion: one or more b0s, or "
         "a whole scan, whose volumes are then used too",
     )
-    reverse_bval: Text | None = Field(None, description="Its b-values; by default beside it, or else all 0")
-    reverse_bvec: Text | None = Field(None, description="Its directions; by default likewise")
+    reverse_bval: Files | None = Field(None, description="Its b-values; by default beside it, or else all 0")
+    reverse_bvec: Files | None = Field(None, description="Its directions; by default likewise")
+    reverse_series: OneOrMore[Text] = Field([], description="Its series, if it is in a folder of DICOM")
     b0_threshold: float = Field(50, ge=0, description="Volumes up to this b-value are b0s")
     bvec_lengths: Literal["normalize", "scale_b"] | None = Field(
         None,
@@ -62,17 +116,11 @@ class DwiInput(Preprocessing, ImageInput):
         None, description="With a `t1` or `t2`, undo the distortion; by default unless `reverse` or QSIPrep does"
     )
 
-    @model_validator(mode="after")
-    def _reverse_is_there(self) -> Self:
-        if (self.reverse_bval or self.reverse_bvec) and not self.reverse:
-            raise ValueError("`reverse_bval` and `reverse_bvec` describe the scan under `reverse`, which is missing")
-        return self
 
-
-class AnatomyInput(ImageInput):
+class AnatomyInput(ScanInput):
     kind: Literal["t1", "t2"]
     path: Annotated[OneOrMore[Text], Field(min_length=1, max_length=20)] = Field(
-        description="The scan, or a list of thick-slice scans to fuse"
+        description="The scan, a folder of DICOM, or a list of thick-slice scans to fuse"
     )
     mask: OneOrMore[Text] = Field(
         [], description="The brain, in a list if `path` is one; by default found from the scan"
@@ -110,14 +158,17 @@ class VentriclesInput(ImageInput):
 
 
 class MapInput(ImageInput):
-    added_keys: ClassVar[dict[str, object]] = {"volume": None}
+    added_keys: ClassVar[dict[str, object]] = {"volume": None, "first_volume": None}
 
     kind: Literal["map"]
     path: Text = Field(description="The map")
     aligned: bool = Field(False, description="The maps are on one grid already, and stay on it")
     volume: Text | None = Field(
         None,
-        description="If the file holds many subjects, as TBSS's do: the column with each one's volume, counted from 0",
+        description="If the file holds many subjects, as TBSS's do: the column with each one's volume",
+    )
+    first_volume: int | None = Field(
+        None, ge=0, le=1, description="Whether that column counts from 0, the default, or 1"
     )
 
 
@@ -152,7 +203,22 @@ class LabelsInput(ImageInput):
 
 class TableInput(Settings):
     kind: Literal["table"]
-    path: Text = Field(description="The id column, then a column per feature. Every other column is a feature.")
+    path: Text = Field(description="A row per subject and a column per feature; a long table; or a file per subject")
+    id: Text | None = Field(None, description="Its id column; by default the study's `id`, or else the first column")
+    feature: OneOrMore[Text] = Field([], description="Of a long table: the columns that together name a feature")
+    value: Text | None = Field(None, description="Of a long table: the column of the values; by default `value`")
+    where: MayBeEmpty[dict[Text, Annotated[OneOrMore[Text], Field(min_length=1)]]] = Field(
+        {}, description="Read only the rows with these values, such as `{metrics: fa}`"
+    )
+    columns: OneOrMore[Text] = Field([], description="The features to use, as names or patterns such as `lh_*`")
+    drop: OneOrMore[Text] = Field([], description="Those to leave out, likewise")
+    missing: OneOrMore[Text] = Field([], description="Codes for a missing value in this table alone, such as 0")
+
+    @model_validator(mode="after")
+    def _is_long(self) -> Self:
+        if self.value and not self.feature:
+            raise ValueError("`value` is for a long table, which needs `feature` too: the columns that name a feature")
+        return self
 
 
 class LandmarksInput(Settings):

@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from neurocohort.pipeline.diffusion.fibres.options import FIBRE_MEASURES
 from neurocohort.pipeline.settings import Settings, kinds_of
-from neurocohort.storage.readers.tables import fold
+from neurocohort.storage.readers.cells import fold
 from neurocohort.storage.stores.variables import HARMONIC_MEASURES, MEASURES
 
 _NAMED = "inputs", "analyses"

@@ -23,6 +23,7 @@ from neurocohort.pipeline.analyses.design.measures import Contents, settled
 from neurocohort.pipeline.analyses.options.base import Comparison, Options
 from neurocohort.pipeline.diffusion.options import HarmonicFit
 from neurocohort.pipeline.inference.terms import SITE, Form
+from neurocohort.pipeline.measure_names import fa_among
 from neurocohort.pipeline.settings import MayBeEmpty, Name, OneOrMore, Settings, Text, explain
 from neurocohort.storage.errors import InputError, Note, nearest_hint
 from neurocohort.storage.places import as_path, as_place
@@ -62,13 +63,17 @@ class Study(Settings):
         [],
         description="A list of columns, or a mapping of each to `spline`, `linear` or `categorical`. In a list, a"
         " number gets a spline if the groups differ in it, and labels or a few numeric codes are "
-        "categorical. With a `dwi`, `motion` needs no column.",
+        "categorical. A column may also be in a `table` input, as eTIV is. With a `dwi`, `motion` needs none.",
     )
     exclude: OneOrMore[Text] = Field([], description="Ids to leave out")
+    exclude_incomplete: bool = Field(
+        False, description="Leave out, and list, the subjects who lack a covariate, a site, a file or a table's row"
+    )
+    missing: OneOrMore[Text] = Field([], description="Codes for a missing value in every table, such as -999")
     inputs: dict[Name, Input] = Field(min_length=1, description="Named inputs")
     space: MayBeEmpty[Space] = Field(Space(), description="The common space")
     mask: MaskRule | None = Field(
-        None, description="The voxels that analyses use. Without it and without `fa`, all that vary between subjects."
+        None, description="The voxels that analyses use. Without it and without FA, all that vary between subjects."
     )
     atlas: AtlasFiles | None = Field(None, description="Names the regions that are found")
     # ``analyses/registry.py`` says which kinds there are.
@@ -105,6 +110,10 @@ class Study(Settings):
         if self.atlas is None:
             return None
         return read_atlas(self.locate(self.atlas.path), self.locate(self.atlas.names) if self.atlas.names else None)
+
+    @property
+    def declares_missing(self) -> bool:
+        return "missing" in self.model_fields_set
 
     @property
     def out(self) -> Output:
@@ -171,7 +180,10 @@ class Study(Settings):
     @property
     def mask_rule(self) -> MaskRule | None:
         """The mask as set, or by default that of FA. None means every voxel that varies."""
-        return self.mask or (MaskRule() if "fa" in self.image_measures else None)
+        fa = fa_among(self.image_measures)
+        if self.mask and (self.mask.path or "measure" in self.mask.model_fields_set or not fa):
+            return self.mask
+        return (self.mask or MaskRule()).model_copy(update={"measure": fa}) if fa else None
 
     def is_registered(self, measures: Sequence[str]) -> bool:
         return bool(set(measures) & set(self.image_measures) - set(self.aligned_measures))
@@ -235,7 +247,7 @@ class Study(Settings):
         for names in (self.inputs, self.analyses):
             if len({name.casefold() for name in names}) < len(names):
                 raise ValueError(f"two of {', '.join(names)} differ only in case, which some file systems ignore")
-        if self.mask and not self.mask.path and self.mask.measure not in self.image_measures:
-            hint = nearest_hint(self.mask.measure, self.image_measures)
-            raise ValueError(f"`mask.measure`: no image input gives `{self.mask.measure}`. {hint}")
+        if (rule := self.mask_rule) and not rule.path and rule.measure not in self.image_measures:
+            hint = nearest_hint(rule.measure, self.image_measures)
+            raise ValueError(f"`mask.measure`: no image input gives `{rule.measure}`. {hint}")
         return self

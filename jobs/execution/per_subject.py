@@ -1,5 +1,6 @@
 """Working on every subject, so that one who fails does not stop the others."""
 
+import traceback
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -14,6 +15,8 @@ T = TypeVar("T")
 
 # Subjects share a task once each worker has this many tasks, so that scheduling stays cheap beside small images.
 _TASKS_A_WORKER, _MOST_SUBJECTS_A_TASK = 16, 16
+# What NumPy, SciPy and ITK raise on an image that is nothing like a head. A full disk or a lack of memory is not here.
+_NUMERICAL = ArithmeticError, IndexError, RuntimeError, ValueError
 
 
 def for_subjects(
@@ -71,4 +74,11 @@ def attempt(work: Callable[..., T], *arguments: Any) -> T | InputError:
         # Its causes would travel with it, and not every exception can be unpickled.
         error.__cause__ = error.__context__ = None
         return error
+    except _NUMERICAL as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        cause = " ".join(str(error).split())[:300]
+        return InputError(
+            f"its images could not be processed ({type(error).__name__} in `{place.name}`: {cause}). "
+            "Look at them: a phantom, or a scan that is blank or no head, does this."
+        )
     return InputError(*outcome.args) if isinstance(outcome, CohortError) else outcome

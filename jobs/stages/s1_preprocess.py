@@ -9,8 +9,11 @@ import numpy as np
 
 from neurocohort.jobs.execution.per_subject import for_subjects
 from neurocohort.jobs.execution.workers import Workers
+from neurocohort.jobs.stages.subject.stacks import unpacked_volumes
+from neurocohort.jobs.validation.protocols import unlike_protocols
 from neurocohort.jobs.validation.sources import Source
 from neurocohort.jobs.validation.study import ValidatedStudy
+from neurocohort.pipeline.measure_names import is_fa
 from neurocohort.storage.errors import Note, listed
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores.atomic import provenance, read_each_attrs
@@ -24,6 +27,8 @@ if TYPE_CHECKING:
 
 # Values this many times the cohort's, or this many times smaller, are hardly biology.
 _OTHER_UNITS = 3
+# An FA that a brain's exceeds, and a proportion of the cohort's contrast.
+_NO_WHITE_MATTER, _FLAT = 0.1, 0.1
 
 
 @dataclass(frozen=True)
@@ -36,32 +41,48 @@ class Preprocessed:
     quality: dict[str, dict[str, float]]
     steps: Counter[str]  # how many subjects went through each
     notes: list[Note]
+    phantoms: list[str]  # a problem for each subject who shows nothing to register by
 
 
 def preprocess_subjects(validated: ValidatedStudy, workers: Workers) -> Preprocessed:
     """Store the subjects that are new or changed. Any subject's failure is raised once the others are stored."""
     study, out, participants = validated.study, validated.study.out, validated.participants
     settings = {name: entry.model_dump() for name, entry in study.images.items()}
-    wanted, stores = {}, [out.subject(subject) for subject in validated.sources]
+    wanted, stores = dict[str, tuple[Any, ...]](), [out.subject(subject) for subject in validated.sources]
     for (subject, sources), stored in zip(validated.sources.items(), read_each_attrs(stores), strict=True):
         key = key_of(validated.keys_of(subject))
         if stored.get("key") != key or any(source.lacks_exports() for source in sources.values()):
             attrs = provenance(key=key, settings=settings, seed=study.seed) | {"subject": subject}
             wanted[subject] = (sources, out.subject(subject), out.staging, attrs)
-    _, failures = for_subjects(workers, f"Reading {len(wanted)} of {len(participants.ids)} subjects", _store, wanted)
+    with unpacked_volumes({who: each[0] for who, each in wanted.items()}, out, workers) as readable:
+        wanted = {subject: (readable[subject], *rest) for subject, (_, *rest) in wanted.items()}
+        label = f"Reading {len(wanted)} of {len(participants.ids)} subjects"
+        _, failures = for_subjects(workers, label, _store, wanted)
     validated.raise_failures(*failures)
 
     digests, levels, scan_keys, quality, steps, notes = {}, {}, {}, {}, Counter[str](), list[Note]()
+    bvals, driving = dict[str, np.ndarray](), {}
     for subject, attrs in zip(validated.sources, read_each_attrs(stores), strict=True):
         digests[subject] = {measure: entry["digest"] for measure, entry in attrs["maps"].items()}
         levels[subject] = {measure: attrs["maps"][measure]["level"] for measure in study.image_measures}
         scan_keys[subject], quality[subject] = attrs.get("scan_key", attrs["key"]), attrs.get("quality", {})
         notes += [Note(subject, text, "preprocessing") for text in attrs["notes"]]
+        driving[subject] = attrs["maps"].get(study.registered_by, {})
         steps.update(attrs.get("prepared", ()))
+        bvals |= {subject: np.array(attrs["bval"])} if "bval" in attrs else {}
+    if any(
+        source.dicom_folders
+        for each in validated.sources.values()
+        for source in each.values()
+        if source.settings is study.scan
+    ):
+        notes += unlike_protocols(participants, bvals, {})
     if participants.lacks_motion:
         validated = replace(validated, participants=participants.with_motion(quality, study.covariates))
     notes += [*_copies(digests), *_other_units(levels, study.image_measures)]
-    return Preprocessed(validated, digests, scan_keys, quality, steps, notes)
+    return Preprocessed(
+        validated, digests, scan_keys, quality, steps, notes, list(_phantoms(driving, study.registered_by))
+    )
 
 
 def read_subject(sources: dict[str, Source]) -> "SubjectInputs":
@@ -75,13 +96,25 @@ def _store(sources: dict[str, Source], target: Place, staging: Place, attrs: dic
     for scan in (each for each in inputs.values() if "v1" in each):
         # The tensors stand for the signal, which is many times their size.
         parts = (scan[name].values for name in ("fa", "md", "v1", "bval", "bvec"))
-        attrs = attrs | {"scan_key": key_of(*parts, scan.attrs["affine"])}
+        attrs = attrs | {"scan_key": key_of(*parts, scan.attrs["affine"]), "bval": scan["bval"].values.tolist()}
     done = [step for each in inputs.values() for step in each.attrs.get("prepared", ())]
     if DISTORTION in inputs and any(each.attrs.get("link") for each in inputs.values()):
         done.append("undistorted")
     done += ["edited" if "corrected" in source.paths else "grown" for source in sources.values() if source.exports]
     known = {name: value for name, value in quality.items() if np.isfinite(value)}
     save_subject(inputs, target, staging, attrs | {"notes": notes, "quality": known, "prepared": done})
+
+
+def _phantoms(maps: dict[str, dict[str, Any]], measure: str | None) -> Iterator[str]:
+    """Registration would not fail on a uniform image, but put it anywhere."""
+    known = {subject: entry for subject, entry in maps.items() if "contrast" in entry}
+    if not (measure and known):
+        return
+    contrast, level = (np.median([entry[key] for entry in known.values()]) for key in ("contrast", "level"))
+    for subject, entry in known.items():
+        is_isotropic = is_fa(measure) and entry["level"] < _NO_WHITE_MATTER < level / 2
+        if is_isotropic or entry["contrast"] < _FLAT * contrast:
+            yield f"{subject}: its `{measure}` is uniform, as a phantom's is, so it cannot be registered."
 
 
 def _copies(digests: dict[str, dict[str, str]]) -> Iterator[Note]:

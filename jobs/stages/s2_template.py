@@ -12,6 +12,7 @@ from neurocohort.jobs.execution.per_subject import attempt, for_subjects
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.validation.study import FIX_OR_EXCLUDE
 from neurocohort.pipeline.learn.gram import sum_in_order
+from neurocohort.pipeline.measure_names import is_fa
 from neurocohort.pipeline.spatial import template as building
 from neurocohort.pipeline.spatial.options import Registration
 from neurocohort.pipeline.spatial.registration import align
@@ -59,8 +60,8 @@ def prepare_template(study: Study, subjects: Sequence[str], workers: Workers, *,
 
 def _build(study: Study, subjects: Sequence[str], workers: Workers) -> Volume:
     measure, rounds = study.registered_by, 1 + building.ROUNDS
-    is_fa, stores = measure == "fa", [study.out.subject(subject) for subject in subjects]
-    template = delayed(building.starting_target)(study.space.voxel_size, is_fa=is_fa)
+    stores = [study.out.subject(subject) for subject in subjects]
+    template = delayed(building.starting_target)(study.space.voxel_size, is_fa=is_fa(str(measure)))
     template = workers.client.persist(template)
     arguments = {
         subject: (template, store, measure, study.space) for subject, store in zip(subjects, stores, strict=True)
@@ -83,7 +84,7 @@ def _build(study: Study, subjects: Sequence[str], workers: Workers) -> Volume:
 
 
 def _align(target: Volume, store: Place, measure: str, how: Registration) -> np.ndarray:
-    return align(target, Volume(*read_map(store, measure)), how, same_contrast=measure == "fa")
+    return align(target, Volume(*read_map(store, measure)), how, same_contrast=is_fa(measure))
 
 
 def _contribute(

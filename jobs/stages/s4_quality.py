@@ -1,12 +1,14 @@
-"""Stage 4, the quality store: each scan's measures of quality, their outliers, and pictures of the worst."""
+"""Stage 4, the quality store: each subject's measures of quality, their outliers, and pictures of the worst."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.execution.per_subject import for_subjects
 from neurocohort.jobs.execution.workers import Workers
+from neurocohort.jobs.stages.cohort.likeness import compare_maps, compare_tables, likeness_notes
 from neurocohort.jobs.stages.s1_preprocess import Preprocessed
 from neurocohort.jobs.stages.s3_register import Registered
 from neurocohort.jobs.validation.participants import Participants
@@ -19,48 +21,68 @@ from neurocohort.storage.stores.atomic import provenance, read_attrs
 from neurocohort.storage.stores.datasets import load_store, save_dataset
 from neurocohort.storage.stores.keys import key_of, versioned
 from neurocohort.storage.stores.subject_stores import read_map
+from neurocohort.storage.stores.variables import FEATURE_COLUMNS, USUAL
 from neurocohort.storage.writers.tables import write_table
 
 VERSION = 1
 _SHOWN, _PIXELS, _FIELD_MM = 48, 72, 216
 
 
-def assess_quality(subjects: Preprocessed, registered: Registered, workers: Workers) -> list[Note]:
+class Quality(NamedTuple):
+    notes: list[Note]
+    gaps: dict[str, list[str]]  # by subject: the aligned maps whose zeros are no values
+    gaps_key: str = ""  # stands for the voxels where that holds
+
+
+def assess_quality(subjects: Preprocessed, registered: Registered, workers: Workers) -> Quality:
     validated, study, participants = subjects.validated, subjects.validated.study, subjects.validated.participants
-    out, found = study.out, {}
-    for name in SCALES:
-        # Both earlier stages measure coverage, and the lower counts.
-        stages = subjects.quality, registered.transforms
-        found[name] = np.fmin.reduce([[s.get(who, {}).get(name, np.nan) for who in participants.ids] for s in stages])
-    measures = {name: values for name, values in found.items() if np.isfinite(values).any()}
-    if not measures:
-        remove(out.quality)
-        remove(out.tables / "quality.tsv")
-        return []
-    shown = study.image_measures[0] if not study.scan else "fa"
-    key = key_of(
-        participants.ids, participants.labels, measures, shown, list(map(validated.keys_of, validated.sources))
+    out, ids = study.out, participants.ids
+    measures = _worst_of(
+        [
+            {name: np.array([stage.get(who, {}).get(name, np.nan) for who in ids]) for name in SCALES}
+            for stage in (subjects.quality, registered.transforms)
+        ]
     )
-    key = versioned(key, VERSION)
+    shown = next(iter(study.image_measures), None) if not study.scan else "fa"
+    tables = {name: (table.names, table.values) for name, table in validated.tables.items()}
+    scans = list(map(validated.keys_of, validated.sources))
+    key = versioned(key_of(ids, participants.labels, measures, shown, scans, study.aligned_measures, tables), VERSION)
     try:
         quality = load_store(out.quality) if read_attrs(out.quality).get("key") == key else None
     except DamagedError:
         quality = None
+    for path in (out.tables / "quality.tsv", out.tables / "feature_quality.tsv"):
+        remove(path)
     if quality is None:
-        quality = _ranked(participants, measures).assign_attrs(
-            provenance(key=key, settings={"shown": shown}, seed=study.seed)
-        )
-        stores = {subject: (out.subject(subject), shown) for subject in quality["subject"].values[:_SHOWN].tolist()}
-        pictures, failures = for_subjects(workers, "Pictures of the worst scans", _picture, stores)
-        validated.raise_failures(*failures)
-        quality["picture"] = ("shown", "row", "column"), np.array(list(pictures.values()))
+        of_maps, of_tables = compare_maps(validated, workers), compare_tables(validated)
+        if not (measures := _worst_of([measures, *of_maps.measures, *of_tables.measures])):
+            remove(out.quality)
+            return Quality([], {})
+        quality = _ranked(participants, measures).assign(of_maps.variables | of_tables.variables)
+        quality.attrs = provenance(key=key, settings={"shown": shown}, seed=study.seed) | {"gaps": of_maps.gaps}
+        if validated.aligned_grid:
+            quality.attrs["affine"] = validated.aligned_grid.affine.tolist()
+        if shown:
+            stores = {who: (out.subject(who), shown) for who in quality["subject"].values[:_SHOWN].tolist()}
+            pictures, failures = for_subjects(workers, "Pictures of the worst scans", _picture, stores)
+            validated.raise_failures(*failures)
+            quality["picture"] = ("shown", "row", "column"), np.array(list(pictures.values()))
         save_dataset(quality, out.quality, out.staging, kind="quality")
-    columns = [name for name, values in quality.items() if values.dims == ("subject",)]
-    order = ["subject", "flagged", "worst_measure", "shortfall", *measures, "group", "site"]
-    write_table(
-        out.tables / "quality.tsv", {name: quality[name].values for name in order if name in [*columns, "subject"]}
-    )
-    return _notes(quality)
+    order = ["subject", "flagged", "worst_measure", "shortfall", *quality["measure"].values, "group", "site"]
+    write_table(out.tables / "quality.tsv", {name: quality[name].values for name in order if name in quality.variables})
+    if "feature" in quality.dims:
+        write_table(out.tables / "feature_quality.tsv", {name: quality[name].values for name in FEATURE_COLUMNS})
+    gaps = quality.attrs["gaps"]
+    return Quality([*likeness_notes(quality), *_notes(quality)], gaps, key_of(quality[USUAL].values) if gaps else "")
+
+
+def _worst_of(parts: Sequence[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """Where several stages or inputs give one measure, each subject's worst counts."""
+    found = {}
+    for name, scale in SCALES.items():
+        if np.isfinite(values := [part[name] for part in parts if name in part]).any():
+            found[name] = (np.fmax if scale.worse > 0 else np.fmin).reduce(values)
+    return found
 
 
 def _ranked(participants: Participants, measures: dict[str, np.ndarray]) -> xr.Dataset:
@@ -79,8 +101,13 @@ def _ranked(participants: Participants, measures: dict[str, np.ndarray]) -> xr.D
     if participants.patient is not None:
         person = np.array(participants.ids) if participants.person is None else participants.person
         first = np.unique(person, return_index=True)[1]
-        by_person = {name: means_by(person, values) for name, values in measures.items()}
-        variables["group_p_value"] = "measure", group_p_values(by_person, participants.patient[first], site[first])
+        by_person = {
+            name: means_by(person, each) for name, each in measures.items() if not SCALES[name].is_of_the_brain
+        }
+        p_values = dict(
+            zip(by_person, group_p_values(by_person, participants.patient[first], site[first]), strict=True)
+        )
+        variables["group_p_value"] = "measure", [p_values.get(name, np.nan) for name in measures]
     quality = xr.Dataset(variables, {"subject": participants.ids, "measure": list(measures)})
     return quality.isel(subject=np.argsort(-worst, kind="stable"))
 
@@ -94,11 +121,15 @@ def _notes(quality: xr.Dataset) -> list[Note]:
         text = f"far worse than the others, and still included: {who}. See the report, and `exclude` any."
         notes.append(Note("quality", text, "quality-outliers", "warning"))
     for name in quality["measure"].values[quality["group_p_value"] < 0.05] if "group_p_value" in quality else ():
-        medians = (np.nanmedian(quality[name].values[quality["group"] == side]) for side in ("patient", "control"))
+        groups = [quality[name].values[quality["group"] == side] for side in ("patient", "control")]
+        # Where most subjects have everything, a few voxels can be significant.
+        is_tied = np.nanmedian(groups[0]) == np.nanmedian(groups[1])
+        usual = list(map(np.nanmean if is_tied else np.nanmedian, groups))
+        if is_tied and np.ptp(SCALES[name].of(np.array(usual))) < SCALES[name].least_spread / 4:
+            continue
         text = (
-            "the groups differ in `{}` (median {:.3g} in patients, {:.3g} in controls; corrected p = {:.2g}), ".format(
-                name, *medians, float(quality["group_p_value"].sel(measure=name))
-            )
+            f"the groups differ in `{name}` ({'mean' if is_tied else 'median'} {usual[0]:.3g} in patients, "
+            f"{usual[1]:.3g} in controls; corrected p = {float(quality['group_p_value'].sel(measure=name)):.2g}), "
         )
         advice = " Consider `motion` among the `covariates`." if name == "motion" else ""
         notes.append(

@@ -11,6 +11,7 @@ from neurocohort.jobs.stages.cohort.mask import cohort_mask
 from neurocohort.jobs.stages.cohort.partial import PartialCohort
 from neurocohort.jobs.stages.s1_preprocess import Preprocessed
 from neurocohort.jobs.stages.s3_register import Registered
+from neurocohort.jobs.stages.s4_quality import Quality
 from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.storage.errors import DamagedError, Note
 from neurocohort.storage.readers.images import open_map
@@ -22,10 +23,12 @@ from neurocohort.storage.stores.subject_stores import read_volume
 from neurocohort.storage.stores.variables import ALL_COVARIATES, MOTION, NATIVE, WHOLE_SCAN
 from neurocohort.storage.writers.images import write_nifti
 
-VERSION = 1
+VERSION = 2
 
 
-def assemble(subjects: Preprocessed, registered: Registered, workers: Workers) -> tuple[xr.Dataset, list[Note]]:
+def assemble(
+    subjects: Preprocessed, registered: Registered, quality: Quality, workers: Workers
+) -> tuple[xr.Dataset, list[Note]]:
     """Bring the cohort store up to date, and give all of it but the measures.
 
     ``attrs["parts"]`` has a key for each variable, so that a result is only out of date if what it used has changed.
@@ -33,9 +36,12 @@ def assemble(subjects: Preprocessed, registered: Registered, workers: Workers) -
     validated, digests, transforms = subjects.validated, subjects.digests, registered.transforms
     study, participants, out = validated.study, validated.participants, validated.study.out
     space, rule = _common_space(validated), study.mask_rule
-    layout = space and (space.shape, space.affine, space.aligned, study.space.smooth)
-    row_keys = [key_of(digests[subject], transforms.get(subject, {}).get("key"), layout) for subject in digests]
-    row_keys = [versioned(key, VERSION) for key in row_keys]
+    layout = space and (space.shape, space.affine, space.aligned, study.space.smooth, study.space.unscanned)
+    gaps = {subject: (names, quality.gaps_key) for subject, names in quality.gaps.items()}
+    row_keys = [
+        versioned(key_of(own, transforms.get(subject, {}).get("key"), layout, gaps.get(subject)), VERSION)
+        for subject, own in digests.items()
+    ]
     settings = study.model_dump(include={"group", "site", "person", "family", "covariates", "inputs", "space"})
     settings["mask"] = rule and rule.model_dump(include={"path"} if rule.path else {"measure", "above"})
     mask_files = file_marks(open_map(study.locate(rule.path)).files) if rule and rule.path else None
@@ -53,7 +59,7 @@ def assemble(subjects: Preprocessed, registered: Registered, workers: Workers) -
         key = key_of(key, study.covariates)
     key, earlier = versioned(key, VERSION), _earlier(out, workers)
     if earlier.attrs.get("key") != key or "parts" not in earlier.attrs:
-        dataset, draft = _labelled(validated), PartialCohort(validated, row_keys)
+        dataset, draft = _labelled(validated), PartialCohort(validated, row_keys, quality.gaps)
         dataset.attrs = provenance(key=key, settings=settings, seed=study.seed) | {"notes": []}
         dataset.attrs["prepared"] = {**subjects.steps, "registered_by": study.registered_by}
         if space:
@@ -70,7 +76,7 @@ def assemble(subjects: Preprocessed, registered: Registered, workers: Workers) -
             dataset[MOTION] = "subject", motion
         if transforms:
             dataset["template_correlation"] = "subject", [t["template_correlation"] for t in transforms.values()]
-        dataset.attrs["parts"] = _parts(subjects, dataset, transforms) | native
+        dataset.attrs["parts"] = _parts(subjects, dataset, transforms, gaps) | native
         draft.clear_labels()
         write_dataset(dataset, draft.store, kind="cohort")
         draft.publish()
@@ -124,7 +130,7 @@ def _add_images(
         mask, notes = earlier["mask"].values, earlier.attrs["notes"]
     else:
         with workers.stage("Mask"):
-            mask = cohort_mask(validated, draft.store, space.grid, notes := [])
+            mask = cohort_mask(validated, draft.store, space.grid, notes := [], has_gaps=bool(draft.gaps))
     dataset["mask"], dataset.attrs["notes"] = (("x", "y", "z"), mask), notes
 
 
@@ -138,13 +144,17 @@ def _native_parts(subjects: Preprocessed) -> dict[str, str]:
     return parts | {WHOLE_SCAN: key_of(list(subjects.scan_keys.values()))}
 
 
-def _parts(subjects: Preprocessed, dataset: xr.Dataset, transforms: dict[str, Any]) -> dict[str, str]:
+def _parts(subjects: Preprocessed, dataset: xr.Dataset, transforms: dict[str, Any], gaps: object) -> dict[str, str]:
     validated, study, digests = subjects.validated, subjects.validated.study, subjects.digests
     parts = {name: key_of(values) for name, values in validated.participants.labels.items()}
     parts |= {name: key_of(table.names, table.values) for name, table in validated.tables.items()}
     parts |= {"subject": key_of(validated.participants.ids), ALL_COVARIATES: key_of(list(study.covariates))}
     for name in study.image_measures if study.has_common_space else ():
-        moved = [] if name in study.aligned_measures else [each["key"] for each in transforms.values()]
+        moved = (
+            [gaps, study.space.unscanned]
+            if name in study.aligned_measures
+            else [each["key"] for each in transforms.values()]
+        )
         parts[name] = key_of([each[name] for each in digests.values()], moved, study.space.smooth)
         parts[name] = versioned(parts[name], VERSION)
     if "mask" in dataset:

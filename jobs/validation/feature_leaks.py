@@ -1,31 +1,62 @@
 """What in a feature table would hand a classifier its answer."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from neurocohort.jobs.config.study import Study
-from neurocohort.jobs.validation.participants import Participants
-from neurocohort.storage.errors import InputError, Note, listed
+from neurocohort.pipeline.inference.terms import is_age
+from neurocohort.storage.errors import Note, listed
+from neurocohort.storage.readers.cells import fold
 from neurocohort.storage.readers.feature_tables import FeatureTable
+from neurocohort.storage.readers.ids import INDEX_NAME
+
+# An index is a run of whole numbers that chance would give less often than this.
+_BY_CHANCE, _FEWEST_ROWS, _FEWEST_FOR_RESTARTS = 1e-4, 8, 15
+HEAD_SIZE = r"[es]?tiv|e?icv|(estimatedtotal)?intracranialvol"
+_DEMOGRAPHIC = re.compile(rf"sex|gender|group|diagnosis|dx( group)?|site( id)?|scanner|{HEAD_SIZE}")
 
 
-def refuse_labels_as_features(study: Study, path: Path, table: FeatureTable) -> None:
-    names = {name.casefold() for name in table.names}
-    for key, column in (
-        ("group", study.group and study.group.column),
-        ("person", study.person),
-        ("family", study.family),
-    ):
-        if column and column.casefold() in names:
-            raise InputError(f"{path} has the {key} column `{column}` among its features. Take it out.")
+def row_indices(table: FeatureTable, ids: Sequence[str]) -> list[str]:
+    """Name the columns of a wide table that number its rows, perhaps with gaps, or as they stood before a sort."""
+    if not table.lines:
+        return []
+    orders = np.argsort(table.lines), np.arange(len(ids)), np.argsort(ids)
+    with np.errstate(invalid="ignore"):
+        whole = (np.nan_to_num(table.values) % 1 == 0).all(axis=0) & ~(table.values < 0).any(axis=0)
+    return [
+        table.names[column]
+        for column in np.flatnonzero(whole)
+        if INDEX_NAME.fullmatch(fold(table.names[column]))
+        or any(_is_index(table.values[order, column]) for order in orders)
+    ]
 
 
-def suspect_features(participants: Participants, path: Path, table: FeatureTable) -> Iterator[Note]:
+def _is_index(values: np.ndarray) -> bool:
+    values = values[np.isfinite(values)]
+    count, steps = len(values), np.diff(values)
+    if count < _FEWEST_ROWS:
+        return count > 5 and bool((steps == 1).all())
+    # Tables that were stacked start counting again.
+    exceptions = count // _FEWEST_FOR_RESTARTS
+    if min((steps <= 0).sum(), (steps >= 0).sum()) <= exceptions:
+        return True
+    # Measurements within so narrow a range would repeat.
+    is_distinct = len(np.unique(values)) == count
+    return is_distinct and np.prod(1 - np.arange(count) / (np.ptp(values) + 1)) < _BY_CHANCE
+
+
+def demographics(path: Path, names: Sequence[str]) -> Iterator[Note]:
+    if found := [name for name in names if is_age(name) or _DEMOGRAPHIC.fullmatch(fold(name))]:
+        text = f"{listed(found)} would be analysed as a feature. List it under the input's `drop`, or `covariates`."
+        yield Note(str(path), text, "demographic-feature", "warning")
+
+
+def suspect_features(path: Path, table: FeatureTable, ids: Sequence[str], patient: np.ndarray | None) -> Iterator[Note]:
     """Name what would leak: rows that were entered twice, and columns that are the diagnosis by another name."""
     owners: dict[bytes, list[str]] = {}
-    for subject, row in zip(participants.ids, table.values, strict=True):
+    for subject, row in zip(ids, table.values, strict=True):
         # A few coarse values can be the same by chance.
         if len(np.unique(row)) > 3:
             owners.setdefault(row.tobytes(), []).append(subject)
@@ -36,8 +67,8 @@ def suspect_features(participants: Participants, path: Path, table: FeatureTable
             "duplicates",
             "warning",
         )
-    if participants.patient is not None and 1 < participants.patient.sum() < len(participants.ids) - 1:
-        flat = [np.ptp(table.values[side], axis=0) == 0 for side in (participants.patient, ~participants.patient)]
+    if patient is not None and 1 < patient.sum() < len(ids) - 1:
+        flat = [np.ptp(table.values[side], axis=0) == 0 for side in (patient, ~patient)]
         if (given_away := flat[0] & flat[1] & (np.ptp(table.values, axis=0) > 0)).any():
             names = listed(np.array(table.names)[given_away])
             yield Note(

@@ -2,25 +2,30 @@
 
 import os
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
-from neurocohort.jobs.config.inputs import PATH_KEYS, AnyImage, VentriclesInput
+from neurocohort.jobs.config.inputs import PATH_KEYS, AnyImage, MapInput, VentriclesInput
 from neurocohort.jobs.config.study import Study
+from neurocohort.jobs.validation.headers import Headers
 from neurocohort.jobs.validation.participants import Participants
-from neurocohort.jobs.validation.paths import check_pattern, fill_pattern, unclaimed_files
-from neurocohort.jobs.validation.protocols import other_shells, short_scans, unlike_harmonics
-from neurocohort.jobs.validation.sources import Headers, Source
+from neurocohort.jobs.validation.paths import SubjectPaths
+from neurocohort.jobs.validation.protocols import some_reversed, unlike_harmonics, unlike_protocols
+from neurocohort.jobs.validation.sources import Source
 from neurocohort.pipeline.analyses.design.measures import tracking_of
 from neurocohort.pipeline.diffusion.fibres.options import filter_volumes
 from neurocohort.pipeline.errors import DataError
 from neurocohort.storage.errors import InputError, Note, Problems, listed
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.readers.gradients import count_volumes
-from neurocohort.storage.readers.images import find_image
+from neurocohort.storage.readers.ids import LEAVE_OUT
+from neurocohort.storage.readers.images import find_image, find_scan
 from neurocohort.storage.stores.keys import file_marks, key_of, versioned
 from neurocohort.storage.writers.images import is_edited
+
+# DICOM is converted on the workers. A few here show early whether a series has to be chosen, and how large it is.
+_CONVERTED_TO_CHECK = 2
 
 
 @dataclass(frozen=True)
@@ -37,49 +42,43 @@ class OpenedInput:
 
 
 def open_input(study: Study, participants: Participants, name: str, aligned_grid: Grid | None) -> OpenedInput:
-    settings = study.images[name]
-    patterns = settings.patterns
-    for pattern in patterns.values():
-        check_pattern(pattern, participants)
+    settings, paths = study.images[name], participants.paths
+    for pattern in (*settings.patterns.values(), *getattr(settings, "series", ())):
+        paths.check(pattern)
     unused = [key for key, value in settings.added_keys.items() if getattr(settings, key) == value]
-    method, volumes = settings.model_dump(exclude={*PATH_KEYS, "aligned", *unused}), _volumes(settings, participants)
-    headers, sources, keys, absent, problems = {}, {}, {}, {}, Problems()
-    owners: dict[tuple[Path, int | None], list[int]] = {}
+    method, notes = settings.model_dump(exclude={*PATH_KEYS, "aligned", "first_volume", *unused}), list[Note]()
+    volumes, problems, converted = _volumes(settings, participants, notes), Problems(), 0
+    headers, sources, keys, absent = {}, {}, {}, {}
+    owners: dict[tuple[Path, object], list[int]] = {}
     for row, subject in enumerate(participants.ids):
         with problems.gather(f"{subject}: "):
-            paths = {key: fill_pattern(text, study, participants, row) for key, text in patterns.items()}
-            source = Source(settings, paths, volume=volumes[row])
-            if (found := find_image(source.paths["path"])) is None:
+            source = Source(settings, paths.of(settings, row), volume=volumes[row], series=paths.series(settings, row))
+            if (found := find_scan(source.paths["path"])) is None:
                 absent[subject] = source.paths["path"]
                 continue
-            owners.setdefault((Path(os.path.normpath(found)), source.volume), []).append(row)
-            _look_at_scan(study, opened := source.open())
-            headers[subject], sources[subject] = opened, source
+            owners.setdefault((Path(os.path.normpath(found)), source.series.get("path", source.volume)), []).append(row)
+            files = source.files() if source.dicom_folders else None
+            if not files or (converted := converted + 1) <= _CONVERTED_TO_CHECK:
+                with source.converted([]) as readable:
+                    _look_at_scan(study, opened := readable.open())
+                # Those of DICOM come from the workers, for everyone.
+                headers[subject] = opened._replace(notes=[]) if files else opened
             place = os.path.relpath(found, study.file.parent) + ("" if source.volume is None else f"#{source.volume}")
-            keys[subject] = versioned(key_of(name, method, place, file_marks(opened.files)), settings.version)
+            key = key_of(name, method, place, file_marks(files or opened.files), *filter(None, [source.series]))
+            sources[subject], keys[subject] = source, versioned(key, settings.version)
     if absent:
-        spare = unclaimed_files(patterns["path"], study, {path for path, _ in owners})
-        problems.add(
-            f"Input `{name}` has no file for {len(absent)} of {len(participants.ids)} subjects: "
-            f"{listed(f'{subject} ({path})' for subject, path in absent.items())}."
-            + (f" Files that fit the pattern but no subject of the study: {listed(spare, 5)}." if spare else "")
-            + (" A path takes {id} or {column}, not wildcards." if "*" in patterns["path"] else "")
-        )
+        problems.add(_absent(name, settings.patterns["path"], absent, {path for path, _ in owners}, paths))
     _refuse_shared_files(owners, participants)
-    notes = [Note(who, f"input `{name}`: {n.text}", n.code) for who, each in headers.items() for n in each.notes]
+    notes += [
+        Note(who, f"input `{name}`: {n.text}", n.code, n.level) for who, each in headers.items() for n in each.notes
+    ]
     if settings.kind == "dwi":
-        # Those of other groups too, as they are the next study's.
-        others = participants.left_out if not patterns["path"].replace("{id}", "").count("{") else []
-        absent |= {
-            other: study.locate(patterns["path"].replace("{id}", other))
-            for other in others
-            if other.replace("-", "").isalnum() and other not in study.exclude
-        }
-        lengths = {subject: opened.image.volumes for subject, opened in headers.items()}
-        notes += short_scans(
-            participants, lengths | {who: n for who, path in absent.items() if (n := count_volumes(path))}
-        )
-        notes += other_shells(each.gradients.bval for each in headers.values() if each.gradients)
+        notes += some_reversed(sources)
+        if not converted:
+            bvals = {who: each.gradients.bval for who, each in headers.items() if each.gradients}
+            notes += unlike_protocols(
+                participants, bvals, _lengths_without_image(settings.patterns["path"], absent, paths)
+            )
     if name in study.aligned_measures and headers:
         aligned_grid = aligned_grid or _most_common([each.image.grid for each in headers.values()])
         for subject, (image, *_) in headers.items():
@@ -94,10 +93,33 @@ def open_input(study: Study, participants: Participants, name: str, aligned_grid
                 f"{aligned_grid.describe()}. Resample it, or take `aligned` off to have the maps registered."
             )
     sizes = [(each.image.grid, each.volumes) for each in headers.values()]
+    sizes += sizes[:1] * (len(sources) - len(sizes))
     fits = {who: (each.harmonics.shell, each.harmonics.order) for who, each in headers.items() if each.harmonics}
     return OpenedInput(
         sources, keys, [*notes, *unlike_harmonics(fits.values())], problems.found, sizes, fits, aligned_grid
     )
+
+
+def _absent(name: str, pattern: str, absent: dict[str, Path], claimed: set[Path], paths: SubjectPaths) -> str:
+    spare = paths.unclaimed(pattern, claimed)
+    return (
+        f"Input `{name}` has no file for {len(absent)} of {len(paths.ids)} subjects: "
+        f"{listed(f'{subject} ({path})' for subject, path in absent.items())}."
+        + (f" Files that fit the pattern but no subject of the study: {listed(spare, 5)}." if spare else "")
+        + (" A path takes {id} or {column}, not wildcards." if "*" in pattern else "")
+        + (f" {LEAVE_OUT}" if claimed else "")
+    )
+
+
+def _lengths_without_image(pattern: str, absent: dict[str, Path], paths: SubjectPaths) -> dict[str, int]:
+    """Count the b-values of scans that are absent, and of those of other groups, as they are the next study's."""
+    others = paths.others if not pattern.replace("{id}", "").count("{") else []
+    absent = absent | {
+        other: paths.study.locate(pattern.replace("{id}", other))
+        for other in others
+        if other.replace("-", "").isalnum() and other not in paths.study.exclude
+    }
+    return {who: count for who, path in absent.items() if (count := count_volumes(path))}
 
 
 def open_segmentations(study: Study, participants: Participants, name: str, scans: dict[str, Source]) -> OpenedInput:
@@ -106,16 +128,14 @@ def open_segmentations(study: Study, participants: Participants, name: str, scan
     assert isinstance(settings, VentriclesInput)
     sources, keys, problems, used = {}, {}, Problems(), set()
     for pattern in settings.patterns.values():
-        check_pattern(pattern, participants)
+        participants.paths.check(pattern)
     for row, subject in enumerate(participants.ids):
         if (scan := scans.get(subject)) is None:
             continue
         with problems.gather(f"{subject}: "):
             place = partial(study.out.segmentation, subject)
             exports = {"labels": place(name), "scan": place(str(settings.scan))}
-            found = {
-                k: find_image(fill_pattern(text, study, participants, row)) for k, text in settings.patterns.items()
-            }
+            found = {key: find_image(path) for key, path in participants.paths.of(settings, row).items()}
             paths = {key: path for key, path in found.items() if path}
             used |= set(paths)
             if isinstance(ours := exports["labels"], Path) and is_edited(ours):
@@ -123,9 +143,7 @@ def open_segmentations(study: Study, participants: Participants, name: str, scan
                     raise InputError(f"both {other} and {ours} are corrections. Move one of them away.")
                 paths["corrected"] = ours
             source = Source(settings, {"path": scan.paths["path"]} | paths, exports)
-            key = key_of(
-                name, settings.scan, settings.use_template, list(source.paths), file_marks(source.open().files)
-            )
+            key = key_of(name, settings.scan, settings.use_template, list(source.paths), file_marks(source.files()))
             sources[subject], keys[subject] = source, versioned(key, settings.version)
     unused = sorted(settings.patterns.keys() - used)
     notes = [Note(f"input `{name}`", f"no subject has a file under `{key}`.", "unused-key") for key in unused]
@@ -146,20 +164,23 @@ def _most_common(grids: list[Grid]) -> Grid:
     return grids[names.index(Counter(names).most_common(1)[0][0])]
 
 
-def _volumes(settings: AnyImage, participants: Participants) -> list[int | None]:
-    if not (column := getattr(settings, "volume", None)):
+def _volumes(settings: AnyImage, participants: Participants, notes: list[Note]) -> list[int | None]:
+    if not (isinstance(settings, MapInput) and (column := settings.volume)):
         return [None] * len(participants.ids)
-    numbers = participants.table.numbers(column)
-    if wrong := [
-        name
-        for name, number in zip(participants.ids, numbers, strict=True)
-        if not (number >= 0 and number.is_integer())
-    ]:
-        raise InputError(f"`{column}` has to be a volume's number, from 0, but is not for {listed(wrong)}.")
+    first = settings.first_volume or 0
+    numbers = replace(participants.table, codes=frozenset()).numbers(column) - first
+    if wrong := [name for name, n in zip(participants.ids, numbers, strict=True) if not (n >= 0 and n.is_integer())]:
+        raise InputError(f"`{column}` has to be a volume's number, from {first}, but is not for {listed(wrong)}.")
+    if settings.first_volume is None and not participants.whole.among(column, ["0"]).any():
+        text = (
+            f"`{column}` is taken to count from 0, but no row has 0. If it counts from 1, everyone gets the next "
+            "subject's map. Settle it with the input's `first_volume: 1` or `first_volume: 0`."
+        )
+        notes.append(Note(str(participants.table.path), text, "first-volume", "warning"))
     return list(map(int, numbers))
 
 
-def _refuse_shared_files(owners: dict[tuple[Path, int | None], list[int]], participants: Participants) -> None:
+def _refuse_shared_files(owners: dict[tuple[Path, object], list[int]], participants: Participants) -> None:
     problems = Problems()
     for (path, _), rows in owners.items():
         if len(rows) > 1:

@@ -2,53 +2,99 @@
 
 import glob
 import re
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path, PureWindowsPath
 
+from neurocohort.jobs.config.inputs import AnyImage, ScanInput
 from neurocohort.jobs.config.study import Study
-from neurocohort.jobs.validation.participants import Participants
 from neurocohort.storage.errors import InputError
-from neurocohort.storage.readers.feature_tables import other_spelling
-from neurocohort.storage.readers.images import find_image
+from neurocohort.storage.readers.cells import is_missing
+from neurocohort.storage.readers.ids import other_spelling
+from neurocohort.storage.readers.images import find_scan
+from neurocohort.storage.readers.tables import Table
 
 _FIELD = re.compile(r"\{([^{}]+)\}")
+# A subject may have fewer files than others, or no reverse scan.
+_OPTIONAL = re.compile(r"(path|bval|bvec)\d+|reverse.*")
 
 
-def check_pattern(pattern: str, participants: Participants) -> None:
-    for name in set(_FIELD.findall(pattern)) - {"id"}:
-        participants.table.position(name)
+@dataclass(frozen=True)
+class SubjectPaths:
+    study: Study
+    table: Table
+    everyone: frozenset[str]  # the table's ids, with those that were left out
+
+    @cached_property
+    def ids(self) -> list[str]:
+        return self.table.column(self.study.id)
+
+    @property
+    def others(self) -> list[str]:
+        return sorted(self.everyone - set(self.ids))
+
+    def check(self, pattern: str) -> None:
+        for name in set(_FIELD.findall(pattern)) - {"id"}:
+            self.table.position(name)
+
+    def is_per_subject(self, pattern: str) -> bool:
+        return bool(_FIELD.search(pattern)) and not self.study.locate(pattern).exists()
+
+    def of(self, settings: AnyImage, row: int) -> dict[str, Path]:
+        """Give a subject's files for an input, by the keys of its patterns."""
+        return {
+            key: self.fill(pattern, row)
+            for key, pattern in settings.patterns.items()
+            if not (settings.kind == "dwi" and _OPTIONAL.fullmatch(key) and self._is_left_empty(pattern, row))
+        }
+
+    def fill(self, pattern: str, row: int) -> Path:
+        """Give a subject's file. The id is also tried with or without BIDS's ``sub-``, unless that is another's id."""
+        subject = self.ids[row]
+        path = self._filled(pattern, row, subject)
+        if find_scan(path) is None and other_spelling(subject) not in self.everyone:
+            return find_scan(self._filled(pattern, row, other_spelling(subject))) or path
+        return path
+
+    def series(self, settings: AnyImage, row: int) -> dict[str, str]:
+        """Give the DICOM series that a subject's input names. An empty cell leaves the choice open."""
+        patterns = settings.series_patterns if isinstance(settings, ScanInput) else {}
+        return {
+            key: _FIELD.sub(lambda field: self.table.rows[row][self.table.position(field[1])], pattern)
+            for key, pattern in patterns.items()
+            if not self._is_left_empty(pattern, row)
+        }
+
+    def unclaimed(self, pattern: str, claimed: set[Path]) -> list[Path]:
+        """Find the files that fit a pattern but belong to no subject."""
+        if _FIELD.fullmatch(pattern):
+            return []
+        wild = "*".join(map(glob.escape, _FIELD.split(str(self.study.locate(pattern)))[::2]))
+        return sorted({Path(name) for name in glob.glob(wild)} - claimed)  # noqa: PTH207 (the pattern is absolute)
+
+    def _is_left_empty(self, pattern: str, row: int) -> bool:
+        columns = set(_FIELD.findall(pattern)) - {"id"}
+        return any(is_missing(self.table.rows[row][self.table.position(name)]) for name in columns)
+
+    def _filled(self, pattern: str, row: int, subject: str) -> Path:
+        study, table = self.study, self.table
+
+        def cell(field: re.Match[str]) -> str:
+            position = None if field[1] == "id" else table.position(field[1])
+            if position is None or position == table.position(study.id):
+                if re.search(r"[/\\]", subject) or subject in (".", "..") or subject.startswith("~"):
+                    raise InputError(f"this id would lead `{pattern}` to another folder. Give the path in a column.")
+                return subject
+            if not (text := table.rows[row][position]):
+                raise EmptyCellError(f"{table.path}, line {table.lines[row]}: `{field[1]}` is empty.")
+            return text
+
+        text = _FIELD.sub(cell, pattern)
+        path = study.locate(text)
+        if "\\" in text and find_scan(path) is None:
+            return study.locate(PureWindowsPath(text).as_posix())
+        return path
 
 
-def fill_pattern(pattern: str, study: Study, participants: Participants, row: int) -> Path:
-    """Give a subject's file. The id is also tried with or without BIDS's ``sub-``, unless that is another's id."""
-    subject = participants.ids[row]
-    path = _filled(pattern, study, participants, row, subject)
-    if find_image(path) is None and other_spelling(subject) not in participants.everyone:
-        return find_image(_filled(pattern, study, participants, row, other_spelling(subject))) or path
-    return path
-
-
-def unclaimed_files(pattern: str, study: Study, claimed: set[Path]) -> list[Path]:
-    """Find the files that fit a pattern but belong to no subject."""
-    if _FIELD.fullmatch(pattern):
-        return []
-    wild = "*".join(map(glob.escape, _FIELD.split(str(study.locate(pattern)))[::2]))
-    return sorted({Path(name) for name in glob.glob(wild)} - claimed)  # noqa: PTH207 (the pattern is absolute)
-
-
-def _filled(pattern: str, study: Study, participants: Participants, row: int, subject: str) -> Path:
-    def cell(field: re.Match[str]) -> str:
-        position = None if field[1] == "id" else participants.table.position(field[1])
-        if position is None or position == participants.table.position(study.id):
-            if re.search(r"[/\\]", subject) or subject in (".", "..") or subject.startswith("~"):
-                raise InputError(f"this id would lead `{pattern}` to another folder. Give the path in a column.")
-            return subject
-        text = participants.table.rows[row][position]
-        if not text:
-            raise InputError(f"{participants.table.path}, line {participants.table.lines[row]}: `{field[1]}` is empty.")
-        return text
-
-    text = _FIELD.sub(cell, pattern)
-    path = study.locate(text)
-    if "\\" in text and find_image(path) is None:
-        return study.locate(PureWindowsPath(text).as_posix())
-    return path
+class EmptyCellError(InputError):
+    """The table gives a subject no path."""

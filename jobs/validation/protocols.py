@@ -6,11 +6,27 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from neurocohort.jobs.validation.participants import Participants
+from neurocohort.jobs.validation.sources import Source
 from neurocohort.pipeline.diffusion.design import shells
 from neurocohort.storage.errors import Note, listed
 
 
-def short_scans(participants: Participants, volumes: Mapping[str, int]) -> Iterator[Note]:
+def unlike_protocols(
+    participants: Participants, bvals: Mapping[str, np.ndarray], more_lengths: Mapping[str, int]
+) -> Iterator[Note]:
+    yield from _short_scans(participants, {who: len(bval) for who, bval in bvals.items()} | dict(more_lengths))
+    yield from _other_shells(bvals.values())
+
+
+def some_reversed(sources: Mapping[str, Source]) -> Iterator[Note]:
+    if 0 < len(without := [who for who, source in sources.items() if "reverse" not in source.paths]) < len(sources):
+        text = (
+            "no `reverse`, which the others have. Their distortion stays, and can look like a difference in the brain."
+        )
+        yield Note(listed(without), text, "no-reverse", "warning")
+
+
+def _short_scans(participants: Participants, volumes: Mapping[str, int]) -> Iterator[Note]:
     """Name the scans with fewer volumes than is usual at their site."""
     site_of = {
         subject: "" if participants.site is None else participants.site[row]
@@ -26,7 +42,7 @@ def short_scans(participants: Participants, volumes: Mapping[str, int]) -> Itera
             yield Note(subject, text + (" It is not in this study." if subject not in site_of else ""), "short-scan")
 
 
-def other_shells(tables: Iterable[np.ndarray]) -> Iterator[Note]:
+def _other_shells(tables: Iterable[np.ndarray]) -> Iterator[Note]:
     if len(found := Counter(listed(round(b, -2) for b in shells(bval)) for bval in tables)) > 1:
         kinds = "; ".join(f"b = {values} in {count}" for values, count in found.most_common(5))
         yield Note(

@@ -1,12 +1,13 @@
 """Looking a whole study over, and what the stages get of that."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 from neurocohort.jobs.config.inputs import LandmarksInput, TableInput, VentriclesInput
 from neurocohort.jobs.config.study import Study
-from neurocohort.jobs.validation.feature_leaks import refuse_labels_as_features, suspect_features
+from neurocohort.jobs.validation.features import read_table_input
 from neurocohort.jobs.validation.images import OpenedInput, open_input, open_segmentations
 from neurocohort.jobs.validation.participants import Participants, read_participants
 from neurocohort.jobs.validation.sources import Source
@@ -16,7 +17,7 @@ from neurocohort.pipeline.analyses.options.base import Comparison, Options
 from neurocohort.pipeline.errors import CohortError
 from neurocohort.storage.errors import InputError, Note, Problems
 from neurocohort.storage.grids import Grid
-from neurocohort.storage.readers.feature_tables import FeatureTable, read_features
+from neurocohort.storage.readers.feature_tables import FeatureTable
 from neurocohort.storage.readers.images import open_map
 from neurocohort.storage.readers.landmarks import Landmarks, read_landmarks
 from neurocohort.storage.stores.variables import MOTION
@@ -56,7 +57,7 @@ class ValidatedStudy:
         """Give files from all over the table, enough to tell whether another machine sees the inputs."""
         subjects = list(self.sources.values())
         chosen = [*subjects[:: 1 + len(subjects) // _SAMPLED], *subjects[-1:]]
-        return [file for sources in chosen for source in sources.values() for file in source.open().files]
+        return [file for sources in chosen for source in sources.values() for file in source.files()[:_SAMPLED]]
 
     def raise_failures(self, *more: str) -> None:
         if self.failures or more:
@@ -104,11 +105,15 @@ def _check(options: Options, validated: ValidatedStudy) -> list[str]:
 
 
 def validate_inputs(
-    study: Study, participants: Participants, problems: Problems, grid: Grid | None = None
+    study: Study,
+    participants: Participants,
+    problems: Problems,
+    grid: Grid | None = None,
+    features: Mapping[str, list[str]] | None = None,
 ) -> ValidatedStudy:
-    """Aligned maps have to lie on ``grid``, or else on their most common one."""
+    """Aligned maps have to lie on ``grid``, or else on their most common one. A saved model gives its ``features``."""
     images, tables, landmarks = dict[str, OpenedInput](), {}, {}
-    notes, ids, others = [*study.notes, *participants.notes], participants.ids, participants.left_out
+    notes, ids, others = [*study.notes, *participants.notes], participants.ids, participants.paths.others
     for name, image in study.images.items():
         with problems.gather(f"{study.file}: input `{name}`: "):
             if not isinstance(image, VentriclesInput):
@@ -119,15 +124,14 @@ def validate_inputs(
     notes += [note for each in images.values() for note in each.notes]
     for name, entry in study.inputs.items():
         with problems.gather():
-            if isinstance(entry, TableInput):
-                path = study.locate(entry.path)
-                table = read_features(path, id_column=study.id, subjects=ids, others=others)
-                refuse_labels_as_features(study, path, table)
-                tables[name] = table
-                notes += [*table.notes, *suspect_features(participants, path, table)]
+            if isinstance(entry, TableInput) and (features is None or name in features):
+                tables[name] = read_table_input(
+                    participants.paths, entry, participants.patient, (features or {}).get(name)
+                )
+                notes += tables[name].notes
             elif isinstance(entry, LandmarksInput):
                 landmarks[name] = read_landmarks(
-                    study.locate(entry.path), id_column=study.id, subjects=ids, others=others
+                    study.locate(entry.path), id_column=study.id, subjects=ids, others=others, missing=study.missing
                 )
                 notes += landmarks[name].notes
     return ValidatedStudy(study, participants, images, tables, landmarks, grid, tuple(notes))

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from neurocohort.pipeline.diffusion.design import shell_volumes
+from neurocohort.pipeline.diffusion.design import design_matrix, shell_volumes
 from neurocohort.pipeline.diffusion.motion import aligned_mean, rotated_gradients, volumes_of
 from neurocohort.pipeline.spatial.interpolation import linear
 from neurocohort.pipeline.spatial.rigid import Pose
@@ -48,10 +48,18 @@ def find_dropout(
         area = voxels.min(axis=0) * voxel_area
         if (judged := np.flatnonzero((area > _SMALLEST) & (expected > 0).all(axis=0))).size:
             ratios = np.log(np.maximum(seen[:, judged] / expected[:, judged], 0.01))
-            found[np.ix_(shell, box[slice_axis].start + judged)] = _outliers(
-                ratios, rotated_gradients(bvec, poses)[shell], area[judged]
-            )
+            directions = rotated_gradients(bvec, poses)[shell]
+            dropped = _outliers(ratios, directions, area[judged]) & ~_fits_a_tensor(ratios, directions)
+            found[np.ix_(shell, box[slice_axis].start + judged)] = dropped
     return found
+
+
+def _fits_a_tensor(ratios: np.ndarray, bvec: np.ndarray) -> np.ndarray:
+    """Mark the slices in which one tensor explains every volume: their fibres run one way, and are dark along it."""
+    design = design_matrix(np.ones(len(bvec)), bvec)[:, :6]
+    unexplained = np.eye(len(bvec)) - design @ np.linalg.pinv(design)
+    left_out = unexplained @ ratios / np.maximum(unexplained.diagonal(), 1e-6)[:, None]
+    return (np.abs(left_out) < _LEAST_LOSS / 2).all(axis=0) & (unexplained.diagonal().min() > 1e-3)
 
 
 def _outliers(ratios: np.ndarray, bvec: np.ndarray, area: np.ndarray) -> np.ndarray:

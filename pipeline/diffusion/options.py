@@ -37,6 +37,7 @@ class Preprocessing(Settings):
     version: ClassVar[int] = 1
     added_keys: ClassVar[dict[str, object]] = {
         "harmonics": None,
+        "check_volumes": False,
         "denoise": False,
         "unring": False,
         "replace_dropout": False,
@@ -46,6 +47,9 @@ class Preprocessing(Settings):
 
     brain_extraction: Literal["tissue", "otsu"] = Field(
         "tissue", description="`tissue`, or `otsu` for the plain threshold of release 0.1, which can take in scalp"
+    )
+    check_volumes: bool = Field(
+        True, description="Leave out a volume that is not what its b-value says, and scale series of unlike gain"
     )
     denoise: bool = Field(False, description="Denoise by MP-PCA")
     unring: bool = Field(False, description="Remove Gibbs ringing")

@@ -19,7 +19,7 @@ from neurocohort.pipeline.diffusion.tensor import as_dataset, tensor_measures
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial.interpolation import BANDWIDTH
 from neurocohort.pipeline.spatial.rigid import Pose
-from neurocohort.pipeline.spatial.volume import Volume, centre_of, crop, resample_isotropic, sample_on, smooth
+from neurocohort.pipeline.spatial.volume import Volume, centre_of, crop, resample_isotropic, sample_on, smooth_within
 
 _ABSURD_MM, _DENOISED_MM = 40, 10
 _ALIGNED = {"corrected", "still"}
@@ -234,9 +234,11 @@ def measure_quality(scan: Scan, options: Preprocessing) -> Scan:
 
 def resample_and_smooth(scan: Scan, options: Preprocessing) -> Scan:
     dwi, mask = scan.dwi, scan.mask
+    in_view = np.broadcast_to(scan.in_view if "uniform" in scan.done else True, mask.shape)
     if size := options.voxel_size:
-        dwi, mask = resample_isotropic(dwi, size), resample_isotropic(Volume(mask, dwi.affine), size).data >= 0.5
-    return replace(scan, dwi=smooth(dwi, options.smooth), mask=mask)
+        mask, in_view = (resample_isotropic(Volume(each, dwi.affine), size).data >= 0.5 for each in (mask, in_view))
+        dwi = resample_isotropic(dwi, size)
+    return replace(scan, dwi=smooth_within(dwi, in_view, options.smooth), mask=mask)
 
 
 STEPS: list[Step] = [

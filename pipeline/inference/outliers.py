@@ -13,6 +13,7 @@ class Scale(NamedTuple):
     worse: int  # 1 if more is worse, -1 if less is
     least_spread: float  # so that a very even cohort flags no trifle
     log_of_plus: float | None = None
+    is_of_the_brain: bool = False  # an illness may change it, so the groups are not expected to be alike
 
     def of(self, values: np.ndarray) -> np.ndarray:
         return self.worse * (
@@ -29,6 +30,11 @@ SCALES = {
     "brain_volume": Scale(-1, 0.08, 0),
     "coverage": Scale(-1, 0.015),
     "template_correlation": Scale(-1, 0.02),
+    "map_coverage": Scale(-1, 0.01),
+    "cohort_correlation": Scale(-1, 0.04, is_of_the_brain=True),
+    "cohort_distance": Scale(1, 0.25, 0.01, is_of_the_brain=True),
+    "features_present": Scale(-1, 0.125),
+    "feature_distance": Scale(1, 0.3, 0.01, is_of_the_brain=True),
 }
 
 

@@ -1,5 +1,6 @@
 """How each covariate enters the design matrix: as levels, as a line, or as a natural cubic spline."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
@@ -32,7 +33,13 @@ def holds_codes(values: np.ndarray) -> bool:
 
 
 def coded_forms(columns: Mapping[str, np.ndarray]) -> dict[str, Form]:
-    return {name: "categorical" for name, values in columns.items() if holds_codes(values)}
+    return {name: "categorical" for name, values in columns.items() if not is_age(name) and holds_codes(values)}
+
+
+def is_age(name: str) -> bool:
+    """Tell by its name whether a column holds ages, rather than groups of them."""
+    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    return "age" in words and not {"group", "grp", "band", "bin", "range", "class", "cat", "category"} & set(words)
 
 
 def as_labels(values: np.ndarray) -> np.ndarray:

@@ -7,19 +7,37 @@ import dask.array as da
 import numpy as np
 
 from neurocohort.pipeline.errors import CohortError, listed
+from neurocohort.pipeline.measure_names import is_fa
 
 # The share of a derived mask that one subject's missing values may cost everyone.
 _MOST_LOST = 0.1
+_FA_SCALES, _HIGH_FA, _SURELY_SCALED = (100, 255, 1000, 10_000), 0.6, 20
 
 
-def mean_above(measure: da.Array, threshold: float, *, of_known: bool = False) -> da.Array:
+def mean_above(
+    measure: da.Array, name: str, threshold: float, note: Callable[[str], None], *, of_known: bool = False
+) -> da.Array:
     """Pick the voxels of (subject, x, y, z) whose mean is above a threshold.
 
-    NaN counts as background, 0, unless the mean is to be that ``of_known`` values.
+    NaN counts as background, 0, unless the mean is to be that ``of_known`` values. A threshold below 1 follows an FA
+    that was stored as whole numbers.
     """
     known = da.isfinite(measure)
-    mean = da.where(known, measure, 0).mean(axis=0, dtype=float)
-    return mean > threshold * (known.mean(axis=0) if of_known else 1)
+    mean, having = dask.compute(
+        da.where(known, measure, 0).mean(axis=0, dtype=float), known.mean(axis=0) if of_known else 1
+    )
+    if (
+        is_fa(name)
+        and threshold < 1
+        and (mean > 0).any()
+        and (level := np.quantile(mean[mean > 0], 0.95)) > _SURELY_SCALED
+    ):
+        scale = min(_FA_SCALES, key=lambda each: abs(np.log(each * _HIGH_FA / level)))
+        note(
+            f"`{name}` is taken to be FA times {scale:,}, so the mask is where its mean is above {threshold * scale:g}."
+        )
+        threshold *= scale
+    return da.from_array(mean > threshold * having, chunks=measure.chunks[1:])
 
 
 def varying(measures: Sequence[da.Array]) -> da.Array:

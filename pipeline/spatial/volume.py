@@ -69,8 +69,9 @@ def smooth(volume: Volume, fwhm: float) -> Volume:
 
 def smooth_within(volume: Volume, known: np.ndarray, fwhm: float) -> Volume:
     """Smooth with no weight on the voxels that are not ``known``."""
-    if known.all():
+    if known.all() or not fwhm:
         return smooth(volume, fwhm)
+    known = known.reshape(*known.shape, *[1] * (volume.data.ndim - 3))
     total, weight = (
         smooth(volume._replace(data=each), fwhm).data
         for each in (np.where(known, volume.data, 0), known.astype(np.float32))

@@ -9,8 +9,9 @@ from xml.etree import ElementTree
 import numpy as np
 
 from neurocohort.storage.errors import InputError, Note, listed
+from neurocohort.storage.readers.cells import fold
 from neurocohort.storage.readers.images import open_image
-from neurocohort.storage.readers.tables import fold, read_table
+from neurocohort.storage.readers.tables import read_table
 from neurocohort.storage.readers.text import read_text
 
 MAX_NAMES_BYTES = 2**24
@@ -84,8 +85,8 @@ def _from_xml(path: Path, text: str) -> Iterator[tuple[int, str]]:
         root = ElementTree.fromstring(text)
     except ElementTree.ParseError as error:
         raise InputError(f"{path} is not readable XML ({error}).") from None
-    # There, an index counts the volumes of the 4-D image from 0, and the image of likeliest labels holds one more.
-    shift = root.findtext("header/type", "").strip().casefold().startswith("probab")
+    # In these, an index counts the volumes of the 4-D image from 0, and the image of likeliest labels holds one more.
+    shift = root.findtext("header/type", "").strip().casefold().startswith(("probab", "statistic"))
     for label in root.iter("label"):
         if not re.fullmatch(r"\d{1,9}", index := label.get("index", "").strip()):
             raise InputError(f"{path}: each <label> needs a whole number as its attribute `index`, as in FSL.")

@@ -1,88 +1,172 @@
-"""Tables of ready-made features: an id column, then one column per feature."""
+"""Tables of ready-made features: wide, with a column for each; long, with a row for each; or a file per subject."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from neurocohort.storage.errors import InputError, Note, Problems, listed
-from neurocohort.storage.readers.tables import read_table
+from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
+from neurocohort.storage.readers.cells import fold, is_missing, is_number
+from neurocohort.storage.readers.ids import find_id_column, match_ids, rows_by_id
+from neurocohort.storage.readers.long_tables import pivot
+from neurocohort.storage.readers.tables import Table, check_ids, open_table
 
-T = TypeVar("T")
+_LONG = "If it has a row for each subject and feature, give the input's `feature` and `value`."
+_HEAD_ROWS = 20_000
+
+
+class TableLayout(NamedTuple):
+    """The keys of a `table` input that say how it is read."""
+
+    id: str | None = None
+    feature: Sequence[str] = ()
+    value: str | None = None
+    where: Mapping[str, Sequence[str]] = {}
+    columns: Sequence[str] = ()
+    drop: Sequence[str] = ()
+    missing: Sequence[str] = ()
 
 
 class FeatureTable(NamedTuple):
     names: list[str]
     values: np.ndarray  # (subject, feature), NaN where missing
     notes: list[Note]
+    lines: Sequence[int] = ()  # of each subject in a wide table
+
+    def without(self, names: Sequence[str]) -> "FeatureTable":
+        kept = np.flatnonzero(~np.isin(self.names, names))
+        return self._replace(names=[self.names[i] for i in kept], values=self.values[:, kept]) if names else self
 
 
-def read_features(path: Path, *, id_column: str, subjects: Sequence[str], others: Sequence[str] = ()) -> FeatureTable:
-    """Read the rows of ``subjects``, in their order. Ids match with or without BIDS's ``sub-`` prefix.
+class FeatureFile(NamedTuple):
+    """A table that is still text, with each id's rows."""
 
-    ``others`` are ids that the study knows and leaves out, so that their rows are no surprise.
-    """
-    table = read_table(path, id_column=id_column)
-    ids = table.column(id_column)
-    rows, notes = match_ids(path, {name: row for row, name in enumerate(ids)}, subjects, others)
-    notes = [*table.notes, *notes]
+    table: Table
+    id_column: str
+    rows: dict[str, list[int]]
 
-    id_position = table.position(id_column)
-    names = [name for position, name in enumerate(table.header) if position != id_position]
-    if not names:
-        raise InputError(f"{path} has no feature column beside `{id_column}`.")
-    counts = [[str(start + row) for row in range(len(ids))] for start in (0, 1)]
-    if len(ids) > 5 and (counters := [name for name in names if table.column(name) in counts]):
-        raise InputError(
-            f"{path}: column `{counters[0]}` counts the rows, and would give the groups away if they are sorted. "
-            "Take it out."
+
+def open_features(path: Path, layout: TableLayout, id_column: str, known: Sequence[str]) -> FeatureFile:
+    """``id_column`` is the study's, and ``known`` are its ids. They match with or without BIDS's ``sub-`` prefix."""
+    names, hint = [layout.id or id_column], "The input's `id` names its id column." if layout.id else None
+    if layout.feature:
+        names, hint = [*layout.feature], "See the input's `feature`."
+    table = open_table(path, names, hint=hint, missing=layout.missing, most_rows=_HEAD_ROWS if layout.feature else None)
+    own, notes = layout.id or (id_column if table.has(id_column) else None), list(table.notes)
+    if own is None:
+        own = find_id_column(table, known)
+        notes.append(
+            Note(str(path), f"it has no column `{id_column}`, so its ids are taken from `{own}`.", "id-column")
         )
-    chosen = table.select(rows)
-    values = np.empty((len(subjects), len(names)))
-    problems = Problems()
+    if layout.feature and len(table.rows) == _HEAD_ROWS:
+        table = open_table(path, names, hint=hint, missing=layout.missing, keep=[own, *_long_columns(layout)])
+    table = replace(_rows_where(table, layout), notes=notes)
+    check_ids(table, own, unique=not layout.feature, hint=_LONG)
+    return FeatureFile(table, own, rows_by_id(table, own, known))
+
+
+def features_of(
+    file: FeatureFile,
+    subjects: Sequence[str],
+    others: Sequence[str],
+    layout: TableLayout,
+    *,
+    labels: Sequence[str] = (),
+    wanted: Sequence[str] | None = None,
+) -> FeatureTable:
+    """Read the rows of ``subjects``, in their order.
+
+    ``others`` are ids that the study knows and leaves out, so that their rows are no surprise. Columns among the
+    ``labels`` are no features. A saved model gives the features that are ``wanted``.
+    """
+    (table, own, by_id), path = file, file.table.path
+    rows, notes = match_ids(path, by_id, subjects, others)
+    if layout.feature:
+        found = pivot(zip(subjects, map(table.select, rows), strict=True), layout.feature, layout.value)
+        return _chosen(path, *found, layout, wanted)._replace(notes=[*table.notes, *notes])
+    wide = _read_wide(table.select([row for (row,) in rows]), own, layout, labels, wanted)
+    return wide._replace(notes=[*table.notes, *notes, *wide.notes])
+
+
+def read_own_features(files: Mapping[str, Path], layout: TableLayout, wanted: Sequence[str] | None) -> FeatureTable:
+    """Read a file for each subject: a long table, or as TractSeg's a column for each tract and a row for each node."""
+    tables = (
+        (subject, _rows_where(open_table(path, layout.feature, missing=layout.missing), layout))
+        for subject, path in files.items()
+    )
+    return _chosen(next(iter(files.values())), *pivot(tables, layout.feature, layout.value), layout, wanted)
+
+
+def _long_columns(layout: TableLayout) -> list[str]:
+    return [*layout.feature, *layout.where, layout.value or "value"]
+
+
+def _rows_where(table: Table, layout: TableLayout) -> Table:
+    for column, values in layout.where.items():
+        if not (found := table.among(column, values)).any():
+            raise InputError(f"{table.path} has no {listed(values)} in `{column}`. It holds {table.counted(column)}.")
+        table = table.select(np.flatnonzero(found).tolist())
+    return table
+
+
+def _picked(path: Path, names: Sequence[str], layout: TableLayout) -> list[str]:
+    def matching(key: str, patterns: Sequence[str]) -> set[str]:
+        found = set()
+        for pattern in patterns:
+            own = [name for name in names if fold(name) == fold(pattern)]
+            if not (own := own or [name for name in names if fnmatchcase(name.casefold(), pattern.casefold())]):
+                raise InputError(
+                    f"{path} has no feature `{pattern}`, which `{key}` lists. {nearest_hint(pattern, names)}"
+                )
+            found.update(own)
+        return found
+
+    kept = (matching("columns", layout.columns) if layout.columns else set(names)) - matching("drop", layout.drop)
+    return [name for name in names if name in kept]
+
+
+def _chosen(
+    path: Path, names: list[str], values: np.ndarray, layout: TableLayout, wanted: Sequence[str] | None
+) -> FeatureTable:
+    """A feature that is ``wanted`` and has no row is missing, as a tract that was not found may have none."""
+    kept, position = _picked(path, names, layout) if wanted is None else wanted, {n: i for i, n in enumerate(names)}
+    padded = np.column_stack([values, np.full(len(values), np.nan)])
+    return FeatureTable(list(kept), padded[:, [position.get(name, -1) for name in kept]], [])
+
+
+def _read_wide(
+    table: Table, id_column: str, layout: TableLayout, labels: Sequence[str], wanted: Sequence[str] | None
+) -> FeatureTable:
+    id_position, notes, path = table.position(id_column), [], table.path
+    names = [name for position, name in enumerate(table.header) if position != id_position]
+    if wanted is not None:
+        if absent := sorted(set(wanted) - set(names)):
+            raise InputError(f"{path} lacks columns that the model needs: {listed(absent)}.")
+        names = list(wanted)
+    else:
+        names, known = _picked(path, names, layout), set(map(fold, labels))
+        if own := [name for name in names if fold(name) in known]:
+            notes.append(
+                Note(str(path), f"not features, as the study's design uses them: {listed(own)}.", "label-columns")
+            )
+        if text := [name for name in names if name not in own and holds_text(table, name)]:
+            notes.append(Note(str(path), f"not features, as they hold text: {listed(text)}.", "text-columns"))
+        names = [name for name in names if name not in {*own, *text}]
+    values, problems = np.empty((len(table.rows), len(names))), Problems()
     for position, name in enumerate(names):
         with problems.gather():
-            values[:, position] = chosen.numbers(name)
+            values[:, position] = table.numbers(name)
     if problems.found:
-        raise InputError(*problems.found, f"Every column of {path.name} but `{id_column}` counts as a feature.")
-
-    missing = np.isnan(values)
-    if np.isinf(values).any():
-        raise InputError(f"{path} has values too large to be numbers, for {_where(subjects, np.isinf(values))}.")
-    if missing.all(axis=1).any():
-        empty = listed(np.asarray(subjects)[missing.all(axis=1)])
-        raise InputError(f"{path} has no value at all for {empty}. Fill them in, or leave those subjects out.")
-    if missing.any():
-        text = f"{missing.sum()} values are missing ({_where(subjects, missing)}); training means fill them."
-        notes.append(Note(str(path), text, "missing-values"))
-    return FeatureTable(names, values, notes)
+        raise InputError(*problems.found, "List a code for a missing value under `missing`, or a column under `drop`.")
+    return FeatureTable(names, values, notes, table.lines)
 
 
-def match_ids(
-    path: Path, rows: dict[str, T], subjects: Sequence[str], others: Sequence[str]
-) -> tuple[list[T], list[Note]]:
-    """Give each subject what ``rows`` holds under their id."""
-    known = {*subjects, *others}
-    for name in known - rows.keys():
-        if other_spelling(name) in rows.keys() - known:
-            rows[name] = rows.pop(other_spelling(name))
-    spare = [name for name in rows if name not in known]
-    if absent := [name for name in subjects if name not in rows]:
-        raise InputError(
-            f"{path} has no row for {listed(absent)}. Its ids that match no participant: {listed(spare) or 'none'}. "
-            "Ids are compared as text, leading zeros included. Mend them, or leave those subjects out."
-        )
-    notes = []
-    if spare:
-        notes.append(Note(str(path), f"rows that match no participant are left out: {listed(spare)}.", "spare-rows"))
-    return [rows[name] for name in subjects], notes
-
-
-def other_spelling(subject: str) -> str:
-    """Add BIDS's ``sub-`` prefix to an id, or take it off."""
-    return subject.removeprefix("sub-") if subject.startswith("sub-") else f"sub-{subject}"
-
-
-def _where(subjects: Sequence[str], flagged: np.ndarray) -> str:
-    return listed(np.asarray(subjects)[flagged.any(axis=1)], 5)
+def holds_text(table: Table, name: str) -> bool:
+    """Tell a column of text from one of numbers with mistakes, or with a word for those that are missing."""
+    cells = table.column(name)
+    words = [cell for cell in cells if not (is_number(cell) or is_missing(cell, table.codes))]
+    numbers = list(filter(is_number, cells)) if words else []
+    return len(words) > len(numbers) and (len(set(numbers)) < 3 or len(set(words)) > 2)

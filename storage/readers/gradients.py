@@ -1,6 +1,5 @@
 """Diffusion gradient tables, turned into unit directions in the RAS+ world frame."""
 
-import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -8,6 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from neurocohort.storage.errors import InputError, Note, listed
+from neurocohort.storage.readers.bids import applicable
+from neurocohort.storage.readers.gradient_files import found_for, is_of_qsiprep, mrtrix_beside, nearest_for, stem_of
 from neurocohort.storage.readers.image import Image
 from neurocohort.storage.readers.nrrd_images import nrrd_gradients
 from neurocohort.storage.readers.text import read_text
@@ -16,6 +17,7 @@ MAX_GRADIENT_BYTES = 2**22
 # Rounding to two decimals leaves a direction's length within this of 1.
 _LENGTH_TOLERANCE = 0.02
 _HIGHEST_B = 100_000
+_SAME_DIRECTION = 0.95  # a cosine
 
 Lengths = Literal["normalize", "scale_b"]
 
@@ -35,16 +37,23 @@ def read_gradients(
     b0_threshold: float = 50,
     lengths: Lengths | None = None,
 ) -> Gradients:
-    """Read an image's gradients from its NRRD header, or from FSL's two files, by default those beside it."""
+    """Read an image's gradients from its NRRD header, from FSL's two files or from MRtrix's one.
+
+    By default those are the files beside it, or those that it inherits in a BIDS tree.
+    """
     notes: list[Note] = []
     if image.fields and not (bval or bvec):
         source, files = image.path, []
         values, vectors = nrrd_gradients(image)
+    elif table := _mrtrix_table(image, bval, bvec):
+        source, files = table, [table]
+        values, vectors = _read_mrtrix(table, image, notes)
     else:
-        bval, source = bval or _beside(image.path, "bval"), bvec or _rotated(image) or _beside(image.path, "bvec")
-        files = [bval, source]
-        values = _read_values(bval, image, notes)
-        vectors = _read_vectors(source, image, notes) @ fsl_frame(image.grid.affine).T
+        bval = nearest_for(image.path, "bval", bval, notes)
+        source = (not bvec and _rotated(image)) or nearest_for(image.path, "bvec", bvec, notes)
+        files, values = [bval, source], _read_values(bval, image, notes)
+        vectors = _read_vectors(source, image, notes) @ _frame(image, source, notes).T
+        notes += _compare_with_mrtrix(image, source, vectors, values > b0_threshold)
 
     if not b0_threshold < values.max() <= _HIGHEST_B:
         raise InputError(
@@ -75,10 +84,15 @@ def read_gradients(
 
 def read_b0s(image: Image, *, bval: Path | None, b0_threshold: float) -> Gradients | None:
     """Give the table of an image that has no b-values, or only those of b0s; or else None."""
-    beside = (image.path.with_name(f"{stem_of(image.path)}.{ending}") for ending in ("bval", "bvals"))
-    bval, notes = bval or next((path for path in beside if path.is_file()), None), list[Note]()
-    if bval and _read_values(bval, image, notes).max() > b0_threshold:
-        return None
+    own = [image.path.with_name(f"{stem_of(image.path)}.{ending}") for ending in ("bval", "bvals", "b")]
+    bval, notes = bval or next((path for path in own if path.is_file()), None), list[Note]()
+    # A lone b0 would inherit the table of the study's whole scans.
+    if not bval and count_volumes(image.path) == image.volumes:
+        bval = next(iter(applicable(image.path, ".bval")[-1:]), None)
+    if bval:
+        values = _read_mrtrix(bval, image, notes)[0] if bval.suffix == ".b" else _read_values(bval, image, notes)
+        if values.max() > b0_threshold:
+            return None
     if not bval and image.volumes > 1 and any(name.startswith("DWMRI_gradient") for name in image.fields):
         return None
     return Gradients(np.zeros(image.volumes), np.zeros((image.volumes, 3)), [bval] if bval else [], notes)
@@ -95,15 +109,12 @@ def fsl_frame(affine: np.ndarray) -> np.ndarray:
 
 
 def count_volumes(image: Path) -> int | None:
-    """Count the b-values beside an image, which need not exist."""
-    try:
-        return sum(map(len, read_rows(_beside(image, "bval"), [])))
-    except InputError:
-        return None
-
-
-def stem_of(image: Path) -> str:
-    return re.sub(r"\.(nii|img|hdr|mgh|mgz|nrrd|nhdr)(\.gz)?$", "", image.name, flags=re.IGNORECASE)
+    """Count the b-values of an image, which need not exist."""
+    with suppress(InputError):
+        return sum(map(len, read_rows(nearest_for(image, "bval", None, []), [])))
+    with suppress(InputError):
+        return len(read_rows(table, [])) if (table := mrtrix_beside(image)) else None
+    return None
 
 
 def _rotated(image: Image) -> Path | None:
@@ -114,17 +125,49 @@ def _rotated(image: Image) -> Path | None:
     return None
 
 
-def _beside(image: Path, kind: str) -> Path:
-    stem = stem_of(image)
-    names = [f"{stem}.{kind}", f"{stem}.{kind}s", f"{kind}s"]
-    for name in names:
-        if image.with_name(name).is_file():
-            return image.with_name(name)
-    raise InputError(f"{image.with_name(names[0])} does not exist. If it lies elsewhere, give its path as `{kind}`.")
+def _mrtrix_table(image: Image, bval: Path | None, bvec: Path | None) -> Path | None:
+    if bval or bvec:
+        return next((path for path in (bvec, bval) if path and path.suffix == ".b"), None)
+    if not (table := mrtrix_beside(image.path)):
+        return None
+    has_own_bvec = (found := found_for(image.path, "bvec")) and found.name.startswith((stem_of(image.path), "bvecs"))
+    return table if is_of_qsiprep(image.path) or not (has_own_bvec or _rotated(image)) else None
+
+
+def _frame(image: Image, bvec: Path, notes: list[Note]) -> np.ndarray:
+    """QSIPrep's directions follow the voxel axes, whatever the determinant."""
+    frame, is_its_own = fsl_frame(image.grid.affine), bvec.name == f"{stem_of(image.path)}.bvec"
+    if not (is_its_own and np.linalg.det(image.grid.affine) > 0 and is_of_qsiprep(image.path)):
+        return frame
+    text = "taken to be QSIPrep's, whose bvecs follow the voxel axes without FSL's flip of x."
+    notes.append(Note(str(image.path), text, "qsiprep-gradients"))
+    return frame * [-1, 1, 1]
+
+
+def _compare_with_mrtrix(image: Image, bvec: Path, vectors: np.ndarray, weighted: np.ndarray) -> list[Note]:
+    with suppress(InputError), np.errstate(all="ignore"):
+        if table := mrtrix_beside(image.path):
+            pair = [each[weighted] for each in (vectors, _read_mrtrix(table, image, [])[1])]
+            cosines = np.abs(np.sum(pair[0] * pair[1], axis=1)) / np.linalg.norm(pair, axis=2).prod(axis=0)
+            if (cosines < _SAME_DIRECTION).any():
+                text = "its bvec file and its .b file disagree, and the first is used. `bvec` can name the other."
+                return [Note(str(bvec), text, "two-gradient-tables", "warning")]
+    return []
 
 
 def _read_values(path: Path, image: Image, notes: list[Note]) -> np.ndarray:
-    values = np.concatenate(read_rows(path, notes))
+    return _checked(np.concatenate(read_rows(path, notes)), path, image)
+
+
+def _read_mrtrix(path: Path, image: Image, notes: list[Note]) -> tuple[np.ndarray, np.ndarray]:
+    """MRtrix's directions are in the world frame already."""
+    rows = read_rows(path, notes)
+    if {len(row) for row in rows} != {4}:
+        raise InputError(f"{path} is read as MRtrix's gradient table, which has x, y, z and b on each line.")
+    return _checked(np.array(rows)[:, 3], path, image), np.array(rows)[:, :3]
+
+
+def _checked(values: np.ndarray, path: Path, image: Image) -> np.ndarray:
     if len(values) != image.volumes:
         raise InputError(f"{path} has {len(values)} b-values, but {image.path.name} has {image.volumes} volumes.")
     if (wrong := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))).size:

@@ -1,7 +1,7 @@
 """An image on disk whose header has been read, whatever its format."""
 
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -26,13 +26,17 @@ class Image:
     errors: tuple[type[Exception], ...]  # what the format's library raises on a damaged file
     fields: dict[str, Any] = field(default_factory=dict)  # an NRRD header
     notes: list[Note] = field(default_factory=list)
-    load_volume: Callable[[int], np.ndarray] | None = None  # where that is cheaper than all of them
+    # Gives some volumes, by their rising numbers, in one pass and without holding the others.
+    stream: Callable[[Iterable[int]], Iterator[np.ndarray]] | None = None
 
     def volume(self, number: int) -> "Image":
-        def load() -> np.ndarray:
-            return self.load_volume(number) if self.load_volume else self.read()[..., number]
+        return replace(self, volumes=1, load=lambda: next(self.read_each([number])))
 
-        return replace(self, volumes=1, load=load)
+    def read_each(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        """Give volumes as float32 of shape (x, y, z). Their numbers have to rise."""
+        with readable(self.path, *self.errors):
+            for each in self.stream(numbers) if self.stream else np.moveaxis(self.read()[..., numbers], -1, 0):
+                yield each.astype(np.float32, copy=False).reshape(self.grid.shape)
 
     def read(self) -> np.ndarray:
         """Give the voxels as float32 of shape (x, y, z, volume)."""
@@ -42,8 +46,11 @@ class Image:
     def check_length(self) -> None:
         """Refuse a file that is cut short, as a rule without reading its voxels."""
         with readable(self.path, *self.errors):
-            if not self.is_whole():
-                self.load()
+            if self.is_whole():
+                return
+            if self.stream:
+                raise EOFError("it holds less than its header says")
+            self.load()
 
 
 @contextmanager

@@ -28,14 +28,24 @@ def find_image(path: Path) -> Path | None:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def open_image(path: Path, *, orientation: Orientation | None = None) -> Image:
-    """Read an image's header. ``orientation`` settles left and right where the header does not."""
+def find_scan(path: Path) -> Path | None:
+    """Find an image, or a folder that may hold DICOM."""
+    return find_image(path) or (path if path.is_dir() else None)
+
+
+def open_image(path: Path, *, orientation: Orientation | None = None, by_volume: bool = False) -> Image:
+    """Read an image's header. ``orientation`` settles left and right where the header does not.
+
+    One that is read ``by_volume`` may have any number of them.
+    """
     found = find_image(path)
     if found is None:
-        raise InputError(f"{path} does not exist.")
+        raise InputError(
+            f"{path} is a folder, where an image is needed." if path.is_dir() else f"{path} does not exist."
+        )
     image = open_nrrd(found) if found.suffix.lower() in (".nrrd", ".nhdr") else open_nibabel(found, orientation)
     shape = (*image.grid.shape, image.volumes)
-    if min(shape) < 1 or math.prod(shape) > MAX_IMAGE_VALUES:
+    if min(shape) < 1 or math.prod(shape[:3] if by_volume and image.stream else shape) > MAX_IMAGE_VALUES:
         raise InputError(
             f"{found} claims {' x '.join(map(str, shape))} values; the limit is {MAX_IMAGE_VALUES:,} in all. "
             "Its header is probably damaged."

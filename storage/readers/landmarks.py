@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.storage.errors import InputError, Note, Problems, listed
-from neurocohort.storage.readers.feature_tables import match_ids
-from neurocohort.storage.readers.tables import Table, fold, is_missing, is_number, read_table
+from neurocohort.storage.readers.cells import fold, is_missing, is_number
+from neurocohort.storage.readers.ids import match_ids, rows_by_id
+from neurocohort.storage.readers.tables import Table, read_table
 
 MAX_LANDMARKS = 5000
 
@@ -20,17 +21,16 @@ class Landmarks(NamedTuple):
     notes: list[Note]
 
 
-def read_landmarks(path: Path, *, id_column: str, subjects: Sequence[str], others: Sequence[str] = ()) -> Landmarks:
+def read_landmarks(
+    path: Path, *, id_column: str, subjects: Sequence[str], others: Sequence[str] = (), missing: Sequence[str] = ()
+) -> Landmarks:
     """Read the landmarks of ``subjects``, matched by name. Ids are matched as in ``read_features``."""
-    whole = read_table(path, id_column=id_column, unique=False)
-    rows: dict[str, list[int]] = {}
-    for row, name in enumerate(whole.column(id_column)):
-        rows.setdefault(name, []).append(row)
-    own, notes = match_ids(path, rows, subjects, others)
+    whole = read_table(path, id_column=id_column, unique=False, missing=missing)
+    own, notes = match_ids(path, rows_by_id(whole, id_column, [*subjects, *others]), subjects, others)
     table = whole.select([row for each in own for row in each])
     owner = np.repeat(np.arange(len(own)), [len(each) for each in own])
     names, landmark = _names(table)
-    has_z = "z" in map(fold, table.header) and not all(map(is_missing, table.column("z")))
+    has_z = table.has("z") and not all(map(is_missing, table.column("z")))
     values = np.column_stack([table.numbers(axis) for axis in "xyz"[: 2 + has_z]])
 
     points, counts = np.full((len(own), len(names), 2 + has_z), np.nan), np.zeros((len(own), len(names)), dtype=int)

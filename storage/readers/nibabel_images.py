@@ -1,7 +1,12 @@
 """NIfTI, Analyze and MGZ images."""
 
+import gzip
 import math
 import struct
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -33,31 +38,42 @@ def open_nibabel(path: Path, orientation: Orientation | None) -> Image:
         raise InputError(f"{path} holds colours or complex numbers, where real numbers are needed.")
     shape = tuple(int(n) for n in proxy.shape)
     voxel_file = Path(proxy.file_like)
+    is_packed = voxel_file.suffix.lower() in (".gz", ".mgz")
     notes: list[Note] = []
     with readable(path, *_ERRORS):
         affine = _world_affine(source, path, orientation, notes)
 
-    def load() -> np.ndarray:
-        with nib.openers.ImageOpener(str(voxel_file)) as file:
-            raw = nib.volumeutils.array_from_file(shape, proxy.dtype, file.fobj, proxy.offset, mmap=False)
-            # gzip verifies its checksum only on reaching the end.
-            while file.read(2**20):
-                pass
+    def scaled(raw: np.ndarray) -> np.ndarray:
         if (proxy.slope, proxy.inter) == (1, 0):
             return raw
         # A part at a time, as all of a scan in double precision is four times the file.
         values = np.empty_like(raw, dtype=np.float32)
-        for index in range(shape[-1]):
+        for index in range(raw.shape[-1]):
             values[..., index] = raw[..., index] * float(proxy.slope) + float(proxy.inter)
         return values
 
+    def stream(part: tuple[int, ...], numbers: Iterable[int]) -> Iterator[np.ndarray]:
+        with nib.openers.ImageOpener(str(voxel_file)) as file:
+            for number in numbers:
+                offset = proxy.offset + number * math.prod(part) * proxy.dtype.itemsize
+                yield scaled(nib.volumeutils.array_from_file(part, proxy.dtype, file.fobj, offset, mmap=False))
+            # gzip verifies its checksum only on reaching the end.
+            while is_packed and file.read(2**20):
+                pass
+
+    def load() -> np.ndarray:
+        (whole,) = stream(shape, [0])
+        return whole
+
     def is_whole() -> bool:
-        needed = proxy.offset + math.prod(shape) * proxy.dtype.itemsize
-        if voxel_file.suffix.lower() not in (".gz", ".mgz"):
-            return voxel_file.stat().st_size >= needed
+        needed, status = proxy.offset + math.prod(shape) * proxy.dtype.itemsize, voxel_file.stat()
+        if not is_packed:
+            return status.st_size >= needed
         with voxel_file.open("rb") as file:
             file.seek(-4, 2)
-            return struct.unpack("<I", file.read(4))[0] == needed % 2**32
+            if struct.unpack("<I", file.read(4))[0] == needed % 2**32:
+                return True
+        return _unpacked_size(voxel_file, status.st_size, status.st_ctime_ns) >= needed
 
     files = [Path(holder.filename) for holder in source.file_map.values() if holder.filename]
     files = [file for file in files if file.exists()]
@@ -70,8 +86,16 @@ def open_nibabel(path: Path, orientation: Orientation | None) -> Image:
         is_whole,
         _ERRORS,
         notes=notes,
-        load_volume=(lambda number: np.asarray(proxy[..., number])) if len(shape) == 4 else None,
+        stream=partial(stream, shape[:3]),
     )
+
+
+@lru_cache(maxsize=16)
+def _unpacked_size(path: Path, size: int, changed: int) -> int:
+    """Count what a gzipped file holds; once, though a thousand subjects share it. A damaged one holds nothing."""
+    with suppress(EOFError, zlib.error, gzip.BadGzipFile), gzip.open(path) as file:
+        return sum(map(len, iter(partial(file.read, 2**20), b"")))
+    return 0
 
 
 def _world_affine(source: Any, path: Path, orientation: Orientation | None, notes: list[Note]) -> np.ndarray:

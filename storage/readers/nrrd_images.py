@@ -1,6 +1,10 @@
 """NRRD images, with attached or detached data, and the diffusion gradients in their headers."""
 
+import math
+import os
 import re
+from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +14,8 @@ import numpy as np
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.readers.image import Image, readable
+
+MAX_DATA_FILES = 100_000
 
 _ERRORS = (nrrd.NRRDError, StopIteration, IndexError)
 _TO_RAS = {
@@ -24,7 +30,7 @@ _TO_RAS = {
 
 def open_nrrd(path: Path) -> Image:
     with readable(path, *_ERRORS):
-        header: dict[str, Any] = dict(nrrd.read_header(str(path)))
+        header, parts = _read_header(path)
         sizes = [int(n) for n in header["sizes"]]
     if str(header.get("space")).lower() not in _TO_RAS or "space directions" not in header:
         raise InputError(f"{path} does not say how it lies in the head: it needs `space` and `space directions`.")
@@ -38,17 +44,41 @@ def open_nrrd(path: Path) -> Image:
     affine[:3, 3] = header.get("space origin", 0)
     affine[:3] *= _signs(header)[:, None]
 
-    detached = header.get("data file", header.get("datafile"))
     return Image(
         path,
         Grid(tuple(sizes[axis] for axis in spatial), affine),
         volumes=sizes[others[0]] if others else 1,
-        files=[path, path.parent / detached] if detached else [path],
-        load=lambda: nrrd.read(str(path))[0].transpose(spatial + others),
+        files=[path, *parts],
+        load=lambda: _read_data(path, header, parts).transpose(spatial + others),
         is_whole=lambda: False,  # only reading it tells
         errors=_ERRORS,
         fields=header,
     )
+
+
+def _read_header(path: Path) -> tuple[dict[str, Any], list[Path]]:
+    """Also give the files of the data: none, one, a `LIST` after the fields, or a numbered run."""
+    with path.open("rb") as file:
+        lines = list(takewhile(bytes.strip, iter(partial(file.readline, 2**16), b"")))
+    end = next((n + 1 for n, line in enumerate(lines) if re.match(rb"data ?file: *LIST\b", line)), None)
+    header: dict[str, Any] = dict(nrrd.read_header(lines[:end]))
+    names = [text] if (text := header.pop("data file", None) or header.pop("datafile", None)) else []
+    if end:
+        names = [os.fsdecode(line.strip()) for line in lines[end:]]
+    elif text and (run := re.fullmatch(r"(\S*%\d{0,2}d\S*) +(-?\d+) +(-?\d+) +(-?\d+)(?: +\d+)?", text)):
+        first, last, step = map(int, run.groups()[1:])
+        names = [run[1] % number for number in range(first, last + (1 if step > 0 else -1), step)[:MAX_DATA_FILES]]
+    if text and (not names or math.prod(map(int, header["sizes"])) % len(names)):
+        raise InputError(f"{path} names {len(names)} data files, which cannot hold equal parts of its `sizes`.")
+    return header, [path.parent / name for name in names]
+
+
+def _read_data(path: Path, header: dict[str, Any], parts: list[Path]) -> np.ndarray:
+    if not parts:
+        return nrrd.read(str(path))[0]
+    flat = header | {"dimension": 1, "sizes": np.array([header["sizes"].prod() // len(parts)])}
+    pieces = [nrrd.read_data(flat | {"data file": str(part.absolute())}) for part in parts]
+    return np.concatenate(pieces).reshape(header["sizes"], order="F")
 
 
 def nrrd_gradients(image: Image) -> tuple[np.ndarray, np.ndarray]:

@@ -1,19 +1,17 @@
 """What lies beside a scan: its BIDS sidecar, and what FSL's eddy or QSIPrep left there."""
 
-import json
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from neurocohort.storage.errors import InputError, Note
-from neurocohort.storage.readers.gradients import read_rows, stem_of
+from neurocohort.storage.readers.bids import applicable, read_json
+from neurocohort.storage.readers.gradient_files import stem_of
+from neurocohort.storage.readers.gradients import read_rows
 from neurocohort.storage.readers.image import Image
 from neurocohort.storage.readers.tables import read_table
-from neurocohort.storage.readers.text import read_text
-
-MAX_SIDECAR_BYTES = 2**24
 
 _AXES = {"i": 0, "j": 1, "k": 2}
 
@@ -25,17 +23,18 @@ class Sidecar(NamedTuple):
     phase_sign: int | None = None
     slice_axis: int | None = None
     readout_time: float | None = None
+    echo_time: float | None = None
+
+
+def sidecar_fields(scan: Path, notes: list[Note]) -> tuple[dict[str, Any], list[Path]]:
+    """Merge the sidecars that apply to a scan, each field from the nearest. Also give them."""
+    own = scan.with_name(stem_of(scan) + ".json")
+    files = applicable(scan, ".json") or ([own] if own.is_file() else [])
+    return {key: value for path in files for key, value in read_json(path, notes).items()}, files
 
 
 def read_sidecar(image: Image, notes: list[Note]) -> Sidecar:
-    path = image.path.with_name(stem_of(image.path) + ".json")
-    if not path.is_file():
-        return Sidecar()
-    try:
-        fields = dict(json.loads(read_text(path, notes, limit=MAX_SIDECAR_BYTES)))
-    except (InputError, ValueError, TypeError, RecursionError):
-        notes.append(Note(str(path), "its sidecar is no readable JSON, and is not used.", "sidecar"))
-        return Sidecar(files=(path,))
+    fields, files = sidecar_fields(image.path, notes)
     phase, thickness = (
         str(fields.get("PhaseEncodingDirection", fields.get("PhaseEncodingAxis"))),
         fields.get("SliceThickness"),
@@ -44,14 +43,14 @@ def read_sidecar(image: Image, notes: list[Note]) -> Sidecar:
         isinstance(thickness, int | float)
         and 0.2 < thickness / np.linalg.norm(image.grid.affine[:3, :3], axis=0).max() < 3
     )
-    readout = fields.get("TotalReadoutTime")
+    times = [fields.get(name) for name in ("TotalReadoutTime", "EchoTime")]
     return Sidecar(
         _AXES.get(phase[:1]),
         thickness if is_sound else None,
-        (path,),
+        tuple(files),
         (-1 if phase.endswith("-") else 1) if fields.get("PhaseEncodingDirection") and phase[:1] in _AXES else None,
         _AXES.get(str(fields.get("SliceEncodingDirection"))[:1]),
-        readout if isinstance(readout, int | float) and 0 < readout < 1 else None,
+        *(each if isinstance(each, int | float) and 0 < each < 1 else None for each in times),
     )
 
 

@@ -1,6 +1,9 @@
-"""Text files, in whichever encoding and line ending they were saved."""
+"""Text files, in whichever encoding and line ending they were saved, and perhaps gzipped."""
 
 import codecs
+import gzip
+import io
+import zlib
 from pathlib import Path
 
 from neurocohort.storage.errors import InputError, Note
@@ -32,6 +35,8 @@ def read_bytes(path: Path, *, limit: int) -> bytes:
 def read_text(path: Path, notes: list[Note], *, limit: int) -> str:
     """Decode a file, with every line ending as a newline. A guessed code page is added to ``notes``."""
     raw = read_bytes(path, limit=limit)
+    if raw.startswith(b"\x1f\x8b"):
+        raw = _unpacked(path, raw, limit)
     marked = _marked_encoding(raw)
     try:
         text = raw.decode(marked or "utf-8")
@@ -45,6 +50,19 @@ def read_text(path: Path, notes: list[Note], *, limit: int) -> str:
     if "\0" in text:
         raise InputError(f"{path} is not a text file.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _unpacked(path: Path, packed: bytes, limit: int) -> bytes:
+    content = io.BytesIO()
+    try:
+        with gzip.open(io.BytesIO(packed)) as file:
+            while content.tell() <= limit and content.write(file.read(2**20)):
+                pass
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
+    if content.tell() > limit:
+        raise InputError(f"{path} unpacks to more than the limit of {limit:,} bytes.")
+    return content.getvalue()
 
 
 def _marked_encoding(raw: bytes) -> str | None:

@@ -17,7 +17,7 @@ from neurocohort.storage.stores.keys import key_of
 def save_subject(inputs: Mapping[str, xr.Dataset], target: Place, staging: Place, attrs: Mapping[str, Any]) -> None:
     """Store each input's dataset.
 
-    ``attrs["maps"]`` gets each scalar map's group, affine, digest and level, and any link from the anatomical scan;
+    ``attrs["maps"]`` gets each scalar map's group, affine, digest, level and contrast, and any link from the anatomical scan;
     for labels, their sides and brain.
     """
     groups: dict[str | None, xr.Dataset] = {}
@@ -34,7 +34,7 @@ def save_subject(inputs: Mapping[str, xr.Dataset], target: Place, staging: Place
                     "group": group,
                     "affine": affine,
                     "digest": key_of(values.values, affine, *([link] if link else [])),
-                    "level": _level(values.values),
+                    **_level(values.values),
                 } | ({"link": link} if link else {})
             elif "sides" in values.attrs:
                 digest = key_of(values.values, affine, values.attrs)
@@ -61,10 +61,11 @@ def read_array(store: Place, name: str) -> np.ndarray:
         return np.asarray(zarr.open_array(for_reading(store), path=name, mode="r", zarr_format=3)[...])
 
 
-def _level(values: np.ndarray) -> float:
-    """Give the size of a map's larger values, which tells its units."""
+def _level(values: np.ndarray) -> dict[str, float]:
+    """Give the size of a map's larger values, which tells its units, and how far below that its smaller ones lie."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    return float(np.quantile(sizes[:: 1 + sizes.size // 50_000], 0.95)) if sizes.size else 0.0
+    low, high = (float(np.quantile(sizes[:: 1 + sizes.size // 50_000], q)) if sizes.size else 0.0 for q in (0.05, 0.95))
+    return {"level": high, "contrast": 1 - low / high if high else 0.0}
 
 
 def _grid(dataset: xr.Dataset) -> Grid:

@@ -28,6 +28,9 @@ HARMONIC_MEASURES = {
     "gn": "Generalised norm: the length of the harmonics' coefficients",
 }
 
+USUAL = "usual_voxels"
+FEATURE_COLUMNS = "feature", "missing_subjects", "outlying_subjects", "extreme_subject", "extreme_value", "extreme_z"
+
 _GROUP = Variable("subject", "`patient` or `control`")
 _MASK = Variable("x, y, z", "The voxels that analyses use")
 
@@ -68,6 +71,17 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "brain_volume": Variable("subject", "Of the brain mask, ml"),
         "coverage": Variable("subject", "Share of the template's brain, or of the anatomical scan's, that is seen"),
         "template_correlation": Variable("subject", "Correlation with the template after registration"),
+        "map_coverage": Variable("subject", "Of aligned maps: the proportion of the brain's interior that has values"),
+        "cohort_correlation": Variable("subject", "Their correlation with the cohort's median map"),
+        "cohort_distance": Variable("subject", "Their root-mean-square robust z-score against it"),
+        "features_present": Variable("subject", "Of tables: the proportion of the features that have values"),
+        "feature_distance": Variable("subject", "Their root-mean-square robust z-score"),
+        "missing_subjects": Variable("feature", "Subjects without a value; only features with a finding are kept"),
+        "outlying_subjects": Variable("feature", "Subjects with a robust z-score beyond 6"),
+        "extreme_subject": Variable("feature", "The subject who lies furthest out"),
+        "extreme_value": Variable("feature", "Their value"),
+        "extreme_z": Variable("feature", "Their robust z-score"),
+        USUAL: Variable("aligned_map, x, y, z", "The voxels that most subjects have, if the map of any has gaps"),
         "measure_shortfall": Variable("subject, measure", "Robust SDs by which it is worse than the site's median"),
         "shortfall": Variable("subject", "The largest of those, by which the subjects are sorted"),
         "worst_measure": Variable("subject", "Whose that is"),

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neurocohort.storage.places import Place, write_file
-from neurocohort.storage.readers.tables import is_number
+from neurocohort.storage.readers.cells import is_number
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

@@ -9,7 +9,9 @@ from neurocohort.jobs.cli.options import exit_status
 
 
 def init(
-    folder: Annotated[Path, typer.Argument(metavar="DATA_DIR", help="BIDS, QSIPrep, TBSS, or scans and a table.")],
+    folder: Annotated[
+        Path, typer.Argument(metavar="DATA_DIR", help="BIDS, QSIPrep, TBSS, or a table with scans or features.")
+    ],
     output: Annotated[Path | None, typer.Option("--output", "-o", help="By default DATA_DIR/study.yaml.")] = None,
     table: Annotated[Path | None, typer.Option(help="The table of participants; by default looked for.")] = None,
     id_column: Annotated[str | None, typer.Option("--id", metavar="COLUMN", help="Its id column.")] = None,

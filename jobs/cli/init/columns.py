@@ -1,29 +1,15 @@
-"""Finding a folder's table of participants, and guessing what its columns are."""
+"""Guessing what the columns of a table of participants are."""
 
 import re
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
-from neurocohort.storage.errors import InputError
-from neurocohort.storage.readers.tables import Table, fold, is_missing, read_table
+import numpy as np
 
-_ENDINGS = ".tsv", ".csv", ".xlsx"
-_IDS = (
-    "participant_id",
-    "scan_id",
-    "subject_id",
-    "subjectid",
-    "subid",
-    "sub_id",
-    "subject",
-    "participant",
-    "id",
-    "sub",
-    "code",
-)
+from neurocohort.pipeline.inference.terms import is_age
+from neurocohort.storage.readers.cells import fold, is_missing, same_level
+from neurocohort.storage.readers.tables import Table
+
 _DIAGNOSIS = r"(.* )?(diagnosis|diagnose|dx)( .*)?|(study |research )?group|case|(is )?patient|disease|status|condition"
 _MAYBE_GROUP = r"(.* )?(group|condition|status|cohort|class)( .*)?"
 _PATIENT = r"patients?|pat|pt|cases?|sz|scz|schz|schizo.*"
@@ -31,17 +17,10 @@ _CONTROL = r"(healthy |normal )?(controls?|ctrl|ctl|cont?|hc|nc|cn|td|healthy|no
 _NO = r"0|no|false|n"
 _SITE = r".*(site|scanner|centre|center|hospital).*"
 _PERSON = r"(person|subject|participant|patient)( ?id)?"
-_COVARIATES = r"age( .*)?", r"sex|gender"
+_SEX = r"(patient ?)?(sex|gender)"
+_OTHER_AGE = "onset|diagnos|first|death|gestation|mother|father|maternal|paternal|parent|brain|predict"
 _MOST_GROUPS, _MOST_SITES = 8, 100
-
-
-class Found(NamedTuple):
-    table: Table
-    id: str  # the column's name, as the table spells it
-
-    @property
-    def ids(self) -> list[str]:
-        return self.table.column(self.id)
+_FEWEST_SCORES, _FILLED_MORE = 3, 0.5
 
 
 class Groups(NamedTuple):
@@ -49,43 +28,7 @@ class Groups(NamedTuple):
     counts: Counter[str]
     control: str | None
     patient: str | None
-
-
-def tables_in(folder: Path) -> Iterator[Found]:
-    """Give the tables in a folder, or one below it, that have a column of ids."""
-    for path in sorted([*folder.glob("*"), *folder.glob("*/*")], key=lambda path: (len(path.parts), path)):
-        inner = path.relative_to(folder).parts
-        if path.suffix.lower() in _ENDINGS and not any(part.startswith((".", "~$", "sub-")) for part in inner):
-            if (path.parent.parent / "cohort.zarr").exists() or (path.parent / "cohort.zarr").exists():
-                continue
-            with suppress(InputError):
-                yield read_with_ids(path)
-
-
-def read_with_ids(path: Path, id_column: str | None = None) -> Found:
-    """Prefer a column in which no id comes twice."""
-    found = []
-    for name in [id_column] if id_column else _IDS:
-        try:
-            table = read_table(path, id_column=name, unique=False)
-        except InputError as error:
-            if id_column or "has no column" not in str(error):
-                raise
-            continue
-        found.append(Found(table, table.header[table.position(name)]))
-        if len(set(found[-1].ids)) == len(table.rows):
-            return found[-1]
-    if not found:
-        raise InputError(f"{path} has no column such as `participant_id`, `subject` or `id`. Name it with --id.")
-    return found[0]
-
-
-def participants_among(tables: list[Found]) -> Found | None:
-    def merit(each: Found) -> tuple[bool, ...]:
-        groups, unique = guess_groups(each.table), len(set(each.ids)) == len(each.ids)
-        return each.table.path.stem.casefold() == "participants", unique, bool(groups and groups.control), bool(groups)
-
-    return max(tables, key=merit, default=None)
+    is_by_scores: bool = False  # the codes do not say which is which
 
 
 def _named(table: Table, pattern: str) -> list[str]:
@@ -94,8 +37,11 @@ def _named(table: Table, pattern: str) -> list[str]:
 
 def levels(table: Table, column: str) -> Counter[str]:
     """Count a column's values, each under its first spelling."""
-    spelling: dict[str, str] = {}
-    return Counter(spelling.setdefault(fold(cell), cell) for cell in table.column(column) if not is_missing(cell))
+    spelling, counts = dict[str, str](), Counter[str]()
+    for cell, count in Counter(table.column(column)).items():
+        if not is_missing(cell, table.codes):
+            counts[spelling.setdefault(same_level(cell), cell)] += count
+    return counts
 
 
 def guess_groups(table: Table) -> Groups | None:
@@ -110,7 +56,21 @@ def guess_groups(table: Table) -> Groups | None:
         merit = is_diagnosis, control is not None, bool(re.fullmatch(_MAYBE_GROUP, fold(column)))
         if 2 <= len(counts) <= _MOST_GROUPS and any(merit):
             found.append((merit, Groups(column, counts, control, others[0] if control and len(others) == 1 else None)))
-    return max(found, key=lambda each: each[0])[1] if found else None
+    if not found:
+        return None
+    (is_diagnosis, *_), groups = max(found, key=lambda each: each[0])
+    return _by_scores(table, groups) if is_diagnosis and not groups.control and len(groups.counts) == 2 else groups
+
+
+def _by_scores(table: Table, groups: Groups) -> Groups:
+    """Clinical scores are filled in for patients, and left empty for controls."""
+    filled = np.array([[not is_missing(cell) for cell in row] for row in table.rows])
+    first, second = (filled[table.among(groups.column, [value])].mean(axis=0) for value in groups.counts)
+    more = (first - second > _FILLED_MORE).sum(), (second - first > _FILLED_MORE).sum()
+    if max(more) < _FEWEST_SCORES or min(more):
+        return groups
+    patient, control = list(groups.counts)[:: 1 if more[0] else -1]
+    return groups._replace(patient=patient, control=control, is_by_scores=True)
 
 
 def guess_site(table: Table) -> str | None:
@@ -136,5 +96,6 @@ def guess_person(table: Table) -> str | None:
 
 
 def guess_covariates(table: Table) -> list[str]:
-    found = [names[0] for pattern in _COVARIATES if (names := _named(table, pattern))]
+    ages = [name for name in _named(table, ".*") if is_age(name) and not re.search(_OTHER_AGE, fold(name))]
+    found = [*ages[:1], *_named(table, _SEX)[:1]]
     return [name for name in found if len(levels(table, name)) > 1]

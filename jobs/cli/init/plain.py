@@ -7,58 +7,58 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from tempfile import TemporaryDirectory
+from typing import Any
 
-from neurocohort.jobs.cli.init.columns import Found
-from neurocohort.jobs.cli.init.layouts import IMAGE, Layout
+from neurocohort.jobs.cli.init.features import long_layouts, table_inputs, use_freesurfer
+from neurocohort.jobs.cli.init.layouts import IMAGE, Candidate, Layout
+from neurocohort.jobs.cli.init.tables import Found
 from neurocohort.storage.errors import InputError, listed
-from neurocohort.storage.readers.gradients import count_volumes, stem_of
+from neurocohort.storage.readers.dicom import can_be, convert, is_dicom
+from neurocohort.storage.readers.gradient_files import stem_of
+from neurocohort.storage.readers.gradients import count_volumes
 from neurocohort.storage.readers.images import find_image, open_image
-from neurocohort.storage.readers.tables import fold, is_missing, is_number
+from neurocohort.storage.readers.tables import open_table
 
 MOST_FILES = 1_000_000
 
 _MOST_INPUTS = 6
+_PROFILES = re.compile(r"(tractometry|profiles).*\.[ct]sv$", re.IGNORECASE)
 _VENTRICLES = {"left": [4, 5], "right": [43, 44]}
 _BY_TABLE = "{scan_file}"  # for files that no one pattern finds
 
 
-class Candidate(NamedTuple):
-    name: str
-    entry: dict[str, Any]
-    files: dict[str, str]  # by subject
-
-    @property
-    def rank(self) -> tuple[object, ...]:
-        file = Path(next(iter(self.files.values())))
-        # Beside FreeSurfer's labels, its other volumes are the steps on the way to them.
-        order = ["dwi", "aseg", "map", "labels", "t1", "t2"].index(
-            "aseg" if stem_of(file) == "aseg" else self.entry["kind"]
-        )
-        return order, self.name != "fa", -len(self.files), len(file.name)
-
-
 def plain_layout(folder: Path, people: Found, others: Sequence[Found]) -> Layout:
-    layout, ids, files = Layout("a folder with a table"), people.ids, list(islice(_images(folder), MOST_FILES))
+    layout, ids, files = (
+        Layout("a folder with a table"),
+        list(dict.fromkeys(people.ids)),
+        list(islice(_images(folder), MOST_FILES)),
+    )
     candidates = []
     for pattern, own in _with_columns(folder, people, _patterns(files, ids)):
         if 2 * len(own) >= len(ids) and "mask" not in Path(next(iter(own.values()))).name.casefold():
             with suppress(InputError):
                 candidates.append(Candidate(*_guess_input(folder, pattern, list(own.values())), own))
     candidates.sort(key=lambda each: each.rank)
-    candidates += [each for other in others for each in _table_input(folder, other, ids)]
+    candidates += [each for other in others for each in table_inputs(folder, other, people)]
     if not candidates:
         raise InputError(
             f"No file in {folder} goes with half of the ids in {people.table.path.name} ({listed(ids, 3)}). "
             f"Its images: {listed(files, 3) or 'none'}. Put each id into its file's path, or the paths into a column."
         )
     first, *rest = candidates
+    layout.remarks += first.remarks
     layout.inputs[first.name], layout.subjects = first.entry, list(first.files)
     if first.entry["path"] == _BY_TABLE:
         layout.scans = [{"participant_id": name, "scan_file": file} for name, file in first.files.items()]
-    for name, entry, _ in [each for each in rest if each.entry["path"] != _BY_TABLE][: _MOST_INPUTS - 1]:
+    if first.entry["kind"] == "table":
+        use_freesurfer(layout, candidates)
+    rest = [each for each in rest if each.entry["path"] != _BY_TABLE and each.entry not in layout.inputs.values()]
+    for name, entry, *_ in rest[: _MOST_INPUTS - 1]:
         layout.offered[f"{name}{len(layout.offered) + 2}" if name in layout.inputs | layout.offered else name] = entry
-    layout.absolute = {each.entry["path"] for each in candidates if Path(next(iter(each.files.values()))).is_absolute()}
+    layout.absolute = {
+        each.entry["path"] for each in candidates if Path(next(iter(each.files.values()), "")).is_absolute()
+    }
     if first.entry["kind"] in ("t1", "t2"):
         layout.inputs["ventricle"] = {"kind": "ventricles", "scan": first.name}
     if first.entry.get("aligned"):
@@ -69,11 +69,17 @@ def plain_layout(folder: Path, people: Found, others: Sequence[Found]) -> Layout
 
 
 def _images(folder: Path) -> Iterator[str]:
+    """Also give tables of one subject's tract profiles, and folders of DICOM, which end in a slash."""
     for parent, folders, files in os.walk(folder):
         is_output = "cohort.zarr" in folders or "runs" in folders
         folders[:] = sorted(name for name in folders if not (is_output or name[0] == "." or name.endswith(".zarr")))
         inner = Path(parent).relative_to(folder)
-        yield from ((inner / name).as_posix() for name in sorted(files) if IMAGE.search(name) and name[0] != ".")
+        files = sorted(name for name in files if name[0] != ".")
+        yield from (
+            found := [(inner / name).as_posix() for name in files if IMAGE.search(name) or _PROFILES.search(name)]
+        )
+        if inner.parts and not found and any(is_dicom(Path(parent, name)) for name in files[:3]):
+            yield f"{inner.as_posix()}/"
 
 
 def _patterns(files: Sequence[str], ids: Sequence[str]) -> list[tuple[str, dict[str, str]]]:
@@ -92,6 +98,8 @@ def _patterns(files: Sequence[str], ids: Sequence[str]) -> list[tuple[str, dict[
         ends = [digits for word in words for digits in re.findall(r"(?<=[A-Za-z])\d+$", word[0])]
         for text in [*spans, *ends]:
             if subject := exact.get(text) or (text.isdigit() and by_number.get(text.lstrip("0"))):
+                # The folders of a subject's series are named by the scanner, and dcm2niix searches them all.
+                file = file[: file.index("/", file.index(text))] if file.endswith("/") else file
                 before = "(?<![A-Za-z0-9])" if text in spans else r"(?<!\d)"
                 pattern = re.sub(rf"{before}{re.escape(text)}(?![A-Za-z0-9])", "{id}", file)
                 found.setdefault((re.sub(r"\.nii$", ".nii.gz", pattern), "" if text in exact else "zeros"), {})[
@@ -124,6 +132,13 @@ def _with_columns(
 
 
 def _guess_input(folder: Path, pattern: str, files: list[str]) -> tuple[str, dict[str, Any]]:
+    if (first := folder / files[0]).is_dir():
+        name = _kind_of_dicom(first)
+        return name, {"kind": name, "path": pattern}
+    if _PROFILES.search(first.name):
+        table = open_table(first)
+        name, keys = next(long_layouts(table, None), ("profiles", {}))
+        return name, {"kind": "table", "path": pattern, **keys}
     images = [open_image(folder / file.replace("\\", "/")) for file in files[:: 1 + len(files) // 8]]
     words = set.intersection(*(set(re.findall("[a-z][a-z0-9]*", stem_of(each.path).casefold())) for each in images))
     entry = {"path": pattern}
@@ -143,13 +158,9 @@ def _guess_input(folder: Path, pattern: str, files: list[str]) -> tuple[str, dic
     return name, {"kind": "map", **entry, "aligned": is_aligned}
 
 
-def _table_input(folder: Path, other: Found, ids: Sequence[str]) -> Iterator[Candidate]:
-    table, own = other.table, set(other.ids)
-    cells = [cell for row in table.rows[:20] for n, cell in enumerate(row) if n != table.position(other.id)]
-    kind = "landmarks" if {"landmark", "x", "y"} <= set(map(fold, table.header)) else "table"
-    if 2 * len(own & set(ids)) >= len(ids) and (
-        kind == "landmarks" or all(is_number(c) or is_missing(c) for c in cells)
-    ):
-        name = re.sub("[^a-z0-9]+", "_", table.path.stem.casefold()).strip("_")[:40] or "features"
-        path = table.path.relative_to(folder).as_posix()
-        yield Candidate(name, {"kind": kind, "path": path}, dict.fromkeys(other.ids, path))
+def _kind_of_dicom(folder: Path) -> str:
+    with TemporaryDirectory(prefix="neurocohort-dicom-") as scratch:
+        found = convert(folder, Path(scratch)).series
+    if kind := next((kind for kind in ("dwi", "t1", "t2") if any(can_be(each, kind) for each in found)), None):
+        return kind
+    raise InputError(f"{folder} holds no diffusion scan, T1 or T2.")

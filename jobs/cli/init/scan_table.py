@@ -4,10 +4,11 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from neurocohort.jobs.cli.init.columns import Found
+from neurocohort.jobs.cli.init.tables import Found
 from neurocohort.storage.errors import InputError, listed
-from neurocohort.storage.readers.feature_tables import other_spelling
-from neurocohort.storage.readers.tables import Table, fold, is_missing, read_table
+from neurocohort.storage.readers.cells import fold, is_missing
+from neurocohort.storage.readers.ids import other_spelling
+from neurocohort.storage.readers.tables import Table, read_table
 
 Row = dict[str, str]
 

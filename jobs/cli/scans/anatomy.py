@@ -11,7 +11,8 @@ from neurocohort.jobs.config.inputs import AnatomyInput
 from neurocohort.jobs.stages.subject.anatomy import fuse_stacks, read_anatomy
 from neurocohort.jobs.stages.subject.labels import read_labels
 from neurocohort.jobs.stages.subject.segmentation import segment_scan
-from neurocohort.jobs.validation.sources import Headers, Source, naming
+from neurocohort.jobs.validation.headers import Headers, naming
+from neurocohort.jobs.validation.sources import Source
 from neurocohort.pipeline.settings import explain
 from neurocohort.pipeline.spatial.ventricles import LEFT, RIGHT
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine

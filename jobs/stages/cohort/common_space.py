@@ -1,6 +1,6 @@
 """Bringing one subject's measures onto the cohort's grid."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,11 +26,15 @@ class CommonSpace:
         return Grid(self.shape, self.affine)
 
     def bring(
-        self, maps: Iterable[tuple[str, Volume, Coregistration | None]], transform: Transform | None
+        self,
+        maps: Iterable[tuple[str, Volume, Coregistration | None]],
+        transform: Transform | None,
+        usual: Mapping[str, np.ndarray] | None = None,
     ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """Reorder aligned maps, and interpolate the others once, through the composed transform; then smooth.
 
         Give each with the voxels that were scanned. The others are NaN, and have no weight in the smoothing.
+        So are an aligned map's zeros among its ``usual`` voxels, if those are given.
         """
         points = transform.subject_points(self.shape, self.affine) if transform else None
         last, linked, outlines = None, np.empty(0), dict[str, FieldOfView]()
@@ -38,6 +42,8 @@ class CommonSpace:
             if measure in self.aligned:
                 values = reorder(volume.data, Grid(volume.shape, volume.affine), self.grid)
                 scanned = np.ones(self.shape, dtype=bool)
+                if usual and measure in usual:
+                    values = np.where(usual[measure] & (values == 0), np.nan, values)
             else:
                 assert points is not None
                 if link and link is not last:
@@ -48,7 +54,7 @@ class CommonSpace:
                 own, view = linked if link else points, outlines[key]
                 values, scanned = pull(volume, own, view, even=self.settings.is_even), view.holds(own)
             known = np.isfinite(values)
-            smoothed = smooth_within(
-                Volume(np.where(known, values, 0), self.affine), scanned, self.settings.smooth
-            ).data
+            weighed = scanned & known if self.settings.unscanned == "missing" else scanned
+            filled = Volume(np.where(known, values, 0), self.affine)
+            smoothed = smooth_within(filled, weighed, self.settings.smooth).data
             yield measure, np.where(known, smoothed, np.nan), scanned

@@ -21,10 +21,16 @@ from neurocohort.storage.stores.cohort_rows import open_slabs
 _BATCH_SUBJECTS = 64
 
 
-def cohort_mask(validated: ValidatedStudy, store: Place, grid: Grid, notes: list[Note]) -> np.ndarray:
+def cohort_mask(
+    validated: ValidatedStudy, store: Place, grid: Grid, notes: list[Note], *, has_gaps: bool
+) -> np.ndarray:
     study, rule = validated.study, validated.study.mask_rule
     measures = {name: open_slabs(store, name, batch=_BATCH_SUBJECTS) for name in study.image_measures}
-    has_gaps = bool(study.registered_by) and study.space.unscanned == "missing"
+    has_gaps |= bool(study.registered_by) and study.space.unscanned == "missing"
+
+    def note(text: str, level: Literal["note", "warning"] = "note") -> None:
+        notes.append(Note("mask", text, "mask", level))
+
     if rule is None:
         wanted, empty = varying(list(measures.values())), "no voxel varies between the subjects"
     elif rule.path:
@@ -32,12 +38,8 @@ def cohort_mask(validated: ValidatedStudy, store: Place, grid: Grid, notes: list
         wanted = da.from_array(voxels, chunks=next(iter(measures.values())).chunks[1:])
         empty = f"{study.locate(rule.path)} has no positive voxel on the cohort's grid ({grid.describe()})"
     else:
-        wanted = mean_above(measures[rule.measure], rule.above, of_known=has_gaps)
+        wanted = mean_above(measures[rule.measure], rule.measure, rule.above, note, of_known=has_gaps)
         empty = f"the mean of `{rule.measure}` is nowhere above {rule.above:g}"
-
-    def note(text: str, level: Literal["note", "warning"] = "note") -> None:
-        notes.append(Note("mask", text, "mask", level))
-
     warn = partial(note, level="warning") if has_gaps else None
     try:
         ids, is_exact = validated.participants.ids, bool(rule and rule.path)

@@ -1,6 +1,6 @@
 """The cohort store while it is being built. It outlasts a run that dies, and the next adds the rows that it lacks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -17,12 +17,13 @@ from neurocohort.storage.stores.cohort_rows import carry_rows, create_rows, writ
 from neurocohort.storage.stores.keys import key_of
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.stores.subject_stores import read_array, read_map, read_volume
-from neurocohort.storage.stores.variables import DISTORTION
+from neurocohort.storage.stores.variables import DISTORTION, USUAL
 
 
 class PartialCohort:
-    def __init__(self, validated: ValidatedStudy, row_keys: Sequence[str]) -> None:
-        self._validated, self._row_keys = validated, row_keys
+    def __init__(self, validated: ValidatedStudy, row_keys: Sequence[str], gaps: Mapping[str, list[str]]) -> None:
+        """``gaps`` are each subject's aligned maps whose zeros are no values."""
+        self._validated, self._row_keys, self.gaps = validated, row_keys, gaps
         self._out, self._measures = validated.study.out, validated.study.image_measures
         self._folder = self._out.work / "cohort" / key_of(row_keys)
         # A row is marked as done once all of its chunks are written.
@@ -42,7 +43,16 @@ class PartialCohort:
             if key in earlier:
                 carried.append((earlier[key], row))
             elif str(row) not in done:
-                wanted[subject] = (out, subject, measures, space, self.store, row, self._done)
+                wanted[subject] = (
+                    out,
+                    subject,
+                    measures,
+                    self.gaps.get(subject, []),
+                    space,
+                    self.store,
+                    row,
+                    self._done,
+                )
         for measure in measures if carried else ():
             carry_rows(out.cohort, self.store, measure, carried)
         label = f"Bringing {len(wanted)} of {len(self._row_keys)} subjects into the common space"
@@ -62,7 +72,14 @@ class PartialCohort:
 
 
 def _write_subject(
-    out: Output, subject: str, measures: list[str], space: CommonSpace, draft: Place, row: int, done: Place
+    out: Output,
+    subject: str,
+    measures: list[str],
+    gaps: list[str],
+    space: CommonSpace,
+    draft: Place,
+    row: int,
+    done: Place,
 ) -> None:
     transform = None
     if set(measures) - set(space.aligned):
@@ -81,6 +98,7 @@ def _write_subject(
         return links.get(key_of(entry))
 
     maps = ((measure, Volume(*read_map(own, measure)), link_of(measure)) for measure in measures)
-    for measure, values, _ in space.bring(maps, transform):
+    usual = {name: read_array(out.quality, USUAL)[space.aligned.index(name)] for name in gaps}
+    for measure, values, _ in space.bring(maps, transform, usual):
         write_row(draft, measure, row, values)
     write_file(done / str(row), b"")

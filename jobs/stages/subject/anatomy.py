@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.jobs.config.inputs import AnatomyInput
-from neurocohort.jobs.validation.sources import Headers, naming
+from neurocohort.jobs.validation.headers import Headers, naming
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial import fusion
 from neurocohort.pipeline.spatial.head import fill, find_brain, prepared_brain

@@ -8,7 +8,8 @@ import xarray as xr
 
 from neurocohort.jobs.config.inputs import AnatomyInput, DwiInput
 from neurocohort.jobs.stages.subject.anatomy import Anatomy
-from neurocohort.jobs.validation.sources import Source, naming, phase_axis
+from neurocohort.jobs.validation.headers import naming, phase_axis
+from neurocohort.jobs.validation.sources import Source
 from neurocohort.pipeline.spatial.coregistration import Coregistration, link_distorted, link_rigidly
 from neurocohort.pipeline.spatial.rigid import points_in
 from neurocohort.pipeline.spatial.volume import Volume, sample

@@ -2,23 +2,23 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy.ndimage import binary_fill_holes
 
 from neurocohort.jobs.config.inputs import DwiInput
-from neurocohort.jobs.validation.sources import Headers, naming, phase_axis
+from neurocohort.jobs.validation.headers import Headers, naming, phase_axis
 from neurocohort.pipeline.diffusion.brain_mask import brain_mask
 from neurocohort.pipeline.diffusion.motion import can_be_aligned
 from neurocohort.pipeline.diffusion.options import HarmonicFit
 from neurocohort.pipeline.diffusion.preprocessing import Scan, preprocess
 from neurocohort.pipeline.diffusion.quality import WRONG_GRADIENTS, gradient_fit
+from neurocohort.pipeline.diffusion.volumes import review_volumes
 from neurocohort.pipeline.spatial.volume import Volume, sample_on
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.readers.gradients import fsl_frame
-from neurocohort.storage.readers.image import Image
 from neurocohort.storage.readers.sidecars import Corrected
 
 _UNLESS_CORRECTED = "replace_dropout", "correct_motion"
@@ -28,8 +28,7 @@ _B0_LEVEL = 0.7
 
 def read_scan(settings: DwiInput, headers: Headers, notes: list[str], *, rough: bool = False) -> Scan:
     """Give a DWI as it was acquired, with its brain mask, which may be ``rough``, and any reverse scan."""
-    assert headers.gradients
-    image, (bval, bvec, *_), (dwi, sound) = headers.image, headers.gradients, _read_signal(headers.image)
+    image, (dwi, sound, bval, bvec, kept) = headers.image, _read_signal(settings, headers, notes)
     if (mask := headers.read_mask()) is None:
         with naming(image.path):
             mask = brain_mask(dwi, bval, settings.brain_extraction, rough=rough)
@@ -38,30 +37,46 @@ def read_scan(settings: DwiInput, headers: Headers, notes: list[str], *, rough: 
         raise InputError(f"{image.path} has no signal" + (f" inside {headers.mask.path}." if headers.mask else "."))
     scan = Scan(dwi, mask, bval, bvec, phase_axis(settings, headers), _slice_axis(headers), bool(headers.mask), holes)
     _check_b0s(scan, image.path, notes)
+    scan = _with_earlier_motion(scan, headers.corrected, kept)
     if not headers.reverse:
         return scan
     first, second = headers.sidecar.readout_time, headers.reverse.sidecar.readout_time
     return replace(
         scan,
-        reverse=_read_reverse(scan, headers.reverse, notes),
+        reverse=_read_reverse(settings, scan, headers.reverse, notes),
         readout_ratio=second / first if first and second else 1,
     )
 
 
-def _read_signal(image: Image) -> tuple[Volume, np.ndarray]:
-    """Give the signal, and the voxels where all of it is a number. The others are 0."""
-    data = image.read()
+class _Signal(NamedTuple):
+    dwi: Volume
+    sound: np.ndarray  # the voxels where all of it is a number. The others are 0.
+    bval: np.ndarray
+    bvec: np.ndarray
+    kept: np.ndarray  # of the files' volumes
+
+
+def _read_signal(settings: DwiInput, headers: Headers, notes: list[str]) -> _Signal:
+    assert headers.gradients
+    image, (bval, bvec, *_), data = headers.image, headers.gradients, headers.image.read()
     sound = np.isfinite(data).all(axis=-1)
     if not sound.all():
         if (blank := np.flatnonzero(~np.isfinite(data).any(axis=(0, 1, 2)))).size:
             raise InputError(f"{image.path} has no signal, only NaN, in volume {listed(blank)}, counting from 0.")
         data = np.where(sound[..., None], data, 0)
-    return Volume(data, image.grid.affine), sound
+    with naming(image.path, "`check_volumes: false` takes them as they are."):
+        kept, gain, found = review_volumes(data, bval, bvec, headers.parts, search=settings.check_volumes)
+    notes += found
+    if (gain != 1).any():
+        data = data / gain.astype(np.float32)
+    return _Signal(
+        Volume(data if kept.all() else data[..., kept], image.grid.affine), sound, bval[kept], bvec[kept], kept
+    )
 
 
-def _read_reverse(scan: Scan, headers: Headers, notes: list[str]) -> Scan:
-    assert headers.gradients
-    (dwi, sound), (bval, bvec, *_), path = _read_signal(headers.image), headers.gradients, headers.image.path
+def _read_reverse(settings: DwiInput, scan: Scan, headers: Headers, notes: list[str]) -> Scan:
+    (dwi, sound, bval, bvec, _), path = _read_signal(settings, headers, own := list[str]()), headers.image.path
+    notes += [f"in its `reverse`, {text}" for text in own]
     mask = sample_on(Volume(scan.mask.astype(np.float32), scan.dwi.affine), dwi) > 0.5
     if not mask.any():
         raise InputError(f"{path} does not overlap the brain of its scan, by their headers.")
@@ -110,10 +125,14 @@ def _slice_axis(headers: Headers) -> int:
     return int((np.linalg.norm(headers.image.grid.affine[:3, :3], axis=0) * [1, 1, 1.15]).argmax())
 
 
-def _with_earlier_motion(scan: Scan, corrected: Corrected | None) -> Scan:
+def _with_earlier_motion(scan: Scan, corrected: Corrected | None, kept: np.ndarray) -> Scan:
     if corrected and corrected.steps is not None and np.isfinite(corrected.steps).any():
         return replace(scan, quality={"motion": float(np.nanmean(corrected.steps))})
-    return replace(scan, motion_parameters=corrected.parameters) if corrected else scan
+    return (
+        replace(scan, motion_parameters=corrected.parameters[kept])
+        if corrected and corrected.parameters is not None
+        else scan
+    )
 
 
 def fit_scan(settings: DwiInput, headers: Headers, notes: list[str], quality: dict[str, float]) -> xr.Dataset:
@@ -123,10 +142,7 @@ def fit_scan(settings: DwiInput, headers: Headers, notes: list[str], quality: di
         settled["harmonics"] = HarmonicFit(shell=harmonics.shell, order=harmonics.order)
     with naming(headers.image.path):
         # Under no name here, so that the raw signal is freed once it is resampled.
-        scan, fitted = preprocess(
-            _with_earlier_motion(read_scan(settings, headers, notes, rough=True), corrected),
-            settings.model_copy(update=settled),
-        )
+        scan, fitted = preprocess(read_scan(settings, headers, notes, rough=True), settings.model_copy(update=settled))
     notes += scan.notes
     quality |= scan.quality
     if can_be_aligned(scan.mask):

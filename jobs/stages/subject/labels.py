@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.config.inputs import LabelsInput
-from neurocohort.jobs.validation.sources import Headers, naming
+from neurocohort.jobs.validation.headers import Headers, naming
 from neurocohort.pipeline.morphometry.labels import cut_out, labelled_brain
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.errors import InputError

@@ -1,5 +1,6 @@
 """All of one subject's inputs, from their files to what their store holds."""
 
+from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
@@ -36,14 +37,23 @@ class SubjectInputs(NamedTuple):
 
 def read_native(sources: dict[str, Source]) -> SubjectInputs:
     """The sources come in the order of ``Study.images``."""
-    native, anatomies = SubjectInputs({}, {}, [], {}), dict[str, Anatomy]()
-    inputs, _, notes, quality = native
+    native = SubjectInputs({}, {}, [], {})
+    with ExitStack() as scratch:
+        readable = {name: scratch.enter_context(each.converted(native.notes)) for name, each in sources.items()}
+        for name in (name for name, each in readable.items() if each is not sources[name]):
+            native.notes.extend(f"input `{name}`: {note.text}" for note in readable[name].open().notes)
+        _read_into(native, readable)
+    return native
+
+
+def _read_into(native: SubjectInputs, sources: dict[str, Source]) -> None:
+    (inputs, _, notes, quality), anatomies = native, dict[str, Anatomy]()
     for name, source in sources.items():
-        settings, headers = source.settings, source.open()
+        settings = source.settings
         if isinstance(settings, DwiInput):
-            inputs[name] = fit_scan(settings, headers, notes, quality)
+            inputs[name] = fit_scan(settings, source.open(), notes, quality)
         elif isinstance(settings, AnatomyInput):
-            brain = anatomies.setdefault(name, read_anatomy(settings, headers, notes)).brain
+            brain = anatomies.setdefault(name, read_anatomy(settings, source.open(), notes)).brain
             inputs[name] = _as_dataset(name, brain)
             quality.setdefault("brain_volume", float(np.count_nonzero(brain.data) * brain.voxel_sizes.prod() / 1000))
         elif isinstance(settings, VentriclesInput):
@@ -51,19 +61,18 @@ def read_native(sources: dict[str, Source]) -> SubjectInputs:
             assert isinstance(scan, AnatomyInput)
             inputs[name] = read_ventricles(name, source, anatomies[str(settings.scan)], scan.kind, notes)
         elif isinstance(settings, LabelsInput):
-            inputs[name] = read_structure(name, settings, headers, notes)
+            inputs[name] = read_structure(name, settings, source.open(), notes)
         else:
-            values = headers.image.read()[..., 0]
+            values = (image := source.open().image).read()[..., 0]
             if not (np.isfinite(values) & (values != 0)).any():
-                raise InputError(f"{headers.image.path} holds nothing but zeros or NaN.")
-            inputs[name] = _as_dataset(name, Volume(values, headers.image.grid.affine))
+                raise InputError(f"{image.path} holds nothing but zeros or NaN.")
+            inputs[name] = _as_dataset(name, Volume(values, image.grid.affine))
     for name, link in find_links(sources, inputs, anatomies, notes, quality).items() if anatomies else ():
         attrs = link_attrs(link)
         if link.distortion:
             inputs[DISTORTION], attrs["digest"] = _as_dataset(DISTORTION, link.distortion), key_of(*link.distortion)
         native.links.update(dict.fromkeys(map(str, inputs[name].data_vars), link))
         inputs[name].attrs["link"] = attrs
-    return native
 
 
 def _as_dataset(name: str, volume: Volume) -> xr.Dataset:

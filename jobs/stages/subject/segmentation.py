@@ -6,7 +6,8 @@ import xarray as xr
 from neurocohort.jobs.config.inputs import VentriclesInput
 from neurocohort.jobs.stages.subject.anatomy import Anatomy
 from neurocohort.jobs.stages.subject.labels import read_labels
-from neurocohort.jobs.validation.sources import Source, naming
+from neurocohort.jobs.validation.headers import naming
+from neurocohort.jobs.validation.sources import Source
 from neurocohort.pipeline.morphometry.labels import cut_out
 from neurocohort.pipeline.spatial.head import Contrast
 from neurocohort.pipeline.spatial.ventricles import LEFT, RIGHT, segment, to_template

@@ -19,6 +19,7 @@ from neurocohort.pipeline.analyses.options.base import FA_ABOVE, Comparison, Opt
 from neurocohort.pipeline.datasets import affine_of, names_along, variable
 from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.learn.procedure import Features
+from neurocohort.pipeline.measure_names import fa_among
 from neurocohort.pipeline.spatial.masks import mean_above, unmasked, varying, without_gaps
 
 
@@ -54,8 +55,9 @@ class Sample:
                 raise CohortError("`mask` is empty; expected a positive value in each voxel to analyse.")
             return mask
         images = {name: slabs_of(self.cohort, name) for name in self.contents.images}
-        wanted = mean_above(images["fa"], FA_ABOVE) if "fa" in images else varying(list(images.values()))
-        rule = f"the mean of `fa` is nowhere above {FA_ABOVE:g}" if "fa" in images else "no voxel varies"
+        fa = fa_among(images)
+        wanted = mean_above(images[fa], fa, FA_ABOVE, self.backend.warn) if fa else varying(list(images.values()))
+        rule = f"the mean of `{fa}` is nowhere above {FA_ABOVE:g}" if fa else "no voxel varies"
         return without_gaps(wanted, list(images.values()), self.everyone, self.backend.warn, empty=rule)
 
     def features(self, measures: Sequence[str] | None = None) -> list[Features]:

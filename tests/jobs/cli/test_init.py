@@ -50,21 +50,77 @@ def test_bids_with_one_scan_each(tmp_path, cli, table):
         ["sub-00"],
     )
     assert study.scan.path == "{id}/dwi/{id}_dir-AP_dwi.nii.gz" and list(study.inputs) == ["dwi"]
-    assert "too few volumes" in said and "left off: t1" in said
+    assert study.scan.reverse == "{id}/dwi/{id}_dir-PA_dwi.nii.gz" and "left off: t1" in said
     before = (tmp_path / "study.yaml").read_text()
     assert "exists, and is kept" in cli("init", tmp_path, status=2) and (tmp_path / "study.yaml").read_text() == before
 
 
-def test_bids_visits_and_runs_become_rows_of_one_person(tmp_path, cli, table):
+def test_bids_visits_become_rows_of_one_person_and_their_runs_one_scan(tmp_path, cli, table):
     for subject in table["participant_id"]:
         save_scan(tmp_path / subject / "ses-1/dwi" / f"{subject}_ses-1_dwi")
     for number in (1, 2):
         save_scan(tmp_path / f"sub-01/ses-2/dwi/sub-01_ses-2_run-{number}_dwi")
     (tmp_path / "sub-01/sub-01_sessions.tsv").write_text("session_id\tage\nses-2\t77\n")
-    participants = started(cli, tmp_path)[1].participants
-    assert participants.ids[1:4] == ["sub-01_ses-1", "sub-01_ses-2_run-1", "sub-01_ses-2_run-2"]
-    assert set(participants.person[1:4]) == {"sub-01"} and participants.patient[1:4].all()
-    assert participants.covariates["age"][1:4].tolist() == [float(table["age"][1]), 77, 77]
+    participants = (validated := started(cli, tmp_path)[1]).participants
+    assert participants.ids[1:4] == ["sub-01_ses-1", "sub-01_ses-2", "sub-02_ses-1"]
+    assert set(participants.person[1:3]) == {"sub-01"} and participants.patient[1:3].all()
+    assert participants.covariates["age"][1:3].tolist() == [float(table["age"][1]), 77]
+    assert [validated.sources[name]["dwi"].open().volumes for name in participants.ids[1:3]] == [22, 44]
+
+
+AP, PA = {"PhaseEncodingDirection": "j-"}, {"PhaseEncodingDirection": "j"}
+# Each file with its sidecar, and its role.
+SESSIONS = {
+    "parts": {"dwi/part-mag_dwi": ({}, "path"), "dwi/part-phase_dwi": ({}, None), "dwi/sbref": ({}, None)},
+    "polarities": {"dwi/dir-1_dwi": (AP, "path"), "dwi/dir-2_dwi": (PA, "reverse")},
+    "shells in both": {
+        "dwi/acq-a_dir-AP_dwi": (AP, "path"),
+        "dwi/acq-a_dir-PA_dwi": (PA, "reverse"),
+        "dwi/acq-b_dir-AP_dwi": (AP, "path2"),
+        "dwi/acq-b_dir-PA_dwi": (PA, "reverse2"),
+    },
+    "multipart": {
+        "dwi/run-1_dwi": ({"MultipartID": "a"}, None),
+        "dwi/run-2_dwi": ({"MultipartID": "b"}, "path"),
+        "dwi/run-10_dwi": ({"MultipartID": "b"}, "path2"),
+    },
+    "reconstructions": {"dwi/rec-a_dwi": ({}, "path"), "dwi/rec-b_dwi": ({}, None)},
+    "intended": {
+        "dwi/dwi": (AP, "path"),
+        "fmap/acq-a_dir-PA_epi": (PA | {"IntendedFor": "func/sub-00_task-rest_bold.nii.gz"}, None),
+        "fmap/acq-b_dir-AP_epi": (AP | {"IntendedFor": ["dwi/sub-00_dwi.nii.gz"]}, None),
+        "fmap/acq-b_dir-PA_epi": (PA | {"IntendedFor": ["bids::sub-00/dwi/sub-00_dwi.nii.gz"]}, "reverse"),
+    },
+    "identifier": {
+        "dwi/dwi": (AP | {"B0FieldSource": "x"}, "path"),
+        "fmap/dir-PA_run-1_epi": (PA | {"B0FieldIdentifier": "y"}, None),
+        "fmap/dir-PA_run-2_epi": (PA | {"B0FieldIdentifier": ["x"]}, "reverse"),
+    },
+    "lone b0": {"dwi/dwi": (AP, "path"), "fmap/acq-func_dir-PA_epi": (PA, None), "fmap/dir-PA_epi": (PA, "reverse")},
+}
+
+
+@pytest.mark.parametrize("name", SESSIONS)
+def test_a_bids_session_is_one_scan_with_its_reverse(tmp_path, cli, name):
+    expected = {}
+    for file, (sidecar, role) in SESSIONS[name].items():
+        stem = tmp_path / "sub-00" / file.replace("/", "/sub-00_")
+        image = save(stem.with_suffix(".nii.gz"), np.ones((6, 6, 4)))
+        if file.endswith("dwi"):
+            save_scan(stem)
+        stem.with_suffix(".json").write_text(json.dumps(sidecar))
+        expected |= {role: image} if role else {}
+    (sources,) = started(cli, tmp_path)[1].sources.values()
+    assert sources["dwi"].paths == expected
+
+
+def test_a_scan_without_the_reverse_that_others_have_is_named(tmp_path, cli, table):
+    for number, subject in enumerate(table["participant_id"]):
+        for direction in ("AP", "PA")[: 1 + bool(number)]:
+            save_scan(tmp_path / subject / "dwi" / f"{subject}_dir-{direction}_dwi")
+    validated = started(cli, tmp_path)[1]
+    assert [note.source for note in validated.notes if note.code == "no-reverse"] == ["sub-00"]
+    assert len(validated.sources) == 13 and validated.participants.person is None
 
 
 def test_qsiprep_with_a_table_from_elsewhere_and_a_study_elsewhere(tmp_path, cli, table):

@@ -3,7 +3,6 @@ import sys
 from importlib.metadata import version
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from neurocohort.jobs.analyses.registry import load_study
@@ -134,9 +133,9 @@ def test_spellings_of_a_group_are_one_and_the_rest_are_counted(study):
 
 def test_missing_and_mistyped_covariates_name_their_rows(cli, study):
     study.settings["covariates"] = ["age", "sex"]
-    study.table.loc[3, "age"], study.table.loc[[4, 5], "sex"] = "89+", ["n/a", ""]
+    study.table.loc[3, "age"], study.table.loc[[4, 5], "sex"] = "4O", ["n/a", ""]
     output = cli("check", study.file, status=2)
-    assert "'89+' on line 5" in output
+    assert "'4O' for sub-03 (line 5)" in output
     assert "`sex` is missing for sub-04 (line 6), sub-05 (line 7)" in output
 
 
@@ -161,12 +160,6 @@ def test_ids_find_their_files_without_the_prefix_and_stay_text(study):
 def test_an_id_cannot_lead_out_of_its_folder(cli, study):
     study.table.loc[0, "participant_id"] = "../maps/sub-00"
     assert "../maps/sub-00: this id would lead" in cli("check", study.file, status=2)
-
-
-def test_a_feature_table_cannot_hold_the_diagnosis(cli, tmp_path):
-    study = table_study(tmp_path)
-    (tmp_path / "profile.csv").write_text((tmp_path / "profile.csv").read_text().replace("node3", "Diagnosis"))
-    assert "among its features" in cli("check", study.file, status=2)
 
 
 def test_gradient_problems_name_file_and_subject(cli, tmp_path):
@@ -211,17 +204,11 @@ def test_a_covariate_without_overlap_is_named(cli, tmp_path):
 
 def test_odd_covariates_are_pointed_out(cli, study):
     study.settings["covariates"] = ["age", "sex"]
-    assert "Note: " + str(study.root) not in cli("check", study.file)
-    study.table.loc[3, "age"], study.table.loc[4, "sex"] = "-999", "Male"
+    assert "unlike the rest" not in cli("check", study.file)
+    study.table.loc[3, "age"], study.table.loc[4, "sex"] = "450", "X"
     output = cli("check", study.file)
-    assert "`age` is unlike the rest for sub-03 (-999.0)" in output
-    assert "`sex` is unlike the rest for sub-04 (Male)" in output
-
-
-def test_row_numbers_are_no_feature(cli, tmp_path):
-    study = table_study(tmp_path)
-    pd.read_csv(tmp_path / "profile.csv").rename_axis("X").to_csv(tmp_path / "profile.csv")
-    assert "column `X` counts the rows" in cli("check", study.file, status=2)
+    assert "`age` is unlike the rest for sub-03 (450.0)" in output
+    assert "`sex` is unlike the rest for sub-04 (X)" in output
 
 
 def test_a_short_scan_and_a_second_shell_are_told_though_an_image_is_absent(cli, tmp_path):

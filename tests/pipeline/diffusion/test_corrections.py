@@ -204,3 +204,9 @@ def test_the_mask_leaves_out_fat_that_touches_the_brain(scan):
     dwi = scan.dwi._replace(data=np.where(fat[..., None], 300, scan.dwi.data))
     ours, released = (brain_mask(dwi, scan.bval, method) for method in ("tissue", "otsu"))
     assert ours[scan.mask].mean() > 0.97 and ours[fat].mean() < 0.1 and released[fat].mean() > 0.8
+
+
+def test_directions_along_fibres_that_all_run_one_way_are_no_dropout():
+    signal, bval, bvec = tensor_signal((1, 1, 0), (24, 24, 8))
+    dwi = Volume(np.random.default_rng(0).normal(signal, 3).astype(np.float32), np.diag([3.0, 3, 3, 1]))
+    assert not find_dropout(dwi, np.ones(dwi.shape, dtype=bool), bval, bvec, [Pose()] * len(bval), 2).any()

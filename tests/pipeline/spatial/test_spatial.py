@@ -186,7 +186,7 @@ def test_masks_match_numpy():
     values[:, :2], values[3, 4, 1, 1] = 0.1, np.nan
     lazy = da.from_array(values, chunks=(-1, 2, -1, -1))
     batches = lazy.rechunk({0: 2})
-    np.testing.assert_array_equal(mean_above(batches, 0.5), np.nan_to_num(values).mean(axis=0) > 0.5)
+    np.testing.assert_array_equal(mean_above(batches, "gm", 0.5, pytest.fail), np.nan_to_num(values).mean(axis=0) > 0.5)
     mask = without_gaps(varying([batches]), [batches], "abcde", print, empty="")
     np.testing.assert_array_equal(mask, np.ptp(values, axis=0) > 0)
     np.testing.assert_array_equal(masked(lazy, mask), values[:, mask])

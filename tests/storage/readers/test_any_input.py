@@ -10,14 +10,13 @@ from hypothesis import strategies as st
 
 from neurocohort.jobs.analyses.registry import load_study
 from neurocohort.storage.errors import InputError
-from neurocohort.storage.readers.feature_tables import read_features
 from neurocohort.storage.readers.gradients import read_gradients
 from neurocohort.storage.readers.images import open_image
 from neurocohort.storage.readers.landmarks import read_landmarks
 from neurocohort.storage.readers.sidecars import find_correction, read_sidecar
 from neurocohort.storage.readers.yaml_files import read_yaml
 from neurocohort.storage.writers.images import write_gradients
-from studies import AFFINE, save, tensor_signal
+from studies import AFFINE, read_features, save, tensor_signal
 
 STUDY = """\
 participants: p.tsv
@@ -31,6 +30,7 @@ analyses:
 TEXTS = {
     "study.yaml": STUDY,
     "features.csv": "id,a,b\n1,0.5,2\n2,1.5,NA\n",
+    "long.csv": "id,tract,node,fa\n1,a,0,0.5\n1,a,1,0.6\n2,a,0,NA\n2,b,1,0.4\n",
     "marks.csv": "id,landmark,x,y\n1,a,0,0\n1,b,1,0\n1,c,0,1\n",
     "dwi.json": '{"PhaseEncodingDirection": "j-", "SliceThickness": 3}',
     "dwi.eddy_parameters": "0 0 0 0 0 0\n" * 22,
@@ -57,7 +57,8 @@ def read_scan(file):
 
 READERS = {
     "study.yaml": load_study,
-    "features.csv": lambda file: read_features(file, id_column="id", subjects=["1", "2"]),
+    "features.csv": lambda file: read_features(file, ["1", "2"]),
+    "long.csv": lambda file: read_features(file, ["1", "2"], feature=["tract", "node"], value="fa"),
     "marks.csv": lambda file: read_landmarks(file, id_column="id", subjects=["1"]),
     **dict.fromkeys(["dwi.bval", "dwi.bvec", "dwi.json", "dwi.eddy_parameters", "dwi.nii"], read_scan),
 }

@@ -16,6 +16,7 @@ LABELS = '<label index="{}" x="1">Genu, left</label><label index="{}">Area 3 é<
     [
         ("fsl.xml", XML.format("Label", LABELS.format(1, 12))),
         ("fsl.xml", XML.format("Probabalistic", LABELS.format(0, 11))),
+        ("fsl.xml", XML.format("Statistic", LABELS.format(0, 11))),
         ("dseg.tsv", "index\tname\tcolor\n1\tGenu, left\t#fff\n12\tArea 3 é\t#000\n"),
         ("sheet.csv", "My atlas\r\nName;Index\r\nGenu, left;1\r\n\r\nArea 3 é;12\r\n"),
         ("table.txt", "Index\tName\n1\tGenu, left\n12\tArea 3 é\n"),

@@ -91,3 +91,18 @@ def test_other_axis_orders_hold_the_same_voxels_and_a_shift_does_not():
     assert not other.equals(grid)
     np.testing.assert_array_equal(reorder(turned.get_fdata(), other, grid), VALUES)
     assert not Grid(VALUES.shape, AFFINE + np.eye(4, k=3)).holds_same_voxels(grid)
+
+
+@pytest.mark.parametrize("field", ["v-%03d.raw 8 2 -2 3", "LIST\nv-008.raw\nv-006.raw\nv-004.raw\nv-002.raw"])
+def test_nrrd_data_in_several_files(tmp_path, field):
+    values = np.arange(96, dtype=">i2").reshape(2, 3, 4, 4)
+    for volume, number in enumerate((8, 6, 4, 2)):
+        (tmp_path / f"v-{number:03}.raw").write_bytes(values[..., volume].tobytes("F"))
+    header = "type: short\ndimension: 4\nsizes: 2 3 4 4\nendian: big\nencoding: raw\nspace: RAS\n"
+    header += "space directions: (1,0,0) (0,1,0) (0,0,1) none\n"
+    (tmp_path / "dwi.nhdr").write_text(f"NRRD0005\n{header}data file: {field}\n")
+    np.testing.assert_array_equal((image := open_image(tmp_path / "dwi.nhdr")).read(), values)
+    assert len(image.files) == 5
+    (tmp_path / "v-004.raw").unlink()
+    with pytest.raises(InputError, match=r"v-004\.raw, which does not exist"):
+        image.check_length()

@@ -1,4 +1,5 @@
 import csv
+import gzip
 import io
 
 import numpy as np
@@ -8,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from neurocohort.storage import InputError
-from neurocohort.storage.readers.feature_tables import read_features
 from neurocohort.storage.readers.tables import read_table
 from neurocohort.storage.writers.tables import write_table
+from studies import read_features
 
 CLEAN = "id,site,age\n0050772,Zürich,31.5\n0050773,Köln,40\n"
 SAVED = {
@@ -23,6 +24,7 @@ SAVED = {
     "title row": b"Export, version 2\n\n" + CLEAN.encode(),
     "empty rows": CLEAN.replace("\n", "\n,,\n\n").encode(),
     "spaces": CLEAN.replace(",", " , ").encode(),
+    "gzipped": gzip.compress(CLEAN.encode("utf-16")),
     "bare CR": CLEAN.replace("\n", "\r").encode(),
     "capitals": CLEAN.replace("id,site,age", "ID,Site,AGE").encode(),
 }
@@ -89,11 +91,11 @@ def test_what_the_csv_module_writes_is_read_back(tmp_path_factory, cells, separa
 
 def test_features_are_joined_by_id(tmp_path):
     (tmp_path / "f.csv").write_text("id,a,b\n02,3,NA\nsub-01,1,2\n09,5,6\n")
-    table = read_features(tmp_path / "f.csv", id_column="id", subjects=["sub-01", "sub-02"])
+    table = read_features(tmp_path / "f.csv", subjects=["sub-01", "sub-02"])
     np.testing.assert_array_equal(table.values, [[1, 2], [3, np.nan]])
     assert "09" in table.notes[0].text
     with pytest.raises(InputError, match=r"no row for 2\. Its ids that match no participant: 02, 09"):
-        read_features(tmp_path / "f.csv", id_column="id", subjects=["sub-01", "2"])
+        read_features(tmp_path / "f.csv", subjects=["sub-01", "2"])
 
 
 def test_exported_text_is_never_a_formula(tmp_path):

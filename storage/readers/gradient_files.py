@@ -1,0 +1,43 @@
+"""Which files hold a scan's gradients: those beside it, those that it inherits in a BIDS tree, or MRtrix's."""
+
+import os
+import re
+from pathlib import Path
+
+from neurocohort.storage.errors import InputError, Note
+from neurocohort.storage.readers.bids import applicable, pipelines_of
+
+
+def stem_of(image: Path) -> str:
+    return re.sub(r"\.(nii|img|hdr|mgh|mgz|nrrd|nhdr)(\.gz)?$", "", image.name, flags=re.IGNORECASE)
+
+
+def found_for(image: Path, kind: str) -> Path | None:
+    beside = map(image.with_name, (f"{stem_of(image)}.{kind}", f"{stem_of(image)}.{kind}s", f"{kind}s"))
+    return next(filter(Path.is_file, beside), None) or next(reversed(applicable(image, f".{kind}")), None)
+
+
+def nearest_for(image: Path, kind: str, given: Path | None, notes: list[Note]) -> Path:
+    """A file that is ``given`` goes first, unless it is one at the top of a BIDS tree that a nearer one overrides."""
+    if given is None:
+        if found := found_for(image, kind):
+            return found
+        absent = image.with_name(f"{stem_of(image)}.{kind}")
+        raise InputError(f"{absent} does not exist. If it lies elsewhere, give its path as `{kind}`.")
+    *overridden, nearest = applicable(image, f".{kind}") or [given]
+    if Path(os.path.normpath(given.absolute())) not in overridden:
+        return given
+    notes.append(Note(str(image), f"a nearer {kind} file overrides {given.name}, as BIDS says.", "nearer-gradients"))
+    return nearest
+
+
+def mrtrix_beside(image: Path) -> Path | None:
+    return next(filter(Path.is_file, map(image.with_name, (f"{stem_of(image)}.b", "grad.b"))), None)
+
+
+def is_of_qsiprep(image: Path) -> bool:
+    if not stem_of(image).endswith("_desc-preproc_dwi"):
+        return False
+    if programs := pipelines_of(image):
+        return any("qsiprep" in name for name in programs)
+    return bool(re.search("_space-(T1w|ACPC)_", image.name))
