@@ -81,7 +81,7 @@ def tbss(folder: Path) -> None:
                 pass
         once = time.perf_counter() - start
         with release() as released:
-            for name, environment in {"Release 0.1": released, "Now": None}.items():
+            for name, environment in {"Release 0.1": released, "This version": None}.items():
                 if environment is None or count == RELEASED_STACK:
                     usage = command("run", study, *options, environment=environment)
                     shutil.rmtree(folder / "out")

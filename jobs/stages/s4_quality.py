@@ -46,7 +46,10 @@ def assess_quality(subjects: Preprocessed, registered: Registered, workers: Work
     shown = next(iter(study.image_measures), None) if not study.scan else "fa"
     tables = {name: (table.names, table.values) for name, table in validated.tables.items()}
     scans = list(map(validated.keys_of, validated.sources))
-    key = versioned(key_of(ids, participants.labels, measures, shown, scans, study.aligned_measures, tables), VERSION)
+    key = versioned(
+        key_of(ids, participants.labels, measures, shown, scans, study.aligned_measures, study.space.unscanned, tables),
+        VERSION,
+    )
     try:
         quality = load_store(out.quality) if read_attrs(out.quality).get("key") == key else None
     except DamagedError:

@@ -27,7 +27,7 @@ class Table:
 
     path: Path
     header: list[str]
-    rows: list[list[str]]
+    rows: list[Sequence[str]]
     lines: list[int]
     notes: list[Note] = field(default_factory=list)
     codes: Codes = frozenset()  # the study's own for a missing value
@@ -54,7 +54,7 @@ class Table:
         return replace(self, rows=chosen, lines=lines, notes=[], part_of=self)
 
     def with_column(self, name: str, cells: Sequence[str]) -> "Table":
-        rows = [[*row, cell] for row, cell in zip(self.rows, cells, strict=True)]
+        rows: list[Sequence[str]] = [[*row, cell] for row, cell in zip(self.rows, cells, strict=True)]
         return replace(self, header=[*self.header, name], rows=rows)
 
     def gaps(self, name: str) -> list[bool]:
@@ -158,7 +158,8 @@ def open_table(
             if any(cells[len(header) :]):
                 overlong.append(line)
             cells += [""] * (len(header) - len(cells))
-        table.rows.append([cells[i] for i in kept] if keep is None else [sys.intern(cells[i]) for i in kept])
+        # Tuples of shared text take least memory, and the garbage collector passes them by.
+        table.rows.append(tuple(map(sys.intern, map(cells.__getitem__, kept))))
         table.lines.append(line)
     if overlong:
         raise InputError(

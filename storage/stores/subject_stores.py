@@ -17,8 +17,8 @@ from neurocohort.storage.stores.keys import key_of
 def save_subject(inputs: Mapping[str, xr.Dataset], target: Place, staging: Place, attrs: Mapping[str, Any]) -> None:
     """Store each input's dataset.
 
-    ``attrs["maps"]`` gets each scalar map's group, affine, digest, level and contrast, and any link from the anatomical scan;
-    for labels, their sides and brain.
+    ``attrs["maps"]`` gets each scalar map's group, affine, digest, level and contrast, and any link from the
+    anatomical scan; for labels, their sides and brain.
     """
     groups: dict[str | None, xr.Dataset] = {}
     maps = {}

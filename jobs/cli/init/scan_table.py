@@ -1,6 +1,7 @@
 """A table with a row for each scan, joined to the user's table of people and to their visits."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -36,7 +37,7 @@ def scan_table(path: Path, folder: Path, scans: list[Row], people: Found | None)
             scan | {f"{key}_in_table" if fold(key) in map(fold, scan) else key: cell for key, cell in more.items()}
         )
     header = list(dict.fromkeys(name for row in rows for name in row))
-    lines = [[row.get(name) or "n/a" for name in header] for row in rows]
+    lines: list[Sequence[str]] = [[row.get(name) or "n/a" for name in header] for row in rows]
     return Found(Table(path, header, lines, list(range(2, 2 + len(rows)))), "participant_id"), unknown
 
 

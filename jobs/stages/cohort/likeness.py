@@ -48,7 +48,8 @@ def compare_maps(validated: ValidatedStudy, workers: Workers) -> Likeness:
     for name in usual:
         own = [compared[subject][name] for subject in ids]
         found.measures.append({key: np.array([each.get(key, np.nan) for each in own]) for key in set().union(*own)})
-        for row in np.flatnonzero(have_gaps(found.measures[-1].pop("zeros", np.zeros(len(ids))))):
+        zeros = found.measures[-1].pop("zeros", np.zeros(len(ids)))
+        for row in np.flatnonzero(have_gaps(zeros)) if study.space.unscanned == "missing" else ():
             found.gaps.setdefault(ids[row], []).append(name)
     if found.gaps:
         voxels = workers.compute("The voxels that most subjects have", [each.voxels for each in usual.values()])
