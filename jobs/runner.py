@@ -65,7 +65,7 @@ def run_study(
     def tell(more: Iterable[Note]) -> None:
         notes.extend(more := list(more))
         for note in merge_notes(more):
-            workers.say(f"Note: {note}")
+            workers.say(note.printed)
 
     validated = validate_study(study)
     tell(validated.notes)

@@ -35,6 +35,10 @@ class Note(NamedTuple):
     def __str__(self) -> str:
         return f"{self.source}: {self.text}"
 
+    @property
+    def printed(self) -> str:
+        return f"Note: {self}{' [warning]' if self.level == 'warning' else ''}"
+
 
 class Problems:
     """Gathers problems, so that the user hears of all of them at once."""

@@ -119,10 +119,15 @@ def _point_inputs(saved: dict[str, Any], given: Mapping[str, str], folder: str, 
         name, key = (setting, "path") if setting in saved else setting.rpartition(".")[::2]
         entry, path = saved.get(name, {}), str(Path.cwd() / os.path.expanduser(pattern))  # noqa: PTH111
         lists = {
-            numbered(k, n): (each, n) for k, each in entry.items() if isinstance(each, list) for n in range(len(each))
+            numbered(k, n): (each, n)
+            for k, each in entry.items()
+            if k in PATH_KEYS and isinstance(each, list)
+            for n in range(len(each))
         }
         if key in lists:
             lists[key][0][lists[key][1]] = path
+        elif key in entry.keys() & {"series", "reverse_series"}:
+            entry[key] = [pattern]
         elif key in entry.keys() & PATH_KEYS:
             entry[key] = path
         else:

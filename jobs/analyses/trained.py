@@ -15,7 +15,7 @@ from neurocohort.pipeline.inference.terms import SITE, Terms
 from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.storage.errors import DamagedError
 from neurocohort.storage.places import Place
-from neurocohort.storage.stores.atomic import MODEL_FORMAT_VERSION
+from neurocohort.storage.stores.atomic import MODEL_FORMAT_VERSION, read_attrs
 from neurocohort.storage.stores.variables import HARMONIC_MEASURES
 
 _COPY_AGAIN = "Copy the whole folder again, or run its study again."
@@ -31,6 +31,7 @@ class Trained:
     moments: np.ndarray
     sites: list[str]  # empty unless site was removed
     preprocessing_versions: dict[str, int]  # by input; in release 0.1, none
+    whole_maps: list[str]  # the aligned maps in which a hole of zeros was not scanned
 
 
 def far_out(distances: np.ndarray) -> np.ndarray:
@@ -74,6 +75,7 @@ def trained_attrs(
         },
         "participants_folder": os.path.dirname(study.participants),  # noqa: PTH120 (kept as it was written)
         "preprocessing_versions": {name: study.images[name].version for name in entries if name in study.images},
+        "whole_maps": read_attrs(study.out.quality).get("whole_maps", []),
         "calibration": calibration._asdict(),
         "p_value": p_value,
         "terms": list(design.terms(design.adjust).items()),
@@ -92,6 +94,7 @@ def trained_fields(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return {name: attrs[name] for name in ("study", "participants_folder", "p_value", "sites")} | {
         "calibration": Calibration(**attrs["calibration"]),
         "preprocessing_versions": attrs.get("preprocessing_versions", {}),
+        "whole_maps": attrs.get("whole_maps", []),
         "terms": dict(attrs["terms"]),
         "moments": np.array(attrs["moments"]),
     }

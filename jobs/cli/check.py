@@ -18,7 +18,7 @@ def check(file: StudyFile, cluster: ClusterFile = None) -> None:
         worker_bytes = _worker_bytes(cluster) if cluster else None
         validated = validate_study(load_study(file))
         for note in merge_notes(validated.notes):
-            typer.echo(f"Note: {note}")
+            typer.echo(note.printed)
         validated.raise_failures()
         participants = validated.participants
         groups = (

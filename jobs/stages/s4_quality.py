@@ -62,7 +62,10 @@ def assess_quality(subjects: Preprocessed, registered: Registered, workers: Work
             remove(out.quality)
             return Quality([], {})
         quality = _ranked(participants, measures).assign(of_maps.variables | of_tables.variables)
-        quality.attrs = provenance(key=key, settings={"shown": shown}, seed=study.seed) | {"gaps": of_maps.gaps}
+        quality.attrs = provenance(key=key, settings={"shown": shown}, seed=study.seed) | {
+            "gaps": of_maps.gaps,
+            "whole_maps": of_maps.whole,
+        }
         if validated.aligned_grid:
             quality.attrs["affine"] = validated.aligned_grid.affine.tolist()
         if shown:

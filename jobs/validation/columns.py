@@ -15,12 +15,14 @@ from neurocohort.storage.readers.tables import Table
 
 _AGE = re.compile(
     r"(?P<least>>=?|≥)? ?(?P<number>\d+(?:[.,]\d+)?) ?"
-    r"(?P<unit>y(?:o|rs?|ears?)?|m(?:os?|onths?)?|w(?:ks?|eeks?)?|d(?:ays?)?)?\.?(?P<plus> ?\+)?",
+    r"(?P<unit>y(?:o|rs?|ears?)?|m(?:os?|onths?)?|w(?:ks?|eeks?)?|d(?:ays?)?)?\.?"
+    r"(?P<plus> ?\+| (?:or|and) (?:older|over|above))?",
     re.IGNORECASE,
 )
 # DICOM's age string, and the cap that de-identification puts on ages.
 _SURELY_AGE = re.compile(r"\d{3}[DWMY]|(89|90)\+")
 _DECLARE = "A code for a missing value belongs under `missing`."
+_OLDEST, _CODES_FROM = 125, 999
 _IN_A_YEAR = {"y": 1, "m": 12, "w": 365.25 / 7, "d": 365.25}
 
 
@@ -74,8 +76,8 @@ def described_levels(table: Table, name: str, labels: np.ndarray) -> str:
 def _complete(table: Table, name: str, who: Sequence[str]) -> list[str]:
     if gaps := [subject for subject, is_gap in zip(who, table.gaps(name), strict=True) if is_gap]:
         raise InputError(
-            f"{table.path}: `{name}` is missing for {listed(gaps)}. Fill it in, or leave those subjects out with "
-            "`exclude_incomplete: true`."
+            f"{table.path}: `{name}` is missing for {listed(gaps)}. Fill it in, or leave those subjects out, as a "
+            "study does with `exclude_incomplete: true`."
         )
     return table.column(name)
 
@@ -96,7 +98,12 @@ def _years(table: Table, name: str, who: Sequence[str], notes: list[Note]) -> np
             return None
         raise InputError(f"{table.path}: `{name}` should hold ages, but has {listed(wrong)}. {_DECLARE}")
     units = [cell for cell, match in found.items() if match["unit"]]
-    if units and len(written) < len(cells) and re.search("month|week|day|mos?$", fold(name)):
+    bare = [float(as_code(cell)) for cell in cells if is_number(cell)]
+    if (
+        units
+        and bare
+        and (re.search("month|week|day|mos?$", fold(name)) or any(_OLDEST < age < _CODES_FROM for age in bare))
+    ):
         raise InputError(
             f"{table.path}: `{name}` has ages with a unit, such as {units[0]}, and without. Give all in one unit."
         )

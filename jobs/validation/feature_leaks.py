@@ -15,7 +15,10 @@ from neurocohort.storage.readers.ids import INDEX_NAME
 # An index is a run of whole numbers that chance would give less often than this.
 _BY_CHANCE, _FEWEST_ROWS, _FEWEST_FOR_RESTARTS = 1e-4, 8, 15
 HEAD_SIZE = r"[es]?tiv|e?icv|(estimatedtotal)?intracranialvol"
-_DEMOGRAPHIC = re.compile(rf"sex|gender|group|diagnosis|dx( group)?|site( id)?|scanner|{HEAD_SIZE}")
+_DEMOGRAPHIC = re.compile(
+    rf"sex|gender|group|diagnosis|dx( group)?|site( id)?|scanner|{HEAD_SIZE}|(.* )?date|"
+    r"(scan|sub|subject|participant|session|visit) ?(id|no|nr|num|number)"
+)
 
 
 def row_indices(table: FeatureTable, ids: Sequence[str]) -> list[str]:
@@ -24,7 +27,7 @@ def row_indices(table: FeatureTable, ids: Sequence[str]) -> list[str]:
         return []
     orders = np.argsort(table.lines), np.arange(len(ids)), np.argsort(ids)
     with np.errstate(invalid="ignore"):
-        whole = (np.nan_to_num(table.values) % 1 == 0).all(axis=0) & ~(table.values < 0).any(axis=0)
+        whole = (np.nan_to_num(table.values) % 1 == 0).all(axis=0)
     return [
         table.names[column]
         for column in np.flatnonzero(whole)
@@ -41,6 +44,10 @@ def _is_index(values: np.ndarray) -> bool:
     # Tables that were stacked start counting again.
     exceptions = count // _FEWEST_FOR_RESTARTS
     if min((steps <= 0).sum(), (steps >= 0).sum()) <= exceptions:
+        return True
+    # A person's number repeats at each visit.
+    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    if rises + falls >= _FEWEST_ROWS and min(rises, falls) <= (rises + falls) // _FEWEST_FOR_RESTARTS:
         return True
     # Measurements within so narrow a range would repeat.
     is_distinct = len(np.unique(values)) == count
@@ -77,3 +84,10 @@ def suspect_features(path: Path, table: FeatureTable, ids: Sequence[str], patien
                 "label-as-feature",
                 "warning",
             )
+
+        sides = [table.values[side] for side in (patient, ~patient)]
+        is_apart = (sides[0].min(axis=0) > sides[1].max(axis=0)) | (sides[0].max(axis=0) < sides[1].min(axis=0))
+        is_apart &= (table.values % 1 == 0).all(axis=0) & ~given_away
+        if min(map(len, sides)) >= _FEWEST_ROWS and is_apart.any():
+            text = "whole numbers that alone tell the groups apart. If they are ids or dates, list them under `drop`."
+            yield Note(str(path), f"{listed(np.array(table.names)[is_apart])}: {text}", "label-as-feature", "warning")

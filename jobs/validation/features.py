@@ -9,7 +9,7 @@ import numpy as np
 from neurocohort.jobs.config.inputs import LandmarksInput, TableInput
 from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.validation.feature_leaks import demographics, row_indices, suspect_features
-from neurocohort.jobs.validation.missing_codes import check_codes, zeros_for_missing
+from neurocohort.jobs.validation.missing_codes import check_codes, codes_among_values, zeros_for_missing
 from neurocohort.jobs.validation.paths import EmptyCellError, SubjectPaths
 from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.readers.feature_tables import (
@@ -36,6 +36,7 @@ def read_table_input(
     else:
         file = open_features(path, layout, study.id, sorted(paths.everyone))
         table = features_of(file, ids, paths.others, layout, labels=_labels(study), wanted=wanted)
+        table.notes.extend(codes_among_values(file.table, table.names if table.lines else []))
     notes = list(table.notes)
     if wanted is None and (indices := [name for name in row_indices(table, ids) if name not in entry.columns]):
         text = (
@@ -49,8 +50,8 @@ def read_table_input(
             f"{path} has no feature column that holds numbers." + "".join(f" Note: {n.text}" for n in notes)
         )
     notes += _check_values(path, table, ids, is_declared=study.declares_missing)
-    if wanted is None and not entry.columns:
-        notes += demographics(path, table.names)
+    if wanted is None:
+        notes += demographics(path, [name for name in table.names if name not in entry.columns])
     return table._replace(notes=[*notes, *suspect_features(path, table, ids, patient)])
 
 
@@ -124,6 +125,11 @@ def _check_values(path: Path, table: FeatureTable, ids: Sequence[str], *, is_dec
             "else. If that means not found, give the input `missing: [0]`."
         )
         yield Note(str(path), text, "missing-code", "warning")
+    if len(ids) > 2 and (rare := (~missing).sum(axis=0) == 1).any():
+        text = (
+            f"one subject alone has {listed(np.array(table.names)[rare], 3)}: {whose(~missing & rare)}. A misspelling?"
+        )
+        yield Note(str(path), text, "rare-feature")
     if missing.any():
         text = f"{missing.sum()} values are missing ({whose(missing)}), and are imputed by the training means."
         yield Note(str(path), text, "missing-values")

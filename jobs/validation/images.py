@@ -11,7 +11,12 @@ from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.validation.headers import Headers
 from neurocohort.jobs.validation.participants import Participants
 from neurocohort.jobs.validation.paths import SubjectPaths
-from neurocohort.jobs.validation.protocols import some_reversed, unlike_harmonics, unlike_protocols
+from neurocohort.jobs.validation.protocols import (
+    some_reversed,
+    unlike_harmonics,
+    unlike_phase_encodings,
+    unlike_protocols,
+)
 from neurocohort.jobs.validation.sources import Source
 from neurocohort.pipeline.analyses.design.measures import tracking_of
 from neurocohort.pipeline.diffusion.fibres.options import filter_volumes
@@ -43,7 +48,7 @@ class OpenedInput:
 
 def open_input(study: Study, participants: Participants, name: str, aligned_grid: Grid | None) -> OpenedInput:
     settings, paths = study.images[name], participants.paths
-    for pattern in (*settings.patterns.values(), *getattr(settings, "series", ())):
+    for pattern in settings.patterns.values():
         paths.check(pattern)
     unused = [key for key, value in settings.added_keys.items() if getattr(settings, key) == value]
     method, notes = settings.model_dump(exclude={*PATH_KEYS, "aligned", "first_volume", *unused}), list[Note]()
@@ -52,7 +57,9 @@ def open_input(study: Study, participants: Participants, name: str, aligned_grid
     owners: dict[tuple[Path, object], list[int]] = {}
     for row, subject in enumerate(participants.ids):
         with problems.gather(f"{subject}: "):
-            source = Source(settings, paths.of(settings, row), volume=volumes[row], series=paths.series(settings, row))
+            source = Source(settings, paths.of(settings, row), volume=volumes[row])
+            if source.dicom_folders:
+                source = replace(source, series=paths.series(settings, row))
             if (found := find_scan(source.paths["path"])) is None:
                 absent[subject] = source.paths["path"]
                 continue
@@ -73,7 +80,7 @@ def open_input(study: Study, participants: Participants, name: str, aligned_grid
         Note(who, f"input `{name}`: {n.text}", n.code, n.level) for who, each in headers.items() for n in each.notes
     ]
     if settings.kind == "dwi":
-        notes += some_reversed(sources)
+        notes += [*some_reversed(sources), *unlike_phase_encodings(headers if not converted else {})]
         if not converted:
             bvals = {who: each.gradients.bval for who, each in headers.items() if each.gradients}
             notes += unlike_protocols(

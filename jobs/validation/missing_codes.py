@@ -4,29 +4,44 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from neurocohort.pipeline.inference.terms import is_age
 from neurocohort.storage.errors import Note, Problems, listed
+from neurocohort.storage.readers.cells import as_code
+from neurocohort.storage.readers.tables import Table
 
 _CODES = np.array(
-    [-9, -99.9, -999.9, -999.99, 99, -99, *(sign * int(d * n) for sign in (1, -1) for d in "789" for n in (3, 4, 5, 6))]
+    [
+        -1,
+        -9,
+        -99.9,
+        -999.9,
+        -999.99,
+        99,
+        -99,
+        *(sign * int(d * n) for sign in (1, -1) for d in "789" for n in (3, 4, 5, 6)),
+    ]
 )
 _NO_VALUE = -99
 # A feature whose median is this many robust SDs above 0 is never truly 0.
 _CLEAR_OF_ZERO, _FEWEST_VALUES = 4, 5
 
 
-def codes_in(values: np.ndarray) -> Iterator[tuple[float, bool]]:
-    """Give the usual codes that stand apart from a column's other values, and whether they cannot be values.
+def codes_in(values: np.ndarray, more: Sequence[float] = ()) -> Iterator[tuple[float, bool]]:
+    """Give the usual codes, and any ``more``, that stand apart from a column's values; and whether they cannot be any.
 
     The others are found without the codes, so it does not matter how many subjects have one.
     """
-    coded = np.isin(values, _CODES)
+    coded = np.isin(values, [*_CODES, *more])
     others, repeats = np.unique(values[~coded & np.isfinite(values)], return_counts=True)
     for code, count in zip(*np.unique(values[coded], return_counts=True), strict=True):
         gap, spread = (max(others[0] - code, code - others[-1]), np.ptp(others)) if others.size else (0, 0)
-        is_far = gap > spread > 0 and (len(others) >= _FEWEST_VALUES or gap > 20 * spread)
-        if is_far or (code <= _NO_VALUE and (others >= 0).all()):
+        is_measured = len(others) >= _FEWEST_VALUES
+        if abs(code) <= 1:
+            if is_measured and others[0] > 0 and (code or gap > spread / 4):
+                yield code, bool(code and gap > spread)
+        elif (gap > spread > 0 and (is_measured or gap > 20 * spread)) or (code <= _NO_VALUE and (others >= 0).all()):
             yield code, True
-        elif len(others) >= _FEWEST_VALUES and (gap > spread / 4 or count > 3 * repeats.max()):
+        elif is_measured and (gap * count.clip(max=3) > spread / 4 or count > 3 * repeats.max()):
             yield code, False
 
 
@@ -38,8 +53,8 @@ def check_codes(
     Once the study ``is_declared`` to have these codes and no others, a positive number may stand.
     """
     found: dict[tuple[float, bool], list[int]] = {}
-    for column in np.flatnonzero(np.isin(values, _CODES).any(axis=0)).tolist():
-        for each in codes_in(values[:, column]):
+    for column in np.flatnonzero(np.isin(values, [*_CODES, 0]).any(axis=0)).tolist():
+        for each in codes_in(values[:, column], [0] if is_age(names[column]) else []):
             found.setdefault(each, []).append(column)
     problems, notes = Problems(), []
     for (code, is_sure), columns in found.items():
@@ -56,6 +71,32 @@ def check_codes(
             notes.append(Note(str(source), text, "missing-code", "warning"))
     problems.raise_any()
     return notes
+
+
+def codes_among_values(table: Table, names: Sequence[str]) -> Iterator[Note]:
+    """Warn where a declared code lies between a column's other values, and so may well be one."""
+    codes, found = [code for code in table.codes if isinstance(code, float) and code > _NO_VALUE], {}
+    for name in filter(table.has, names if codes else ()):
+        values = np.array([code for cell in table.column(name) if isinstance(code := as_code(cell), float)])
+        others = values[~np.isin(values, [code for code in table.codes if isinstance(code, float)])]
+        if inside := [code for code in codes if code in values and (others < code).any() and (others > code).any()]:
+            found[name] = inside[0]
+    if found:
+        text = (
+            f"{listed(f'{code:g} in `{name}`' for name, code in found.items())} counts as missing, though other values "
+            "lie on either side of it. Empty the cells that are missing instead, or give `missing` to one input alone."
+        )
+        yield Note(str(table.path), text, "code-among-values", "warning")
+
+
+def codes_among_labels(source: object, name: str, labels: np.ndarray) -> Iterator[Note]:
+    numbers = np.array([code for label in np.unique(labels).tolist() if isinstance(code := as_code(label), float)])
+    for code in numbers[np.isin(numbers, _CODES) & (numbers > 0)]:
+        if code > 2 * numbers[~np.isin(numbers, _CODES)].max(initial=0):
+            text = (
+                f"{code:g} counts as a level of `{name}`. If it means unknown, declare it with `missing: [{code:g}]`."
+            )
+            yield Note(str(source), text, "missing-code", "warning")
 
 
 def zeros_for_missing(values: np.ndarray) -> np.ndarray:

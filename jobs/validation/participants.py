@@ -11,7 +11,7 @@ from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.validation.columns import covariate_of, described_levels, for_identifiers, labels_in
 from neurocohort.jobs.validation.completeness import complete_rows
 from neurocohort.jobs.validation.features import with_covariates_of_inputs
-from neurocohort.jobs.validation.missing_codes import check_codes
+from neurocohort.jobs.validation.missing_codes import check_codes, codes_among_labels, codes_among_values
 from neurocohort.jobs.validation.paths import SubjectPaths
 from neurocohort.pipeline.analyses.design.labels import Labels, oddities
 from neurocohort.pipeline.errors import CohortError
@@ -96,9 +96,14 @@ def read_participants(
             as_number = (numeric or {}).get(name)
             if as_number is None and name in stated:
                 as_number = stated[name] != "categorical" or all(map(is_number, table.column(name)))
-            values = covariate_of(table, name, who, as_number, notes)
+            own = (
+                replace(table, path=study.locate(study.inputs[origins[name]].model_dump()["path"]))
+                if name in origins
+                else table
+            )
+            values = covariate_of(own, name, ids if name in origins else who, as_number, notes)
             if values.dtype.kind == "f":
-                notes += check_codes(table.path, [name], values[:, None], who, is_declared=study.declares_missing)
+                notes += check_codes(own.path, [name], values[:, None], who, is_declared=study.declares_missing)
             covariates[name] = values
     forms = coded_forms(covariates) | stated
     participants = Participants(
@@ -130,6 +135,7 @@ def _choose_rows(
     paths = SubjectPaths(study, _in_groups(table, study, notes, problems), everyone)
     joined, origins = with_covariates_of_inputs(paths, covariates)
     paths = replace(paths, table=joined)
+    notes += codes_among_values(joined, covariates)
     if study.exclude_incomplete:
         paths = replace(paths, table=joined.select(complete_rows(paths, covariates, notes)))
     kept = {name.casefold() for name in paths.ids}
@@ -156,6 +162,8 @@ def _describe(study: Study, participants: Participants, problems: Problems) -> I
                 yield Note(source, text, "odd-covariate")
         except CohortError as error:
             problems.add(f"{source}: {error}")
+    for name, labels in categories.items():
+        yield from codes_among_labels(source, name, labels)
     if categories:
         yield Note(source, "; ".join(described_levels(table, *each) for each in categories.items()) + ".", "levels")
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
+from neurocohort.jobs.validation.headers import Headers
 from neurocohort.jobs.validation.participants import Participants
 from neurocohort.jobs.validation.sources import Source
 from neurocohort.pipeline.diffusion.design import shells
@@ -24,6 +25,20 @@ def some_reversed(sources: Mapping[str, Source]) -> Iterator[Note]:
             "no `reverse`, which the others have. Their distortion stays, and can look like a difference in the brain."
         )
         yield Note(listed(without), text, "no-reverse", "warning")
+
+
+def unlike_phase_encodings(headers: Mapping[str, Headers]) -> Iterator[Note]:
+    """Of the scans whose distortion stays, and whose sidecars give the polarity."""
+    found: dict[str, list[str]] = {}
+    for subject, each in headers.items():
+        if each.sidecar.phase_sign and each.sidecar.phase_axis is not None and not (each.reverse or each.corrected):
+            along = each.sidecar.phase_sign * each.image.grid.affine[:3, each.sidecar.phase_axis]
+            axis = np.abs(along).argmax()
+            found.setdefault(("LR", "PA", "IS")[axis][:: 1 if along[axis] > 0 else -1], []).append(subject)
+    if len(found) > 1:
+        kinds = "; ".join(f"{name} in {listed(subjects, 3)}" for name, subjects in found.items())
+        text = f"it differs ({kinds}), and the distortion with it. Let `site` tell the protocols apart."
+        yield Note("phase encoding", text, "phase-encodings", "warning")
 
 
 def _short_scans(participants: Participants, volumes: Mapping[str, int]) -> Iterator[Note]:

@@ -16,7 +16,9 @@ _VOXELS = 20_000
 # Logarithms of ratios of levels. The b0s of a real series are within 2% of each other.
 _STEP, _OTHER, _BRIGHTER = 0.05, 0.2, 0.1
 _ALIKE, _MORE_ALIKE = 0.8, 0.05  # correlations
-_WELL_FITTED = 0.02
+_WELL_FITTED, _FEWEST_FREE = 0.02, 6
+_WELL_WEIGHTED = 300  # s/mm²
+_NO_B0 = "has b = 0 but is unlike the b0s, as a scanner's trace or ADC image would be"
 
 
 class Review(NamedTuple):
@@ -35,9 +37,15 @@ def review_volumes(
     with np.errstate(divide="ignore"):
         level = np.log(np.median(head, axis=0).clip(0), dtype=float)
     files = np.split(np.arange(len(bval)), np.cumsum(parts[:-1], dtype=int))
-    for own in files if search else ():
-        # Blank volumes are for the later steps to name.
-        _search(head, level, bval, bvec, own[np.isfinite(level[own])], review)
+    # Blank volumes are for the later steps to name.
+    sound = [own[np.isfinite(level[own])] for own in files if search]
+    references = [_search(head, level, bval, bvec, own, review) for own in sound]
+    if known := next(((n, own) for n, own in zip(references, sound, strict=True) if n is not None), None):
+        # A file's only b0 can be judged by another file's.
+        for own in (own for own in sound if own is not known[1] and own.size):
+            b0s = own[(bval[own] == 0) & review.kept[own]]
+            is_derived = _are_derived(head, b0s, known[0], known[1][bval[known[1]] > 0])
+            _leave_out(review, b0s[is_derived | _are_dark(level, bval, own, b0s)], _NO_B0)
     if parts:
         b0s = [own[(bval[own] == 0) & review.kept[own] & np.isfinite(level[own])] for own in files]
         levels = [np.mean(level[own] - np.log(review.gain[own])) for own in b0s if own.size]
@@ -63,22 +71,21 @@ def _head(signal: np.ndarray, bval: np.ndarray) -> np.ndarray | None:
     return voxels[inside] if inside.any() else None
 
 
+def _leave_out(review: Review, numbers: np.ndarray, why: str) -> None:
+    if len(numbers):
+        review.kept[numbers] = False
+        review.notes.append(f"volume {listed(numbers)}, counting from 0, {why}, and is left out.")
+
+
 def _search(
     head: np.ndarray, level: np.ndarray, bval: np.ndarray, bvec: np.ndarray, own: np.ndarray, review: Review
-) -> None:
-    def leave_out(numbers: np.ndarray, why: str) -> None:
-        if len(numbers):
-            review.kept[numbers] = False
-            review.notes.append(f"volume {listed(numbers)}, counting from 0, {why}, and is left out.")
-
+) -> int | None:
+    """Review one file's volumes, and give a b0 that can be trusted, if it has any."""
     b0s, weighted = own[bval[own] == 0], own[bval[own] > 0]
     if not (b0s.size and weighted.size):
-        return
-    is_dark = np.array([level[n] < min(_beside(level, bval, own, n)) + _BRIGHTER for n in b0s])
-    bright, brighter = (
-        _like_b0s(level, bval, weighted, level[b0s].max()),
-        weighted[level[weighted] > level[b0s].max() + _OTHER],
-    )
+        return None
+    is_dark, bright = _are_dark(level, bval, own, b0s), _like_b0s(level, bval, weighted, level[b0s].max())
+    brighter = weighted[level[weighted] > level[b0s].max() + _OTHER]
     if brighter.size or (is_dark.any() and bright.size):
         raise DataError(
             f"does not fit its b-values: volume {listed(brighter if brighter.size else bright)}, counting from 0, is "
@@ -86,21 +93,44 @@ def _search(
             "Are the gradient files in the order of the volumes?"
         )
     if is_dark.all():
-        return
-    leave_out(bright, "has a b-value but is as bright as a b0")
+        return None
+    _leave_out(review, bright, "has a b-value but is as bright as a b0")
     weighted, reference = np.setdiff1d(weighted, bright), b0s[~is_dark][0]
     is_other = is_dark | _are_derived(head, b0s, reference, weighted)
-    gain, is_alone = _gains(level, bval, bvec, b0s[~is_other], weighted)
-    strangers = np.union1d(b0s[is_other], b0s[~is_other][is_alone])
-    leave_out(strangers, "has b = 0 but is unlike the b0s, as a scanner's trace or ADC image would be")
+    residual = _unexplained(bval[weighted], bvec[weighted])
+    gain, is_alone = _gains(level, b0s[~is_other], weighted, residual)
+    _leave_out(review, np.union1d(b0s[is_other], b0s[~is_other][is_alone]), _NO_B0)
     review.gain[own] = np.exp(gain[own])
+    if step := _step_in((level - gain)[weighted], residual):
+        review.notes.append(
+            f"its weighted volumes change in intensity by {np.expm1(step[1]):+.0%} at volume {weighted[step[0]]}, with "
+            "no b0 to scale them by. If two series were concatenated, its measures are biased."
+        )
+    return int(reference)
 
 
-def _beside(level: np.ndarray, bval: np.ndarray, own: np.ndarray, number: int) -> list[float]:
-    """Give the levels of the weighted volumes just before a b0, and of those just after it."""
-    weighted = own[bval[own] > 0]
-    sides = weighted[weighted < number][-6:], weighted[weighted > number][:6]
-    return [float(np.median(level[side])) for side in sides if side.size]
+def _are_dark(level: np.ndarray, bval: np.ndarray, own: np.ndarray, b0s: np.ndarray) -> np.ndarray:
+    """Tell which b0s are hardly brighter than the well weighted volumes both just before and just after them."""
+    weighted = own[bval[own] >= _WELL_WEIGHTED]
+    sides = [(weighted[weighted < number][-6:], weighted[weighted > number][:6]) for number in b0s]
+    beside = [min((np.median(level[side]) for side in pair if side.size), default=-np.inf) for pair in sides]
+    return level[b0s] < np.array(beside) + _BRIGHTER
+
+
+def _unexplained(bval: np.ndarray, bvec: np.ndarray) -> np.ndarray:
+    """Give the projection that leaves of the levels what one tensor, and an offset for each shell, does not fit."""
+    design = np.column_stack([design_matrix(bval / bval.max(), bvec), *shell_volumes(bval).values()])
+    return np.eye(len(bval)) - design @ np.linalg.pinv(design)
+
+
+def _step_in(levels: np.ndarray, residual: np.ndarray) -> tuple[int, float] | None:
+    """Give the place and size of a step, if one explains nearly all that the tensor does not."""
+    left, steps = residual @ levels, residual @ np.tri(len(levels))[:, 3:-2]
+    if residual.trace() < _FEWEST_FREE or np.std(left) < _WELL_FITTED:
+        return None
+    sizes = left @ steps / np.maximum((steps**2).sum(axis=0), 1e-9)
+    best = (misfits := np.std(left[:, None] - steps * sizes, axis=0)).argmin()
+    return (3 + int(best), sizes[best]) if misfits[best] < np.std(left) / 3 and abs(sizes[best]) > _BRIGHTER else None
 
 
 def _like_b0s(level: np.ndarray, bval: np.ndarray, weighted: np.ndarray, b0: float) -> np.ndarray:
@@ -121,7 +151,7 @@ def _are_derived(head: np.ndarray, b0s: np.ndarray, reference: int, weighted: np
 
 
 def _gains(
-    level: np.ndarray, bval: np.ndarray, bvec: np.ndarray, b0s: np.ndarray, weighted: np.ndarray
+    level: np.ndarray, b0s: np.ndarray, weighted: np.ndarray, residual: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give each volume's log gain, and mark the b0s that belong to no series.
 
@@ -135,10 +165,6 @@ def _gains(
     after = np.searchsorted(b0s, weighted)
     choices = [series[each.clip(0, len(b0s) - 1)] for each in (after - 1, after)][:: 1 if after[0] else -1]
     choices.append(np.full(len(weighted), np.bincount(choices[0]).argmax()))
-    design = np.column_stack(
-        [design_matrix(bval / bval.max(), bvec)[weighted], *shell_volumes(bval[weighted]).values()]
-    )
-    residual = np.eye(len(weighted)) - design @ np.linalg.pinv(design)
     misfits = [np.std(residual @ (level[weighted] - levels[each])) for each in choices]
     owner = choices[np.argmin(misfits) if misfits[0] > max(_WELL_FITTED, 2 * min(misfits)) else 0]
     gain, has_weighted = np.zeros(len(level)), np.isin(series, owner)

@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-FEWEST_SUBJECTS = 5
+FEWEST_MAPS, FEWEST_ROWS = 3, 5
 OUTLYING_FROM = 6.0  # robust z
 
 _MOST_VALUES, _FEWEST_SAMPLED = 2**25, 9
 # Brain masks differ by this much at the surface.
 _RIM_MM = 6
-# A voxel whose median is this many robust SDs from 0 is never truly 0.
-_CLEAR_OF_ZERO = 4
-# Of the interior, beyond what most subjects lack.
-_LEAST_GAP = 0.005
+# Proportions of the subjects: who have to have a voxel for it to count, and who have to have a whole map.
+_HAVING, _WHOLE = 0.25, 0.2
+# Of the voxels.
+_LEAST_GAP, _SPARSE = 0.005, 0.02
+_WHITE = 0.45  # of the higher values of an FA map
 # So that one wild value does not decide a subject's distance.
 _FURTHEST = 10
 
@@ -42,51 +43,53 @@ def _has_value(values: np.ndarray) -> np.ndarray:
 
 
 class UsualMap(NamedTuple):
-    """The cohort's median map. All but the first run along its ``voxels``."""
+    """The cohort's median map. All but the first two run along its ``voxels``."""
 
-    voxels: np.ndarray  # (x, y, z): where most subjects have a value other than 0
+    voxels: np.ndarray  # (x, y, z): where many subjects have a value other than 0
+    voxel_sizes: np.ndarray
     centre: np.ndarray
     spread: np.ndarray
-    is_sure: np.ndarray  # away from the surface, and never near 0
+    is_white: np.ndarray  # of FA: where even a single 0 is no value
 
     @classmethod
-    def of(cls, maps: Sequence[Callable[[], np.ndarray]], voxel_sizes: np.ndarray) -> "UsualMap":
+    def of(cls, maps: Sequence[Callable[[], np.ndarray]], voxel_sizes: np.ndarray, *, is_fa: bool) -> "UsualMap":
         """Each map is read twice, so that only the brain of some of them is ever held."""
-        voxels = 2 * np.asarray(sum(_has_value(read()).astype(np.uint8) for read in maps)) > len(maps)
-        values = np.array([read()[voxels] for read in maps[: max(_FEWEST_SAMPLED, _MOST_VALUES // (voxels.sum() + 1))]])
+        voxels = np.asarray(sum(_has_value(read()).astype(np.uint8) for read in maps)) >= max(2, _HAVING * len(maps))
+        sample = maps[: max(_FEWEST_SAMPLED, _MOST_VALUES // (voxels.sum() + 1))]
+        values = np.array([read()[voxels] for read in sample])
         centre, spread = centre_and_spread(np.where(_has_value(values), values, np.nan))
-        is_sure = (np.abs(centre) > _CLEAR_OF_ZERO * spread) & (spread > 0) & _interior(voxels, voxel_sizes)[voxels]
+        is_white = centre > (_WHITE * np.nanquantile(centre, 0.95) if is_fa and voxels.any() else np.inf)
         # A sample's spread is noisy, and none is taken to be below the typical one.
         floor = np.median(spread[spread > 0]) if (spread > 0).any() else np.nan
-        return cls(voxels, centre, np.maximum(spread, floor), is_sure)
+        return cls(voxels, voxel_sizes, centre, np.maximum(spread, floor), is_white)
 
     def compare(self, values: np.ndarray) -> dict[str, float]:
-        own = values[self.voxels].astype(float)
-        has, found = _has_value(own) & np.isfinite(self.centre), {}
-        if self.is_sure.any():
-            found["map_coverage"], found["zeros"] = has[self.is_sure].mean(), (own[self.is_sure] == 0).mean()
-        if has.sum() > 2 and np.ptp(self.centre[has]):
+        """A binary map, in which 0 is a value, gets no measure."""
+        own, found = values[self.voxels].astype(float), {}
+        if not np.isfinite(self.spread).any():
+            return {}
+        lost = holes_in(values, self.voxels, self.voxel_sizes)[self.voxels] | (self.is_white & ~_has_value(own))
+        found["map_coverage"], found["zeros"] = 1 - lost.mean(), (lost & (own == 0)).mean()
+        if (has := _has_value(own) & np.isfinite(self.centre)).sum() > 2 and np.ptp(self.centre[has]):
             found["cohort_correlation"] = np.corrcoef(own[has], self.centre[has])[0, 1] if np.ptp(own[has]) else 0
             found["cohort_distance"] = _distance((own - self.centre)[has] / self.spread[has])
         return {name: float(value) for name, value in found.items()}
 
 
-def _interior(voxels: np.ndarray, voxel_sizes: np.ndarray) -> np.ndarray:
-    """Keep what has more of the map some way off on all six sides. Unlike an erosion, that suits a skeleton too."""
-    inside = voxels.copy()
-    for axis, size in enumerate(voxel_sizes):
-        depth = min(int(np.ceil(_RIM_MM / size)), (voxels.shape[axis] - 1) // 4)
-        for step in (1, -1) if depth else ():
-            lines, kept = (np.moveaxis(each, axis, 0)[::step] for each in (voxels, inside))
-            kept[:depth] = False
-            kept[depth:] &= np.logical_or.accumulate(lines)[:-depth]
-    return inside
+def holes_in(values: np.ndarray, voxels: np.ndarray, voxel_sizes: np.ndarray) -> np.ndarray:
+    """Mark the ``voxels`` that a map lacks, where that is more than a rim or the specks that a threshold leaves."""
+    from scipy.ndimage import maximum_filter
+
+    has, size = _has_value(values), 2 * np.ceil(_RIM_MM / voxel_sizes).astype(int) + 1
+    if not ((lacking := voxels & ~has).any() and (deep := lacking & ~maximum_filter(has, size)).any()):
+        return np.zeros_like(lacking)
+    return lacking & maximum_filter(deep, size)
 
 
-def have_gaps(zeros: np.ndarray) -> np.ndarray:
-    """Mark the subjects whose proportion of zeros, where there should be none, is beyond the others'."""
-    centre, spread = centre_and_spread(zeros[:, None])
-    return zeros > centre + np.maximum(_LEAST_GAP, 2 * _CLEAR_OF_ZERO * spread)
+def have_gaps(zeros: np.ndarray) -> np.ndarray | None:
+    """Mark the subjects whose holes are beyond those of the most complete. None if all have some, as in lesion maps."""
+    least = np.quantile(zeros, _WHOLE, method="lower")
+    return zeros > 3 * least + _LEAST_GAP if least < _SPARSE else None
 
 
 def robust_z(features: np.ndarray) -> np.ndarray:
@@ -99,7 +102,7 @@ def robust_z(features: np.ndarray) -> np.ndarray:
     trimmed = np.minimum(np.maximum(count // 20, 2), np.maximum(count - 1, 0) // 2)
     ends = np.take_along_axis(ordered, np.stack([trimmed, np.maximum(count - 1 - trimmed, 0)]), axis=0)
     scale = np.maximum(spread, np.minimum(np.abs(ends - centre).max(axis=0) / 1.645, 4 * spread))
-    return (features - centre) / np.where((spread > 0) & (count >= FEWEST_SUBJECTS), scale, np.nan)
+    return (features - centre) / np.where((spread > 0) & (count >= FEWEST_ROWS), scale, np.nan)
 
 
 def compare_rows(features: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:

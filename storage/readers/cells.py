@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from decimal import Decimal
+from fnmatch import fnmatchcase
 
 # As statistics packages and spreadsheets write it.
 _MISSING = {"", "n/a", "na", "n.a.", "<na>", "nan", "null", ".", "?", "-", "--", "\u2013", "\u2014"} | {
@@ -40,6 +41,11 @@ def fold(text: str) -> str:
     return " ".join(text.casefold().replace("_", " ").split())
 
 
+def matches(name: str, pattern: str) -> bool:
+    """In any letter case. Only `*` and `?` are special, as names hold brackets."""
+    return fnmatchcase(name.casefold(), pattern.casefold().replace("[", "[[]"))
+
+
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
@@ -54,7 +60,10 @@ def as_codes(cells: Iterable[str]) -> Codes:
 
 
 def is_missing(cell: str, codes: Codes = frozenset()) -> bool:
-    return cell.casefold() in _MISSING or bool(codes and as_code(cell) in codes)
+    # DICOM writes an age of 999 as 999Y.
+    return cell.casefold() in _MISSING or bool(
+        codes and not codes.isdisjoint(map(as_code, {cell, cell.removesuffix("Y")}))
+    )
 
 
 def same_id(cell: str) -> str:

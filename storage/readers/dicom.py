@@ -5,7 +5,6 @@ import re
 import subprocess
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.readers.bids import read_json
+from neurocohort.storage.readers.cells import matches, same_level
 from neurocohort.storage.readers.gradients import read_rows
 from neurocohort.storage.readers.images import open_image
 
@@ -23,6 +23,8 @@ _TIMEOUT_SECONDS = 3600
 _FEWEST_DIRECTIONS, _FEWEST_SLICES = 6, 10
 # Ignore the user's defaults file, write anonymous sidecars, do not compress, and name files by the series' number.
 _OPTIONS = "-g", "i", "-b", "y", "-ba", "y", "-z", "n", "-d", str(_DEEPEST), "-f", "series-%s"
+# Words in a description that rule a contrast out, where dcm2niix has no guess.
+_UNLIKE = {"t1": r"(?i)t2|(?<!t1.)flair|swi", "t2": r"(?i)t1|mp.?rage|spgr|bravo|flair|swi"}
 _WHAT = {"dwi": "diffusion scan", "reverse": "reverse scan", "t1": "T1", "t2": "T2"}
 
 
@@ -119,7 +121,7 @@ def choose(conversion: Conversion, role: Role, wanted: str | None, taken: Sequen
     named = [
         each
         for each in found
-        if wanted is None or each.number == wanted.lstrip("0") or _matches(each.description, wanted)
+        if wanted is None or same_level(each.number) == same_level(wanted) or matches(each.description, wanted)
     ]
     fitting = [each for each in named if can_be(each, role)] or (named if wanted else [])
     # Some scanners call the scan itself derived, so that only counts against a series if another is not.
@@ -128,28 +130,28 @@ def choose(conversion: Conversion, role: Role, wanted: str | None, taken: Sequen
     if len(fitting) != 1:
         what = f"{len(fitting) or 'no'} series that could be the {_WHAT[role]}" + (f" `{wanted}`" if wanted else "")
         raise InputError(
-            f"{folder} holds {what}. Its series: {listed(fitting or found, 30)}. "
-            f"Give the input's `{key}`: a number, a description such as `*DTI*`, or a `{{column}}` of those."
+            f"{folder} holds {what}. Its series: {listed(fitting or conversion.series, 30)}. "
+            f"Give the input's `{key}`: a number, a description such as `*DTI*`, or a `{{column}}` of those; "
+            "or a narrower `path`."
             f"{failed and ' '}{failed}"
         )
     if fitting[0].has_gaps:
         raise InputError(f"{folder}: the slices of series {fitting[0].number} are unevenly spaced. Are files missing?")
-    if len(found) > 1 and not wanted:
+    if len(conversion.series) > 1 and not (wanted and len(named) == 1):
         notes.append(f"series {fitting[0].number} is taken as the {_WHAT[role]}, of the several in its DICOM folder.")
     if failed:
         notes.append(f"{failed} Check that the {_WHAT[role]} is whole.")
     return fitting[0]
 
 
-def _matches(description: str, pattern: str) -> bool:
-    return description.casefold() == pattern.casefold() or fnmatchcase(description.casefold(), pattern.casefold())
-
-
 def can_be(series: Series, role: str) -> bool:
     if role == "dwi":
         return (series.directions or 0) >= _FEWEST_DIRECTIONS
     if role == "reverse":
-        return not (series.is_derived or series.guess.startswith(("anat", "func", "discard")))
+        is_anatomy = series.directions is None and any(re.search(each, series.description) for each in _UNLIKE.values())
+        return not (series.is_derived or is_anatomy or series.guess.startswith(("anat", "func", "discard")))
+    if not series.guess and re.search(_UNLIKE[role], series.description):
+        return False
     is_other = series.guess and not _looks_like(series, role) and not series.guess.startswith("derived")
     return (
         series.shape[3] == 1 and min(series.shape[:3]) >= _FEWEST_SLICES and series.directions is None and not is_other

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
-from neurocohort.storage.readers.cells import fold, is_missing, is_number
+from neurocohort.storage.readers.cells import fold, is_missing, is_number, matches, same_level
 from neurocohort.storage.readers.ids import find_id_column, match_ids, rows_by_id
 from neurocohort.storage.readers.long_tables import pivot
 from neurocohort.storage.readers.tables import Table, check_ids, open_table
@@ -86,9 +85,10 @@ def features_of(
     rows, notes = match_ids(path, by_id, subjects, others)
     if layout.feature:
         found = pivot(zip(subjects, map(table.select, rows), strict=True), layout.feature, layout.value)
-        return _chosen(path, *found, layout, wanted)._replace(notes=[*table.notes, *notes])
-    wide = _read_wide(table.select([row for (row,) in rows]), own, layout, labels, wanted)
-    return wide._replace(notes=[*table.notes, *notes, *wide.notes])
+        read = _chosen(path, *found, layout, wanted)
+    else:
+        read = _read_wide(table.select([row for (row,) in rows]), own, layout, labels, wanted)
+    return read._replace(notes=[*table.notes, *notes, *read.notes])
 
 
 def read_own_features(files: Mapping[str, Path], layout: TableLayout, wanted: Sequence[str] | None) -> FeatureTable:
@@ -117,7 +117,7 @@ def _picked(path: Path, names: Sequence[str], layout: TableLayout) -> list[str]:
         found = set()
         for pattern in patterns:
             own = [name for name in names if fold(name) == fold(pattern)]
-            if not (own := own or [name for name in names if fnmatchcase(name.casefold(), pattern.casefold())]):
+            if not (own := own or [name for name in names if matches(name, pattern)]):
                 raise InputError(
                     f"{path} has no feature `{pattern}`, which `{key}` lists. {nearest_hint(pattern, names)}"
                 )
@@ -132,9 +132,14 @@ def _chosen(
     path: Path, names: list[str], values: np.ndarray, layout: TableLayout, wanted: Sequence[str] | None
 ) -> FeatureTable:
     """A feature that is ``wanted`` and has no row is missing, as a tract that was not found may have none."""
-    kept, position = _picked(path, names, layout) if wanted is None else wanted, {n: i for i, n in enumerate(names)}
-    padded = np.column_stack([values, np.full(len(values), np.nan)])
-    return FeatureTable(list(kept), padded[:, [position.get(name, -1) for name in kept]], [])
+    kept, notes = list(_picked(path, names, layout) if wanted is None else wanted), []
+    position = {same_level(name): i for i, name in enumerate(names)} | {name: i for i, name in enumerate(names)}
+    columns = [position.get(name, position.get(same_level(name), -1)) for name in kept]
+    if absent := [name for name, column in zip(kept, columns, strict=True) if column < 0]:
+        unused = listed(np.delete(names, [column for column in columns if column >= 0]), 3) or "none"
+        text = f"nobody has the model's features {listed(absent, 3)}. Those that it does not know: {unused}."
+        notes.append(Note(str(path), text, "absent-features", "warning"))
+    return FeatureTable(kept, np.column_stack([values, np.full(len(values), np.nan)])[:, columns], notes)
 
 
 def _read_wide(
@@ -143,7 +148,7 @@ def _read_wide(
     id_position, notes, path = table.position(id_column), [], table.path
     names = [name for position, name in enumerate(table.header) if position != id_position]
     if wanted is not None:
-        if absent := sorted(set(wanted) - set(names)):
+        if absent := [name for name in wanted if name not in names and not table.has(name)]:
             raise InputError(f"{path} lacks columns that the model needs: {listed(absent)}.")
         names = list(wanted)
     else:

@@ -23,7 +23,9 @@ def nearest_for(image: Path, kind: str, given: Path | None, notes: list[Note]) -
         if found := found_for(image, kind):
             return found
         absent = image.with_name(f"{stem_of(image)}.{kind}")
-        raise InputError(f"{absent} does not exist. If it lies elsewhere, give its path as `{kind}`.")
+        raise InputError(
+            f"{absent} does not exist. If it lies elsewhere, give its path as `{kind}`, or MRtrix's as `bvec`."
+        )
     *overridden, nearest = applicable(image, f".{kind}") or [given]
     if Path(os.path.normpath(given.absolute())) not in overridden:
         return given
@@ -32,7 +34,7 @@ def nearest_for(image: Path, kind: str, given: Path | None, notes: list[Note]) -
 
 
 def mrtrix_beside(image: Path) -> Path | None:
-    return next(filter(Path.is_file, map(image.with_name, (f"{stem_of(image)}.b", "grad.b"))), None)
+    return next(filter(Path.is_file, map(image.with_name, (f"{stem_of(image)}.b", "grad.b", "encoding.b"))), None)
 
 
 def is_of_qsiprep(image: Path) -> bool:

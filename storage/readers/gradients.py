@@ -127,6 +127,9 @@ def _rotated(image: Image) -> Path | None:
 
 def _mrtrix_table(image: Image, bval: Path | None, bvec: Path | None) -> Path | None:
     if bval or bvec:
+        with suppress(InputError):
+            if bvec and not bval and len(read_rows(bvec, [])[-1]) == 4 and image.volumes != 4:
+                return bvec
         return next((path for path in (bvec, bval) if path and path.suffix == ".b"), None)
     if not (table := mrtrix_beside(image.path)):
         return None
@@ -162,6 +165,8 @@ def _read_values(path: Path, image: Image, notes: list[Note]) -> np.ndarray:
 def _read_mrtrix(path: Path, image: Image, notes: list[Note]) -> tuple[np.ndarray, np.ndarray]:
     """MRtrix's directions are in the world frame already."""
     rows = read_rows(path, notes)
+    # Some converters start with the count.
+    rows = rows[1:] if rows[0] == [len(rows) - 1] else rows
     if {len(row) for row in rows} != {4}:
         raise InputError(f"{path} is read as MRtrix's gradient table, which has x, y, z and b on each line.")
     return _checked(np.array(rows)[:, 3], path, image), np.array(rows)[:, :3]

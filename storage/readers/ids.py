@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from neurocohort.storage.errors import InputError, Note, listed
-from neurocohort.storage.readers.cells import fold
+from neurocohort.storage.readers.cells import fold, is_number
 from neurocohort.storage.readers.tables import Table
 
 T = TypeVar("T")
@@ -27,8 +27,10 @@ def rows_by_id(table: Table, id_column: str, known: Sequence[str]) -> dict[str, 
         rows.setdefault(name, []).append(row)
     unknown = rows.keys() - set(known)
     for name in set(known) - rows.keys():
-        if other_spelling(name) in unknown:
-            rows[name] = rows.pop(other_spelling(name))
+        # FreeSurfer keeps the slash of a subject's folder.
+        if found := unknown & {other_spelling(name), f"{name}/", f"{other_spelling(name)}/"}:
+            rows[name] = rows.pop(spelling := min(found))
+            unknown.remove(spelling)
     return rows
 
 
@@ -51,13 +53,21 @@ def match_ids(
 
 def count_shared(cells: Sequence[str], ids: Sequence[str]) -> int:
     """Count the ids that a column holds."""
-    return len({cell.removeprefix("sub-") for cell in cells if cell} & {name.removeprefix("sub-") for name in ids})
+    return len(
+        {cell.removeprefix("sub-").removesuffix("/") for cell in cells if cell}
+        & {name.removeprefix("sub-") for name in ids}
+    )
 
 
 def find_id_column(table: Table, ids: Sequence[str]) -> str:
-    """Take the first column that is no row index, or else the next: values can look like ids by chance."""
-    first, *rest = [name for name in table.header if not counts_rows(table, name)] or table.header
-    return next((name for name in [first, *rest[:1]] if count_shared(table.column(name), ids)), first)
+    """Take the first column that holds the ids and is no row index. Further on, numbers can look like ids by chance."""
+    names = [name for name in table.header if table.header.count(name) == 1 and not counts_rows(table, name)]
+    words = {each for name in ids for each in (name, other_spelling(name)) if not is_number(each)}
+    for position, name in enumerate(names):
+        cells = table.column(name)
+        if count_shared(cells, ids) if position < 2 else words.intersection(cells):
+            return name
+    return [*names, *table.header][0]
 
 
 def counts_rows(table: Table, name: str) -> bool:

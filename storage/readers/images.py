@@ -43,6 +43,8 @@ def open_image(path: Path, *, orientation: Orientation | None = None, by_volume:
         raise InputError(
             f"{path} is a folder, where an image is needed." if path.is_dir() else f"{path} does not exist."
         )
+    if found.suffix.lower() in (".dcm", ".ima"):
+        raise InputError(f"{found} is one file of DICOM. Give its folder, as the path of a `dwi`, `t1` or `t2`.")
     image = open_nrrd(found) if found.suffix.lower() in (".nrrd", ".nhdr") else open_nibabel(found, orientation)
     shape = (*image.grid.shape, image.volumes)
     if min(shape) < 1 or math.prod(shape[:3] if by_volume and image.stream else shape) > MAX_IMAGE_VALUES:

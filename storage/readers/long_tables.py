@@ -6,7 +6,8 @@ import numpy as np
 
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.readers.cells import fold, is_number, same_level
-from neurocohort.storage.readers.tables import UNNAMED, Table
+from neurocohort.storage.readers.ids import INDEX_NAME
+from neurocohort.storage.readers.tables import Table
 
 MAX_FEATURE_VALUES = 2**28
 
@@ -29,7 +30,7 @@ def pivot(
             if not all(key):
                 line = table.lines[keys.index(key)]
                 raise InputError(f"{table.path}, line {line}: `{feature[key.index('')]}` is empty.")
-            numbers[key] = same.setdefault(tuple(map(_same_part, key)), len(same))
+            numbers[key] = same.setdefault(tuple(map(same_level, key)), len(same))
         own = np.array([numbers[key] for key in keys])
         if (counts := np.bincount(own)).max() > 1:
             twice = np.flatnonzero(own == counts.argmax()) % len(table.lines)
@@ -46,7 +47,8 @@ def pivot(
     wide, position = np.full((len(rows), len(order)), np.nan), np.argsort(order)
     for row, (own, values) in zip(wide, rows, strict=True):
         row[position[own]] = values
-    return [" ".join(spelling[number]) for number in order], wide
+    names = [" ".join(same_level(part) if is_number(part) else part for part in spelling[number]) for number in order]
+    return names, wide
 
 
 def _by_row(table: Table, feature: Sequence[str], value: str) -> tuple[list[Key], np.ndarray]:
@@ -57,13 +59,9 @@ def _by_row(table: Table, feature: Sequence[str], value: str) -> tuple[list[Key]
 
 
 def _by_column(table: Table) -> tuple[list[Key], np.ndarray]:
-    names = [name for name in table.header if name != UNNAMED]
+    names = [name for name in table.header if not INDEX_NAME.fullmatch(fold(name))]
     keys: list[Key] = [(name, str(node)) for name in names for node in range(len(table.rows))]
     return keys, np.concatenate([table.numbers(name) for name in names or table.header])
-
-
-def _same_part(cell: str) -> str:
-    return same_level(cell) if is_number(cell) else fold(cell)
 
 
 def _natural(key: Key) -> list[tuple[float, str]]:

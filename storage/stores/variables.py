@@ -71,7 +71,9 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "brain_volume": Variable("subject", "Of the brain mask, ml"),
         "coverage": Variable("subject", "Share of the template's brain, or of the anatomical scan's, that is seen"),
         "template_correlation": Variable("subject", "Correlation with the template after registration"),
-        "map_coverage": Variable("subject", "Of aligned maps: the proportion of the brain's interior that has values"),
+        "map_coverage": Variable(
+            "subject", "Of aligned maps: the proportion of the cohort's voxels that lie in no hole"
+        ),
         "cohort_correlation": Variable("subject", "Their correlation with the cohort's median map"),
         "cohort_distance": Variable("subject", "Their root-mean-square robust z-score against it"),
         "features_present": Variable("subject", "Of tables: the proportion of the features that have values"),
@@ -81,7 +83,7 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "extreme_subject": Variable("feature", "The subject who lies furthest out"),
         "extreme_value": Variable("feature", "Their value"),
         "extreme_z": Variable("feature", "Their robust z-score"),
-        USUAL: Variable("aligned_map, x, y, z", "The voxels that most subjects have, if the map of any has gaps"),
+        USUAL: Variable("aligned_map, x, y, z", "The voxels that many subjects have, if the map of any has gaps"),
         "measure_shortfall": Variable("subject, measure", "Robust SDs by which it is worse than the site's median"),
         "shortfall": Variable("subject", "The largest of those, by which the subjects are sorted"),
         "worst_measure": Variable("subject", "Whose that is"),

@@ -15,8 +15,10 @@ from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.cohort.common_space import CommonSpace
 from neurocohort.jobs.stages.s1_preprocess import read_subject
 from neurocohort.jobs.validation.sources import Source
+from neurocohort.pipeline.inference.likeness import holes_in
+from neurocohort.pipeline.measure_names import is_fa
 from neurocohort.storage.errors import InputError
-from neurocohort.storage.grids import Grid
+from neurocohort.storage.grids import Grid, reorder
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores.atomic import METADATA
 
@@ -74,7 +76,11 @@ def _masked_maps(
         from neurocohort.pipeline.spatial.registration import register
 
         transform = register(model.template, maps[registered_by], space.settings)
-    brought = space.bring(((name, maps[name], native.links.get(name)) for name in model.measures), transform)
+    holes = {}
+    for name in model.measures.keys() & model.whole_maps:
+        own = reorder(maps[name].data, Grid(maps[name].shape, maps[name].affine), space.grid)
+        holes[name] = model.mask.data if is_fa(name) else holes_in(own, model.mask.data, model.mask.voxel_sizes)
+    brought = space.bring(((name, maps[name], native.links.get(name)) for name in model.measures), transform, holes)
     rows, mask = {}, model.mask.data
     for name, values, scanned in brought:
         if gaps := np.isnan(values[mask & scanned]).sum():

@@ -38,6 +38,11 @@ def bids_layout(folder: Path) -> Layout | None:
         for session, files in sessions.items()
     }
     _remark(layout, sessions, scans)
+    unused = [
+        files[0].path.name for each, files in found["epi"].items() if "reverse" not in scans.get(each, {"reverse": ""})
+    ]
+    if unused and kind == "dwi" and not prepared:
+        layout.remarks.append(f"Not known to be the opposite of a scan, and so no `reverse`: {listed(unused, 3)}.")
     if not (scans := {session: scan for session, scan in scans.items() if scan}):
         return None
     masks = {each: scan["path"].replace("_desc-preproc_dwi", "_desc-brain_mask") for each, scan in scans.items()}
@@ -98,7 +103,7 @@ def _remark(layout: Layout, sessions: Files, scans: dict[Session, Scan]) -> None
         "Left out for having too few volumes for a tensor": [
             n for each in scans if not scans[each] for n in unused[each]
         ],
-        "Left out, as a session gives one scan, its largest or first": [
+        "Left out, as no part of their session's largest scan": [
             n for each in scans if scans[each] for n in unused[each]
         ],
     }.items():

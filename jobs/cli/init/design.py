@@ -12,8 +12,10 @@ from neurocohort.jobs.cli.init.columns import guess_covariates, guess_groups, gu
 from neurocohort.jobs.cli.init.layouts import Layout
 from neurocohort.jobs.cli.init.page import Page
 from neurocohort.jobs.cli.init.tables import Found
+from neurocohort.jobs.validation.features import with_covariates_of_inputs
 from neurocohort.jobs.validation.missing_codes import codes_in
 from neurocohort.jobs.validation.participants import read_participants
+from neurocohort.jobs.validation.paths import SubjectPaths
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects
 from neurocohort.pipeline.errors import CohortError
 from neurocohort.pipeline.settings import as_written
@@ -45,11 +47,14 @@ def write_design(page: Page, people: Found, layout: Layout, inputs: dict[str, An
         page.say(f"{listed(codes)} is taken to stand for a missing value.")
         page.set("missing", keys.setdefault("missing", codes))
         table = replace(table, codes=as_codes(map(str, codes)))
+    settings = {"participants": str(table.path), "id": people.id, "inputs": inputs}
     if layout.head_size:
+        paths = SubjectPaths(WholeStudy.from_settings(as_written(settings | keys), file), table, frozenset(people.ids))
+        table = with_covariates_of_inputs(paths, [layout.head_size])[0]
         wanted[layout.head_size] = "covariates", f"is taken as a covariate of the {' and '.join(layout.of_head_size)}"
 
     def fault(keys: dict[str, Any], table: Table) -> str | None:
-        return _fault({"participants": str(table.path), "id": people.id, "inputs": inputs, **keys}, table, file)
+        return _fault(settings | keys, table, file)
 
     if "group" in keys and (problem := fault(keys, table)):
         page.say(f"The groups are not compared, as {problem}")
@@ -112,7 +117,7 @@ def _add_columns(
     """Add to ``keys`` the columns that can be used, and give the rows that have them all."""
     most_lost = _MOST_LOST * len(table.rows)
     for name, (key, why) in wanted.items():
-        gaps = np.array(table.gaps(name) if table.has(name) else [False] * len(table.rows))
+        gaps = np.array(table.gaps(name))
         more, rest = (
             {key: [*keys.get(key, ()), name] if key == "covariates" else name},
             table.select(np.flatnonzero(~gaps).tolist()),

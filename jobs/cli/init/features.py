@@ -1,8 +1,8 @@
 """Guessing the `table` inputs: wide tables, FreeSurfer's, and the long ones of tractometry."""
 
+import os
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from neurocohort.jobs.cli.init.tables import FREESURFER, Found
 from neurocohort.jobs.validation.feature_leaks import HEAD_SIZE, row_indices
 from neurocohort.jobs.validation.missing_codes import codes_in, zeros_for_missing
 from neurocohort.pipeline.measure_names import is_fa
-from neurocohort.storage.errors import InputError, listed
+from neurocohort.storage.errors import listed
 from neurocohort.storage.readers.cells import fold
 from neurocohort.storage.readers.feature_tables import TableLayout, features_of, holds_text, open_features
 from neurocohort.storage.readers.ids import INDEX_NAME, count_shared
@@ -26,13 +26,16 @@ _TOTALS = re.compile(
     rf"{HEAD_SIZE}|brainseg.*|.*(cortex|whitematter|gray|ventriclechoroid)vol|supratentorial.*|maskvol.*|"
     r".*surfaceholes|.*(meanthickness|whitesurfarea).*"
 )
-_POSITION = re.compile(r"(node|section|point|position|segment|slice|disk|vertex|roi|label|region)s? ?(id|index|nr)?")
+_POSITION = re.compile(
+    r"(node|section|point|position|segment|slice|disk|vertex|tract|bundle|roi|label|region)s? ?(id|index|nr)?"
+)
 # Columns that say what a row's value is, each with the value to prefer.
 _CHOICES = {
     r"metrics?|measures?|scalars?|variable": "fa",
     r"stats?|statistics?": "mean",
     r"(session|ses|visit) ?(id)?": "",
 }
+_FEWEST_OWN = 8
 _SCALES_WITH_HEAD = "volume", "area"
 
 
@@ -48,7 +51,8 @@ def table_inputs(folder: Path, found: Found, people: Found) -> Iterator[Candidat
         return
     entry |= {"id": found.id} if fold(found.id) != fold(people.id) or FREESURFER.fullmatch(found.id) else {}
     if len(set(found.ids)) < len(found.ids):
-        guesses = [(name, entry | keys) for name, keys in long_layouts(table, found.id)]
+        # Without a layout, it is a wide table whose faults reading it will name.
+        guesses = [(name, entry | keys) for name, keys in long_layouts(table, found.id)] or [(name, entry)]
     elif header := FREESURFER.fullmatch(found.id):
         totals = [column for column in table.header if _TOTALS.fullmatch(column.casefold())]
         name = _as_name(header["of_aseg"] or f"{header['side']}_{header['measure']}")
@@ -59,8 +63,16 @@ def table_inputs(folder: Path, found: Found, people: Found) -> Iterator[Candidat
         is_of_people = 2 * len(numbers) < len(table.header) - 1 or (guess_groups(table) and len(numbers) < 5)
         guesses = [] if is_of_people else [(name, entry)]
     for number, (name, entry) in enumerate(guesses):
-        with suppress(InputError):
-            yield Candidate(name, entry, {}) if number else _tried(name, entry, found, ids)
+        yield Candidate(name, entry, {}) if number else _tried(name, entry, found, ids)
+
+
+def as_its_own_features(folder: Path, people: Found) -> Iterator[Candidate]:
+    """One table may hold the groups and the features alike."""
+    table, entry = people.table, {"kind": "table", "path": os.path.relpath(people.table.path, folder)}
+    if sum(not holds_text(table, name) for name in table.header if table.header.count(name) == 1) >= _FEWEST_OWN:
+        remark = f"Every other number in {table.path.name} is taken as a feature. List clinical scores under `drop`."
+        found = _tried("features", entry, people, people.ids)
+        yield found._replace(remarks=(*found.remarks, remark))
 
 
 def _tried(name: str, entry: dict[str, Any], found: Found, ids: Sequence[str]) -> Candidate:

@@ -10,11 +10,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from neurocohort.jobs.cli.init.features import long_layouts, table_inputs, use_freesurfer
+from neurocohort.jobs.cli.init.features import as_its_own_features, long_layouts, table_inputs, use_freesurfer
 from neurocohort.jobs.cli.init.layouts import IMAGE, Candidate, Layout
 from neurocohort.jobs.cli.init.tables import Found
-from neurocohort.storage.errors import InputError, listed
-from neurocohort.storage.readers.dicom import can_be, convert, is_dicom
+from neurocohort.storage.errors import InputError, Problems, listed
+from neurocohort.storage.readers.dicom import can_be, choose, convert, is_dicom
 from neurocohort.storage.readers.gradient_files import stem_of
 from neurocohort.storage.readers.gradients import count_volumes
 from neurocohort.storage.readers.images import find_image, open_image
@@ -40,13 +40,23 @@ def plain_layout(folder: Path, people: Found, others: Sequence[Found]) -> Layout
             with suppress(InputError):
                 candidates.append(Candidate(*_guess_input(folder, pattern, list(own.values())), own))
     candidates.sort(key=lambda each: each.rank)
-    candidates += [each for other in others for each in table_inputs(folder, other, people)]
+    faults = Problems()
+    for other in others:
+        with faults.gather():
+            candidates += table_inputs(folder, other, people)
+    if not candidates:
+        faults.raise_any()
+        candidates += as_its_own_features(folder, people) if not files else ()
     if not candidates:
         raise InputError(
             f"No file in {folder} goes with half of the ids in {people.table.path.name} ({listed(ids, 3)}). "
             f"Its images: {listed(files, 3) or 'none'}. Put each id into its file's path, or the paths into a column."
         )
     first, *rest = candidates
+    if (sample := folder / next(iter(first.files.values()))).is_dir():
+        with faults.gather(), TemporaryDirectory(prefix="neurocohort-dicom-") as scratch:
+            choose(convert(sample, Path(scratch)), first.entry["kind"], None, [], [])
+    layout.remarks += [f"Still to be settled: {fault}" for fault in faults.found[:3]]
     layout.remarks += first.remarks
     layout.inputs[first.name], layout.subjects = first.entry, list(first.files)
     if first.entry["path"] == _BY_TABLE:

@@ -133,6 +133,7 @@ def _inputs(page: Page, layout: Layout, placed: Callable[[dict[str, Any]], dict[
     for name, entry in layout.inputs.items():
         where = f", at {listed(np.ravel(entry['path']))}" if "path" in entry else ""
         where += f", with a row for each {' and '.join(entry['feature'])}" if "feature" in entry else ""
+        where += "".join(f", only where {key} is {value}" for key, (value,) in entry.get("where", {}).items())
         page.say(f"`{name}` is taken to be of kind {entry['kind']}{where}.")
     if layout.offered:
         page.say(f"Also found, and left off: {listed(layout.offered)}.")

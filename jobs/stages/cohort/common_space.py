@@ -43,7 +43,8 @@ class CommonSpace:
                 values = reorder(volume.data, Grid(volume.shape, volume.affine), self.grid)
                 scanned = np.ones(self.shape, dtype=bool)
                 if usual and measure in usual:
-                    values = np.where(usual[measure] & (values == 0), np.nan, values)
+                    scanned = ~(usual[measure] & (values == 0))
+                    values = np.where(scanned, values, np.nan)
             else:
                 assert points is not None
                 if link and link is not last:

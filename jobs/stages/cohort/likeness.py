@@ -12,13 +12,15 @@ from neurocohort.jobs.execution.per_subject import for_subjects
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.inference.likeness import (
-    FEWEST_SUBJECTS,
+    FEWEST_MAPS,
+    FEWEST_ROWS,
     OUTLYING_FROM,
     UsualMap,
     compare_rows,
     have_gaps,
     robust_z,
 )
+from neurocohort.pipeline.measure_names import is_fa
 from neurocohort.storage.errors import Note, listed
 from neurocohort.storage.grids import Grid, reorder
 from neurocohort.storage.places import Place
@@ -34,11 +36,17 @@ class Likeness(NamedTuple):
     measures: list[dict[str, np.ndarray]]  # of each input, along the subjects
     variables: dict[str, Any]  # for the quality store
     gaps: dict[str, list[str]]  # by subject: the maps whose zeros are no values
+    whole: list[str]  # the maps that should have no holes
 
 
 def compare_maps(validated: ValidatedStudy, workers: Workers) -> Likeness:
-    study, ids, grid, found = validated.study, validated.participants.ids, validated.aligned_grid, Likeness([], {}, {})
-    if not (grid and study.aligned_measures) or len(ids) < FEWEST_SUBJECTS:
+    study, ids, grid, found = (
+        validated.study,
+        validated.participants.ids,
+        validated.aligned_grid,
+        Likeness([], {}, {}, []),
+    )
+    if not (grid and study.aligned_measures) or len(ids) < FEWEST_MAPS:
         return found
     sample = [study.out.subject(subject) for subject in sorted(ids, key=key_of)[:_SAMPLED]]
     usual = {name: workers.client.persist(delayed(_usual)(sample, name, grid)) for name in study.aligned_measures}
@@ -48,11 +56,15 @@ def compare_maps(validated: ValidatedStudy, workers: Workers) -> Likeness:
     for name in usual:
         own = [compared[subject][name] for subject in ids]
         found.measures.append({key: np.array([each.get(key, np.nan) for each in own]) for key in set().union(*own)})
-        zeros = found.measures[-1].pop("zeros", np.zeros(len(ids)))
-        for row in np.flatnonzero(have_gaps(zeros)) if study.space.unscanned == "missing" else ():
-            found.gaps.setdefault(ids[row], []).append(name)
+        gaps = have_gaps(found.measures[-1].pop("zeros", np.ones(len(ids))))
+        if gaps is None:
+            found.measures[-1].pop("map_coverage", None)
+        elif study.space.unscanned == "missing":
+            found.whole.append(name)
+            for row in np.flatnonzero(gaps):
+                found.gaps.setdefault(ids[row], []).append(name)
     if found.gaps:
-        voxels = workers.compute("The voxels that most subjects have", [each.voxels for each in usual.values()])
+        voxels = workers.compute("The voxels that many subjects have", [each.voxels for each in usual.values()])
         found.variables[USUAL] = ("aligned_map", "x", "y", "z"), np.array(voxels)
     return found
 
@@ -64,7 +76,7 @@ def _aligned(store: Place, measure: str, grid: Grid) -> np.ndarray:
 
 def _usual(stores: Sequence[Place], measure: str, grid: Grid) -> UsualMap:
     maps = [partial(_aligned, store, measure, grid) for store in stores]
-    return UsualMap.of(maps, np.linalg.norm(grid.affine[:3, :3], axis=0))
+    return UsualMap.of(maps, np.linalg.norm(grid.affine[:3, :3], axis=0), is_fa=is_fa(measure))
 
 
 def _compare(store: Place, usual: dict[str, UsualMap], grid: Grid) -> dict[str, dict[str, float]]:
@@ -73,8 +85,8 @@ def _compare(store: Place, usual: dict[str, UsualMap], grid: Grid) -> dict[str, 
 
 def compare_tables(validated: ValidatedStudy) -> Likeness:
     """Of the features, those with a missing or outlying value are kept, the most outlying first."""
-    ids, found, rows = np.array(validated.participants.ids), Likeness([], {}, {}), []
-    for name, table in validated.tables.items() if len(ids) >= FEWEST_SUBJECTS else ():
+    ids, found, rows = np.array(validated.participants.ids), Likeness([], {}, {}, []), []
+    for name, table in validated.tables.items() if len(ids) >= FEWEST_ROWS else ():
         found.measures.append(compare_rows(table.values, z := robust_z(table.values)))
         size, missing = np.nan_to_num(np.abs(z)), np.isnan(table.values).sum(axis=0)
         outlying, worst = (size >= OUTLYING_FROM).sum(axis=0), size.argmax(axis=0)
@@ -91,7 +103,10 @@ def compare_tables(validated: ValidatedStudy) -> Likeness:
 def likeness_notes(quality: xr.Dataset) -> Iterator[Note]:
     if gaps := quality.attrs.get("gaps"):
         who = listed(f"{name} ({float(quality['map_coverage'].sel(subject=name)):.0%} covered)" for name in gaps)
-        text = f"zero over a part of the brain where the others have values: {who}. Those zeros count as missing."
+        text = (
+            f"zero over a part of the brain where others have values: {who}. Those zeros count as missing; "
+            "`space: {unscanned: zero}` keeps them."
+        )
         yield Note("aligned maps", text, "partial-maps", "warning")
     if (
         "feature" in quality.dims

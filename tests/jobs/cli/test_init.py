@@ -84,6 +84,14 @@ SESSIONS = {
         "dwi/run-2_dwi": ({"MultipartID": "b"}, "path"),
         "dwi/run-10_dwi": ({"MultipartID": "b"}, "path2"),
     },
+    "an id for each polarity": {
+        "dwi/dir-AP_dwi": ({"MultipartID": "a"}, "path"),
+        "dwi/dir-PA_dwi": ({"MultipartID": "b"}, "reverse"),
+    },
+    "polarity in acq": {"dwi/acq-AP_dwi": ({}, "path"), "dwi/acq-PA_dwi": ({}, "reverse")},
+    "sidecars against names": {"dwi/dir-AP_dwi": (AP, "path"), "dwi/dir-PA_dwi": (AP, None)},
+    "derived": {"dwi/acq-ADC_dwi": ({}, None), "dwi/dwi": ({}, "path")},
+    "no polarity": {"dwi/dwi": ({}, "path"), "fmap/dir-PA_epi": ({"IntendedFor": "dwi/sub-00_dwi.nii.gz"}, "reverse")},
     "reconstructions": {"dwi/rec-a_dwi": ({}, "path"), "dwi/rec-b_dwi": ({}, None)},
     "intended": {
         "dwi/dwi": (AP, "path"),
@@ -106,12 +114,19 @@ def test_a_bids_session_is_one_scan_with_its_reverse(tmp_path, cli, name):
     for file, (sidecar, role) in SESSIONS[name].items():
         stem = tmp_path / "sub-00" / file.replace("/", "/sub-00_")
         image = save(stem.with_suffix(".nii.gz"), np.ones((6, 6, 4)))
-        if file.endswith("dwi"):
+        if file.endswith("dwi") and "ADC" not in file:
             save_scan(stem)
         stem.with_suffix(".json").write_text(json.dumps(sidecar))
         expected |= {role: image} if role else {}
     (sources,) = started(cli, tmp_path)[1].sources.values()
     assert sources["dwi"].paths == expected
+
+
+def test_phase_encodings_that_differ_between_subjects_are_pointed_out(tmp_path, cli):
+    for subject, sidecar in (("sub-1", AP), ("sub-2", PA)):
+        save_scan(stem := tmp_path / subject / "dwi" / f"{subject}_dwi")
+        stem.with_suffix(".json").write_text(json.dumps(sidecar))
+    assert "(AP in sub-1; PA in sub-2)" in started(cli, tmp_path)[1].notes[0].text
 
 
 def test_a_scan_without_the_reverse_that_others_have_is_named(tmp_path, cli, table):

@@ -11,12 +11,12 @@ from scipy import ndimage
 from scipy.stats import median_abs_deviation
 
 from neurocohort import pipeline
-from neurocohort.jobs import run
+from neurocohort.jobs import predict, run
 from neurocohort.pipeline.inference.likeness import UsualMap, centre_and_spread, have_gaps
 from neurocohort.storage.readers.images import open_image
 from neurocohort.storage.stores.output import open_cohort
 from neurocohort.storage.stores.unpacked import read_unpacked, unpack
-from studies import people, save, save_features, table_study
+from studies import map_study, people, save, save_features, table_study
 
 AFFINE = np.diag([-3.0, 3, 3, 1])
 RADIUS = np.linalg.norm(np.indices((16,) * 3) - 7.5, axis=0)
@@ -61,7 +61,10 @@ def test_fa_under_another_name_and_scale_gets_the_same_mask_and_no_alarm(tmp_pat
     ]
 
 
-@pytest.mark.parametrize(("name", "scale", "is_fa"), [("FA", 1, True), ("fa", 1000, True), ("fa_z", 1, False)])
+@pytest.mark.parametrize(
+    ("name", "scale", "is_fa"),
+    [("FA", 1, True), ("fa", 1000, True), ("skelFA", 255, True), ("fa_z", 1, False), ("gFA", 1, False)],
+)
 @pytest.mark.filterwarnings("ignore:.*FA times")
 def test_the_functions_take_the_same_mask(name, scale, is_fa):
     cohort = xr.Dataset(
@@ -71,15 +74,32 @@ def test_the_functions_take_the_same_mask(name, scale, is_fa):
     np.testing.assert_array_equal(loading != 0, WHITE if is_fa else RADIUS < 7.5)
 
 
-def test_gaps_are_found_in_many_subjects_and_on_a_skeleton_but_not_in_rims_or_thresholds():
-    def with_gaps(maps):
-        usual = UsualMap.of([each.copy for each in maps], np.full(3, 3.0))
-        return np.flatnonzero(have_gaps(np.array([usual.compare(each).get("zeros", 0) for each in maps]))).tolist()
+def test_gaps_are_found_in_most_subjects_in_any_map_and_on_a_skeleton_but_not_in_rims_thresholds_or_lesions():
+    def with_gaps(maps, is_fa=False):
+        usual = UsualMap.of([each.copy for each in maps], np.full(3, 3.0), is_fa=is_fa)
+        gaps = have_gaps(np.array([usual.compare(each)["zeros"] for each in maps]))
+        return None if gaps is None else np.flatnonzero(gaps).tolist()
 
-    cut, rims = fa_maps(20), fa_maps(20)
-    cut[:8, :, :7], rims[:6] = 0, rims[:6] * (RADIUS < 6.5)
-    assert with_gaps(cut) == with_gaps(cut * (np.indices(WHITE.shape).sum(axis=0) % 4 == 0)) == list(range(8))
-    assert with_gaps(rims) == with_gaps(np.where(fa_maps(20) > 0.49, fa_maps(20), 0)) == []
+    cut, rims, shallow, places = fa_maps(20), fa_maps(20), fa_maps(20) * WHITE, np.indices(WHITE.shape)
+    cut[:13, :, :6], rims[:6], shallow[4, :, :5] = 0, rims[:6] * (RADIUS < 6.5), 0
+    signed = (cut - fa_maps(20).mean(axis=0)) * (cut != 0)
+    assert with_gaps(cut) == with_gaps(signed) == with_gaps(cut * (places.sum(axis=0) % 4 == 0)) == list(range(13))
+    assert with_gaps(shallow, is_fa=True) == [4]
+    assert with_gaps(rims, is_fa=True) == with_gaps(np.where(fa_maps(20) > 0.49, fa_maps(20), 0)) == []
+    assert with_gaps(fa_maps(20) * np.array([places[n % 3] < 6 for n in range(20)])) is None
+
+
+def test_a_new_maps_zeros_are_not_scored_as_values(tmp_path, client, no_report):
+    study, maps = map_study(tmp_path), fa_maps(18)
+    maps[study.patient] -= 0.05 * WHITE
+    study.settings["inputs"]["fa"] = study.settings["inputs"].pop("gm")
+    for subject, values in zip(study.table["participant_id"], maps, strict=True):
+        save(study.map(subject), values, AFFINE)
+    run(study.file, client)
+    save(study.map("sub-00"), maps[0] * (np.indices(WHITE.shape)[2] > 6), AFFINE)
+    study.table[:2].to_csv(tmp_path / "new.csv")
+    scores = predict(study.out / "models/main.zarr", tmp_path / "new.csv", client)
+    assert scores["score"][0] < 0 < scores["score"][1] and "was not scanned" in scores.attrs["warnings"][0]
 
 
 def test_the_robust_centre_and_spread_are_scipys():

@@ -53,6 +53,7 @@ def assert_true_tensor(stored):
 ONE, TRACE = series(12, 0), as_b0(np.exp(np.log(series(12, 0)[0][..., 1:]).mean(axis=-1)))
 SCANS = {
     "sound": (ONE, 13, ""),
+    "low b-values first": (joined(series(6, 5, 60), ONE), 20, ""),
     "trace last": (joined(ONE, TRACE), 13, "volume 13, counting from 0, has b = 0"),
     "trace first": (joined(TRACE, ONE), 13, "volume 0, counting from 0, has b = 0"),
     "ADC in its own unit": (joined(ONE, as_b0(np.full((20, 20, 4), 7670.0))), 13, "volume 13,"),
@@ -97,6 +98,19 @@ def test_files_are_one_acquisition_whatever_their_gain_and_order_of_axes(tmp_pat
     assert stored["bval"].values.tolist() == [0, *[700] * 3, 0, *[1200] * 8, 0]
 
 
+def test_a_trace_is_no_files_b0_and_a_gain_without_a_b0_is_pointed_out(tmp_path):
+    weighted = ONE[0][..., 1:], ONE[1][1:], ONE[2][1:]
+    # As in a brain, fibres of all directions even out the volumes' levels.
+    head = ONE[0].copy()
+    for x, direction in enumerate(np.random.default_rng(0).normal(size=(20, 3))):
+        head[x] = tensor_signal(direction, (20, 4), *ONE[1:])[0]
+    second = joined((head[..., 1:], *weighted[1:]), as_b0(head[..., 1:].mean(axis=-1)))
+    stored, said = one_scan(study_of(tmp_path, (head, *ONE[1:]), second))
+    np.testing.assert_allclose(stored["fa"], 0.79902, atol=1e-4)
+    assert "volume 25, counting from 0, has b = 0" in said
+    assert "by +30% at volume 13" in one_scan(study_of(tmp_path, joined(ONE, (1.3 * weighted[0], *weighted[1:]))))[1]
+
+
 def test_files_that_are_no_one_acquisition_are_rejected(tmp_path, cli):
     study = study_of(tmp_path, ONE, (*ONE, AFFINE + 30 * np.eye(4, k=3)))
     assert "listed as one acquisition, but have 20 x 20 x 4" in cli("check", study.file, status=2)
@@ -118,9 +132,9 @@ def test_real_scans_raise_no_alarm_and_their_planted_faults_are_found(data):
         head = trace > 1.5 * trace.mean()
         # Even at the level of a b0.
         for image in (trace, *(each * np.median(b0[head]) / np.median(each[head]) for each in (trace, adc))):
-            assert np.flatnonzero(~review_volumes(*joined((signal, bval, bvec), as_b0(image))).kept).tolist() == [
-                len(bval)
-            ], file
+            for parts in ((), (len(bval), 1)):
+                kept = review_volumes(*joined((signal, bval, bvec), as_b0(image)), parts).kept
+                assert kept[:-1].all() and not kept[-1], file
         gain = review_volumes(*joined((signal, bval, bvec), (1.2 * signal, bval, bvec))).gain
         np.testing.assert_allclose(gain, np.repeat([1, 1.2], len(bval)), rtol=1e-3)
 

@@ -33,8 +33,15 @@ GAPS = np.sort(np.random.default_rng(0).choice(5000, 40, replace=False))
 
 @pytest.mark.parametrize(
     "index",
-    [np.arange(40), GAPS, GAPS[::-1] + 50_000.0, np.r_[:25, :15], np.random.default_rng(0).permutation(60)[:40]],
-    ids=["plain", "gaps", "in the participants' order", "stacked", "shuffled"],
+    [
+        np.arange(40),
+        GAPS,
+        GAPS[::-1] + 50_000.0,
+        np.r_[:25, :15],
+        np.arange(40) // 2,
+        np.random.default_rng(0).permutation(60)[:40],
+    ],
+    ids=["plain", "gaps", "in the participants' order", "stacked", "two visits", "shuffled"],
 )
 def test_a_row_index_under_any_name_is_no_feature_and_a_count_is_one(study, index):
     with_columns(study, roi_7=index, streamlines=np.random.default_rng(1).permutation(GAPS))
@@ -42,6 +49,23 @@ def test_a_row_index_under_any_name_is_no_feature_and_a_count_is_one(study, inde
     assert validated.tables["profile"].names[:2] == ["streamlines", "node0"] and "number the rows" in said
     study.settings["inputs"]["profile"]["columns"] = ["roi_7", "NODE1*"]
     assert looked_over(study)[0].tables["profile"].names == ["roi_7", "node1", "node10", "node11"]
+
+
+def test_numbers_that_were_given_out_by_group_are_pointed_out(study):
+    with_columns(study, roi=np.random.default_rng(0).integers(0, 900, 40) + 1000 * study.patient[::-1])
+    assert "roi: whole numbers that alone tell the groups apart" in looked_over(study)[1]
+
+
+def test_init_takes_features_from_the_one_table_and_names_a_tables_fault(study, cli):
+    study.file.unlink()
+    features = pd.read_csv(study.root / "profile.csv")
+    pd.concat([features, features[:1]]).to_csv(study.root / "profile.csv", index=False)
+    assert "duplicate ids: sub-39" in cli("init", study.root, status=2)
+    (study.root / "profile.csv").unlink()
+    study.table.merge(features).to_csv(study.root / "participants.tsv", sep="\t")
+    assert "List clinical scores under `drop`" in cli("init", study.root)
+    found = validate_study(load_study(study.root / "study.yaml")).tables["features"]
+    np.testing.assert_allclose(found.values, study.values)
 
 
 def test_text_and_the_design_are_set_aside_and_age_is_pointed_out_until_it_is_dropped(study, cli):
@@ -55,7 +79,7 @@ def test_text_and_the_design_are_set_aside_and_age_is_pointed_out_until_it_is_dr
     assert "no feature `ages`, which `drop` lists. Did you mean `age`?" in cli("check", study.file, status=2)
 
 
-@pytest.mark.parametrize(("code", "count"), [(-999, 1), (-9999, 30), (999, 14), (99, 3)])
+@pytest.mark.parametrize(("code", "count"), [(-999, 1), (-9999, 30), (999, 14), (99, 3), (-888, 2)])
 def test_a_code_among_the_features_is_named_and_once_declared_is_missing(study, cli, code, count):
     study.values[:count, 3] = code
     save_features(study, study.values)
@@ -71,12 +95,17 @@ def test_a_code_in_a_covariate_is_named_unless_it_could_be_a_value(study, cli):
     assert "`age` is -999 for sub-00 (line 2)" in cli("check", study.file, status=2)
     study.table["age"] = [99] * 12 + list(range(20, 76, 2))
     assert "may be a code for a missing value. Declare it with `missing: [99]`" in cli("check", study.file)
+    for code in (0, -1):
+        study.table["age"] = [code] * 6 + list(range(30, 64))
+        assert f"`missing: [{code}]`" in cli("check", study.file, status=0)
     study.table["age"] = range(60, 100)
     assert "missing" not in cli("check", study.file)
     study.table.loc[0, "age"] = 999
     assert "If it is a true value, write `missing: []`" in cli("check", study.file, status=2)
     study.settings["missing"] = []
     assert looked_over(study)[0].participants.covariates["age"][0] == 999
+    study.settings |= {"missing": [999, 70], "exclude_incomplete": True}
+    assert "70 in `age` counts as missing, though other values" in looked_over(study)[1]
 
 
 def test_a_tract_written_as_zeros_is_named_but_a_count_that_can_be_zero_is_not(study):
@@ -135,6 +164,7 @@ def long_form(study):
 
 def test_a_long_gzipped_table_is_its_wide_twin(study, cli):
     long = long_form(study).query("not (subjectID == 'sub-03' and tractID == 'Arcuate')").assign(md=1.0)
+    long.loc[long["subjectID"] > "sub-30", "tractID"] = long["tractID"].str.replace("Left CST", "left - cst")
     long.to_csv(study.root / "nodes.csv.gz")
     keys = study.settings["inputs"]["profile"] = {"kind": "table", "path": "nodes.csv.gz"}
     assert "give the input's `feature` and `value`" in cli("check", study.file, status=2)
