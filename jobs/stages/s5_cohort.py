@@ -130,7 +130,7 @@ def _add_images(
         mask, notes = earlier["mask"].values, earlier.attrs["notes"]
     else:
         with workers.stage("Mask"):
-            mask = cohort_mask(validated, draft.store, space.grid, notes := [], has_gaps=bool(draft.gaps))
+            mask = cohort_mask(validated, draft.store, space.grid, notes := [], has_holes=bool(draft.gaps))
     dataset["mask"], dataset.attrs["notes"] = (("x", "y", "z"), mask), notes
 
 

@@ -26,6 +26,7 @@ from neurocohort.pipeline.learn.discriminant import Leading
 from neurocohort.pipeline.spatial.rigid import points_in
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine, sample, world_points
 from neurocohort.storage.readers.atlases import read_atlas
+from neurocohort.storage.stores.output import open_cohort
 from reference_fibres import distances_to_line, vtk_points
 
 GROUP = {"column": "group", "patient": "patient", "control": "control"}
@@ -282,3 +283,27 @@ def test_init_and_check_on_a_real_bids_study_without_its_images(data, tmp_path, 
     assert study["site"] == "ScannerSerialNumber"
     said = cli("check", tmp_path / "study.yaml", status=2)
     assert said.count("cut short") == 4 and "site is confounded" in said and said.count("has no file for") == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "subjects", "features"),
+    [
+        ("als-tract-profiles", (48, 24), {"fa": 2000}),
+        ("abide-freesurfer", (1035, 505), {"volume": 45, "lh_thickness": 74}),
+    ],
+)
+def test_real_tables_go_from_init_to_a_report(data, cli, tmp_path, name, subjects, features):
+    for file in (data / name).iterdir():
+        shutil.copyfile(file, tmp_path / file.name)
+    for command, target in (("init", tmp_path), ("check", tmp_path / "study.yaml")):
+        assert "[warning]" not in cli(command, target)
+    cli("run", tmp_path / "study.yaml", "--only", "main")
+    cohort = open_cohort(tmp_path / "out")
+    assert (cohort.sizes["subject"], (cohort["group"] == "patient").sum()) == subjects
+    assert {each: cohort[each].shape[1] for each in features} == features
+    assert xr.open_zarr(tmp_path / "out/results/main.zarr")["p_value"] < 0.01
+
+
+def test_real_aligned_maps_raise_no_alarm(four_sites):
+    said = (four_sites[1] / "out/notes.txt").read_text()
+    assert not [line for line in said.splitlines() if line.startswith(("quality", "aligned maps", "mask"))]

@@ -29,6 +29,7 @@ from neurocohort.storage.stores.subject_stores import read_map
 from neurocohort.storage.stores.variables import FEATURE_COLUMNS, USUAL
 
 _SAMPLED, _FEATURES_KEPT = 40, 1000
+_PARTIAL = 0.95
 _WILD = 25  # robust z
 
 
@@ -101,8 +102,9 @@ def compare_tables(validated: ValidatedStudy) -> Likeness:
 
 
 def likeness_notes(quality: xr.Dataset) -> Iterator[Note]:
-    if gaps := quality.attrs.get("gaps"):
-        who = listed(f"{name} ({float(quality['map_coverage'].sel(subject=name)):.0%} covered)" for name in gaps)
+    covered = {name: float(quality["map_coverage"].sel(subject=name)) for name in quality.attrs["gaps"]}
+    # Smaller holes are usual at the edge of a field of view. The mask's note names those that cost it a voxel.
+    if who := listed(f"{name} ({part:.0%} covered)" for name, part in covered.items() if part < _PARTIAL):
         text = (
             f"zero over a part of the brain where others have values: {who}. Those zeros count as missing; "
             "`space: {unscanned: zero}` keeps them."

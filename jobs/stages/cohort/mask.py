@@ -22,14 +22,15 @@ _BATCH_SUBJECTS = 64
 
 
 def cohort_mask(
-    validated: ValidatedStudy, store: Place, grid: Grid, notes: list[Note], *, has_gaps: bool
+    validated: ValidatedStudy, store: Place, grid: Grid, notes: list[Note], *, has_holes: bool
 ) -> np.ndarray:
     study, rule = validated.study, validated.study.mask_rule
     measures = {name: open_slabs(store, name, batch=_BATCH_SUBJECTS) for name in study.image_measures}
-    has_gaps |= bool(study.registered_by) and study.space.unscanned == "missing"
+    hint = " A hole of zeros in an aligned map counts as unscanned." if has_holes else ""
+    has_gaps = has_holes or (bool(study.registered_by) and study.space.unscanned == "missing")
 
-    def note(text: str, level: Literal["note", "warning"] = "note") -> None:
-        notes.append(Note("mask", text, "mask", level))
+    def note(text: str, level: Literal["note", "warning"] = "note", more: str = "") -> None:
+        notes.append(Note("mask", text + more, "mask", level))
 
     if rule is None:
         wanted, empty = varying(list(measures.values())), "no voxel varies between the subjects"
@@ -40,10 +41,11 @@ def cohort_mask(
     else:
         wanted = mean_above(measures[rule.measure], rule.measure, rule.above, note, of_known=has_gaps)
         empty = f"the mean of `{rule.measure}` is nowhere above {rule.above:g}"
-    warn = partial(note, level="warning") if has_gaps else None
+    told = partial(note, more=hint)
+    warn = partial(told, level="warning") if has_gaps else None
     try:
         ids, is_exact = validated.participants.ids, bool(rule and rule.path)
-        return without_gaps(wanted, list(measures.values()), ids, note, empty=empty, is_exact=is_exact, warn=warn)
+        return without_gaps(wanted, list(measures.values()), ids, told, empty=empty, is_exact=is_exact, warn=warn)
     except CohortError as error:
         raise InputError(*error.args) from None
 

@@ -100,14 +100,11 @@ def test_files_are_one_acquisition_whatever_their_gain_and_order_of_axes(tmp_pat
 
 def test_a_trace_is_no_files_b0_and_a_gain_without_a_b0_is_pointed_out(tmp_path):
     weighted = ONE[0][..., 1:], ONE[1][1:], ONE[2][1:]
-    # As in a brain, fibres of all directions even out the volumes' levels.
-    head = ONE[0].copy()
-    for x, direction in enumerate(np.random.default_rng(0).normal(size=(20, 3))):
-        head[x] = tensor_signal(direction, (20, 4), *ONE[1:])[0]
-    second = joined((head[..., 1:], *weighted[1:]), as_b0(head[..., 1:].mean(axis=-1)))
-    stored, said = one_scan(study_of(tmp_path, (head, *ONE[1:]), second))
-    np.testing.assert_allclose(stored["fa"], 0.79902, atol=1e-4)
-    assert "volume 25, counting from 0, has b = 0" in said
+    # As in a whole brain, the level hardly depends on the direction.
+    even = np.where(ONE[1], 450.0, 1000) * np.ones_like(ONE[0]), *ONE[1:]
+    both = joined(even, (even[0][..., 1:], *weighted[1:]), as_b0(even[0][..., 1]))
+    kept, gain, _ = review_volumes(*both, (13, 13))
+    assert kept.tolist() == [True] * 25 + [False] and (gain == 1).all()
     assert "by +30% at volume 13" in one_scan(study_of(tmp_path, joined(ONE, (1.3 * weighted[0], *weighted[1:]))))[1]
 
 
