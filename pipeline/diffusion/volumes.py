@@ -38,26 +38,41 @@ def review_volumes(
         level = np.log(np.median(head, axis=0).clip(0), dtype=float)
     files = np.split(np.arange(len(bval)), np.cumsum(parts[:-1], dtype=int))
     # Blank volumes are for the later steps to name.
-    sound = [own[np.isfinite(level[own])] for own in files if search]
-    references = [_search(head, level, bval, bvec, own, review) for own in sound]
-    if known := next(((n, own) for n, own in zip(references, sound, strict=True) if n is not None), None):
-        # A file's only b0 can be judged by another file's.
-        for own in (own for own in sound if own is not known[1] and own.size):
-            b0s = own[(bval[own] == 0) & review.kept[own]]
-            is_derived = _are_derived(head, b0s, known[0], known[1][bval[known[1]] > 0])
-            _leave_out(review, b0s[is_derived | _are_dark(level, bval, own, b0s)], _NO_B0)
+    files = [own[np.isfinite(level[own])] for own in files]
+    if search:
+        _search_files(head, level, bval, bvec, files, review)
     if parts:
-        b0s = [own[(bval[own] == 0) & review.kept[own] & np.isfinite(level[own])] for own in files]
-        levels = [np.mean(level[own] - np.log(review.gain[own])) for own in b0s if own.size]
-        for own, each in zip((own for own, b0 in zip(files, b0s, strict=True) if b0.size), levels, strict=True):
-            review.gain[own] *= np.exp(each - levels[0])
-        if len(levels) < len(files):
-            review.notes.append("one of its files has no b0 to scale it by, and is taken to have the first one's gain.")
-    if np.ptp(np.log(review.gain[review.kept])) > _STEP:
-        starts = [0, *(np.flatnonzero(np.diff(review.gain[review.kept])) + 1)]
-        gains = listed(f"{review.gain[n]:.2f} from volume {n}" for n in np.flatnonzero(review.kept)[starts])
+        _scale_files(level, bval, files, review)
+    gain = review.gain[shown := np.flatnonzero(review.kept & np.isfinite(level))]
+    if shown.size and np.ptp(np.log(gain)) > _STEP:
+        starts = shown[np.flatnonzero(np.diff(gain, prepend=0))]
+        gains = listed(f"{review.gain[number]:.2f} from volume {number}" for number in starts)
         review.notes.append(f"its series differ in gain ({gains}), so each is scaled by its own b0s.")
     return review
+
+
+def _search_files(
+    head: np.ndarray, level: np.ndarray, bval: np.ndarray, bvec: np.ndarray, files: list[np.ndarray], review: Review
+) -> None:
+    """Search each by itself, and then hold the others' b0s against the first that can be trusted."""
+    found = [(_search(head, level, bval, bvec, own, review), own) for own in files]
+    reference, trusted = next((each for each in found if each[0] is not None), found[0])
+    for own in (own for own in files if own is not trusted):
+        if reference is not None:
+            b0s = own[(bval[own] == 0) & review.kept[own]]
+            is_derived = _are_derived(head, b0s, reference, trusted[bval[trusted] > 0])
+            _leave_out(review, b0s[is_derived | _are_dark(level, bval, own, b0s)], _NO_B0)
+
+
+def _scale_files(level: np.ndarray, bval: np.ndarray, files: list[np.ndarray], review: Review) -> None:
+    first = None
+    for own in files:
+        if (b0s := own[(bval[own] == 0) & review.kept[own]]).size:
+            mean = np.mean(level[b0s] - np.log(review.gain[b0s]))
+            first = mean if first is None else first
+            review.gain[own] *= np.exp(mean - first)
+        elif review.kept[own].any():
+            review.notes.append("one of its files has no b0 to scale it by, and is taken to have the first one's gain.")
 
 
 def _head(signal: np.ndarray, bval: np.ndarray) -> np.ndarray | None:
@@ -97,7 +112,7 @@ def _search(
     _leave_out(review, bright, "has a b-value but is as bright as a b0")
     weighted, reference = np.setdiff1d(weighted, bright), b0s[~is_dark][0]
     is_other = is_dark | _are_derived(head, b0s, reference, weighted)
-    residual = _unexplained(bval[weighted], bvec[weighted])
+    residual = _unexplained(bval[weighted], bvec[weighted], level[weighted])
     gain, is_alone = _gains(level, b0s[~is_other], weighted, residual)
     _leave_out(review, np.union1d(b0s[is_other], b0s[~is_other][is_alone]), _NO_B0)
     review.gain[own] = np.exp(gain[own])
@@ -117,10 +132,17 @@ def _are_dark(level: np.ndarray, bval: np.ndarray, own: np.ndarray, b0s: np.ndar
     return level[b0s] < np.array(beside) + _BRIGHTER
 
 
-def _unexplained(bval: np.ndarray, bvec: np.ndarray) -> np.ndarray:
-    """Give the projection that leaves of the levels what one tensor, and an offset for each shell, does not fit."""
-    design = np.column_stack([design_matrix(bval / bval.max(), bvec), *shell_volumes(bval).values()])
-    return np.eye(len(bval)) - design @ np.linalg.pinv(design)
+def _unexplained(bval: np.ndarray, bvec: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Give the matrix that leaves of the levels what one tensor, and an offset for each shell, does not fit.
+
+    A whole brain's level hardly depends on the direction. There the tensor is held back, or with few directions it
+    would fit a step too.
+    """
+    shells = np.column_stack(list(shell_volumes(bval).values())).astype(float)
+    design = np.column_stack([design_matrix(bval / bval.max(), bvec), shells])
+    free, even = (np.eye(len(bval)) - each @ np.linalg.pinv(each) for each in (design, shells))
+    is_even = len(levels) > 1 and np.median(np.abs(np.diff(levels))) < _BRIGHTER
+    return (free + even) / 2 if is_even else free
 
 
 def _step_in(levels: np.ndarray, residual: np.ndarray) -> tuple[int, float] | None:
@@ -166,7 +188,10 @@ def _gains(
     choices = [series[each.clip(0, len(b0s) - 1)] for each in (after - 1, after)][:: 1 if after[0] else -1]
     choices.append(np.full(len(weighted), np.bincount(choices[0]).argmax()))
     misfits = [np.std(residual @ (level[weighted] - levels[each])) for each in choices]
-    owner = choices[np.argmin(misfits) if misfits[0] > max(_WELL_FITTED, 2 * min(misfits)) else 0]
+    owner = choices[np.argmin(misfits) if misfits[0] > min(misfits) + 1e-4 else 0]
+    # One or two volumes cannot confirm a small step.
+    sizes = np.bincount(owner)
+    owner = np.where((sizes[owner] < 3) & (abs(levels[owner] - levels[sizes.argmax()]) < _OTHER), sizes.argmax(), owner)
     gain, has_weighted = np.zeros(len(level)), np.isin(series, owner)
     gain[weighted], gain[b0s[has_weighted]] = (
         levels[owner] - levels[owner[0]],

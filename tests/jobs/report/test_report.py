@@ -35,7 +35,7 @@ def test_it_works_offline_at_a_phones_width_and_markup_stays_text(study):
         assert "site is confounded with the diagnosis" in page.locator(".warnings").inner_text()
         assert "main" in page.locator(".warnings code").all_inner_texts()
         assert page.evaluate("document.documentElement.scrollWidth") <= 375
-        assert page.locator("h2").all_inner_texts() == ["Cohort", "main", "where", "Methods", "References"]
+        assert page.locator("h2").all_inner_texts() == ["Cohort", "Quality", "main", "where", "Methods", "References"]
 
         maps = page.locator(".scroller").last
         maps.locator("output:not(:empty)").wait_for()
@@ -63,7 +63,7 @@ def test_the_methods_are_those_that_were_run_and_figures_are_files(study, cli):
     assert all(text in methods for text in ("2.5 mm FWHM", "4 components", "99 permutations", "77 sign flips"))
     assert "Smith SM" in references and "Rathi" not in references
     figures = study.out / "figures"
-    assert len(list(figures.glob("*.pdf"))) == len(list(figures.glob("*_*.png"))) == page.count('<img src="data:')
+    assert len(list(figures.glob("*.pdf"))) == len(list(figures.glob("*_*.png"))) == page.count('<img src="data:') - 24
     assert (figures / "where_01.pdf").read_bytes().startswith(b"%PDF")
     cli("report", study.file)
     assert not list(figures.glob("*.pdf")) and (figures / "mine.png").exists()

@@ -98,14 +98,15 @@ def test_files_are_one_acquisition_whatever_their_gain_and_order_of_axes(tmp_pat
     assert stored["bval"].values.tolist() == [0, *[700] * 3, 0, *[1200] * 8, 0]
 
 
-def test_a_trace_is_no_files_b0_and_a_gain_without_a_b0_is_pointed_out(tmp_path):
+def test_a_trace_is_no_files_b0_and_a_gain_without_a_b0_is_pointed_out():
     weighted = ONE[0][..., 1:], ONE[1][1:], ONE[2][1:]
     # As in a whole brain, the level hardly depends on the direction.
     even = np.where(ONE[1], 450.0, 1000) * np.ones_like(ONE[0]), *ONE[1:]
     both = joined(even, (even[0][..., 1:], *weighted[1:]), as_b0(even[0][..., 1]))
     kept, gain, _ = review_volumes(*both, (13, 13))
     assert kept.tolist() == [True] * 25 + [False] and (gain == 1).all()
-    assert "by +30% at volume 13" in one_scan(study_of(tmp_path, joined(ONE, (1.3 * weighted[0], *weighted[1:]))))[1]
+    (note,) = review_volumes(*joined(even, (1.3 * even[0][..., 1:], *weighted[1:]))).notes
+    assert "by +30% at volume 13" in note
 
 
 def test_files_that_are_no_one_acquisition_are_rejected(tmp_path, cli):
@@ -132,6 +133,9 @@ def test_real_scans_raise_no_alarm_and_their_planted_faults_are_found(data):
             for parts in ((), (len(bval), 1)):
                 kept = review_volumes(*joined((signal, bval, bvec), as_b0(image)), parts).kept
                 assert kept[:-1].all() and not kept[-1], file
+        # A b0 that is a little dim, as after a movement, starts no series.
+        first, rest = ((signal[..., part], bval[part], bvec[part]) for part in (np.s_[:7], np.s_[7:]))
+        assert (review_volumes(*joined(first, as_b0(0.93 * b0), rest)).gain == 1).all(), file
         gain = review_volumes(*joined((signal, bval, bvec), (1.2 * signal, bval, bvec))).gain
         np.testing.assert_allclose(gain, np.repeat([1, 1.2], len(bval)), rtol=1e-3)
 
