@@ -184,6 +184,8 @@ def _gains(
     if not series.any():
         return np.zeros(len(level)), series > 0
     levels = np.bincount(series, level[b0s]) / np.bincount(series)
+    # After an odd b0, the level that returns is the same.
+    levels = levels[(np.abs(levels - levels[:, None]) < _STEP / 2).argmax(axis=1)]
     after = np.searchsorted(b0s, weighted)
     choices = [series[each.clip(0, len(b0s) - 1)] for each in (after - 1, after)][:: 1 if after[0] else -1]
     choices.append(np.full(len(weighted), np.bincount(choices[0]).argmax()))
