@@ -30,7 +30,7 @@ def test_each_version_reaches_its_own_stage_and_what_depends_on_it(tmp_path, cli
     assert not redone(study, client)
     monkeypatch.setattr(Classify, "version", 2)
     assert redone(study, client) == {"results", "models"}
-    monkeypatch.setattr(s5_cohort, "VERSION", 2)
+    monkeypatch.setattr(s5_cohort, "VERSION", s5_cohort.VERSION + 1)
     assert redone(study, client) == {"cohort", "results", "models"}
     monkeypatch.setattr(MapInput, "version", 2)
     scores = predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client)
