@@ -36,7 +36,7 @@ def test_each_version_reaches_its_own_stage_and_what_depends_on_it(tmp_path, cli
     scores = predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client)
     assert "its preprocessing has been corrected" in scores.attrs["warnings"][0]
     # The maps come out the same, so the cohort stays.
-    assert redone(study, client) == {"subjects", "results", "models"}
+    assert redone(study, client) == {"subjects", "quality", "results", "models"}
     assert not predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client).attrs["warnings"]
 
     (note,) = json.loads((study.out / "notes.json").read_text())
