@@ -6,7 +6,7 @@ import numpy as np
 
 from neurocohort.pipeline.inference.terms import is_age
 from neurocohort.storage.errors import Note, Problems, listed
-from neurocohort.storage.readers.cells import as_code
+from neurocohort.storage.readers.cells import numbers_among
 from neurocohort.storage.readers.tables import Table
 
 _CODES = np.array(
@@ -53,8 +53,9 @@ def check_codes(
     Once the study ``is_declared`` to have these codes and no others, a positive number may stand.
     """
     found: dict[tuple[float, bool], list[int]] = {}
-    for column in np.flatnonzero(np.isin(values, [*_CODES, 0]).any(axis=0)).tolist():
-        for each in codes_in(values[:, column], [0] if is_age(names[column]) else []):
+    ages = np.array([is_age(name) for name in names], dtype=bool)
+    for column in np.flatnonzero(np.isin(values, _CODES).any(axis=0) | ages).tolist():
+        for each in codes_in(values[:, column], [0] if ages[column] else []):
             found.setdefault(each, []).append(column)
     problems, notes = Problems(), []
     for (code, is_sure), columns in found.items():
@@ -77,7 +78,7 @@ def codes_among_values(table: Table, names: Sequence[str]) -> Iterator[Note]:
     """Warn where a declared code lies between a column's other values, and so may well be one."""
     codes, found = [code for code in table.codes if isinstance(code, float) and code > _NO_VALUE], {}
     for name in filter(table.has, names if codes else ()):
-        values = np.array([code for cell in table.column(name) if isinstance(code := as_code(cell), float)])
+        values = numbers_among(table.column(name))
         others = values[~np.isin(values, [code for code in table.codes if isinstance(code, float)])]
         if inside := [code for code in codes if code in values and (others < code).any() and (others > code).any()]:
             found[name] = inside[0]
@@ -90,7 +91,7 @@ def codes_among_values(table: Table, names: Sequence[str]) -> Iterator[Note]:
 
 
 def codes_among_labels(source: object, name: str, labels: np.ndarray) -> Iterator[Note]:
-    numbers = np.array([code for label in np.unique(labels).tolist() if isinstance(code := as_code(label), float)])
+    numbers = numbers_among(np.unique(labels).tolist())
     for code in numbers[np.isin(numbers, _CODES) & (numbers > 0)]:
         if code > 2 * numbers[~np.isin(numbers, _CODES)].max(initial=0):
             text = (

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from decimal import Decimal
 from fnmatch import fnmatchcase
 
+import numpy as np
+
 # As statistics packages and spreadsheets write it.
 _MISSING = {"", "n/a", "na", "n.a.", "<na>", "nan", "null", ".", "?", "-", "--", "\u2013", "\u2014"} | {
     "#n/a",
@@ -53,6 +55,10 @@ def is_number(cell: str) -> bool:
 def as_code(cell: str) -> str | float:
     """A code is the same whether it is written -999 or -999.0."""
     return float(cell.replace(",", ".")) if is_number(cell) else fold(cell)
+
+
+def numbers_among(cells: Iterable[str]) -> np.ndarray:
+    return np.array([code for code in map(as_code, cells) if isinstance(code, float)])
 
 
 def as_codes(cells: Iterable[str]) -> Codes:

@@ -148,7 +148,7 @@ def _read_wide(
     id_position, notes, path = table.position(id_column), [], table.path
     names = [name for position, name in enumerate(table.header) if position != id_position]
     if wanted is not None:
-        if absent := [name for name in wanted if name not in names and not table.has(name)]:
+        if absent := [name for name in wanted if not table.has(name)]:
             raise InputError(f"{path} lacks columns that the model needs: {listed(absent)}.")
         names = list(wanted)
     else:
@@ -159,7 +159,8 @@ def _read_wide(
             )
         if text := [name for name in names if name not in own and holds_text(table, name)]:
             notes.append(Note(str(path), f"not features, as they hold text: {listed(text)}.", "text-columns"))
-        names = [name for name in names if name not in {*own, *text}]
+        aside = {*own, *text}
+        names = [name for name in names if name not in aside]
     values, problems = np.empty((len(table.rows), len(names))), Problems()
     for position, name in enumerate(names):
         with problems.gather():

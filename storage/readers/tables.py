@@ -43,7 +43,7 @@ class Table:
         return found[0]
 
     def has(self, name: str) -> bool:
-        return fold(name) in map(fold, self.header)
+        return name in self._positions or fold(name) in map(fold, self.header)
 
     def column(self, name: str) -> list[str]:
         position = self.position(name)

@@ -20,7 +20,7 @@ from neurocohort.pipeline.analyses.design.feasibility import check_subjects
 from neurocohort.pipeline.errors import CohortError
 from neurocohort.pipeline.settings import as_written
 from neurocohort.storage.errors import Problems, listed
-from neurocohort.storage.readers.cells import as_code, as_codes
+from neurocohort.storage.readers.cells import as_codes, numbers_among
 from neurocohort.storage.readers.ids import other_spelling
 from neurocohort.storage.readers.tables import Table
 
@@ -101,8 +101,7 @@ def _group(page: Page, table: Table) -> dict[str, Any]:
 def _codes(table: Table, columns: Sequence[str]) -> list[float]:
     found = set()
     for name in columns:
-        values = np.array([code for cell in table.column(name) if isinstance(code := as_code(cell), float)])
-        found |= {float(code) for code, is_sure in codes_in(values) if is_sure}
+        found |= {float(code) for code, is_sure in codes_in(numbers_among(table.column(name))) if is_sure}
     return [int(code) if code.is_integer() else code for code in sorted(found)]
 
 
