@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -21,6 +22,8 @@ Role = Literal["dwi", "reverse", "t1", "t2"]
 _DEEPEST = 9
 _TIMEOUT_SECONDS = 3600
 _FEWEST_DIRECTIONS, _FEWEST_SLICES = 6, 10
+_SAME_PLACE_MM, _UNEVEN = 0.05, 1.2
+_PLACING = ["SeriesNumber", "SeriesInstanceUID", "ImageOrientationPatient", "ImagePositionPatient"]
 # Ignore the user's defaults file, write anonymous sidecars, do not compress, and name files by the series' number.
 _OPTIONS = "-g", "i", "-b", "y", "-ba", "y", "-z", "n", "-d", str(_DEEPEST), "-f", "series-%s"
 # Words in a description that rule a contrast out, where dcm2niix has no guess.
@@ -80,13 +83,11 @@ def convert(folder: Path, scratch: Path) -> Conversion:
     except subprocess.TimeoutExpired:
         raise InputError(f"dcm2niix did not finish {folder} within {_TIMEOUT_SECONDS} s.") from None
     said, found = (done.stdout + done.stderr).decode(errors="replace"), []
-    # Its warnings about a series come just before the line that names the series' file.
-    steps = re.split(r"(?m)^Convert \d+ DICOM as .*[/\\](series-\S+) .*$", said)
-    uneven = [name for text, name in zip(steps[::2], steps[1::2], strict=False) if "Interslice distance" in text]
+    uneven = set(_uneven_series(folder))
     for path in sorted(scratch.glob("*.nii")):
         # What cannot be opened, such as a colour map, is no scan.
         with suppress(InputError):
-            found += [] if "_Eq_" in path.name else [_describe(path, has_gaps=path.stem in uneven)]
+            found += [] if "_Eq_" in path.name else [_describe(path, uneven)]
     # Only in words of its own: the rest of what it says may hold names.
     complaint = next(iter(re.findall(r"(?i)converted \d+ of \d+ files|missing images", said)), "")
     complaint = (complaint or f"status {done.returncode}").lower() if done.returncode else ""
@@ -95,21 +96,42 @@ def convert(folder: Path, scratch: Path) -> Conversion:
     return Conversion(folder, sorted(found, key=lambda each: each.number.zfill(12)), complaint)
 
 
-def _describe(path: Path, *, has_gaps: bool) -> Series:
+def _uneven_series(folder: Path) -> Iterator[tuple[int, int]]:
+    """Give the number, and the count of slices, of each series with a gap between two slices.
+
+    In a series of several volumes dcm2niix closes such a gap, or takes it for the spacing of all slices.
+    """
+    from pydicom import dcmread
+
+    heights: dict[tuple[int, str], list[float]] = {}
+    for file in filter(Path.is_file, files_in(folder)):
+        # A damaged file can raise anything, and is dcm2niix's to tell of. Warnings can quote a header.
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            header = dcmread(file, stop_before_pixels=True, specific_tags=[*_PLACING], force=is_dicom(file))
+            normal = np.cross(*np.array(header.ImageOrientationPatient, dtype=float).reshape(2, 3))
+            height = normal @ np.array(header.ImagePositionPatient, dtype=float)
+            heights.setdefault((int(header.SeriesNumber), header.SeriesInstanceUID), []).append(height)
+    for (number, _), own in heights.items():
+        steps = np.diff(np.sort(own))
+        if (steps := steps[steps > _SAME_PLACE_MM]).size and steps.max() > _UNEVEN * steps.min():
+            yield number, len(steps) + 1
+
+
+def _describe(path: Path, uneven: set[tuple[int, int]]) -> Series:
     image, fields, directions = open_image(path), read_json(path.with_suffix(".json"), []), None
     if path.with_suffix(".bvec").is_file():
         directions = len({tuple(each) for each in np.transpose(read_rows(path.with_suffix(".bvec"), [])) if each.any()})
     words = {str(word).upper() for word in fields.get("ImageType", ())} | set(path.stem.upper().split("_"))
     return Series(
         path,
-        re.findall(r"\d+", path.stem)[0],
+        number := re.findall(r"\d+", path.stem)[0],
         str(fields.get("SeriesDescription") or fields.get("ProtocolName") or ""),
         (*image.grid.shape, image.volumes),
         directions,
         bool(words & {"DERIVED", "ADC", "TRACEW", "FA", "PH", "PHASE", "REAL", "IMAGINARY", "SBREF"})
         or str(fields.get("SeriesDescription")).endswith("SBRef"),
         "/".join(map(str, fields.get("BidsGuess", ()))),
-        has_gaps,
+        any((int(number), length) in uneven for length in image.grid.shape),
     )
 
 

@@ -73,6 +73,16 @@ def test_a_t1_is_found_and_missing_slices_or_files_are_named(tmp_path, cli):
     assert "holds no DICOM" in cli("check", study.file, status=2)
 
 
+@pytest.mark.parametrize("lost", [1, 2])
+def test_a_slice_that_every_volume_lacks_is_not_closed_up(tmp_path, cli, lost):
+    write_session(tmp_path / "sub-00")
+    for file in sorted((tmp_path / "sub-00/5_DTI").iterdir())[lost::4]:
+        file.unlink()
+    study = people(tmp_path, 1, {"dwi": {"kind": "dwi", "path": "{id}"}})
+    del study.settings["group"]
+    assert "slices of series 5 are unevenly spaced" in cli("check", study.file, status=2)
+
+
 @pytest.mark.parametrize("scan", ["philips/partial", "xa30/dir-PA"])
 def test_real_archives_give_what_their_nifti_gives(data, client, tmp_path, scan):
     with tarfile.open(data / f"dwi/{scan}_dicom.tar.gz") as archive:
