@@ -49,17 +49,19 @@ def find_dropout(
         if (judged := np.flatnonzero((area > _SMALLEST) & (expected > 0).all(axis=0))).size:
             ratios = np.log(np.maximum(seen[:, judged] / expected[:, judged], 0.01))
             directions = rotated_gradients(bvec, poses)[shell]
-            dropped = _outliers(ratios, directions, area[judged]) & ~_fits_a_tensor(ratios, directions)
+            dropped = _outliers(ratios, directions, area[judged]) & ~_fits_a_tensor(ratios, directions, shell)
             found[np.ix_(shell, box[slice_axis].start + judged)] = dropped
     return found
 
 
-def _fits_a_tensor(ratios: np.ndarray, bvec: np.ndarray) -> np.ndarray:
-    """Mark the slices in which one tensor explains every volume: their fibres run one way, and are dark along it."""
-    design = design_matrix(np.ones(len(bvec)), bvec)[:, :6]
-    unexplained = np.eye(len(bvec)) - design @ np.linalg.pinv(design)
-    left_out = unexplained @ ratios / np.maximum(unexplained.diagonal(), 1e-6)[:, None]
-    return (np.abs(left_out) < _LEAST_LOSS / 2).all(axis=0) & (unexplained.diagonal().min() > 1e-3)
+def _fits_a_tensor(ratios: np.ndarray, bvec: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Mark the slices that one tensor explains, with or without a steady drift: their fibres all run one way."""
+    tensor, fits = design_matrix(np.ones(len(bvec)), bvec)[:, :6], np.zeros(ratios.shape[1], dtype=bool)
+    for design in (tensor, np.column_stack([tensor, times / times.max()])):
+        unexplained = np.eye(len(bvec)) - design @ np.linalg.pinv(design)
+        if (free := unexplained.diagonal()).min() > 1e-3:
+            fits |= (np.abs(unexplained @ ratios / free[:, None]) < _LEAST_LOSS / 2).all(axis=0)
+    return fits
 
 
 def _outliers(ratios: np.ndarray, bvec: np.ndarray, area: np.ndarray) -> np.ndarray:

@@ -206,7 +206,12 @@ def test_the_mask_leaves_out_fat_that_touches_the_brain(scan):
     assert ours[scan.mask].mean() > 0.97 and ours[fat].mean() < 0.1 and released[fat].mean() > 0.8
 
 
-def test_directions_along_fibres_that_all_run_one_way_are_no_dropout():
-    signal, bval, bvec = tensor_signal((1, 1, 0), (24, 24, 8))
+@pytest.mark.parametrize("drift", [0, 0.15])
+@pytest.mark.parametrize("seed", range(3))
+def test_directions_along_fibres_that_all_run_one_way_are_no_dropout(drift, seed):
+    vectors = np.random.default_rng(seed).normal(size=(32, 3))
+    bvec = np.vstack([[0, 0, 0], vectors / np.linalg.norm(vectors, axis=1, keepdims=True)])
+    signal, bval, bvec = tensor_signal((1, 1, 0), (24, 24, 8), np.r_[0, [1000] * 32], bvec)
+    signal *= np.linspace(1, 1 - drift, len(bval))
     dwi = Volume(np.random.default_rng(0).normal(signal, 3).astype(np.float32), np.diag([3.0, 3, 3, 1]))
     assert not find_dropout(dwi, np.ones(dwi.shape, dtype=bool), bval, bvec, [Pose()] * len(bval), 2).any()
