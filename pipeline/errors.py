@@ -5,6 +5,9 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+# A note on one scan that ends so is shown as a warning.
+IN_DOUBT = "Its measures may be wrong."
+
 
 class DataError(ValueError):
     """A ``ValueError`` for data or options that cannot support what was asked."""

@@ -13,6 +13,7 @@ from neurocohort.jobs.stages.subject.stacks import unpacked_volumes
 from neurocohort.jobs.validation.protocols import unlike_protocols
 from neurocohort.jobs.validation.sources import Source
 from neurocohort.jobs.validation.study import ValidatedStudy
+from neurocohort.pipeline.errors import IN_DOUBT
 from neurocohort.pipeline.measure_names import is_fa
 from neurocohort.storage.errors import Note, listed
 from neurocohort.storage.places import Place
@@ -66,7 +67,10 @@ def preprocess_subjects(validated: ValidatedStudy, workers: Workers) -> Preproce
         digests[subject] = {measure: entry["digest"] for measure, entry in attrs["maps"].items()}
         levels[subject] = {measure: attrs["maps"][measure]["level"] for measure in study.image_measures}
         scan_keys[subject], quality[subject] = attrs.get("scan_key", attrs["key"]), attrs.get("quality", {})
-        notes += [Note(subject, text, "preprocessing") for text in attrs["notes"]]
+        notes += [
+            Note(subject, text, "preprocessing", "warning" if text.endswith(IN_DOUBT) else "note")
+            for text in attrs["notes"]
+        ]
         driving[subject] = attrs["maps"].get(study.registered_by, {})
         steps.update(attrs.get("prepared", ()))
         bvals |= {subject: np.array(attrs["bval"])} if "bval" in attrs else {}
@@ -123,7 +127,10 @@ def _copies(digests: dict[str, dict[str, str]]) -> Iterator[Note]:
         owners.setdefault(key_of(by_measure), []).append(subject)
     for same in owners.values():
         if len(same) > 1:
-            text = "these have identical images. A copy on both sides of a split inflates accuracy; exclude it."
+            text = (
+                "these have identical images. A copy on both sides of a split inflates accuracy, "
+                f"so exclude all but one, such as {same[0]}."
+            )
             yield Note(listed(same), text, "duplicates", "warning")
 
 

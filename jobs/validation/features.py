@@ -131,5 +131,9 @@ def _check_values(path: Path, table: FeatureTable, ids: Sequence[str], *, is_dec
         )
         yield Note(str(path), text, "rare-feature")
     if missing.any():
-        text = f"{missing.sum()} values are missing ({whose(missing)}), and are imputed by the training means."
+        where = listed(np.array(table.names)[missing.any(axis=0)], 3)
+        text = (
+            f"{missing.sum()} values are missing ({whose(missing)}), in {where}. "
+            "They are imputed by the training means."
+        )
         yield Note(str(path), text, "missing-values")

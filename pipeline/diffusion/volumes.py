@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.pipeline.diffusion.design import design_matrix, shell_volumes
-from neurocohort.pipeline.errors import DataError, listed
+from neurocohort.pipeline.errors import IN_DOUBT, DataError, listed
 
 _VOXELS = 20_000
 # Logarithms of ratios of levels. The b0s of a real series are within 2% of each other.
@@ -72,7 +72,8 @@ def _scale_files(level: np.ndarray, bval: np.ndarray, files: list[np.ndarray], r
             first = mean if first is None else first
             review.gain[own] *= np.exp(mean - first)
         elif review.kept[own].any():
-            review.notes.append("one of its files has no b0 to scale it by, and is taken to have the first one's gain.")
+            text = f"one of its files has no b0 to scale it by, and is taken to have the first one's gain. {IN_DOUBT}"
+            review.notes.append(text)
 
 
 def _head(signal: np.ndarray, bval: np.ndarray) -> np.ndarray | None:
@@ -119,7 +120,7 @@ def _search(
     if step := _step_in((level - gain)[weighted], residual):
         review.notes.append(
             f"its weighted volumes change in intensity by {np.expm1(step[1]):+.0%} at volume {weighted[step[0]]}, with "
-            "no b0 to scale them by. If two series were concatenated, its measures are biased."
+            f"no b0 to scale them by, as if two series had been concatenated. {IN_DOUBT}"
         )
     return int(reference)
 

@@ -33,10 +33,11 @@ def mean_above(
         and (level := np.quantile(mean[mean > 0], 0.95)) > _SURELY_SCALED
     ):
         scale = min(_FA_SCALES, key=lambda each: abs(np.log(each * _HIGH_FA / level)))
-        note(
-            f"`{name}` is taken to be FA times {scale:,}, so the mask is where its mean is above {threshold * scale:g}."
-        )
         threshold *= scale
+        text = f"`{name}` is taken to be FA times {scale:,}, so the mask is where its mean is above {threshold:g}."
+        if not (mean > threshold * having).any():
+            raise CohortError(f"{text} That is nowhere. Give a mask, or its `above` in the map's own units.")
+        note(text)
     return da.from_array(mean > threshold * having, chunks=measure.chunks[1:])
 
 

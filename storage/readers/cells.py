@@ -9,6 +9,8 @@ import numpy as np
 
 # As statistics packages and spreadsheets write it.
 _MISSING = {"", "n/a", "na", "n.a.", "<na>", "nan", "null", ".", "?", "-", "--", "\u2013", "\u2014"} | {
+    "-nan",
+    "-nan(ind)",
     "#n/a",
     "#null!",
     "#div/0!",

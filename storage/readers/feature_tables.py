@@ -9,7 +9,7 @@ import numpy as np
 
 from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
 from neurocohort.storage.readers.cells import fold, is_missing, is_number, matches, same_level
-from neurocohort.storage.readers.ids import find_id_column, match_ids, rows_by_id
+from neurocohort.storage.readers.ids import count_shared, find_id_column, match_ids, rows_by_id
 from neurocohort.storage.readers.long_tables import pivot
 from neurocohort.storage.readers.tables import Table, check_ids, open_table
 
@@ -60,6 +60,8 @@ def open_features(path: Path, layout: TableLayout, id_column: str, known: Sequen
         notes.append(
             Note(str(path), f"it has no column `{id_column}`, so its ids are taken from `{own}`.", "id-column")
         )
+    if count_shared([own], known) and not count_shared([own], table.column(own)):
+        raise InputError(f"{path} has no header: it starts with the values of {own}. Add a row of column names.")
     if layout.feature and len(table.rows) == _HEAD_ROWS:
         table = open_table(path, names, hint=hint, missing=layout.missing, keep=[own, *_long_columns(layout)])
     table = replace(_rows_where(table, layout), notes=notes)

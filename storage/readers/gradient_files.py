@@ -24,7 +24,7 @@ def nearest_for(image: Path, kind: str, given: Path | None, notes: list[Note]) -
             return found
         absent = image.with_name(f"{stem_of(image)}.{kind}")
         raise InputError(
-            f"{absent} does not exist. If it lies elsewhere, give its path as `{kind}`, or MRtrix's as `bvec`."
+            f"{absent} does not exist. If it lies elsewhere, give its path as `{kind}`. `bvec` also takes a .b file."
         )
     *overridden, nearest = applicable(image, f".{kind}") or [given]
     if Path(os.path.normpath(given.absolute())) not in overridden:

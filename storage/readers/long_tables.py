@@ -59,6 +59,8 @@ def _by_row(table: Table, feature: Sequence[str], value: str) -> tuple[list[Key]
 
 
 def _by_column(table: Table) -> tuple[list[Key], np.ndarray]:
+    if all(map(is_number, table.header)) and not all(name.isdigit() for name in table.header):
+        raise InputError(f"{table.path} has no header: it starts with values. Add a row of the tracts' names.")
     names = [name for name in table.header if not INDEX_NAME.fullmatch(fold(name))]
     keys: list[Key] = [(name, str(node)) for name in names for node in range(len(table.rows))]
     return keys, np.concatenate([table.numbers(name) for name in names or table.header])

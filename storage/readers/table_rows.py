@@ -6,16 +6,18 @@ import re
 import unicodedata
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from statistics import median_high
 
 from neurocohort.storage.errors import InputError, Note
-from neurocohort.storage.readers.cells import fold
+from neurocohort.storage.readers.cells import fold, is_number
 from neurocohort.storage.readers.text import read_bytes, read_text
 
 MAX_TABLE_BYTES = 2**30
 MAX_TITLE_ROWS = 50
+# What pandas calls a first column without a name.
+UNNAMED = "Unnamed: 0"
 
 _SEPARATORS = "\t,;|"
 
@@ -28,7 +30,7 @@ def read_rows_of(path: Path, known: Sequence[str], notes: list[Note]) -> Iterato
         return iter(_workbook_rows(path))
     if path.suffix.lower() in (".xls", ".ods"):
         raise InputError(f"{path}: this spreadsheet format is not read. Save it as xlsx or CSV.")
-    return _text_rows(path, read_text(path, notes, limit=MAX_TABLE_BYTES), known)
+    return _text_rows(path, read_text(path, notes, limit=MAX_TABLE_BYTES), known, notes)
 
 
 def named_header(head: Sequence[Row], known: Sequence[str]) -> int | None:
@@ -52,7 +54,7 @@ def _clean(cell: object) -> str:
     return text.strip()
 
 
-def _text_rows(path: Path, text: str, known: Sequence[str]) -> Iterator[Row]:
+def _text_rows(path: Path, text: str, known: Sequence[str], notes: list[Note]) -> Iterator[Row]:
     def split(separator: str, *, strict: bool) -> Iterator[Row]:
         lines = (found[0] for found in re.finditer(r".*\n|.+", text))
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
@@ -80,7 +82,27 @@ def _text_rows(path: Path, text: str, known: Sequence[str]) -> Iterator[Row]:
     else:
         # Strict parsing is what notices an unclosed quote, but it would also reject a space after a closed one.
         text = re.sub(rf'" +(?={re.escape(separator)}|$)', '"', text, flags=re.MULTILINE)
-    return split(separator, strict=True)
+    head = list(islice(rows := split(separator, strict=True), MAX_TITLE_ROWS))
+    # Between commas, a cell too many is more likely a decimal comma.
+    if separator != "," and _has_row_names(head, known):
+        head[0][1].insert(0, UNNAMED)
+        text = f"its header is one name short, so the first column is taken for R's row names, as `{UNNAMED}`."
+        notes.append(Note(str(path), text, "row-names"))
+    return chain(head, rows)
+
+
+def _has_row_names(head: Sequence[Row], known: Sequence[str]) -> bool:
+    """R's write.table starts each row with its name, and leaves that column out of the header."""
+    if len(head) < 3:
+        return False
+    (header, *rows), named = (cells for _, cells in head), named_header(head, known)
+    names = {cells[0] for cells in rows}
+    fits = {len(cells) for cells in rows} == {len(header) + 1} and any(cells[-1] for cells in rows)
+    if not (fits and len(names) == len(rows)):
+        return False
+    if named is None:
+        return len(header) > 1 and any(map(is_number, rows[0][1:]))
+    return named == 0 and all(name.isdigit() for name in names)
 
 
 def _workbook_rows(path: Path) -> list[Row]:

@@ -13,10 +13,7 @@ import numpy as np
 
 from neurocohort.storage.errors import InputError, Note, listed, nearest_hint
 from neurocohort.storage.readers.cells import Codes, as_codes, fold, is_missing, is_number, same_level
-from neurocohort.storage.readers.table_rows import MAX_TITLE_ROWS, named_header, read_rows_of, widest_header
-
-# What pandas calls a first column without a name.
-UNNAMED = "Unnamed: 0"
+from neurocohort.storage.readers.table_rows import MAX_TITLE_ROWS, UNNAMED, named_header, read_rows_of, widest_header
 
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 

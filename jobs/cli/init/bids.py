@@ -9,7 +9,7 @@ from typing import Any
 from neurocohort.jobs.cli.init.bids_scans import BidsFile, one_scan
 from neurocohort.jobs.cli.init.layouts import IMAGE, Layout
 from neurocohort.jobs.config.inputs import numbered
-from neurocohort.storage.errors import listed
+from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.places import names_in
 from neurocohort.storage.readers.bids import parse_name
 from neurocohort.storage.readers.gradient_files import stem_of
@@ -24,10 +24,18 @@ Scan = dict[str, str]  # its files, by the keys of an input: path, path2, revers
 
 def bids_layout(folder: Path) -> Layout | None:
     found: dict[str, Files] = {suffix: {} for suffixes in _WANTED.values() for suffix in suffixes}
+    parts: dict[Session, str] = {}
     for suffix, session, file in _images(folder):
-        found[suffix].setdefault(session, []).append(file)
+        if file.entities.get("part", "mag") == "mag":
+            found[suffix].setdefault(session, []).append(file)
+        elif suffix == "dwi":
+            parts[session] = file.path.name
+    lacking = listed((name for session, name in parts.items() if session not in found["dwi"]), 3)
+    if lacking and not found["dwi"]:
+        raise InputError(f"{folder} has no magnitude image for {lacking}. Compute it, and save it as `part-mag`.")
     prepared = _where(found["dwi"], "preproc")
     layout = Layout("the output of QSIPrep" if prepared else "a BIDS study")
+    layout.remarks += [f"Left out for having no magnitude image: {lacking}."] if lacking else []
     anatomy = {kind: _where(found[f"{kind.upper()}w"], None) for kind in ("t1", "t2")}
     kind, sessions = next(
         ((kind, files) for kind, files in {"dwi": prepared or _where(found["dwi"], None), **anatomy}.items() if files),
@@ -66,7 +74,7 @@ def bids_layout(folder: Path) -> Layout | None:
 
 
 def _images(root: Path) -> Iterator[tuple[str, Session, BidsFile]]:
-    """Give each magnitude image once. A gradient table stands for its image, which may not have been fetched yet."""
+    """Give each image once. A gradient table stands for its image, which may not have been fetched yet."""
     for subject in (name for name in names_in(root) if name.startswith("sub-")):
         inner = names_in(root / subject)
         for session in ["", *(name for name in inner if name.startswith("ses-"))]:
@@ -77,7 +85,7 @@ def _images(root: Path) -> Iterator[tuple[str, Session, BidsFile]]:
                 absent = [name.removesuffix("bval") + "nii.gz" for name in names if name.endswith("_dwi.bval")]
                 for name in images.values() or absent:
                     parsed = parse_name(name)
-                    if parsed and parsed.suffix in _WANTED[kind] and parsed.entities.get("part", "mag") == "mag":
+                    if parsed and parsed.suffix in _WANTED[kind]:
                         yield parsed.suffix, (subject, session), BidsFile(root, f"{place}/{name}", parsed.entities)
 
 

@@ -15,7 +15,7 @@ from neurocohort.jobs.cli.init.tables import FREESURFER, Found
 from neurocohort.jobs.validation.feature_leaks import HEAD_SIZE, row_indices
 from neurocohort.jobs.validation.missing_codes import codes_in, zeros_for_missing
 from neurocohort.pipeline.measure_names import is_fa
-from neurocohort.storage.errors import listed
+from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.readers.cells import fold
 from neurocohort.storage.readers.feature_tables import TableLayout, features_of, holds_text, open_features
 from neurocohort.storage.readers.ids import INDEX_NAME, count_shared
@@ -79,14 +79,23 @@ def _tried(name: str, entry: dict[str, Any], found: Found, ids: Sequence[str]) -
     """Read it as `check` will, to find who has data and which values stand for none."""
     layout = TableLayout(**{key: value for key, value in entry.items() if key not in ("kind", "path")})
     file = open_features(found.table.path, layout, found.id, ids)
-    table = features_of(file, having := sorted(file.rows), (), layout)
-    values, remarks = table.without(row_indices(table, having)).values, []
+    try:
+        table = features_of(file, having := sorted(file.rows), (), layout)
+    except InputError as error:
+        # The remedy is a key of the study, which therefore has to be written.
+        unsettled = " ".join(["Still to be settled:", *error.problems[:-1][:3], error.problems[-1]])
+        return Candidate(name, entry, dict.fromkeys(file.rows, entry["path"]), (unsettled,))
+    table = table.without(row_indices(table, having))
+    values, remarks = table.values, []
     codes = sorted({code for column in values.T for code, is_sure in codes_in(column) if is_sure})
     zeros = zeros_for_missing(values)
     codes += [0.0] if zeros.any() and zeros.sum() == (values[:, values.any(axis=0)] == 0).sum() else []
     if codes:
         entry = entry | {"missing": [int(code) if code.is_integer() else float(code) for code in codes]}
-        remarks.append(f"In {entry['path']}, {listed(entry['missing'])} is taken to stand for a missing value.")
+        where = listed(np.array(table.names)[np.isin(values, codes).any(axis=0)], 5)
+        remarks.append(
+            f"In {entry['path']}, {listed(entry['missing'])} is taken to stand for a missing value. It is in {where}."
+        )
     has_data = (np.isfinite(values) & ~np.isin(values, codes)).any(axis=1)
     return Candidate(name, entry, dict.fromkeys(np.array(having)[has_data].tolist(), entry["path"]), tuple(remarks))
 
@@ -114,7 +123,13 @@ def long_layouts(table: Table, id_column: str | None) -> Iterator[tuple[str, dic
     if not (feature := [name for name in keys if name not in where]):
         return
     chosen = {name: cells[:1] for name, cells in where.items()}
-    values.sort(key=lambda name: (not is_fa(name), fold(name) not in ("value", "mean"), "md" not in fold(name).split()))
+    values.sort(
+        key=lambda name: (
+            not is_fa(name),
+            fold(name) not in ("value", "mean", "average"),
+            "md" not in fold(name).split(),
+        )
+    )
     for value, level in [(each, None) for each in values] if not metric else product(values[:1], where[metric]):
         own = chosen | ({str(metric): [level]} if level else {})
         yield _as_name(level or value), {"feature": feature, "value": value} | ({"where": own} if own else {})

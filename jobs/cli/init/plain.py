@@ -15,6 +15,7 @@ from neurocohort.jobs.cli.init.layouts import IMAGE, Candidate, Layout
 from neurocohort.jobs.cli.init.tables import Found
 from neurocohort.storage.errors import InputError, Problems, listed
 from neurocohort.storage.readers.dicom import can_be, choose, convert, is_dicom
+from neurocohort.storage.readers.feature_tables import holds_text
 from neurocohort.storage.readers.gradient_files import stem_of
 from neurocohort.storage.readers.gradients import count_volumes
 from neurocohort.storage.readers.images import find_image, open_image
@@ -23,7 +24,7 @@ from neurocohort.storage.readers.tables import open_table
 MOST_FILES = 1_000_000
 
 _MOST_INPUTS = 6
-_PROFILES = re.compile(r"(tractometry|profiles).*\.[ct]sv$", re.IGNORECASE)
+_PROFILES = re.compile(r"(tractometry|profiles?|roiout).*\.[ct]sv$", re.IGNORECASE)
 _VENTRICLES = {"left": [4, 5], "right": [43, 44]}
 _BY_TABLE = "{scan_file}"  # for files that no one pattern finds
 
@@ -48,9 +49,11 @@ def plain_layout(folder: Path, people: Found, others: Sequence[Found]) -> Layout
         faults.raise_any()
         candidates += as_its_own_features(folder, people) if not files else ()
     if not candidates:
+        tables = listed((f"{each.table.path.name} (ids {listed(dict.fromkeys(each.ids), 3)})" for each in others), 3)
         raise InputError(
             f"No file in {folder} goes with half of the ids in {people.table.path.name} ({listed(ids, 3)}). "
-            f"Its images: {listed(files, 3) or 'none'}. Put each id into its file's path, or the paths into a column."
+            f"Its images: {listed(files, 3) or 'none'}. Its other tables: {tables or 'none'}. Put each id into its "
+            "file's path, or the paths into a column. A table of features needs the same ids, leading zeros included."
         )
     first, *rest = candidates
     if (sample := folder / next(iter(first.files.values()))).is_dir():
@@ -148,6 +151,10 @@ def _guess_input(folder: Path, pattern: str, files: list[str]) -> tuple[str, dic
     if _PROFILES.search(first.name):
         table = open_table(first)
         name, keys = next(long_layouts(table, None), ("profiles", {}))
+        # With nothing but the node to tell rows apart, each other column is a tract.
+        is_wide = len(table.header) > 2 and not any(holds_text(table, column) for column in table.header)
+        if is_wide and len(nodes := keys.get("feature", [])) == 1:
+            name, keys = "profiles", {"drop": [f"{nodes[0]} *"]}
         return name, {"kind": "table", "path": pattern, **keys}
     images = [open_image(folder / file.replace("\\", "/")) for file in files[:: 1 + len(files) // 8]]
     words = set.intersection(*(set(re.findall("[a-z][a-z0-9]*", stem_of(each.path).casefold())) for each in images))

@@ -16,7 +16,7 @@ from neurocohort.storage.readers.tables import Table, open_table
 FREESURFER = re.compile(r"Measure:(?P<of_aseg>\w+)|(?P<side>[lr]h)\.(?P<atlas>.+)\.(?P<measure>\w+)")
 HEAD_ROWS = 100_000
 
-_TABLE = re.compile(r"\.((tsv|csv|txt|stats)(\.gz)?|xlsx)$", re.IGNORECASE)
+_TABLE = re.compile(r"\.((tsv|csv|txt|stats|table)(\.gz)?|xlsx)$", re.IGNORECASE)
 _OF_PEOPLE = re.compile("participant|subject|demograph|phenotyp|people|clinical|covariat")
 
 _IDS = (

@@ -26,24 +26,24 @@ def cohort_mask(
 ) -> np.ndarray:
     study, rule = validated.study, validated.study.mask_rule
     measures = {name: open_slabs(store, name, batch=_BATCH_SUBJECTS) for name in study.image_measures}
-    hint = " A hole of zeros in an aligned map counts as unscanned." if has_holes else ""
+    hint = " A hole of zeros in an aligned map counts as unscanned, unless `space: {unscanned: zero}`." * has_holes
     has_gaps = has_holes or (bool(study.registered_by) and study.space.unscanned == "missing")
 
     def note(text: str, level: Literal["note", "warning"] = "note", more: str = "") -> None:
         notes.append(Note("mask", text + more, "mask", level))
 
-    if rule is None:
-        wanted, empty = varying(list(measures.values())), "no voxel varies between the subjects"
-    elif rule.path:
-        voxels = _read_mask(study.locate(rule.path), grid, notes)
-        wanted = da.from_array(voxels, chunks=next(iter(measures.values())).chunks[1:])
-        empty = f"{study.locate(rule.path)} has no positive voxel on the cohort's grid ({grid.describe()})"
-    else:
-        wanted = mean_above(measures[rule.measure], rule.measure, rule.above, note, of_known=has_gaps)
-        empty = f"the mean of `{rule.measure}` is nowhere above {rule.above:g}"
     told = partial(note, more=hint)
     warn = partial(told, level="warning") if has_gaps else None
     try:
+        if rule is None:
+            wanted, empty = varying(list(measures.values())), "no voxel varies between the subjects"
+        elif rule.path:
+            voxels = _read_mask(study.locate(rule.path), grid, notes)
+            wanted = da.from_array(voxels, chunks=next(iter(measures.values())).chunks[1:])
+            empty = f"{study.locate(rule.path)} has no positive voxel on the cohort's grid ({grid.describe()})"
+        else:
+            wanted = mean_above(measures[rule.measure], rule.measure, rule.above, note, of_known=has_gaps)
+            empty = f"the mean of `{rule.measure}` is nowhere above {rule.above:g}"
         ids, is_exact = validated.participants.ids, bool(rule and rule.path)
         return without_gaps(wanted, list(measures.values()), ids, told, empty=empty, is_exact=is_exact, warn=warn)
     except CohortError as error:

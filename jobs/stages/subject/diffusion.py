@@ -16,6 +16,7 @@ from neurocohort.pipeline.diffusion.options import HarmonicFit
 from neurocohort.pipeline.diffusion.preprocessing import Scan, preprocess
 from neurocohort.pipeline.diffusion.quality import WRONG_GRADIENTS, gradient_fit
 from neurocohort.pipeline.diffusion.volumes import review_volumes
+from neurocohort.pipeline.errors import IN_DOUBT
 from neurocohort.pipeline.spatial.volume import Volume, sample_on
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.readers.gradients import fsl_frame
@@ -114,7 +115,7 @@ def _check_b0s(scan: Scan, path: Path, notes: list[str]) -> None:
         if (dark := np.flatnonzero((sums < weighted) & (weighted > 0.1 * weighted.max()))).size:
             notes.append(
                 f"a b0, volume {number}, is darker than a weighted volume in slice {listed(dark)}, counting from 0. "
-                "The measures there are wrong."
+                + IN_DOUBT
             )
 
 

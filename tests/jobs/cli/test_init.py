@@ -122,6 +122,17 @@ def test_a_bids_session_is_one_scan_with_its_reverse(tmp_path, cli, name):
     assert sources["dwi"].paths == expected
 
 
+def test_the_parts_of_a_complex_image_are_no_scan(tmp_path, cli, table):
+    for subject in table["participant_id"]:
+        for part in ("real", "imag"):
+            save_scan(tmp_path / subject / "dwi" / f"{subject}_part-{part}_dwi")
+    assert "has no magnitude image for sub-00" in cli("init", tmp_path, status=2)
+    for subject in table["participant_id"][1:]:
+        save_scan(tmp_path / subject / "dwi" / f"{subject}_part-mag_dwi")
+    said, validated = started(cli, tmp_path)
+    assert "having no magnitude image: sub-00" in said and validated.study.exclude == ["sub-00"]
+
+
 def test_phase_encodings_that_differ_between_subjects_are_pointed_out(tmp_path, cli):
     for subject, sidecar in (("sub-1", AP), ("sub-2", PA)):
         save_scan(stem := tmp_path / subject / "dwi" / f"{subject}_dwi")

@@ -8,6 +8,7 @@ import pytest
 from benchmarks.heads import read_dwi
 from neurocohort.jobs.execution.per_subject import attempt
 from neurocohort.pipeline.diffusion.volumes import review_volumes
+from neurocohort.pipeline.errors import IN_DOUBT
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.writers.images import write_gradients
 from studies import AFFINE, one_scan, people, save, tensor_signal
@@ -106,7 +107,7 @@ def test_a_trace_is_no_files_b0_and_a_gain_without_a_b0_is_pointed_out():
     kept, gain, _ = review_volumes(*both, (13, 13))
     assert kept.tolist() == [True] * 25 + [False] and (gain == 1).all()
     (note,) = review_volumes(*joined(even, (1.3 * even[0][..., 1:], *weighted[1:]))).notes
-    assert "by +30% at volume 13" in note
+    assert "by +30% at volume 13" in note and note.endswith(IN_DOUBT)
 
 
 def test_files_that_are_no_one_acquisition_are_rejected(tmp_path, cli):

@@ -1,3 +1,4 @@
+import csv
 import gzip
 
 import numpy as np
@@ -66,6 +67,38 @@ def test_init_takes_features_from_the_one_table_and_names_a_tables_fault(study, 
     assert "List clinical scores under `drop`" in cli("init", study.root)
     found = validate_study(load_study(study.root / "study.yaml")).tables["features"]
     np.testing.assert_allclose(found.values, study.values)
+
+
+@pytest.mark.parametrize(("separator", "names"), [("\t", "ids"), (" ", "ids"), ("\t", "numbers"), (" ", "numbers")])
+def test_rs_row_names_have_no_name_in_the_header(study, cli, separator, names):
+    study.file.unlink()
+    features = pd.read_csv(study.root / "profile.csv", index_col=0 if names == "ids" else None)
+    (study.root / "profile.csv").unlink()
+    features.to_csv(study.root / "profile.table", sep=separator, index_label=False, quoting=csv.QUOTE_NONNUMERIC)
+    cli("init", study.root)
+    validated = validate_study(load_study(study.root / "study.yaml"))
+    np.testing.assert_allclose(validated.tables["profile"].values, study.values)
+    assert "row-names" in {note.code for note in validated.notes}
+
+
+def test_a_subject_is_never_taken_for_the_header(study, cli):
+    pd.read_csv(study.root / "profile.csv").to_csv(study.root / "profile.csv", index=False, header=False)
+    assert "has no header: it starts with the values of sub-39" in cli("check", study.file, status=2)
+    assert "has no header" in cli("init", study.root, "-o", study.root / "new.yaml", status=2)
+    for subject, values in zip(study.table["participant_id"], study.values, strict=True):
+        np.savetxt(study.root / f"{subject}.csv", values.reshape(-1, 2), delimiter=",")
+    study.settings["inputs"] = {"fa": {"kind": "table", "path": "{id}.csv"}}
+    assert "has no header" in cli("check", study.file, status=2)
+
+
+def test_init_writes_the_study_that_a_word_among_the_numbers_has_to_be_declared_in(study, cli):
+    with_columns(study, tract=["failed", "-nan", *np.linspace(0.4, 0.6, 38)])
+    study.file.unlink()
+    said = cli("init", study.root)
+    assert "Still to be settled" in said and "'failed'" in said and "-nan" not in said
+    settings = yaml.safe_load((file := study.root / "study.yaml").read_text())
+    file.write_text(yaml.safe_dump(settings | {"missing": ["failed"]}))
+    assert "2 values are missing (sub-38, sub-39), in tract." in cli("check", file)
 
 
 def test_text_and_the_design_are_set_aside_and_age_is_pointed_out_until_it_is_dropped(study, cli):
@@ -181,7 +214,7 @@ def test_a_long_gzipped_table_is_its_wide_twin(study, cli):
     assert "truncated or damaged" in cli("check", study.file, status=2)
 
 
-@pytest.mark.parametrize("tool", ["AFQ", "scilpy", "TractSeg"])
+@pytest.mark.parametrize("tool", ["AFQ", "scilpy", "TractSeg", "TractSeg with its nodes", "ENIGMA"])
 def test_init_finds_tractometry(study, cli, tool):
     long, _ = long_form(study), study.file.unlink()
     (study.root / "profile.csv").unlink()
@@ -191,11 +224,15 @@ def test_init_finds_tractometry(study, cli, tool):
         long.columns = ["sid", "roi", "section", "value"]
         others = [long.assign(metrics=a, stats=b, value=7) for a, b in (("ad", "mean"), ("fa", "std"))]
         pd.concat([*others, long.assign(metrics="fa", stats="mean")]).to_csv(study.root / "stats.tsv", sep="\t")
+    elif tool == "ENIGMA":
+        for subject, own in long.sort_values(["tractID", "nodeID"]).groupby("subjectID"):
+            regions = {"Tract": [f"R{n:03}" for n in range(len(own))], "nVoxels": range(len(own)), "Average": own["fa"]}
+            pd.DataFrame(regions).to_csv(study.root / f"{subject}_ROIout.csv", index=False)
     else:
         for subject, own in long.groupby("subjectID"):
             (study.root / subject).mkdir()
             wide = own.pivot(index="nodeID", columns="tractID", values="fa")
-            wide.to_csv(study.root / subject / "Tractometry.csv", sep=";", index=False)
+            wide.to_csv(study.root / subject / "Tractometry.csv", sep=";", index=tool != "TractSeg")
     cli("init", study.root)
     (table,) = validate_study(load_study(study.root / "study.yaml")).tables.values()
     np.testing.assert_array_equal(table.values, np.roll(study.values, 6, axis=1))

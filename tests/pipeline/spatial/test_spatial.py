@@ -181,6 +181,11 @@ def test_nan_outside_the_brain_is_background_and_inside_it_stays():
     assert pulled[0, 0, 0] == 0
 
 
+def test_an_fa_of_an_unknown_scale_says_which_was_assumed():
+    with pytest.raises(ValueError, match=r"times 10,000.*nowhere"):
+        mean_above(da.full((3, 4, 4, 4), 0.5 * 4095), "fa", 0.25, pytest.fail)
+
+
 def test_masks_match_numpy():
     values = np.random.default_rng(0).random((5, 7, 3, 2)).astype(np.float32)
     values[:, :2], values[3, 4, 1, 1] = 0.1, np.nan
