@@ -18,10 +18,7 @@ from neurocohort.storage.readers.images import open_image
 from neurocohort.storage.readers.sidecars import find_correction, read_sidecar
 
 _FEWEST_VOXELS = 4
-
 _PARALLEL = 0.97  # the cosine of 14 degrees
-
-
 _REPLANNED_MM = 15
 _SAME_ECHO = 0.002  # s
 

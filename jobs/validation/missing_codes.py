@@ -1,6 +1,6 @@
 """Noticing codes for a missing value that the study file does not declare."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -43,6 +43,12 @@ def codes_in(values: np.ndarray, more: Sequence[float] = ()) -> Iterator[tuple[f
             yield code, True
         elif is_measured and (gap * count.clip(max=3) > spread / 4 or count > 3 * repeats.max()):
             yield code, False
+
+
+def sure_codes(columns: Iterable[np.ndarray]) -> list[float]:
+    """Give the codes that cannot be values, as a study file would list them."""
+    found = {float(code) for values in columns for code, is_sure in codes_in(values) if is_sure}
+    return [int(code) if code.is_integer() else code for code in sorted(found)]
 
 
 def check_codes(

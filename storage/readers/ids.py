@@ -1,7 +1,7 @@
 """Joining a table's rows to the study's subjects, by id and never by order."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -18,6 +18,10 @@ LEAVE_OUT = "`exclude_incomplete: true` leaves out the subjects who lack data."
 def other_spelling(subject: str) -> str:
     """Add BIDS's ``sub-`` prefix to an id, or take it off."""
     return subject.removeprefix("sub-") if subject.startswith("sub-") else f"sub-{subject}"
+
+
+def both_spellings(ids: Iterable[str]) -> set[str]:
+    return {each for name in ids for each in (name, other_spelling(name))}
 
 
 def rows_by_id(table: Table, id_column: str, known: Sequence[str]) -> dict[str, list[int]]:
@@ -61,8 +65,8 @@ def count_shared(cells: Sequence[str], ids: Sequence[str]) -> int:
 
 def find_id_column(table: Table, ids: Sequence[str]) -> str:
     """Take the first column that holds the ids and is no row index. Further on, numbers can look like ids by chance."""
-    names = [name for name in table.header if table.header.count(name) == 1 and not counts_rows(table, name)]
-    words = {each for name in ids for each in (name, other_spelling(name)) if not is_number(each)}
+    names = [name for name in table.unique_names if not counts_rows(table, name)]
+    words = {name for name in both_spellings(ids) if not is_number(name)}
     for position, name in enumerate(names):
         cells = table.column(name)
         if count_shared(cells, ids) if position < 2 else words.intersection(cells):

@@ -24,7 +24,7 @@ class Landmarks(NamedTuple):
 def read_landmarks(
     path: Path, *, id_column: str, subjects: Sequence[str], others: Sequence[str] = (), missing: Sequence[str] = ()
 ) -> Landmarks:
-    """Read the landmarks of ``subjects``, matched by name. Ids are matched as in ``read_features``."""
+    """Read the landmarks of ``subjects``, matched by name. Ids are matched as a table of features' are."""
     whole = read_table(path, id_column=id_column, unique=False, missing=missing)
     own, notes = match_ids(path, rows_by_id(whole, id_column, [*subjects, *others]), subjects, others)
     table = whole.select([row for each in own for row in each])

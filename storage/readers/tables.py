@@ -42,6 +42,11 @@ class Table:
     def has(self, name: str) -> bool:
         return name in self._positions or fold(name) in map(fold, self.header)
 
+    @property
+    def unique_names(self) -> list[str]:
+        """The columns whose name no other has, in their order."""
+        return [name for name, positions in self._positions.items() if len(positions) == 1]
+
     def column(self, name: str) -> list[str]:
         position = self.position(name)
         return [row[position] for row in self.rows]

@@ -32,7 +32,7 @@ class Groups(NamedTuple):
 
 
 def _named(table: Table, pattern: str) -> list[str]:
-    return [name for name, count in Counter(table.header).items() if count == 1 and re.fullmatch(pattern, fold(name))]
+    return [name for name in table.unique_names if re.fullmatch(pattern, fold(name))]
 
 
 def levels(table: Table, column: str) -> Counter[str]:

@@ -1,6 +1,6 @@
 """Guessing the groups, the site and the covariates. Each guess is tried as `check` would try it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from neurocohort.jobs.cli.init.layouts import Layout
 from neurocohort.jobs.cli.init.page import Page
 from neurocohort.jobs.cli.init.tables import Found
 from neurocohort.jobs.validation.features import with_covariates_of_inputs
-from neurocohort.jobs.validation.missing_codes import codes_in
+from neurocohort.jobs.validation.missing_codes import sure_codes
 from neurocohort.jobs.validation.participants import read_participants
 from neurocohort.jobs.validation.paths import SubjectPaths
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects
@@ -21,7 +21,7 @@ from neurocohort.pipeline.errors import CohortError
 from neurocohort.pipeline.settings import as_written
 from neurocohort.storage.errors import Problems, listed
 from neurocohort.storage.readers.cells import as_codes, numbers_among
-from neurocohort.storage.readers.ids import other_spelling
+from neurocohort.storage.readers.ids import both_spellings
 from neurocohort.storage.readers.tables import Table
 
 # A covariate that more subjects lack is left off, rather than they.
@@ -30,7 +30,7 @@ _MOST_LOST = 0.05
 
 def write_design(page: Page, people: Found, layout: Layout, inputs: dict[str, Any], file: Path) -> dict[str, Any]:
     """Give the keys that were set; `group` is not among them if its groups cannot be compared."""
-    having = {each for name in layout.subjects or people.ids for each in (name, other_spelling(name))}
+    having = both_spellings(layout.subjects or people.ids)
     table = people.table.select([row for row, name in enumerate(people.ids) if name in having])
     page.lines.append("")
     keys, wanted = _group(page, table), {}
@@ -43,7 +43,7 @@ def write_design(page: Page, people: Found, layout: Layout, inputs: dict[str, An
     if person := guess_person(table):
         wanted[person] = "person", "keeps one person's scans on one side of each split"
     wanted |= dict.fromkeys(guess_covariates(table), ("covariates", "is taken as a covariate"))
-    if codes := _codes(table, [name for name in wanted if name != person]):
+    if codes := sure_codes(numbers_among(table.column(name)) for name in wanted if name != person):
         page.say(f"{listed(codes)} is taken to stand for a missing value.")
         page.set("missing", keys.setdefault("missing", codes))
         table = replace(table, codes=as_codes(map(str, codes)))
@@ -68,7 +68,7 @@ def write_design(page: Page, people: Found, layout: Layout, inputs: dict[str, An
     if lacking := list(filter(None, lacking)):
         page.say(f"{len(lacking)} of the table's {len(people.ids)} rows have no data, and are excluded.")
         page.set("exclude", list(dict.fromkeys(lacking)))
-    known = {each for name in people.ids for each in (name, other_spelling(name))}
+    known = both_spellings(people.ids)
     if spare := [name for name in dict.fromkeys(layout.subjects or ()) if name not in known]:
         page.say(f"These have data, but no row in the table: {listed(spare)}.")
     return keys
@@ -96,13 +96,6 @@ def _group(page: Page, table: Table) -> dict[str, Any]:
         )
     page.set("group", group := {"column": groups.column, "patient": groups.patient, "control": groups.control})
     return {"group": group}
-
-
-def _codes(table: Table, columns: Sequence[str]) -> list[float]:
-    found = set()
-    for name in columns:
-        found |= {float(code) for code, is_sure in codes_in(numbers_among(table.column(name))) if is_sure}
-    return [int(code) if code.is_integer() else code for code in sorted(found)]
 
 
 def _add_columns(

@@ -13,7 +13,7 @@ from neurocohort.jobs.cli.init.columns import guess_groups
 from neurocohort.jobs.cli.init.layouts import Candidate, Layout
 from neurocohort.jobs.cli.init.tables import FREESURFER, Found
 from neurocohort.jobs.validation.feature_leaks import HEAD_SIZE, row_indices
-from neurocohort.jobs.validation.missing_codes import codes_in, zeros_for_missing
+from neurocohort.jobs.validation.missing_codes import sure_codes, zeros_for_missing
 from neurocohort.pipeline.measure_names import is_fa
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.readers.cells import fold
@@ -69,7 +69,7 @@ def table_inputs(folder: Path, found: Found, people: Found) -> Iterator[Candidat
 def as_its_own_features(folder: Path, people: Found) -> Iterator[Candidate]:
     """One table may hold the groups and the features alike."""
     table, entry = people.table, {"kind": "table", "path": os.path.relpath(people.table.path, folder)}
-    if sum(not holds_text(table, name) for name in table.header if table.header.count(name) == 1) >= _FEWEST_OWN:
+    if sum(not holds_text(table, name) for name in table.unique_names) >= _FEWEST_OWN:
         remark = f"Every other number in {table.path.name} is taken as a feature. List clinical scores under `drop`."
         found = _tried("features", entry, people, people.ids)
         yield found._replace(remarks=(*found.remarks, remark))
@@ -87,15 +87,12 @@ def _tried(name: str, entry: dict[str, Any], found: Found, ids: Sequence[str]) -
         return Candidate(name, entry, dict.fromkeys(file.rows, entry["path"]), (unsettled,))
     table = table.without(row_indices(table, having))
     values, remarks = table.values, []
-    codes = sorted({code for column in values.T for code, is_sure in codes_in(column) if is_sure})
-    zeros = zeros_for_missing(values)
-    codes += [0.0] if zeros.any() and zeros.sum() == (values[:, values.any(axis=0)] == 0).sum() else []
+    codes, zeros = sure_codes(values.T), zeros_for_missing(values)
+    codes += [0] if zeros.any() and zeros.sum() == (values[:, values.any(axis=0)] == 0).sum() else []
     if codes:
-        entry = entry | {"missing": [int(code) if code.is_integer() else float(code) for code in codes]}
+        entry = entry | {"missing": codes}
         where = listed(np.array(table.names)[np.isin(values, codes).any(axis=0)], 5)
-        remarks.append(
-            f"In {entry['path']}, {listed(entry['missing'])} is taken to stand for a missing value. It is in {where}."
-        )
+        remarks.append(f"In {entry['path']}, {listed(codes)} is taken to stand for a missing value. It is in {where}.")
     has_data = (np.isfinite(values) & ~np.isin(values, codes)).any(axis=1)
     return Candidate(name, entry, dict.fromkeys(np.array(having)[has_data].tolist(), entry["path"]), tuple(remarks))
 
@@ -105,10 +102,8 @@ def long_layouts(table: Table, id_column: str | None) -> Iterator[tuple[str, dic
     ids = table.column(id_column) if id_column else [""] * len(table.rows)
     varying = [
         name
-        for name in table.header
-        if table.header.count(name) == 1
-        and not INDEX_NAME.fullmatch(fold(name))
-        and len(set(zip(ids, table.column(name), strict=True))) > len(set(ids))
+        for name in table.unique_names
+        if not INDEX_NAME.fullmatch(fold(name)) and len(set(zip(ids, table.column(name), strict=True))) > len(set(ids))
     ]
     keys = [
         name for name in varying if holds_text(table, name) or _POSITION.fullmatch(fold(name)) or _preferred(name) == ""

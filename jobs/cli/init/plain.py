@@ -14,7 +14,7 @@ from neurocohort.jobs.cli.init.features import as_its_own_features, long_layouts
 from neurocohort.jobs.cli.init.layouts import IMAGE, Candidate, Layout
 from neurocohort.jobs.cli.init.tables import Found
 from neurocohort.storage.errors import InputError, Problems, listed
-from neurocohort.storage.readers.dicom import can_be, choose, convert, is_dicom
+from neurocohort.storage.readers.dicom import Role, can_be, choose, convert, is_dicom
 from neurocohort.storage.readers.feature_tables import holds_text
 from neurocohort.storage.readers.gradient_files import stem_of
 from neurocohort.storage.readers.gradients import count_volumes
@@ -24,6 +24,7 @@ from neurocohort.storage.readers.tables import open_table
 MOST_FILES = 1_000_000
 
 _MOST_INPUTS = 6
+_OF_DICOM: tuple[Role, ...] = "dwi", "t1", "t2"
 _PROFILES = re.compile(r"(tractometry|profiles?|roiout).*\.[ct]sv$", re.IGNORECASE)
 _VENTRICLES = {"left": [4, 5], "right": [43, 44]}
 _BY_TABLE = "{scan_file}"  # for files that no one pattern finds
@@ -39,7 +40,7 @@ def plain_layout(folder: Path, people: Found, others: Sequence[Found]) -> Layout
     for pattern, own in _with_columns(folder, people, _patterns(files, ids)):
         if 2 * len(own) >= len(ids) and "mask" not in Path(next(iter(own.values()))).name.casefold():
             with suppress(InputError):
-                candidates.append(Candidate(*_guess_input(folder, pattern, list(own.values())), own))
+                candidates.append(_candidate(folder, pattern, own))
     candidates.sort(key=lambda each: each.rank)
     faults = Problems()
     for other in others:
@@ -56,9 +57,6 @@ def plain_layout(folder: Path, people: Found, others: Sequence[Found]) -> Layout
             "file's path, or the paths into a column. A table of features needs the same ids, leading zeros included."
         )
     first, *rest = candidates
-    if (sample := folder / next(iter(first.files.values()))).is_dir():
-        with faults.gather(), TemporaryDirectory(prefix="neurocohort-dicom-") as scratch:
-            choose(convert(sample, Path(scratch)), first.entry["kind"], None, [], [])
     layout.remarks += [f"Still to be settled: {fault}" for fault in faults.found[:3]]
     layout.remarks += first.remarks
     layout.inputs[first.name], layout.subjects = first.entry, list(first.files)
@@ -133,7 +131,7 @@ def _with_columns(
 ) -> list[tuple[str, dict[str, str]]]:
     """A column of paths goes before any pattern that finds the same files."""
     table = people.table
-    for column in (name for name in table.header if table.header.count(name) == 1):
+    for column in table.unique_names:
         cells = {name: cell for name, cell in zip(people.ids, table.column(column), strict=True) if IMAGE.search(cell)}
         if cells and find_image(folder / next(iter(cells.values())).replace("\\", "/")):
             paths = {folder / cell for cell in cells.values()}
@@ -144,11 +142,20 @@ def _with_columns(
     return found
 
 
+def _candidate(folder: Path, pattern: str, files: dict[str, str]) -> Candidate:
+    if not (first := folder / next(iter(files.values()))).is_dir():
+        return Candidate(*_guess_input(folder, pattern, list(files.values())), files)
+    with TemporaryDirectory(prefix="neurocohort-dicom-") as scratch:
+        found, faults = convert(first, Path(scratch)), Problems()
+    if not (kind := next((kind for kind in _OF_DICOM if any(can_be(each, kind) for each in found.series)), None)):
+        raise InputError(f"{first} holds no diffusion scan, T1 or T2.")
+    with faults.gather("Still to be settled: "):
+        choose(found, kind, None, [], [])
+    return Candidate(kind, {"kind": kind, "path": pattern}, files, tuple(faults.found))
+
+
 def _guess_input(folder: Path, pattern: str, files: list[str]) -> tuple[str, dict[str, Any]]:
-    if (first := folder / files[0]).is_dir():
-        name = _kind_of_dicom(first)
-        return name, {"kind": name, "path": pattern}
-    if _PROFILES.search(first.name):
+    if _PROFILES.search((first := folder / files[0]).name):
         table = open_table(first)
         name, keys = next(long_layouts(table, None), ("profiles", {}))
         # With nothing but the node to tell rows apart, each other column is a tract.
@@ -173,11 +180,3 @@ def _guess_input(folder: Path, pattern: str, files: list[str]) -> tuple[str, dic
     )
     name = next((word for word in ("fa", "md", "rd", "ad", "gm", "wm") if word in words), "image")
     return name, {"kind": "map", **entry, "aligned": is_aligned}
-
-
-def _kind_of_dicom(folder: Path) -> str:
-    with TemporaryDirectory(prefix="neurocohort-dicom-") as scratch:
-        found = convert(folder, Path(scratch)).series
-    if kind := next((kind for kind in ("dwi", "t1", "t2") if any(can_be(each, kind) for each in found)), None):
-        return kind
-    raise InputError(f"{folder} holds no diffusion scan, T1 or T2.")

@@ -90,7 +90,7 @@ def participants_among(tables: Sequence[Found]) -> Found | None:
 def with_shared_ids(people: Found, others: Sequence[Found]) -> Found:
     """Of a table with several kinds of id, take the column that the other tables use."""
     table, theirs = people.table, [list(set(each.ids)) for each in others if each.is_named]
-    names = [people.id, *(name for name in table.header if table.header.count(name) == 1)]
+    names = [people.id, *table.unique_names]
     shared = [max((count_shared(table.column(name), ids) for ids in theirs), default=0) for name in names]
     best = names[shared.index(max(shared))]
     return Found(table, best) if not shared[0] and max(shared) > 1 and not counts_rows(table, best) else people

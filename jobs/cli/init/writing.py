@@ -29,7 +29,7 @@ from neurocohort.jobs.config.inputs import PATH_KEYS
 from neurocohort.jobs.config.schema import SCHEMA_NAME, schema_text
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.places import write_file
-from neurocohort.storage.readers.ids import count_shared, other_spelling
+from neurocohort.storage.readers.ids import both_spellings, count_shared
 from neurocohort.storage.writers.tables import table_text
 
 _SKELETON = {"tfce_extent": 1, "connectivity": 26}
@@ -103,7 +103,7 @@ def _look(folder: Path, table: Path | None, id_column: str | None) -> tuple[Foun
                 f"{people.table.path} has no column such as `participant_id`, `subject` or `id`. Name it with --id."
             )
         layout = layout or plain_layout(folder, people, others)
-        having_data = {each for name in layout.subjects or () for each in (name, other_spelling(name))}
+        having_data = both_spellings(layout.subjects or ())
         if not layout.scans and (twice := [k for k, n in Counter(people.ids).items() if n > 1 and k in having_data]):
             raise InputError(
                 f"{people.table.path} has several rows for {listed(twice)}. Give each scan an id of its own, and tie "
