@@ -170,11 +170,19 @@ def mean_square(x, train):
     return (x[train] ** 2).sum() / len(train)
 
 
-def likeliest_penalty(x, data, train):
+def multiples(x, train):
+    return PENALTIES * mean_square(x, train)
+
+
+def powers_of_ten(x, train):
+    return 10.0 ** (round(np.log10(mean_square(x, train))) + np.arange(-3, 4))
+
+
+def likeliest_penalty(x, data, train, penalties):
     """Maximise the normal density of what the confounds leave of the labels, over the penalty and the scale."""
     design = np.column_stack([np.ones(len(x)), design_of(data, train)])[train]
     free = np.linalg.svd(design)[0][:, design.shape[1] :].T
-    y, z, penalties = free @ data.patient[train], free @ x[train], PENALTIES * mean_square(x, train)
+    y, z = free @ data.patient[train], free @ x[train]
     shapes = [z @ z.T + each * np.eye(len(y)) for each in penalties]
     density = [stats.multivariate_normal(cov=k * (y @ np.linalg.solve(k, y)) / len(y)).logpdf(y) for k in shapes]
     return penalties[np.argmax(density)]
@@ -189,7 +197,7 @@ def proportions(data, procedure, train):
     return y[train].mean() + (np.nan_to_num(share - share[train].mean()))
 
 
-def scores(data, procedure, held_out):
+def scores(data, procedure, held_out, candidates=multiples):
     """Give the held-out scores of one split."""
     train, y = np.flatnonzero(~held_out), data.patient
     inner = inner_folds(train, data.person, data.site, seed=procedure.seed)
@@ -223,12 +231,13 @@ def scores(data, procedure, held_out):
             ]
             rule = Leading(1 + int(np.argmax(np.round(merit, 10))))
         elif isinstance(rule, Ridge) and len(set(data.person)) < len(y):
-            rule = Ridge(min(PENALTIES * mean_square(whole, train), key=squared_error))
+            rule = Ridge(min(candidates(whole, train), key=squared_error))
         elif isinstance(rule, Ridge):
-            rule = Ridge(likeliest_penalty(whole, data, train))
+            rule = Ridge(likeliest_penalty(whole, data, train, candidates(whole, train)))
         if len(data.measures) > 1 or procedure.out_of_fold:
             out_of_fold.append(inner_margins(rule))
             fixed = Ridge(mean_square(prepared[0][0], inner[0].train))
+            fixed = Ridge(powers_of_ten(whole, train)[3]) if candidates is powers_of_ten else fixed
             untuned.append(inner_margins(fixed if procedure.rule in ("auto", Ridge()) else rule))
         outer.append([*margins(whole, train, rule)])
     log_odds, margin = np.moveaxis(outer, 0, -1)

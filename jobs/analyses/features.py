@@ -11,22 +11,21 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.delayed import Delayed, delayed
+from dask.delayed import delayed
 
+from neurocohort.jobs.analyses.grams import KeptGrams
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.pipeline.analyses.core.backend import SLAB_SUBJECTS, in_blocks
 from neurocohort.pipeline.analyses.core.sizes import IN_MEMORY_VALUES, block_width
-from neurocohort.pipeline.learn.eigen import LARGE_COHORT
-from neurocohort.pipeline.learn.gram import shared_gram, sum_in_order
+from neurocohort.pipeline.learn.gram import sum_in_order
 from neurocohort.pipeline.learn.procedure import Features
-from neurocohort.storage.places import Place, keep_only
-from neurocohort.storage.stores.atomic import read_attrs
+from neurocohort.pipeline.learn.ways import is_held, is_large
+from neurocohort.storage.places import Place
 from neurocohort.storage.stores.cohort_rows import open_slabs, read_rows
-from neurocohort.storage.stores.keys import key_of, versioned
-from neurocohort.storage.stores.matrices import create_matrix, read_columns, save_matrix, write_rows
+from neurocohort.storage.stores.keys import key_of
+from neurocohort.storage.stores.matrices import create_matrix, read_columns, write_rows
 from neurocohort.storage.stores.output import Output
 
-GRAM_VERSION = 1
 _PACKED_VALUES = 2**24
 # Shaving and pruning hold a matrix twice over while they turn it, and need room to work in.
 _COPIES = 3
@@ -42,14 +41,18 @@ class FeatureSource:
     def images(self, measure: str, rows: np.ndarray, persist: Callable[..., Any]) -> tuple[Features, Any]:
         """Give the voxels in the mask, and the mean image."""
         mask, key = self.cohort["mask"].values, key_of(measure, rows)
-        if len(rows) * mask.sum() > IN_MEMORY_VALUES:
+        if len(rows) * mask.sum() > IN_MEMORY_VALUES or not is_held(len(rows)):
             features, mean = self._packed(measure, rows, mask, key), self._means[key]
         else:
             features, mean = in_blocks(
                 open_slabs(self._out.cohort, measure, rows=rows, batch=SLAB_SUBJECTS), mask, persist
             )
-        if len(rows) > LARGE_COHORT:
-            features = features._replace(gram=partial(self._kept_gram, features, measure, key))
+        if is_large(len(rows)):
+            kept = KeptGrams(self._out, self.cohort.attrs["parts"], measure, key, self._workers)
+            features = features._replace(gram=partial(kept.whole, features))
+            if not is_held(len(rows)):
+                tiles = partial(kept.tiles, self._out.staging / key, features.values.shape, mean[mask])
+                features = features._replace(tiles=tiles)
         return features, mean
 
     def _packed(self, measure: str, rows: np.ndarray, mask: np.ndarray, key: str) -> Features:
@@ -72,16 +75,6 @@ class FeatureSource:
             meta=np.empty((0, 0), np.float32),
         )
         return Features(values, read_block=read if _COPIES * values.nbytes > self._workers.worker_bytes else None)
-
-    def _kept_gram(self, features: Features, measure: str, key: str) -> Delayed:
-        """A large cohort's Gram matrix takes longer than most analyses of it, and no label changes it."""
-        parts = self.cohort.attrs["parts"]
-        folder = self._out.work / "grams" / measure / versioned(key_of(parts[measure], parts["mask"]), GRAM_VERSION)
-        if read_attrs(store := folder / f"{key}.zarr").get("key") != key:
-            keep_only(folder.parent, [folder.name])
-            with self._workers.stage(f"Gram matrix of `{measure}`"):
-                delayed(save_matrix)(shared_gram(features), store, self._out.staging, key).compute(optimize_graph=False)
-        return delayed(read_columns)(store, dask_key_name=f"gram-{key_of(str(store))}")
 
 
 def _pack(cohort: Place, measure: str, rows: Sequence[int], mask: np.ndarray, store: Place, first: int) -> np.ndarray:

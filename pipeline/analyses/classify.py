@@ -23,10 +23,10 @@ from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.learn.calibration import calibrate
 from neurocohort.pipeline.learn.controls import confounds_alone, predict_site, site_accuracy, unadjusted
 from neurocohort.pipeline.learn.discriminant import Leading, Ridge, Shrinkage, TTest
-from neurocohort.pipeline.learn.eigen import LARGE_COHORT
 from neurocohort.pipeline.learn.model import final_choices, fit_final
 from neurocohort.pipeline.learn.procedure import Procedure
 from neurocohort.pipeline.learn.resample import cross_validate, validation
+from neurocohort.pipeline.learn.ways import is_large
 
 _SPLITS, _TEST, _CHOICES = "splits", "permutations", "choices"
 _CONFOUNDS = "confounds"
@@ -105,7 +105,7 @@ def classify(sample: Sample, options: Classify) -> xr.Dataset:
 
     label = f"{len(splits.repeat):,} splits, {options.permutations:,} permutations"
     # A small cohort's final model needs dask-ml, which takes seconds to import: do that while the workers are busy.
-    meanwhile = tuple if len(design.ids) > LARGE_COHORT else lambda: import_module("dask_ml.decomposition")
+    meanwhile = tuple if is_large(len(design.ids)) else lambda: import_module("dask_ml.decomposition")
     done = sample.backend.batches(label, stages, meanwhile)
 
     scores = validation(done[_SPLITS])

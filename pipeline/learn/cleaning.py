@@ -74,11 +74,15 @@ class Scatter(NamedTuple):
         freedom = np.maximum(trained.sum(axis=1, keepdims=True) - 2 * pooled, 1)
         return cls(trained, directions[:, used], np.repeat([-1, 1], room)[used], shared, freedom)
 
-    def precision(self, centred: np.ndarray, sets: slice = slice(None)) -> np.ndarray:
+    def of_set(self, number: int) -> "Scatter":
+        own = slice(number, number + 1)
+        return self._replace(trained=self.trained[own], directions=self.directions[own], freedom=self.freedom[own])
+
+    def precision(self, centred: np.ndarray) -> np.ndarray:
         """Give one over the variance, as (set, feature); 0 for a feature that is constant in the classes."""
-        total, within = self.sums(centred, centred**2, sets)
+        total, within = self.sums(centred, centred**2, slice(None))
         within[within <= 1e-11 * total] = np.inf
-        return np.divide(self.freedom[sets], within, out=within)
+        return np.divide(self.freedom, within, out=within)
 
     def sums(self, centred: np.ndarray, squared: np.ndarray, sets: slice) -> tuple[np.ndarray, np.ndarray]:
         """Give the training sets' sums of squares, in all and within the classes, in the precision of ``centred``."""
@@ -89,6 +93,17 @@ class Scatter(NamedTuple):
         for sign, part in zip(self.signs, np.square(parts, out=parts).swapaxes(0, 1), strict=True):
             (np.add if sign > 0 else np.subtract)(within, part, out=within)
         return total, within
+
+
+def prepared(
+    filled: np.ndarray, subjects: Subjects, train: np.ndarray, sums: np.ndarray | None, scatter: Scatter | None
+) -> np.ndarray:
+    """Apply ComBat if its ``sums`` are given, centre, and standardise by the ``scatter`` of this one training set."""
+    values = filled if sums is None else harmonize(filled, subjects, train, sums)[0]
+    values = values - values[train].mean(axis=0)
+    if scatter:
+        values *= np.sqrt(scatter.precision(values))
+    return np.asarray(values)
 
 
 class Cleaning(NamedTuple):

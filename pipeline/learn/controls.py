@@ -9,13 +9,18 @@ from dask.delayed import Delayed
 
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.subjects import Subjects
+from neurocohort.pipeline.learn.adjusted import Trial
 from neurocohort.pipeline.learn.discriminant import Leading
 from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.resample import cross_validate
+from neurocohort.pipeline.learn.solvers import Solver
 from neurocohort.pipeline.learn.splits import repeated_folds
-from neurocohort.pipeline.learn.trials import Plan, Trial, gather, over_trials
+from neurocohort.pipeline.learn.trials import Plan, gather, over_trials
 
 _SITE_FOLDS = 5
+# The SVM holds a matrix of all pairs of scans.
+_MOST_SAMPLED = 1500
+_SAMPLE = 6  # a random stream, after those of the splits and the permutations
 
 
 def unadjusted(subjects: Subjects) -> Subjects:
@@ -41,33 +46,44 @@ def predict_site(measures: Sequence[Features], subjects: Subjects, procedure: Pr
     """Cross-validate a guess of the site from the prepared features. ``site_accuracy`` sums up the batches."""
     folds = min(_SITE_FOLDS, len(np.unique(subjects.unit)))
     splits = repeated_folds(subjects.unit, subjects.site, None, folds=folds, repeats=1, seed=procedure.seed)
-    widths = [features.values.shape[1] for features in measures]
-    procedure = replace(procedure, centre_new_sites=False)
-    plan = Plan(subjects, procedure, splits.held_out, subjects.patient[None], widths, nested=False)
+    plan = Plan.of(
+        measures, subjects, replace(procedure, centre_new_sites=False), splits.held_out, subjects.patient[None]
+    )
     return over_trials(_guess_site, plan, measures)
 
 
 def site_accuracy(batches: Sequence[tuple[np.ndarray, ...]], site: np.ndarray) -> float:
-    """Average the share of each site's scans that were placed there."""
-    correct = gather(batches)[0].max(axis=0) == site
-    return float(np.mean([correct[site == code].mean() for code in np.unique(site)]))
+    """Average the share of each site's sampled scans that were placed there."""
+    guesses, sampled = gather(batches)
+    correct = guesses.max(axis=0) == site
+    return float(np.mean([correct[sampled[0] & (site == code)].mean() for code in np.unique(site)]))
 
 
-def _guess_site(plan: Plan, trial: Trial, grams: list[list[np.ndarray]]) -> tuple[np.ndarray, ...]:
+def _sample(subjects: Subjects, seed: int) -> np.ndarray:
+    """Give all rows, or of a large cohort some whose sites are as even as can be."""
+    unit = np.unique(subjects.unit, return_inverse=True)[1]
+    order = np.lexsort((np.random.default_rng([seed, _SAMPLE]).random(unit.max() + 1)[unit], subjects.site))
+    rank = np.arange(len(order)) - np.searchsorted(subjects.site[order], subjects.site[order])
+    return np.sort(order[np.argsort(rank, kind="stable")[:_MOST_SAMPLED]])
+
+
+def _guess_site(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[np.ndarray, ...]:
     """Use a Gaussian-kernel SVM: after regression a linear guess fails by construction, whatever is left of site."""
     from sklearn.svm import SVC
 
-    (train, test), site = trial.folds[0], plan.subjects.site
-    regression = plan.subjects.confounds.regression(train)
+    rows, confounds = _sample(plan.subjects, plan.procedure.seed), plan.subjects.confounds
+    (train, test), site = (np.flatnonzero(np.isin(rows, each)) for each in trial.folds[0]), plan.subjects.site[rows]
+    weights = None if confounds.weights is None else confounds.weights[rows]
+    regression = replace(confounds, values=confounds.values[rows], weights=weights).regression(train)
     kernel = np.zeros((len(site), len(train)))
-    for (gram,) in grams:
-        kernel -= _scaled_distances(regression.adjust_gram(gram), train) / len(grams)
+    for solver in solvers:
+        kernel -= _scaled_distances(regression.adjust_gram(solver.gram(rows)), train) / len(solvers)
     np.exp(kernel, out=kernel)
-    guess = np.full(len(site), -1)
+    guess = np.full(len(plan.subjects.site), -1)
     if len(set(site[train])) > 1:
         machine = SVC(C=10, kernel="precomputed", class_weight="balanced").fit(kernel[train], site[train])
-        guess[test] = machine.predict(kernel[test])
-    return (guess,)
+        guess[rows[test]] = machine.predict(kernel[test])
+    return guess, np.isin(np.arange(len(guess)), rows)
 
 
 def _scaled_distances(gram: np.ndarray, train: np.ndarray) -> np.ndarray:

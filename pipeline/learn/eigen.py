@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
-# Above this many subjects, nothing finds all components unless the method itself needs them.
-LARGE_COHORT = 1000
+from neurocohort.pipeline.learn.ways import is_large
 
 # With more than this share of the eigenvectors wanted, finding all of them is faster.
 _FEW = 0.25
@@ -19,7 +18,7 @@ def leading_eigenpairs(matrix: np.ndarray, count: int | None = None) -> tuple[np
     a whole decomposition. Its parts, with the QR algorithm for that step, take half the time.
     """
     size = len(matrix)
-    if size > LARGE_COHORT and count and count <= _VERY_FEW * size and (found := _by_lanczos(matrix, count)):
+    if is_large(size) and count and count <= _VERY_FEW * size and (found := _by_lanczos(matrix, count)):
         return found
     if count and count <= _FEW * size:
         reflectors, diagonal, beside, factors, _ = lapack.dsytrd(matrix.T, lower=1, lwork=32 * size)

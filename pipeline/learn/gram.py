@@ -14,9 +14,10 @@ from dask.delayed import Delayed, delayed
 from scipy.linalg import get_blas_funcs
 
 from neurocohort.pipeline.inference.subjects import Subjects
-from neurocohort.pipeline.learn.cleaning import Scatter, combat_sums, fill, harmonize, training_means
-from neurocohort.pipeline.learn.eigen import LARGE_COHORT
+from neurocohort.pipeline.learn.cleaning import Scatter, combat_sums, fill, prepared, training_means
+from neurocohort.pipeline.learn.large_grams import Whole
 from neurocohort.pipeline.learn.procedure import Features, Procedure
+from neurocohort.pipeline.learn.ways import is_large
 
 # From this many training sets on, forming the products of all pairs of subjects costs less than it saves.
 FEWEST_FOR_PAIRS = 48
@@ -37,28 +38,35 @@ class TrainingSets:
         return Scatter.of(self.subjects.confounds, self.sets, pooled=self.pooled)
 
 
-def needs_own_grams(features: Features, procedure: Procedure) -> bool:
-    return features.has_missing or procedure.standardizes or procedure.combat
-
-
 def blocks_of(features: Features) -> list[Delayed]:
     return list(features.values.to_delayed(optimize_graph=False).ravel())
 
 
 def shared_gram(features: Features) -> Delayed:
     """Give the Gram matrix of the centred features. Each split centres it again, on its training subjects."""
-    if features.gram:
-        return features.gram()
+    return features.gram() if features.gram else gram_of_sums(partial_sums(features), len(features.values))
+
+
+def partial_sums(features: Features) -> list[Delayed]:
     subjects, blocks = len(features.values), blocks_of(features)
     # Each partial sum of a large cohort is as large as several blocks, so few of them are made.
-    length = _CHAINED_BLOCKS if subjects > LARGE_COHORT else 1
+    length = _CHAINED_BLOCKS if is_large(subjects) else 1
     sums = []
     for start in range(0, len(blocks), length):
         total = delayed(_add_block, pure=True)(None, blocks[start])
         for block in blocks[start + 1 : start + length]:
             total = delayed(_add_block, pure=True)(total, block)
         sums.append(total)
+    return sums
+
+
+def gram_of_sums(sums: Sequence[Delayed], subjects: int) -> Delayed:
     return delayed(_from_panels, pure=True)(sum_in_order(sums), subjects)
+
+
+def large_gram(features: Features) -> Delayed:
+    """Give a ``LargeGram``, which is one for all the tasks of a worker."""
+    return features.tiles() if features.tiles else delayed(Whole, pure=True)(shared_gram(features))
 
 
 def sum_in_order(parts: Sequence[Delayed], add: Callable[[Any, Any], Any] = np.add) -> Delayed:
@@ -150,12 +158,8 @@ def _add_grams(
     block, lower = block.astype(float), np.tril_indices(len(block))
     grams = np.empty((len(batch.sets), len(lower[0])))
     for number, (train, _) in enumerate(batch.sets):
-        values = _filled(block, train, has_missing)
-        if sums is not None:
-            values, _ = harmonize(values, batch.subjects, train, sums[number])
-        values = values - values[train].mean(axis=0)
-        if standardize:
-            values *= np.sqrt(batch.scatter.precision(values, slice(number, number + 1)))
+        own = None if sums is None else sums[number], batch.scatter.of_set(number) if standardize else None
+        values = prepared(_filled(block, train, has_missing), batch.subjects, train, *own)
         grams[number] = (values @ values.T)[lower]
     return total + grams
 

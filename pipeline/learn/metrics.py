@@ -10,6 +10,7 @@ METRICS = ("accuracy", "balanced_accuracy", "sensitivity", "specificity", "auc")
 # Each subject is scored by a model that the others trained, and trains theirs, which ties their errors together.
 # benchmarks/calibration.py measures the coverage that this allowance gives.
 _VARIANCE_INFLATION = 1.5
+_VALUES_AT_ONCE = 2**20
 
 
 def split_metrics(score: np.ndarray, patient: np.ndarray) -> np.ndarray:
@@ -23,14 +24,23 @@ def pooled_metrics(score: np.ndarray, patient: np.ndarray) -> np.ndarray:
 
 
 def _tallies(score: np.ndarray, patient: np.ndarray) -> np.ndarray:
+    step = max(1, _VALUES_AT_ONCE // max(1, len(patient)))
+    return np.hstack([_tally(score[first : first + step], patient) for first in range(0, len(score), step)])
+
+
+def _tally(score: np.ndarray, patient: np.ndarray) -> np.ndarray:
     from scipy.stats import rankdata
 
+    # Most scores are NaN, so the others are moved to the front of their rows.
     held_out = ~np.isnan(score)
-    patients, controls = (held_out & patient).sum(axis=1), (held_out & ~patient).sum(axis=1)
-    ranks = rankdata(np.where(held_out, score, np.inf), axis=1)
-    wins = (ranks * (held_out & patient)).sum(axis=1) - patients * (patients + 1) / 2
-    found, cleared = ((score > 0) & patient).sum(axis=1), ((score <= 0) & ~patient).sum(axis=1)
-    return np.array([found, patients, cleared, controls, wins, patients * controls])
+    counts = held_out.sum(axis=1)
+    front = np.arange(counts.max()) < counts[:, None]
+    values, is_patient = np.full(front.shape, np.inf), np.zeros(front.shape, dtype=bool)
+    values[front], is_patient[front] = score[held_out], np.broadcast_to(patient, score.shape)[held_out]
+    patients = is_patient.sum(axis=1)
+    wins = (rankdata(values, axis=1) * is_patient).sum(axis=1) - patients * (patients + 1) / 2
+    found, cleared = ((values > 0) & is_patient).sum(axis=1), ((values <= 0) & ~is_patient).sum(axis=1)
+    return np.array([found, patients, cleared, counts - patients, wins, patients * (counts - patients)])
 
 
 def _rates(tallies: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The final model: a procedure fitted to all subjects, which can score new people."""
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import dask
@@ -9,15 +9,21 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed, delayed
 
-from neurocohort.pipeline.inference.confounds import Confounds, Regression, centre_sites
+from neurocohort.pipeline.inference.confounds import Confounds, centre_sites
 from neurocohort.pipeline.inference.subjects import Subjects
+from neurocohort.pipeline.learn.adjusted import Trial
 from neurocohort.pipeline.learn.cleaning import Cleaning, combat_sums, fill, fit_cleaning, training_means
 from neurocohort.pipeline.learn.combat import ComBat
-from neurocohort.pipeline.learn.discriminant import Contrast, Leading, Ridge, fit_discriminant
-from neurocohort.pipeline.learn.gram import blocks_of, needs_own_grams, shared_gram
+from neurocohort.pipeline.learn.discriminant import Leading, Ridge
+from neurocohort.pipeline.learn.fitting import Dual, fit_measure
+from neurocohort.pipeline.learn.gram import blocks_of
 from neurocohort.pipeline.learn.pca import decompose, project
 from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.resample import Validation, cross_validate
+from neurocohort.pipeline.learn.solvers import Given, Solver
+from neurocohort.pipeline.learn.splits import Fold
+from neurocohort.pipeline.learn.trials import Plan, gather, over_trials
+from neurocohort.pipeline.learn.ways import is_large
 
 _BLOCK_VALUES = 2**22
 
@@ -91,13 +97,8 @@ def fit_final(
         rule = Leading(int(count)) if procedure.rule == "auto" else procedure.rule
         rule = Ridge(penalty) if isinstance(rule, Ridge) else rule
         cleanings, adjusted, prepared = _prepare(features, subjects, procedure)
-        gram = None if needs_own_grams(features, procedure) else partial(_adjusted_gram, features, subjects)
-        spectrum, _ = decompose(prepared, int(rule.count) if isinstance(rule, Leading) else None, gram)
-        contrast = Contrast.of(spectrum, subjects.patient[None])
-        model = fit_discriminant(spectrum, contrast.uncut() if procedure.out_of_fold else contrast, rule)
-        score += gain * model.margins(spectrum.train)[0]
-        offset += gain * model.offset.item()
-        dual = spectrum.train @ (gain * model.coefficients[0] / spectrum.eigenvalues)
+        combination, own_offset, margins = _dual(features, prepared, subjects, replace(procedure, rule=rule))
+        score, offset, dual = score + gain * margins, offset + gain * own_offset, gain * combination
         fitted.append((features, cleanings, adjusted, dual))
     models, patterns, distances = zip(*(_back_to_features(*each, score) for each in fitted), strict=True)
     scale = float(choices.scale[0])
@@ -106,9 +107,20 @@ def fit_final(
     )
 
 
-def _adjusted_gram(features: Features, subjects: Subjects) -> Delayed:
-    regression = subjects.confounds.regression(np.arange(len(subjects.patient)))
-    return delayed(Regression.adjust_gram)(regression, shared_gram(features))
+def _dual(features: Features, prepared: da.Array, subjects: Subjects, procedure: Procedure) -> Dual:
+    """Fit one measure by a rule that leaves no choice: a large cohort as its splits are, and others by dask-ml."""
+    everyone, labels = np.arange(len(subjects.patient)), subjects.patient[None]
+    if is_large(len(everyone)):
+        plan = Plan.of([features], subjects, procedure, np.zeros_like(labels), labels)
+        found = gather(dask.compute(*over_trials(_fit_dual, plan, [features]), optimize_graph=False))
+        return Dual(*(each[0] for each in found))
+    spectrum, _ = decompose(prepared, int(procedure.rule.count) if isinstance(procedure.rule, Leading) else None)
+    trial = Trial(subjects, procedure, 0, [Fold(everyone, everyone[:0])], labels)
+    return fit_measure(trial, Given(trial, spectrum)).dual()
+
+
+def _fit_dual(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[Any, ...]:
+    return fit_measure(trial, solvers[0]).dual()
 
 
 def _back_to_features(

@@ -15,8 +15,7 @@ from neurocohort.pipeline.learn.discriminant import (
     sweep_terms,
 )
 from neurocohort.pipeline.learn.splits import Fold
-
-MOST_AUTO_COMPONENTS = 100
+from neurocohort.pipeline.learn.ways import MOST_AUTO_COMPONENTS
 
 
 class Join(NamedTuple):

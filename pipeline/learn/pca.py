@@ -1,19 +1,23 @@
 """Principal components of a whole cohort, through dask-ml or, for a large one, from its Gram matrix."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import dask
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed, delayed
 
 from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.inference.confounds import Confounds
+from neurocohort.pipeline.inference.subjects import Subjects
+from neurocohort.pipeline.learn.adjusted import Trial
 from neurocohort.pipeline.learn.cleaning import fill, training_means
-from neurocohort.pipeline.learn.discriminant import Spectrum, count_components
-from neurocohort.pipeline.learn.eigen import LARGE_COHORT
-from neurocohort.pipeline.learn.gram import shared_gram
-from neurocohort.pipeline.learn.procedure import Features
+from neurocohort.pipeline.learn.discriminant import Leading, Spectrum, count_components
+from neurocohort.pipeline.learn.procedure import Features, Procedure
+from neurocohort.pipeline.learn.solvers import Solver
+from neurocohort.pipeline.learn.trials import Plan, over_trials
+from neurocohort.pipeline.learn.ways import is_large
 
 
 class Components(NamedTuple):
@@ -22,21 +26,14 @@ class Components(NamedTuple):
     loadings: da.Array  # (component, feature), of unit length
 
 
-def decompose(
-    centred: da.Array, count: int | None = None, gram: Callable[[], Delayed] | None = None
-) -> tuple[Spectrum, float]:
+def decompose(centred: da.Array, count: int | None = None) -> tuple[Spectrum, float]:
     """Find the leading components of (subject, feature), exactly; also give the total sum of squares.
 
     The SVD is of the transpose, which is tall, so only vectors over the subjects come back from the workers.
     dask-ml's PCA class would fetch every loading, and its default solver is inexact on wide data.
-    That SVD holds several subject-by-subject matrices for each block, so a large cohort goes by its ``gram``.
     """
     subjects, features = centred.shape
     count = min(subjects - 1, features, count or subjects)
-    if subjects > LARGE_COHORT:
-        return delayed(_of_gram)(shared_gram(Features(centred, gram=gram)), features, count).compute(
-            optimize_graph=False
-        )
 
     from dask_ml.decomposition import TruncatedSVD
 
@@ -50,9 +47,21 @@ def decompose(
     return Spectrum(singular[:rank] ** 2, vectors[:rank].T, np.empty((0, rank)), features), float(total)
 
 
-def _of_gram(gram: np.ndarray, features: int, count: int) -> tuple[Spectrum, float]:
-    values, train, test, _ = Spectrum.of_gram(gram, gram[:0], features=features, total=gram.trace(), count=count)
-    return Spectrum(values[:count], train[:, :count], test[:, :count], features), float(gram.trace())
+def _decompose_large(features: Features, count: int) -> tuple[Spectrum, float]:
+    """That SVD holds several subject-by-subject matrices for each block, so a large cohort goes as its splits do."""
+    rows, width = features.values.shape
+    nobody, count = np.zeros((1, rows), dtype=bool), min(count, rows - 1, width)
+    subjects = Subjects(nobody[0], np.arange(rows), np.zeros(rows, dtype=int), Confounds.encode({}, rows))
+    plan = Plan.of([features], subjects, Procedure(Leading(count)), nobody, nobody)
+    ((values, vectors, total),) = dask.compute(
+        *over_trials(partial(_leading, count), plan, [features]), optimize_graph=False
+    )
+    return Spectrum(values[0], vectors[0], vectors[0, :0], width), float(total[0])
+
+
+def _leading(count: int, plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[np.ndarray, ...]:
+    (spectrum,) = solvers[0].spectra([0], count)
+    return spectrum.eigenvalues[:count], spectrum.train[:, :count], np.array(solvers[0].trace())
 
 
 def cohort_pca(measures: Sequence[Features], count: int) -> Components:
@@ -65,7 +74,11 @@ def cohort_pca(measures: Sequence[Features], count: int) -> Components:
         totals = dask.compute(*((part**2).sum() for part in parts))
         parts = [part * np.sqrt((len(part) - 1) / (total or 1)) for part, total in zip(parts, totals, strict=True)]
     centred = da.concatenate(parts, axis=1)
-    spectrum, total = decompose(centred, count, measures[0].gram if len(measures) == 1 else None)
+    if is_large(len(centred)):
+        is_plain = len(measures) == 1 and not measures[0].has_missing
+        spectrum, total = _decompose_large(measures[0] if is_plain else Features(centred), count)
+    else:
+        spectrum, total = decompose(centred, count)
     if not spectrum.eigenvalues.size:
         raise DataError("has no feature that varies between the subjects.")
     vectors, singular = spectrum.train, np.sqrt(spectrum.eigenvalues)

@@ -11,7 +11,9 @@ from dask.delayed import Delayed, delayed
 
 from neurocohort.pipeline.inference.subjects import Subjects, means_by
 from neurocohort.pipeline.inference.terms import SITE
-from neurocohort.pipeline.learn.discriminant import Rule
+from neurocohort.pipeline.learn.discriminant import Leading, Ridge, Rule
+from neurocohort.pipeline.learn.large_grams import Tiles
+from neurocohort.pipeline.learn.ways import MOST_AUTO_COMPONENTS, Task
 
 
 class Features(NamedTuple):
@@ -21,17 +23,19 @@ class Features(NamedTuple):
     has_missing: bool = False
     gram: Callable[[], Delayed] | None = None  # gives ``shared_gram``, where that is kept
     read_block: Callable[[int], np.ndarray] | None = None  # for a task that needs all blocks, where they do not fit
+    tiles: Callable[[], Delayed] | None = None  # gives ``Tiles``, where no worker is to hold the whole Gram matrix
 
     def averaged(self, person: np.ndarray) -> "Features":
         """Give each person's mean, in the order of their codes."""
         chunks = ((len(np.unique(person)),), self.values.chunks[1])
         values = self.values.map_blocks(_means, person, chunks=chunks, dtype=self.values.dtype)
-        whole, read = self.gram, self.read_block
+        whole, read, tiles = self.gram, self.read_block, self.tiles
         return Features(
             values,
             self.has_missing,
             whole and (lambda: delayed(_gram_of_means, pure=True)(whole(), person)),
             read and partial(_read_means, read, person),
+            tiles and (lambda: delayed(Tiles.averaged, pure=True)(tiles(), person)),
         )
 
 
@@ -71,6 +75,14 @@ class Procedure:
     @property
     def standardizes(self) -> bool:
         return self.pooled or self.zscore
+
+    def task(self, features: Features, subjects: Subjects) -> Task:
+        components: int | Literal["all", "ridge"] = "ridge" if isinstance(self.rule, Ridge) else "all"
+        if self.rule == "auto" or isinstance(self.rule, Leading):
+            components = int(self.rule.count) if isinstance(self.rule, Leading) else MOST_AUTO_COMPONENTS
+        changes = features.has_missing or self.standardizes or self.combat
+        rows, width = features.values.shape
+        return Task(rows, width, components, changes, subjects.confounds.weights is not None)
 
     def removes_site(self, subjects: Subjects) -> bool:
         return self.combat or SITE in subjects.confounds.term

@@ -1,21 +1,28 @@
 """Cross-validation and the permutation test of a whole procedure, on Gram matrices."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
 
 from neurocohort.pipeline.inference.subjects import Subjects
-from neurocohort.pipeline.learn.discriminant import class_weights, sweep_terms
+from neurocohort.pipeline.learn.adjusted import Trial
+from neurocohort.pipeline.learn.discriminant import Contrast, Ridge, class_weights, sweep_terms
 from neurocohort.pipeline.learn.fitting import fit_trial, is_nested
 from neurocohort.pipeline.learn.metrics import split_weights
 from neurocohort.pipeline.learn.procedure import Features, Procedure
+from neurocohort.pipeline.learn.solvers import Solver
 from neurocohort.pipeline.learn.threshold import equal_error_cut
-from neurocohort.pipeline.learn.trials import Plan, Trial, gather, over_trials
+from neurocohort.pipeline.learn.trials import Plan, gather, over_trials
+from neurocohort.pipeline.learn.ways import MOST_AUTO_COMPONENTS
 
 # A sweep needs every component, which doubles the cost of a split, and this many splits give smooth curves.
 SWEPT_SPLITS = 500
+# Conjugate gradients keep some ten numbers for each subject, training set and labelling.
+_ITERATED_VALUES = 2**23
 
 
 class Validation(NamedTuple):
@@ -23,7 +30,7 @@ class Validation(NamedTuple):
 
     score: np.ndarray  # (subject,), NaN in training
     scale: np.ndarray  # divides a split's scores to make them comparable with those of other splits
-    measure_score: np.ndarray  # (measure, subject)
+    measure_score: np.ndarray  # (measure, subject); of no measure if there is only one
     components: np.ndarray  # (measure,)
     join_weights: np.ndarray  # (measure,)
     join_offset: np.ndarray
@@ -69,33 +76,50 @@ def balanced_accuracies(
 def _plan(
     measures: Sequence[Features], subjects: Subjects, procedure: Procedure, held_out: np.ndarray, labels: np.ndarray
 ) -> Plan:
-    nested = is_nested(procedure, subjects, len(measures))
-    return Plan(subjects, procedure, held_out, labels, [features.values.shape[1] for features in measures], nested)
+    return Plan.of(measures, subjects, procedure, held_out, labels, is_nested(procedure, subjects, len(measures)))
 
 
-def _validate(plan: Plan, trial: Trial, grams: list[list[np.ndarray]]) -> tuple[np.ndarray, ...]:
-    swept = trial.split < SWEPT_SPLITS
-    fit, test = fit_trial(plan, trial, grams, swept=swept), trial.folds[0].test
+def _sweep_length(plan: Plan) -> int:
+    """A large cohort's sweep stops at the components that `auto` could choose, and its ridge has none."""
+    subjects, _, components, *_ = plan.tasks[0]
+    most = min(subjects, max(task.features for task in plan.tasks))
+    if not plan.is_large or components == "all":
+        return most
+    return 0 if components == "ridge" else min(most, max(components, MOST_AUTO_COMPONENTS))
+
+
+def _validate(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[np.ndarray, ...]:
+    length, (train, test) = _sweep_length(plan), trial.folds[0]
+    is_swept = trial.split < SWEPT_SPLITS and len(test) > 0
+    fit = fit_trial(trial, solvers, swept=(length if plan.is_large else None) if is_swept else 0)
     subjects, labels = trial.labels.shape[1], trial.labels[0, test]
-    score, measure_score = np.full(subjects, np.nan), np.full((len(grams), subjects), np.nan, dtype=np.float32)
-    score[test], measure_score[:, test] = fit.score[0], fit.margins[0] * fit.scales[0, :, None]
-    sweeps = np.full((2, len(grams), min(subjects, max(plan.widths))), np.nan, dtype=np.float32)
-    if swept and 0 < labels.sum() < len(labels):
+    score, measure_score = np.full(subjects, np.nan), np.empty((0, subjects), dtype=np.float32)
+    score[test] = fit.score[0]
+    if len(solvers) > 1:
+        measure_score = np.full((len(solvers), subjects), np.nan, dtype=np.float32)
+        measure_score[:, test] = fit.margins[0] * fit.scales[0, :, None]
+    sweeps = np.full((2, len(solvers), length), np.nan, dtype=np.float32)
+    if is_swept and length and 0 < labels.sum() < len(labels):
         weights = class_weights(labels)
-        for measure, (spectrum, contrast) in enumerate(fit.spaces):
-            count = len(spectrum.eigenvalues)
-            ((_, terms),) = sweep_terms(spectrum, contrast, count=count)
+        for measure, spectrum in enumerate(fit.spectra):
+            assert spectrum
+            count = min(len(spectrum.eigenvalues), length)
+            ((_, terms),) = sweep_terms(spectrum, Contrast.of(spectrum, trial.labels[:, train]), count=count)
             sweeps[0, measure, :count] = 0.5 - weights @ (terms[0].cumsum(axis=1) > 0)
             sweeps[1, measure, :count] = 0.5 - weights @ (terms[0, :, ::-1].cumsum(axis=1) > 0)
-    scale = np.array(fit.scales[0, 0] if len(grams) == 1 else 1.0)
+    scale = np.array(fit.scales[0, 0] if len(solvers) == 1 else 1.0)
     join = fit.weights[0], fit.threshold.offset[0, 0], fit.threshold.by_site[0]
     return Validation(score, scale, measure_score, fit.components[0], *join, fit.penalties[0], *sweeps)
 
 
-def _hits(plan: Plan, trial: Trial, grams: list[list[np.ndarray]]) -> tuple[np.ndarray, ...]:
+def _hits(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[np.ndarray, ...]:
     labels = trial.labels[:, trial.folds[0].test]
     sides = np.stack([~labels, labels], axis=1)
-    score = fit_trial(plan, trial, grams).score
+    parts = [trial]
+    if isinstance(plan.procedure.rule, Ridge) and "iterated" in plan.ways:
+        count = math.ceil(trial.labels.size * len(trial.folds) / _ITERATED_VALUES)
+        parts = [replace(trial, labels=some) for some in np.array_split(trial.labels, min(count, len(labels)))]
+    score = np.concatenate([fit_trial(part, solvers).score for part in parts])
     if not plan.procedure.out_of_fold:
         score = score - equal_error_cut(score, sides)
     correct = (score > 0) == labels

@@ -1,46 +1,96 @@
-"""Tuning ridge's penalty in closed form: one decomposition of a training set serves every penalty and labelling."""
+"""Tuning ridge's penalty inside a training set, for every labelling at once.
 
-from collections.abc import Sequence
+A small cohort's training set is decomposed, which gives any penalty. A large one is solved for a few.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from neurocohort.pipeline.inference.confounds import Regression
 from neurocohort.pipeline.learn.discriminant import Ridge, Spectrum
-from neurocohort.pipeline.learn.nested import MOST_AUTO_COMPONENTS, out_of_fold_margins
+from neurocohort.pipeline.learn.nested import out_of_fold_margins
 from neurocohort.pipeline.learn.splits import Fold
+from neurocohort.pipeline.learn.ways import MOST_AUTO_COMPONENTS
 
 # Times a subject's mean squared length. Beyond the ends, ridge is least squares or the difference of the means.
 PENALTIES = np.logspace(-3, 3, 25)
+
+_DECADES = 3
+# Adjustment that leaves less than this of the features' variance leaves rounding error.
+_NOTHING_LEFT = 1e-6
+
+
+class Solution(NamedTuple):
+    """For one training set and penalty λ. K is its adjusted Gram matrix, and y what ``unexplained`` gives."""
+
+    margins: np.ndarray  # (labelling, held-out subject), centred on the training mean
+    form: np.ndarray  # (labelling,): yᵀ (K + λ I)⁻¹ y
+    log_determinant: float  # of K + λ I, in the dimensions that the confounds leave
+    dual: np.ndarray | None = None  # (labelling, subject): (K + λ I)⁻¹ y, if nobody is held out
+
+
+class RidgePath(Protocol):
+    """Ridge on a split and its inner folds, at each of some penalties; at none if no feature varies."""
+
+    penalties: np.ndarray
+
+    def solution(self, number: int, index: int) -> Solution:
+        """Give that of a fold, 0 being the split itself, at the penalty with this index."""
+
+    def refine(self, choice: np.ndarray) -> bool:
+        """Improve the solutions, and say so, unless they are final at each labelling's chosen index."""
+
+
+def powers_of_ten(adjusted: float, unadjusted: float) -> np.ndarray:
+    """Give those around a subject's mean squared length. Unlike its multiples, other training sets have them too."""
+    if adjusted <= _NOTHING_LEFT * unadjusted:
+        return np.empty(0)
+    return 10.0 ** (round(np.log10(adjusted)) + np.arange(-_DECADES, _DECADES + 1))
+
+
+def unexplained(labels: np.ndarray, regression: Regression, train: np.ndarray) -> np.ndarray:
+    """Give the part of (labelling, training subject) that adjusted features can reach."""
+    fitted = regression.fitted[train]
+    return labels - np.linalg.solve(fitted.T @ fitted, fitted.T @ labels.T).T @ fitted.T
 
 
 def unit_penalty(spectrum: Spectrum) -> float:
     return float(spectrum.eigenvalues.sum() / len(spectrum.train)) or 1.0
 
 
-def by_marginal_likelihood(spectrum: Spectrum, labels: np.ndarray, confounds: np.ndarray) -> Ridge:
-    """Choose for each of the training set's labellings, given an orthonormal basis of its ``confounds``.
+def deviance(form: np.ndarray, log_determinant: np.ndarray | float, freedom: int) -> np.ndarray:
+    """Give minus twice the log marginal likelihood, but for a constant.
 
-    What those leave of the labels, y, lies in m dimensions and is taken to be normal with covariance s (K + λ I). At
-    the best s, minus twice its log likelihood is m log(yᵀ (K + λ I)⁻¹ y) + log |K + λ I|.
+    What the confounds leave of the labels, y, lies in m dimensions and is taken to be normal with covariance
+    s (K + λ I). At the best s, that is m log(yᵀ (K + λ I)⁻¹ y) + log |K + λ I|.
     """
+    return freedom * np.log(np.maximum(form, 1e-300)) + log_determinant
+
+
+def by_marginal_likelihood(spectrum: Spectrum, labels: np.ndarray, confounds: np.ndarray) -> Ridge:
+    """Choose for each of the training set's labellings, given an orthonormal basis of its ``confounds``."""
     left = labels - labels @ confounds @ confounds.T
     values, along = spectrum.eigenvalues, (left @ spectrum.train) ** 2
     freedom, penalties = len(confounds) - confounds.shape[1], PENALTIES * unit_penalty(spectrum)
     outside = np.maximum((left**2).sum(axis=1) - along.sum(axis=1), 1e-300)
     form = along @ (1 / (values[:, None] + penalties)) + outside[:, None] / penalties
     determinant = np.log(values[:, None] + penalties).sum(axis=0) + (freedom - len(values)) * np.log(penalties)
-    return Ridge(penalties[(freedom * np.log(form) + determinant).argmin(axis=1)])
+    return Ridge(penalties[deviance(form, determinant, freedom).argmin(axis=1)])
 
 
-def by_inner_folds(outer: Spectrum, folds: Sequence[Fold], spectra: Sequence[Spectrum], labels: np.ndarray) -> Ridge:
-    """Choose the least squared error. The likelihood would reward recognising a person's other scans, or relatives."""
-    penalties, target = PENALTIES * unit_penalty(outer), np.zeros(labels.shape)
+def by_inner_folds(
+    folds: Sequence[Fold], labels: np.ndarray, margins: Callable[[int], np.ndarray], penalties: int
+) -> np.ndarray:
+    """Give each labelling the index whose out-of-fold margins have the least squared error.
+
+    The likelihood would reward recognising a person's other scans, or relatives.
+    """
+    target = np.zeros(labels.shape)
     for fold in folds:
         target[:, fold.test] = labels[:, fold.test] - labels[:, fold.train].mean(axis=1, keepdims=True)
-    errors = [
-        ((out_of_fold_margins(folds, spectra, labels, Ridge(each), uncut=True) - target) ** 2).sum(axis=1)
-        for each in penalties
-    ]
-    return Ridge(penalties[np.argmin(errors, axis=0)])
+    return np.asarray(np.argmin([((margins(index) - target) ** 2).sum(axis=1) for index in range(penalties)], axis=0))
 
 
 def untuned_margins(folds: Sequence[Fold], spectra: Sequence[Spectrum], labels: np.ndarray) -> np.ndarray:

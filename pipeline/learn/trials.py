@@ -1,60 +1,77 @@
 """Running a function on every split, a batch of splits to a Dask task."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed, delayed
 
 from neurocohort.pipeline.inference.subjects import Subjects
-from neurocohort.pipeline.learn.gram import TrainingSets, needs_own_grams, own_grams, shared_gram, unpack
+from neurocohort.pipeline.learn.adjusted import Trial
+from neurocohort.pipeline.learn.closed_form import Inverses
+from neurocohort.pipeline.learn.costs import cost_of
+from neurocohort.pipeline.learn.gram import TrainingSets, blocks_of, large_gram, own_grams, shared_gram, unpack
 from neurocohort.pipeline.learn.procedure import Features, Procedure
+from neurocohort.pipeline.learn.solvers import ByCovariance, ByGrams, ByProducts, Solver
 from neurocohort.pipeline.learn.splits import INNER_FOLDS, Fold, inner_folds
+from neurocohort.pipeline.learn.ways import Task, Way, is_large
 
 # Batch sizes follow from the study alone, never from the cluster.
-_MOST_SPLITS = 250
-_TASK_OPERATIONS = 2**28
+_MOST_SPLITS, _FEWEST_BATCHES = 250, 4
+_TASK_SECONDS, _MOST_OVERHEAD = 1.0, 0.02
 _BATCH_PAIRS = 2**23
 _MOST_SETS = 2000
 _SLOW_SETS = 36
 _SLOW_VALUES = 2**22
 
 
-class Trial(NamedTuple):
-    """One split, with the labellings that can share its Gram matrices."""
-
-    split: int
-    folds: list[Fold]  # the split itself, then any inner folds
-    labels: np.ndarray  # (labelling, subject)
-
-
 @dataclass(frozen=True)
 class Plan:
     subjects: Subjects
     procedure: Procedure
-    held_out: np.ndarray  # (split, subject)
-    labels: np.ndarray  # (labelling, subject)
-    widths: Sequence[int]  # each measure's number of features
+    held_out: np.ndarray  # (split, subject), packed as bits
+    labels: np.ndarray  # (labelling, subject), likewise
+    tasks: Sequence[Task]  # of each measure
+    ways: Sequence[Way]
     nested: bool
+    is_large: bool
+
+    @classmethod
+    def of(
+        cls,
+        measures: Sequence[Features],
+        subjects: Subjects,
+        procedure: Procedure,
+        held_out: np.ndarray,
+        labels: np.ndarray,
+        nested: bool = False,
+    ) -> "Plan":
+        tasks, bits = (
+            [procedure.task(each, subjects) for each in measures],
+            (np.packbits(held_out, 1), np.packbits(labels, 1)),
+        )
+        return cls(
+            subjects, procedure, *bits, tasks, [task.way for task in tasks], nested, is_large(len(subjects.site))
+        )
+
+    def unpacked(self, bits: np.ndarray) -> np.ndarray:
+        return np.unpackbits(bits, axis=-1, count=len(self.subjects.site)).view(bool)
 
     @property
     def trials_per_split(self) -> int:
         # Pooled standardisation looks at the labels, so labellings cannot share a Gram matrix.
         return len(self.labels) if self.procedure.pooled else 1
 
-    def trials(self, numbers: range) -> list[Trial]:
-        folds: dict[int, list[Fold]] = {}
-        trials = []
+    def trials(self, numbers: range) -> Iterator[Trial]:
+        last, folds, labels = -1, [], self.unpacked(self.labels)
         for number in numbers:
             split, row = divmod(number, self.trials_per_split)
-            if split not in folds:
-                folds[split] = self._folds(self.held_out[split])
-            trials.append(
-                Trial(split, folds[split], self.labels[row : row + 1] if self.procedure.pooled else self.labels)
-            )
-        return trials
+            if split != last:
+                last, folds = split, self._folds(self.unpacked(self.held_out[split]))
+            own = labels[row : row + 1] if self.procedure.pooled else labels
+            yield Trial(self.subjects, self.procedure, split, folds, own)
 
     def _folds(self, held_out: np.ndarray) -> list[Fold]:
         unit, site = self.subjects.unit, self.subjects.site
@@ -67,31 +84,39 @@ class Plan:
         return [Fold(train, held_out.nonzero()[0]), *inner]
 
 
-# Takes a trial and its Gram matrices by measure and fold; gives arrays whose shapes are the same in every trial.
-Work = Callable[[Plan, Trial, list[list[np.ndarray]]], tuple[np.ndarray, ...]]
+# Takes a trial and a solver for each measure; gives arrays whose shapes are the same in every trial.
+Work = Callable[[Plan, Trial, list[Solver]], tuple[np.ndarray, ...]]
 
 
 def over_trials(work: Work, plan: Plan, measures: Sequence[Features]) -> list[Delayed]:
     """Give a task per batch, whose results ``gather`` joins along a first axis of trials."""
-    own = [needs_own_grams(features, plan.procedure) for features in measures]
-    shared = [None if mine else shared_gram(features) for features, mine in zip(measures, own, strict=True)]
+    shared = [_shared(features, way) for features, way in zip(measures, plan.ways, strict=True)]
     count = len(plan.held_out) * plan.trials_per_split
-    batches = math.ceil(count / _batch_size(plan, measures))
+    batches = math.ceil(count / _batch_size(plan))
     # Equal batches, in an even number: workers tend to come in even numbers too.
     size = math.ceil(count / (batches + batches % 2))
     lazy_plan = delayed(_Opaque(plan), traverse=False)
     tasks = []
     for start in range(0, count, size):
-        numbers = (start, min(start + size, count))
-        grams = shared
-        if any(own):
+        numbers, inputs = (start, min(start + size, count)), shared
+        if "own" in plan.ways:
             batch = delayed(_training_sets)(lazy_plan, numbers)
-            grams = [
-                own_grams(features, batch, plan.procedure) if gram is None else gram
-                for features, gram in zip(measures, shared, strict=True)
+            inputs = [
+                own_grams(features, batch, plan.procedure) if each is None else each
+                for features, each in zip(measures, shared, strict=True)
             ]
-        tasks.append(delayed(_run_batch)(work, lazy_plan, numbers, grams, own))
+        tasks.append(delayed(_run_batch)(work, lazy_plan, numbers, inputs))
     return tasks
+
+
+def _shared(features: Features, way: Way) -> Delayed | None:
+    if way == "tall":
+        return delayed(_side_by_side, pure=True)(blocks_of(features))
+    return None if way == "own" else shared_gram(features) if way == "decomposed" else large_gram(features)
+
+
+def _side_by_side(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    return np.hstack(blocks, dtype=float)
 
 
 def gather(batches: Sequence[tuple[np.ndarray, ...]]) -> list[np.ndarray]:
@@ -105,15 +130,20 @@ class _Opaque:
         self.plan = plan
 
 
-def _batch_size(plan: Plan, measures: Sequence[Features]) -> int:
-    subjects, folds = plan.held_out.shape[1], 1 + INNER_FOLDS * plan.nested
-    operations = folds * len(measures) * subjects**2 * (subjects + len(plan.labels) // plan.trials_per_split)
-    if not any(needs_own_grams(features, plan.procedure) for features in measures):
-        return max(1, min(_MOST_SPLITS, _TASK_OPERATIONS // operations))
-    sets = _BATCH_PAIRS // (subjects * (subjects + 1) // 2)
-    if plan.procedure.combat and subjects * sum(plan.widths) > _SLOW_VALUES:
-        sets = min(sets, _SLOW_SETS)
-    return max(1, min(sets, _MOST_SETS) // folds)
+def _batch_size(plan: Plan) -> int:
+    subjects, folds = len(plan.subjects.site), 1 + INNER_FOLDS * plan.nested
+    if "own" in plan.ways:
+        sets = _BATCH_PAIRS // (subjects * (subjects + 1) // 2)
+        if plan.procedure.combat and subjects * sum(task.features for task in plan.tasks) > _SLOW_VALUES:
+            sets = min(sets, _SLOW_SETS)
+        return max(1, min(sets, _MOST_SETS) // folds)
+    held_out, labellings = plan.unpacked(plan.held_out[0]).mean(), len(plan.labels) // plan.trials_per_split
+    costs = [cost_of(task, held_out=held_out, sets=folds, labellings=labellings) for task in plan.tasks]
+    seconds = max(_TASK_SECONDS, sum(cost.batch for cost in costs) / _MOST_OVERHEAD)
+    size = min(_MOST_SPLITS, int(seconds / sum(cost.split for cost in costs)))
+    if seconds > _TASK_SECONDS:
+        size = min(size, math.ceil(len(plan.held_out) / _FEWEST_BATCHES))
+    return max(1, size)
 
 
 def _training_sets(held: _Opaque, numbers: tuple[int, int]) -> TrainingSets:
@@ -122,17 +152,23 @@ def _training_sets(held: _Opaque, numbers: tuple[int, int]) -> TrainingSets:
     return TrainingSets(sets, held.plan.subjects, pooled=held.plan.procedure.pooled)
 
 
-def _run_batch(
-    work: Work, held: _Opaque, numbers: tuple[int, int], grams: list[np.ndarray], own: list[bool]
-) -> tuple[np.ndarray, ...]:
-    plan, results, first = held.plan, [], 0
-    subjects = plan.held_out.shape[1]
-    for trial in plan.trials(range(*numbers)):
-        rows = range(first, first + len(trial.folds))
-        first = rows.stop
-        by_measure = [
-            [unpack(gram[row], subjects) if mine else gram for row in rows]
-            for gram, mine in zip(grams, own, strict=True)
-        ]
-        results.append(work(plan, trial, by_measure))
+def _run_batch(work: Work, held: _Opaque, numbers: tuple[int, int], inputs: list[Any]) -> tuple[np.ndarray, ...]:
+    plan = held.plan
+    makers = [_solver_maker(plan, *each) for each in zip(plan.tasks, plan.ways, inputs, strict=True)]
+    results = [work(plan, trial, [make(trial) for make in makers]) for trial in plan.trials(range(*numbers))]
     return tuple(np.array(parts) for parts in zip(*results, strict=True))
+
+
+def _solver_maker(plan: Plan, task: Task, way: Way, given: Any) -> Callable[[Trial], Solver]:
+    """Give a function to call on each trial of a batch, in their order."""
+    subjects, width, *_ = task
+    if way == "tall":
+        has_missing = bool(np.isnan(given).any())
+        return lambda trial: ByCovariance(trial, given, has_missing=has_missing)
+    if way == "own":
+        rows = iter(given)
+        return lambda trial: ByGrams(trial, width, [unpack(next(rows), subjects) for _ in trial.folds])
+    if way == "decomposed":
+        return lambda trial: ByGrams(trial, width, [given] * len(trial.folds))
+    inverses = Inverses(given, plan.subjects.confounds, plan.unpacked(plan.labels)) if way == "inverted" else None
+    return lambda trial: ByProducts(trial, width, given, inverses)

@@ -8,10 +8,11 @@ import numpy as np
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.inference.terms import SITE
 from neurocohort.pipeline.learn.discriminant import Contrast, Leading, Spectrum, class_weights, fit_discriminant
-from neurocohort.pipeline.learn.nested import MOST_AUTO_COMPONENTS, choose_components, most_separating_components
+from neurocohort.pipeline.learn.nested import choose_components, most_separating_components
 from neurocohort.pipeline.learn.ridge import untuned_margins
 from neurocohort.pipeline.learn.splits import Fold, inner_folds
 from neurocohort.pipeline.learn.threshold import Proportions
+from neurocohort.pipeline.learn.ways import MOST_AUTO_COMPONENTS
 
 
 class Fit(NamedTuple):

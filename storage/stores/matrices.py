@@ -9,8 +9,8 @@ import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec
 
-from neurocohort.storage.places import Place
-from neurocohort.storage.stores.atomic import FLAT_KEYS, for_reading, for_writing, reading, staged
+from neurocohort.storage.places import Place, names_in
+from neurocohort.storage.stores.atomic import FLAT_KEYS, for_reading, for_writing, read_attrs, reading, staged
 from neurocohort.storage.stores.shards import Shards
 
 _NAME = "values"
@@ -39,16 +39,41 @@ def write_rows(store: Place, first: int, values: np.ndarray) -> None:
     array.with_config({"write_empty_chunks": True})[first : first + len(values)] = values
 
 
-def read_columns(store: Place, columns: slice = slice(None)) -> np.ndarray:
+def read_columns(store: Place, columns: slice = slice(None), rows: slice = slice(None)) -> np.ndarray:
     with reading(store):
         array = zarr.open_array(for_reading(store), path=_NAME, mode="r", zarr_format=3)
         if not (array.shards and isinstance(store, Path)):
-            return np.asarray(array[:, columns])
-        shards, height = Shards(array, store / _NAME), array.shards[0]
-        values = np.empty((array.shape[0], len(range(array.shape[1])[columns])), array.dtype)
-        for first in range(0, len(values), height):
-            shards.read(first // height, columns, values[first : first + height])
-        return values
+            return np.asarray(array[rows, columns])
+        shards, height, (start, stop, _) = Shards(array, store / _NAME), array.shards[0], rows.indices(array.shape[0])
+        top = start - start % height
+        values = np.empty((stop - top, len(range(array.shape[1])[columns])), array.dtype)
+        for first in range(top, stop, height):
+            shards.read(first // height, columns, values[first - top : first - top + height])
+        return values[start - top :]
+
+
+def create_tiles(store: Place, count: int, side: int, key: str) -> None:
+    """Make room for square tiles, a file each, unless a run has begun to write these."""
+    if read_attrs(store / _NAME).get("key") != key:
+        zarr.create_group(for_writing(store), overwrite=True).create_array(
+            _NAME,
+            shape=(count, side, side),
+            chunks=(1, side, side),
+            chunk_key_encoding=FLAT_KEYS,
+            dtype=np.float32,
+            compressors=Crc32cCodec(),
+            attributes={"key": key},
+        )
+
+
+def missing_tiles(store: Place, count: int) -> list[int]:
+    written = set(names_in(store / _NAME))
+    return [number for number in range(count) if f"c.{number}.0.0" not in written]
+
+
+def read_tile(store: Place, number: int) -> np.ndarray:
+    with reading(store):
+        return np.asarray(zarr.open_array(for_reading(store), path=_NAME, mode="r", zarr_format=3)[number])
 
 
 def save_matrix(values: np.ndarray, target: Place, staging: Place, key: str) -> None:

@@ -36,10 +36,10 @@ SPLIT_VARIABLES = {
 
 def of_splits(design: Design, splits: Splits, scores: Validation) -> xr.Dataset:
     by_split = metrics.split_metrics(scores.score, design.patient)
-    mean, sd = mean_metrics(scores.score, design), metrics.mean_and_sd(by_split, axis=1)[1]
+    mean, sd = _mean_of(by_split, scores.score, design), metrics.mean_and_sd(by_split, axis=1)[1]
     scored = splits.held_out[~np.isnan(by_split).any(axis=0)].any(axis=0)
     people = design.unit[scored], design.patient[scored]
-    alone = [mean_metrics(score, design) for score in scores.measure_score.swapaxes(0, 1)]
+    alone = [mean_metrics(score, design) for score in scores.measure_score.swapaxes(0, 1)] or [mean]
     result = xr.Dataset(
         {
             "held_out": (("split", "subject"), splits.held_out),
@@ -63,8 +63,11 @@ def of_splits(design: Design, splits: Splits, scores: Validation) -> xr.Dataset:
 
 
 def mean_metrics(score: np.ndarray, design: Design) -> np.ndarray:
+    return _mean_of(metrics.split_metrics(score, design.patient), score, design)
+
+
+def _mean_of(by_split: np.ndarray, score: np.ndarray, design: Design) -> np.ndarray:
     """Average over the splits. Left-out sites differ in size, and each counts by how much it can tell."""
-    by_split = metrics.split_metrics(score, design.patient)
     if not design.by_site:
         return metrics.mean_and_sd(by_split, axis=1)[0]
     weights = metrics.split_weights(
@@ -75,6 +78,8 @@ def mean_metrics(score: np.ndarray, design: Design) -> np.ndarray:
 
 def _sweeps(scores: Validation, repeat: np.ndarray) -> dict[str, Any]:
     """Average the curves within each repeat, over the splits that have one, and as far as all of those go."""
+    if not scores.forward_error.size:
+        return {}
     swept = ~np.isnan(scores.forward_error).all(axis=(1, 2))
     count = int((~np.isnan(scores.forward_error[swept]).any(axis=0)).sum(axis=1).max())
     starts = np.flatnonzero(np.diff(repeat[swept], prepend=-1))

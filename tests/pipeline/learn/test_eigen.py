@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from neurocohort.pipeline.learn import eigen
+from neurocohort.pipeline.learn import eigen, ways
 from neurocohort.pipeline.learn.eigen import leading_eigenpairs
 
 FACTORS = np.random.default_rng(0).normal(size=(40, 60))
@@ -29,7 +29,7 @@ def test_leading_pairs_are_those_of_a_whole_decomposition(name, count):
 
 @pytest.mark.parametrize("rank", [3, 300, 2000])
 def test_a_large_matrix_is_solved_by_iteration_alone(rank, monkeypatch):
-    factors = np.random.default_rng(1).normal(size=(eigen.LARGE_COHORT + 1, rank))
+    factors = np.random.default_rng(1).normal(size=(ways.LARGE_COHORT + 1, rank))
     matrix = factors @ factors.T
     expected = np.linalg.eigvalsh(matrix)[::-1][:20]
     monkeypatch.delattr(eigen, "lapack")

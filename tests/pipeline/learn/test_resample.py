@@ -12,12 +12,12 @@ from neurocohort.pipeline.inference.p_values import permutation_p
 from neurocohort.pipeline.learn import gram, resample, trials
 from neurocohort.pipeline.learn.controls import confounds_alone, predict_site, site_accuracy, unadjusted
 from neurocohort.pipeline.learn.discriminant import Leading, Ridge, Shrinkage, TTest
-from neurocohort.pipeline.learn.eigen import LARGE_COHORT
 from neurocohort.pipeline.learn.metrics import pooled_metrics
 from neurocohort.pipeline.learn.model import final_choices, fit_final
 from neurocohort.pipeline.learn.procedure import Procedure
 from neurocohort.pipeline.learn.resample import balanced_accuracies, count_hits, cross_validate, validation
 from neurocohort.pipeline.learn.splits import repeated_folds, site_splits
+from neurocohort.pipeline.learn.ways import LARGE_COHORT
 from reference import compute, sample
 
 FIVE = Leading(5)

@@ -1,0 +1,151 @@
+"""One measure in one split: its training sets' components, or their ridge, by each of the ``ways``."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from neurocohort.pipeline.learn.adjusted import Products, Trial
+from neurocohort.pipeline.learn.cleaning import Scatter, combat_sums, fill, prepared, training_means
+from neurocohort.pipeline.learn.closed_form import ClosedForm, Inverses
+from neurocohort.pipeline.learn.discriminant import Spectrum, count_components
+from neurocohort.pipeline.learn.eigen import leading_eigenpairs
+from neurocohort.pipeline.learn.gradients import ConjugateGradients
+from neurocohort.pipeline.learn.lanczos import EXACT, ROUGH, Lanczos, converge
+from neurocohort.pipeline.learn.large_grams import LargeGram, Whole
+from neurocohort.pipeline.learn.ridge import RidgePath
+
+# Of a subject's mean squared length: single precision resolves smaller eigenvalues poorly, and then not at all.
+_FAINT, _ROUNDING = 0.02, 1e-4
+
+
+class Solver:
+    """Folds go by their number in the trial, where 0 is the split itself."""
+
+    # Gives ridge for a trial with these folds, at one penalty or by default at all. Otherwise it takes components.
+    ridge: Callable[[Trial, float | None], RidgePath] | None = None
+
+    def __init__(self, trial: Trial, width: int) -> None:
+        self.trial, self.width = trial, width
+
+    def spectra(self, numbers: Sequence[int], count: int | None, *, rough: int = 0) -> list[Spectrum]:
+        """Give all components, or at least ``count``; and up to ``rough`` many, as exactly as a choice needs them."""
+        return [self._spectrum(number, None if count is None else max(count, rough)) for number in numbers]
+
+    def _spectrum(self, number: int, count: int | None) -> Spectrum:
+        raise NotImplementedError
+
+    def gram(self, rows: np.ndarray) -> np.ndarray:
+        """Give that of these subjects, as the split prepares them but before its regression."""
+        raise NotImplementedError
+
+    def trace(self) -> float:
+        """Give that of everyone's ``gram``."""
+        raise NotImplementedError
+
+
+class Given(Solver):
+    """For a trial that holds nobody out, and whose components are known."""
+
+    def __init__(self, trial: Trial, spectrum: Spectrum) -> None:
+        super().__init__(trial, spectrum.features)
+        self._known = spectrum
+
+    def _spectrum(self, number: int, count: int | None) -> Spectrum:
+        return self._known
+
+
+class ByGrams(Solver):
+    def __init__(self, trial: Trial, width: int, grams: Sequence[np.ndarray]) -> None:
+        super().__init__(trial, width)
+        self._grams = grams
+
+    def _spectrum(self, number: int, count: int | None) -> Spectrum:
+        gram, (train, test) = self._grams[number], self.trial.folds[number]
+        adjusted = self.trial.regressions[number].adjust_gram(gram, train)
+        held_out, adjusted = self.trial.centred(number, adjusted[test]), adjusted[train]
+        total = gram.diagonal()[train].sum()
+        return Spectrum.of_gram(adjusted, held_out, features=self.width, total=total, count=count)
+
+    def gram(self, rows: np.ndarray) -> np.ndarray:
+        return self._grams[0][np.ix_(rows, rows)]
+
+    def trace(self) -> float:
+        return float(self._grams[0].trace())
+
+
+class ByCovariance(Solver):
+    """For far fewer features than subjects."""
+
+    def __init__(self, trial: Trial, values: np.ndarray, *, has_missing: bool) -> None:
+        super().__init__(trial, values.shape[1])
+        self._values, self._has_missing = values, has_missing
+
+    def _prepared(self, number: int) -> np.ndarray:
+        trial, train = self.trial, self.trial.folds[number].train
+        values = fill(self._values, training_means(self._values, train)) if self._has_missing else self._values
+        sums = combat_sums(values, trial.subjects, train) if trial.procedure.combat else None
+        scatter = None
+        if trial.procedure.standardizes:
+            scatter = Scatter.of(trial.subjects.confounds, [(train, trial.labels[0])], pooled=trial.procedure.pooled)
+        return prepared(values, trial.subjects, train, sums, scatter)
+
+    def _spectrum(self, number: int, count: int | None) -> Spectrum:
+        values, (train, test) = self._prepared(number), self.trial.folds[number]
+        (basis, fitted), own = self.trial.regressions[number], values[train]
+        coefficients, total = fitted[train].T @ own, np.vdot(own, own)
+        own -= basis[train] @ coefficients
+        held_out = self.trial.centred(number, values[test] - basis[test] @ coefficients)
+        squares, axes = leading_eigenpairs(own.T @ own, count and min(count, self.width))
+        rank = count_components(squares, total, subjects=len(train))
+        axes = axes[:, :rank] / np.sqrt(squares[:rank])
+        return Spectrum(squares[:rank], own @ axes, held_out @ axes, self.width)
+
+    def gram(self, rows: np.ndarray) -> np.ndarray:
+        values = self._prepared(0)[rows]
+        return np.asarray(values @ values.T)
+
+    def trace(self) -> float:
+        return float(np.square(self._prepared(0)).sum())
+
+
+class ByProducts(Solver):
+    """For a large cohort. With ``inverses`` ridge has a closed form, and all else is iterated."""
+
+    def __init__(self, trial: Trial, width: int, gram: LargeGram, inverses: Inverses | None = None) -> None:
+        super().__init__(trial, width)
+        self._gram = gram
+        self.ridge = lambda own, penalty: (
+            ClosedForm(inverses, own, penalty) if inverses else ConjugateGradients(gram, own, penalty)
+        )
+
+    @cached_property
+    def _products(self) -> Products:
+        return Products(self._gram, self.trial.folds, self.trial.regressions)
+
+    def spectra(self, numbers: Sequence[int], count: int | None, *, rough: int = 0) -> list[Spectrum]:
+        assert count is not None
+        gram, folds, most = self._gram, self.trial.folds, min(max(count, rough), self.width)
+        # A model of everyone is fitted only once, and so can afford double precision.
+        is_once = isinstance(gram, Whole) and not len(folds[numbers[0]].test)
+        if not is_once and (found := self._iterated(numbers, min(count, most), most)):
+            return found
+        matrix = gram.matrix if isinstance(gram, Whole) else gram.among(np.arange(len(gram.diagonal)))
+        return ByGrams(self.trial, self.width, [matrix] * len(folds)).spectra(numbers, most)
+
+    def _iterated(self, numbers: Sequence[int], exact: int, most: int) -> list[Spectrum] | None:
+        gram, folds = self._gram, self.trial.folds
+        is_whole, length = isinstance(gram, Whole), gram.diagonal[folds[0].train].mean()
+        sets = {n: Lanczos(*map(len, folds[n]), is_read=not is_whole, least=_ROUNDING) for n in numbers}
+        if not (converge(self._products, sets, most, ROUGH) and converge(self._products, sets, exact, EXACT)):
+            return None
+        found = {number: each.spectrum(most, self._products.scale, self.width) for number, each in sets.items()}
+        if is_whole and any((each.eigenvalues > _FAINT * length).sum() < most for each in found.values()):
+            return None
+        return [each._replace(test=self.trial.centred(number, each.test)) for number, each in found.items()]
+
+    def gram(self, rows: np.ndarray) -> np.ndarray:
+        return self._gram.among(rows)
+
+    def trace(self) -> float:
+        return float(self._gram.diagonal.sum())
