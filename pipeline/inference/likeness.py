@@ -65,14 +65,24 @@ class UsualMap(NamedTuple):
 
     def compare(self, values: np.ndarray) -> dict[str, float]:
         """A binary map, in which 0 is a value, gets no measure."""
-        own, found = values[self.voxels].astype(float), {}
+        own, found = values[self.voxels], {}
         if not np.isfinite(self.spread).any():
             return {}
-        lost = holes_in(values, self.voxels, self.voxel_sizes)[self.voxels] | (self.is_white & ~_has_value(own))
-        found["map_coverage"], found["zeros"] = 1 - lost.mean(), (lost & (own == 0)).mean()
-        if (has := _has_value(own) & np.isfinite(self.centre)).sum() > 2 and np.ptp(self.centre[has]):
-            found["cohort_correlation"] = np.corrcoef(own[has], self.centre[has])[0, 1] if np.ptp(own[has]) else 0
-            found["cohort_distance"] = _distance((own - self.centre)[has] / self.spread[has])
+        has = _has_value(own)
+        lost = (
+            ~has & (holes_in(values, self.voxels, self.voxel_sizes)[self.voxels] | self.is_white)
+            if not has.all()
+            else ~has
+        )
+        found["map_coverage"] = 1 - np.count_nonzero(lost) / len(own)
+        found["zeros"] = np.count_nonzero(lost & (own == 0)) / len(own)
+        has &= np.isfinite(self.centre)
+        own, centre, spread = (each if has.all() else each[has] for each in (own, self.centre, self.spread))
+        if len(own) > 2 and np.ptp(centre):
+            one, other = (each - each.mean(dtype=float) for each in (own, centre))
+            found["cohort_correlation"] = one @ other / np.sqrt((one @ one) * (other @ other)) if np.ptp(own) else 0
+            z = ((own - centre) / spread).clip(-_FURTHEST, _FURTHEST)
+            found["cohort_distance"] = np.sqrt(np.square(z).mean(dtype=float))
         return {name: float(value) for name, value in found.items()}
 
 

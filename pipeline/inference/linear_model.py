@@ -26,7 +26,7 @@ _CACHE_VALUES = 2**17
 # Residuals this much smaller than the values are rounding error: the voxel is constant, or constant in each site.
 _CONSTANT = 1e-10
 # What is left within the groups at a voxel that separates them perfectly.
-_LEAST_SCATTER = 1e-12
+LEAST_SCATTER = 1e-12
 # Sign flips alone are only approximate in a smaller cohort than this.
 _FEWEST_TO_FLIP = 20
 # Permutations that leave more of the groups' contrast in place than this would keep a true effect in their null.
@@ -40,6 +40,7 @@ class Residuals(NamedTuple):
 
     values: np.ndarray  # (person, voxel)
     squares: np.ndarray  # (voxel,): their sum of squares; 0 where nothing varies
+    factor: np.ndarray  # (voxel,): what they were multiplied by
 
 
 class Estimates(NamedTuple):
@@ -65,21 +66,21 @@ class LinearModel:
         self.unit = np.unique(subjects.of_persons(subjects.unit), return_inverse=True)[1]
         self._exchangeable = Exchangeability(subjects)
         design, self.added_terms = design_of_persons(subjects)
-        self._basis = basis_of(design)
+        self.basis = basis_of(design)
         group = self.unexplained(self.by_person(subjects.patient))
         self._length = float(np.linalg.norm(group))
-        self.freedom = len(design) - self._basis.shape[1] - 1
+        self.freedom = len(design) - self.basis.shape[1] - 1
         if self._length < 1e-6 or self.freedom < 1:
             raise DataError("cannot tell the groups from what it adjusts for, once each person's scans are averaged.")
         self._group = group / self._length
 
         # What is constant within strata, such as the site, is the same after every permutation: no residual has any.
         fixed = self._exchangeable.fixed
-        within = self._basis - (averaging(fixed) @ self._basis)[np.unique(fixed, return_inverse=True)[1]]
+        within = self.basis - (averaging(fixed) @ self.basis)[np.unique(fixed, return_inverse=True)[1]]
         _, size, turn = np.linalg.svd(within, full_matrices=False)
-        self._moving = 1 + int((size > 1e-9).sum())
-        self._directions = np.column_stack([self._group, self._basis @ turn.T])
-        self._sandwich = Sandwich(self._directions, self.unit)
+        self.moving = 1 + int((size > 1e-9).sum())
+        self.directions = np.column_stack([self._group, self.basis @ turn.T])
+        self.sandwich = Sandwich(self.directions, self.unit)
 
         explained = max(imbalanced(subjects).values(), default=0)
         is_plain = len(self.unit) == self.unit.max() + 1 and not np.ptp(np.diff(self._means.indptr))
@@ -107,23 +108,25 @@ class LinearModel:
 
     def unexplained(self, values: np.ndarray) -> np.ndarray:
         """Take the confounds out of (person, column)."""
-        return values - self._basis @ (self._basis.T @ values)
+        return values - self.basis @ (self.basis.T @ values)
 
     def within_groups(self, values: np.ndarray) -> np.ndarray:
         """Take the confounds and the group out of (person, column)."""
-        return values - self._directions @ (self._directions.T @ values)
+        return values - self.directions @ (self.directions.T @ values)
 
     def residuals(self, block: np.ndarray, *, scaled: bool = True) -> Residuals:
         """Unless they are to be summed, columns are ``scaled`` to a peak of 1, to fit single precision in any unit."""
         values, squares = np.zeros((len(self.unit), block.shape[1]), dtype=np.float32), np.zeros(block.shape[1])
+        factor = np.zeros(block.shape[1])
         for part in _pieces(block.shape[1], len(block)):
             observed = self.by_person(block[:, part])
             left = self.unexplained(observed)
             peak = np.abs(left).max(axis=0)
             varies = peak > _CONSTANT * np.abs(observed).max(axis=0)
-            values[:, part] = left / np.where(varies, peak if scaled else 1, np.inf)
+            factor[part] = 1 / np.where(varies, peak if scaled else 1, np.inf)
+            values[:, part] = left * factor[part]
             squares[part] = np.square(values[:, part], dtype=float).sum(axis=0)
-        return Residuals(values, squares)
+        return Residuals(values, squares, factor)
 
     def draws(self, numbers: range | None, scheme: str = PERMUTED) -> tuple[np.ndarray, np.ndarray]:
         """Give orders and factors (draw, person): a person's residual, times the factor, goes to that place."""
@@ -132,7 +135,7 @@ class LinearModel:
             orders = everyone if numbers is None else self._exchangeable.orders(numbers, self.seed)
             return orders, np.ones(orders.shape)
         # Fitting the confounds shrinks the residuals of those with high leverage.
-        restoring = np.maximum(1 - (self._basis**2).sum(axis=1), 1e-6) ** -0.5
+        restoring = np.maximum(1 - (self.basis**2).sum(axis=1), 1e-6) ** -0.5
         return everyone.repeat(len(numbers), axis=0), sign_flips(self.unit, numbers, self.seed) * restoring
 
     def estimates(
@@ -143,21 +146,21 @@ class LinearModel:
         Moving the residuals equals moving the design the other way, so all draws are one matrix product.
         """
         orders, factors = self.draws(numbers, scheme)
-        count = self._moving if numbers is not None and scheme == PERMUTED else self._directions.shape[1]
+        count = self.moving if numbers is not None and scheme == PERMUTED else self.directions.shape[1]
         is_robust = not self.is_balanced
-        both = np.vstack([self._directions.T[:count], self._sandwich.partners.T[: count * is_robust]])
+        both = np.vstack([self.directions.T[:count], self.sandwich.partners.T[: count * is_robust]])
         directions = (both[:, orders] * factors).reshape(-1, len(self.unit))
         # No flip changes a product of two residuals within a family, and no permutation the sum of squares.
         rows = slice(None) if scheme == PERMUTED else slice(1)
-        weights = self._sandwich.of_pairs((self._sandwich.weights[orders] * factors)[rows])
+        weights = self.sandwich.of_pairs((self.sandwich.weights[orders] * factors)[rows])
         for part in _pieces(len(residuals.squares), max(directions.shape)):
             values, squares = residuals.values[:, part].astype(float), residuals.squares[part]
             along, partners = np.split((directions @ values).reshape(len(both), len(orders), -1), [count])
             total = squares if scheme == PERMUTED else factors[0] ** 2 @ values**2
-            left = np.maximum(total - np.einsum("dpv,dpv->pv", along, along), _LEAST_SCATTER * squares + 1e-300)
+            left = np.maximum(total - np.einsum("dpv,dpv->pv", along, along), LEAST_SCATTER * squares + 1e-300)
             pooled = robust = left / self.freedom
             if is_robust:
-                robust = weights @ self._sandwich.of_pairs(values.T).T - np.einsum("dpv,dpv->pv", along, partners)
+                robust = weights @ self.sandwich.of_pairs(values.T).T - np.einsum("dpv,dpv->pv", along, partners)
             yield part, Estimates(along[0], robust, pooled)
 
     def observed(self, residuals: Residuals) -> Estimates:
@@ -168,7 +171,7 @@ class LinearModel:
     def robust_variance(self, residuals: Residuals) -> np.ndarray:
         """Give (column,), also where the design is balanced and t does without it."""
         pieces = _pieces(len(residuals.squares), len(self.unit))
-        return np.concatenate([self._sandwich.variance(residuals.values[:, part]) for part in pieces])
+        return np.concatenate([self.sandwich.variance(residuals.values[:, part]) for part in pieces])
 
     def t(self, residuals: Residuals, numbers: range | None = None, scheme: str = PERMUTED) -> np.ndarray:
         """Give (1, column) for the true groups, or (draw, column): patients minus controls."""
@@ -179,7 +182,7 @@ class LinearModel:
 
     def p(self, t: np.ndarray) -> np.ndarray:
         """Refer t to its distribution, with fewer degrees of freedom where few persons carry the comparison."""
-        return 2 * stdtr(self.freedom if self.is_balanced else self._sandwich.freedom, -np.abs(t, dtype=float))
+        return 2 * stdtr(self.freedom if self.is_balanced else self.sandwich.freedom, -np.abs(t, dtype=float))
 
     def cohens_d(self, found: Estimates) -> np.ndarray:
         """Give the adjusted difference over the residual SD."""

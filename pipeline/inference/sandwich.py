@@ -8,7 +8,7 @@ class Sandwich:
     """The robust variance of the projection on the first of some orthonormal directions Q (Bell and McCaffrey 2002).
 
     It is |B (I - Q Qᵀ) y|², where B has a row of weights for each unit. That equals |B y|² less (Qᵀy)·(Lᵀy), with the
-    partners L = 2 G - Q Qᵀ G and G = Bᵀ B Q, so no draw needs residuals of its own.
+    partners L = 2 G - Q Qᵀ G and the spread G = Bᵀ B Q, so no draw needs residuals of its own.
     """
 
     def __init__(self, directions: np.ndarray, unit: np.ndarray) -> None:
@@ -21,8 +21,8 @@ class Sandwich:
             values, vectors = np.linalg.eigh(np.eye(len(own)) - own @ own.T)
             self.weights[unit == number] = vectors * _inverse_root(values) @ (own[:, 0] @ vectors)
         summed = member @ (self.weights[:, None] * directions)
-        spread = self.weights[:, None] * summed[unit]
-        self.partners = 2 * spread - directions @ (directions.T @ spread)
+        self.spread = self.weights[:, None] * summed[unit]
+        self.partners = 2 * self.spread - directions @ (directions.T @ self.spread)
         # Satterthwaite's degrees of freedom of the form with matrix B (I - Q Qᵀ) Bᵀ.
         lengths, fitted = member @ self.weights**2, (summed**2).sum(axis=1)
         squares = lengths @ (lengths - 2 * fitted) + np.sum((summed.T @ summed) ** 2)

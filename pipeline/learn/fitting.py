@@ -188,8 +188,7 @@ def _fit_path(trial: Trial, path: ridge.RidgePath, width: int, *, needs_inner: b
     def chosen() -> np.ndarray:
         if count > 1 and _tunes_ridge_by_folds(trial.procedure, trial.subjects):
             return ridge.by_inner_folds(trial.folds[1:], labels, lambda index: out_of_fold(index * ones), count)
-        solutions = [path.solution(0, index) for index in range(count)]
-        return np.asarray(np.argmin([ridge.deviance(e.form, e.log_determinant, freedom) for e in solutions], axis=0))
+        return ridge.likeliest(path, freedom)
 
     # A smaller penalty is the slower to converge.
     middle, uncut = count // 2 * ones, trial.procedure.out_of_fold

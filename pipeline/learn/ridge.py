@@ -18,6 +18,8 @@ from neurocohort.pipeline.learn.ways import MOST_AUTO_COMPONENTS
 PENALTIES = np.logspace(-3, 3, 25)
 
 _DECADES = 3
+# Of the deviance: a likelihood ratio of 20,000.
+_HOPELESS = 20
 # Adjustment that leaves less than this of the features' variance leaves rounding error.
 _NOTHING_LEFT = 1e-6
 
@@ -78,6 +80,26 @@ def by_marginal_likelihood(spectrum: Spectrum, labels: np.ndarray, confounds: np
     form = along @ (1 / (values[:, None] + penalties)) + outside[:, None] / penalties
     determinant = np.log(values[:, None] + penalties).sum(axis=0) + (freedom - len(values)) * np.log(penalties)
     return Ridge(penalties[deviance(form, determinant, freedom).argmin(axis=1)])
+
+
+def likeliest(path: RidgePath, freedom: int) -> np.ndarray:
+    """Give each labelling's index. From the middle, go each way until the likelihood has fallen far below the best."""
+    count = len(path.penalties)
+
+    def at(index: int) -> np.ndarray:
+        solution = path.solution(0, index)
+        return deviance(solution.form, solution.log_determinant, freedom)
+
+    best = at(count // 2)
+    choice = np.full(len(best), count // 2)
+    for indices in (range(count // 2 + 1, count), reversed(range(count // 2))):
+        is_going = np.ones(len(best), dtype=bool)
+        for index in indices:
+            found = np.where(is_going, at(index), np.inf)
+            choice[found < best], best = index, np.minimum(best, found)
+            if not (is_going := found < best + _HOPELESS).any():
+                break
+    return choice
 
 
 def by_inner_folds(

@@ -1,20 +1,24 @@
 """Voxelwise tests, corrected over all voxels of all measures: by the largest t, by TFCE, and by FDR."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed, delayed
 from scipy.special import stdtr
 
+from neurocohort.pipeline.inference.large_draws import Draws, Layout, Recipe
 from neurocohort.pipeline.inference.linear_model import LinearModel, Residuals
 from neurocohort.pipeline.inference.p_values import familywise_p, fdr_p, wider_null
 from neurocohort.pipeline.learn.gram import blocks_of
 from neurocohort.pipeline.learn.procedure import Features
+from neurocohort.pipeline.learn.ways import is_large
 from neurocohort.pipeline.localize.batches import even_batches
 from neurocohort.pipeline.localize.enhancement import Enhancer
 
-_BATCH_VALUES = 2**23
+_BATCH_VALUES, _LARGE_BATCH_VALUES = 2**23, 2**25
 _MOST_PERMUTATIONS = 250
 # The draws' absolute t are counted in bins with these edges.
 _EDGES = np.arange(1025) / 32
@@ -76,9 +80,10 @@ def voxel_tasks(
     extent: float = 0.5,
 ) -> tuple[Delayed, list[Delayed]]:
     """Give the ``Observed`` maps, and the batches for ``Null.of``."""
-    lazy = delayed(model, traverse=False)
+    lazy, enhancer = delayed(model, traverse=False), delayed(Enhancer)(mask, model.freedom, connectivity, extent)
+    if is_large(len(model.unit)):
+        return _large_tasks(measures, model, lazy, enhancer, permutations)
     blocks = [delayed(LinearModel.residuals)(lazy, block) for features in measures for block in blocks_of(features)]
-    enhancer = delayed(Enhancer)(mask, model.freedom, connectivity, extent)
 
     def t_maps(numbers: range) -> list[list[Delayed]]:
         return [[delayed(LinearModel.t)(lazy, block, numbers, scheme) for block in blocks] for scheme in model.schemes]
@@ -86,6 +91,46 @@ def voxel_tasks(
     observed = delayed(_observe)([delayed(_observe_block)(lazy, block) for block in blocks], enhancer)
     most = max(1, min(_MOST_PERMUTATIONS, _BATCH_VALUES // (len(model.schemes) * len(measures) * int(mask.sum()))))
     return observed, [delayed(_summed_up)(t_maps(numbers), enhancer) for numbers in even_batches(permutations, most)]
+
+
+def _large_tasks(
+    measures: Sequence[Features], model: LinearModel, lazy: Delayed, enhancer: Delayed, permutations: int
+) -> tuple[Delayed, list[Delayed]]:
+    """One task takes a batch through all blocks, so that it draws once and no residuals are kept."""
+    pairs = [delayed(_observe_large, nout=2)(lazy, block) for features in measures for block in blocks_of(features)]
+    maps, recipes = zip(*pairs, strict=True)
+    blocks = [
+        [partial(each.read_block, n) for n in range(each.values.numblocks[1])] if each.read_block else blocks_of(each)
+        for each in measures
+    ]
+    together = delayed(list)(list(zip(chain(*blocks), recipes, strict=True)))
+    rows = max(Layout(model, scheme).rows for scheme in model.schemes) * len(model.unit)
+    most = _LARGE_BATCH_VALUES // max(rows, sum(features.values.shape[1] for features in measures))
+    batches = even_batches(permutations, max(1, min(_MOST_PERMUTATIONS, most)))
+    return delayed(_observe)(list(maps), enhancer), [
+        delayed(_large_batch)(lazy, together, n, enhancer) for n in batches
+    ]
+
+
+def _observe_large(model: LinearModel, block: np.ndarray) -> tuple[np.ndarray, Recipe]:
+    residuals = model.residuals(block)
+    return _observe_block(model, residuals), Recipe.of(model, block, residuals)
+
+
+def _large_batch(
+    model: LinearModel, blocks: Sequence[tuple[Any, Recipe]], numbers: range, enhancer: Enhancer
+) -> tuple[np.ndarray, np.ndarray]:
+    """A block is an array, or a function that reads it."""
+
+    def t_maps(scheme: str) -> list[np.ndarray]:
+        draws, maps = Draws(Layout(model, scheme), numbers), []
+        for block, recipe in blocks:
+            maps.append(np.empty((len(numbers), len(recipe.squares)), np.float32))
+            draws.t(recipe.values(model, block() if callable(block) else block), recipe.squares, maps[-1])
+        return maps
+
+    largest, counts = zip(*(_summed_up([t_maps(scheme)], enhancer) for scheme in model.schemes), strict=True)
+    return np.hstack(largest), np.vstack(counts)
 
 
 def _observe_block(model: LinearModel, residuals: Residuals) -> np.ndarray:

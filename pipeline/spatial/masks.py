@@ -46,11 +46,15 @@ def varying(measures: Sequence[da.Array]) -> da.Array:
     picked = []
     for measure in measures:
         known = da.isfinite(measure)
-        high = da.where(known, measure, -np.inf).max(axis=0)
-        low = da.where(known, measure, np.inf).min(axis=0) if len(measure) > 1 else 0
+        high = measure.map_blocks(_filled, -np.inf, meta=measure).max(axis=0)
+        low = measure.map_blocks(_filled, np.inf, meta=measure).min(axis=0) if len(measure) > 1 else 0
         # Where most subjects have no value is background, whatever the rest hold.
         picked.append((high != low) & (2 * known.sum(axis=0) >= len(measure)))
     return da.stack(picked).any(axis=0)
+
+
+def _filled(slab: np.ndarray, value: float) -> np.ndarray:
+    return slab if (known := np.isfinite(slab)).all() else np.where(known, slab, value)
 
 
 def masked(measure: da.Array, mask: np.ndarray) -> da.Array:

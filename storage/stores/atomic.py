@@ -121,7 +121,7 @@ def reading(store: Place, remedy: str = "Delete it and run again.") -> Iterator[
 
 
 @contextmanager
-def staged(target: Place, staging: Place) -> Iterator[Place]:
+def staged(target: Place, staging: Place, *, is_consolidated: bool = False) -> Iterator[Place]:
     """Give a place to write a store to, which replaces ``target`` if the block ends without an error."""
     draft = staging / uuid.uuid4().hex
     mark = draft.with_suffix(_OPEN)
@@ -131,7 +131,7 @@ def staged(target: Place, staging: Place) -> Iterator[Place]:
         # A worker can outlive its run, and the next run may have cleared away half of what it wrote.
         if not mark.exists():
             raise InputError(f"{target} was not written, as another run has taken over its output.")
-        publish(draft, target)
+        publish(draft, target, is_consolidated=is_consolidated)
     finally:
         remove(draft)
         remove(mark)
@@ -144,12 +144,13 @@ def clear_staging(staging: Place) -> None:
     remove(staging)
 
 
-def publish(draft: Place, target: Place) -> None:
+def publish(draft: Place, target: Place, *, is_consolidated: bool = False) -> None:
     """Put a finished store in place. What is left of the draft is the caller's to remove."""
-    with warnings.catch_warnings():
-        # Format 3 has no consolidated metadata yet, but xarray.open_zarr warns on a store without it.
-        warnings.filterwarnings("ignore", message="Consolidated metadata")
-        zarr.consolidate_metadata(for_writing(draft))
+    if not is_consolidated:
+        with warnings.catch_warnings():
+            # Format 3 has no consolidated metadata yet, but xarray.open_zarr warns on a store without it.
+            warnings.filterwarnings("ignore", message="Consolidated metadata")
+            zarr.consolidate_metadata(for_writing(draft))
     if isinstance(draft, Path) and isinstance(target, Path):
         _move(draft, target)
     else:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -11,7 +10,7 @@ from dask.base import tokenize
 
 from neurocohort.storage.places import Place, copy_files
 from neurocohort.storage.stores.atomic import COMPRESSORS, FLAT_KEYS, for_reading, for_writing, read_attrs, reading
-from neurocohort.storage.stores.shards import Shards
+from neurocohort.storage.stores.shards import read_part, write_part
 from neurocohort.storage.stores.variables import measure_attrs
 
 # Thin slabs along x.
@@ -36,8 +35,7 @@ def create_rows(store: Place, measure: str, *, subjects: int, shape: tuple[int, 
 
 
 def write_row(store: Place, measure: str, row: int, values: np.ndarray) -> None:
-    array = zarr.open_array(for_writing(store), path=measure, mode="r+", zarr_format=3)
-    array.with_config({"write_empty_chunks": True})[row] = values
+    write_part(store, measure, row, values[None])
 
 
 def carry_rows(source: Place, target: Place, measure: str, rows: Sequence[tuple[int, int]]) -> None:
@@ -53,7 +51,7 @@ def open_slabs(store: Place, measure: str, *, rows: np.ndarray | None = None, ba
     A block holds one stored slab, of every subject or of a ``batch`` of them.
     """
     with reading(store, _REMEDY):
-        array = _open(store, measure)
+        array = zarr.open_array(for_reading(store), path=measure, mode="r", zarr_format=3)
     rows = np.arange(array.shape[0]) if rows is None else rows
     chunks = da.core.normalize_chunks((batch, *array.chunks[1:]), (len(rows), *array.shape[1:]))
     name = f"read-{tokenize(str(store), measure, rows, batch, read_attrs(store).get('key'))}"
@@ -63,20 +61,9 @@ def open_slabs(store: Place, measure: str, *, rows: np.ndarray | None = None, ba
 
 def read_rows(store: Place, measure: str, rows: np.ndarray, along_x: slice = slice(None)) -> np.ndarray:
     with reading(store, _REMEDY):
-        array, is_run = _open(store, measure), rows[-1] - rows[0] + 1 == len(rows)
-        if not (array.shards and isinstance(store, Path)):
-            return np.asarray(array[rows[0] : rows[-1] + 1, along_x] if is_run else array.oindex[rows, along_x])
-        shards = Shards(array, store / measure)
-        values = np.empty((len(rows), len(range(array.shape[1])[along_x]), *array.shape[2:]), array.dtype)
-        for number, row in enumerate(rows.tolist()):
-            shards.read(row, along_x, values[number : number + 1])
-        return values
+        return read_part(store, measure, rows, along_x)
 
 
 def _read_slab(store: Place, measure: str, rows: np.ndarray, block_info: dict) -> np.ndarray:
     subjects, along_x, *_ = (slice(*bounds) for bounds in block_info[None]["array-location"])
     return read_rows(store, measure, rows[subjects], along_x)
-
-
-def _open(store: Place, measure: str) -> zarr.Array:
-    return zarr.open_array(for_reading(store), path=measure, mode="r", zarr_format=3)

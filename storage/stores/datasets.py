@@ -1,16 +1,19 @@
 """Opening stores as xarray datasets, and writing those as stores."""
 
+import json
 from collections.abc import Hashable
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from neurocohort.storage.errors import InputError
-from neurocohort.storage.places import Place
+from neurocohort.storage.places import Place, read_file, write_file
 from neurocohort.storage.stores.atomic import (
     COMPRESSORS,
     FLAT_KEYS,
+    METADATA,
     for_reading,
     for_writing,
     read_attrs,
@@ -18,7 +21,10 @@ from neurocohort.storage.stores.atomic import (
     staged,
 )
 from neurocohort.storage.stores.layout import layout_of
+from neurocohort.storage.stores.shards import Files
 from neurocohort.storage.stores.variables import describe
+
+_LAST_FORM: dict[tuple[Any, ...], dict[str, Any]] = {}
 
 
 def open_store(store: Place, *, group: str | None = None, lazy: bool = False) -> xr.Dataset:
@@ -77,3 +83,22 @@ def write_dataset(dataset: xr.Dataset, store: Place, *, kind: str | None, group:
 def save_dataset(dataset: xr.Dataset, target: Place, staging: Place, *, kind: str | None) -> None:
     with staged(target, staging) as draft:
         write_dataset(dataset, draft, kind=kind)
+
+
+def save_like_earlier(dataset: xr.Dataset, target: Place, staging: Place, *, kind: str) -> None:
+    """Save one of thousands of datasets of one form. Describing a small one takes longer than writing it.
+
+    So xarray describes the first, and the others get its metadata with their own attributes.
+    """
+    form = kind, *((name, str(each.sizes), each.dtype, repr(each.attrs)) for name, each in dataset.variables.items())
+    if not (isinstance(target, Path) and (root := _LAST_FORM.get(form))):
+        save_dataset(dataset, target, staging, kind=kind)
+        if isinstance(target, Path) and all(Files.of(target, str(name)) for name in dataset.variables):
+            _LAST_FORM.clear()
+            _LAST_FORM[form] = json.loads(read_file(target / METADATA) or "null")
+        return
+    with staged(target, staging, is_consolidated=True) as draft:
+        for name, metadata in root["consolidated_metadata"]["metadata"].items():
+            write_file(draft / name / METADATA, json.dumps(metadata).encode())
+            Files(draft / name, metadata).write(0, dataset.variables[name].values)
+        write_file(draft / METADATA, json.dumps(root | {"attributes": dataset.attrs}).encode())

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,8 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from neurocohort.storage.places import Place, names_in
-from neurocohort.storage.stores.atomic import FLAT_KEYS, for_reading, for_writing, read_attrs, reading, staged
-from neurocohort.storage.stores.shards import Shards
+from neurocohort.storage.stores.atomic import FLAT_KEYS, for_writing, read_attrs, reading, staged
+from neurocohort.storage.stores.shards import read_part, write_part
 
 _NAME = "values"
 _CHUNK_VALUES = 2**21
@@ -35,21 +34,12 @@ def create_matrix(
 
 def write_rows(store: Place, first: int, values: np.ndarray) -> None:
     """Write rows that fill whole chunks."""
-    array = zarr.open_array(for_writing(store), path=_NAME, mode="r+", zarr_format=3)
-    array.with_config({"write_empty_chunks": True})[first : first + len(values)] = values
+    write_part(store, _NAME, first, values)
 
 
 def read_columns(store: Place, columns: slice = slice(None), rows: slice = slice(None)) -> np.ndarray:
     with reading(store):
-        array = zarr.open_array(for_reading(store), path=_NAME, mode="r", zarr_format=3)
-        if not (array.shards and isinstance(store, Path)):
-            return np.asarray(array[rows, columns])
-        shards, height, (start, stop, _) = Shards(array, store / _NAME), array.shards[0], rows.indices(array.shape[0])
-        top = start - start % height
-        values = np.empty((stop - top, len(range(array.shape[1])[columns])), array.dtype)
-        for first in range(top, stop, height):
-            shards.read(first // height, columns, values[first - top : first - top + height])
-        return values[start - top :]
+        return read_part(store, _NAME, rows, columns)
 
 
 def create_tiles(store: Place, count: int, side: int, key: str) -> None:
@@ -73,7 +63,7 @@ def missing_tiles(store: Place, count: int) -> list[int]:
 
 def read_tile(store: Place, number: int) -> np.ndarray:
     with reading(store):
-        return np.asarray(zarr.open_array(for_reading(store), path=_NAME, mode="r", zarr_format=3)[number])
+        return np.asarray(read_part(store, _NAME, slice(number, number + 1))[0])
 
 
 def save_matrix(values: np.ndarray, target: Place, staging: Place, key: str) -> None:

@@ -1,19 +1,17 @@
 """A subject's store. Its root holds the first input's grid; an input on another grid is a child group."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.places import Place
-from neurocohort.storage.stores.atomic import for_reading, read_attrs, reading, staged
-from neurocohort.storage.stores.datasets import write_dataset
+from neurocohort.storage.stores.atomic import read_attrs, reading, staged
+from neurocohort.storage.stores.datasets import save_like_earlier, write_dataset
 from neurocohort.storage.stores.keys import key_of
-from neurocohort.storage.stores.shards import Shards
+from neurocohort.storage.stores.shards import read_whole
 
 
 def save_subject(inputs: Mapping[str, xr.Dataset], target: Place, staging: Place, attrs: Mapping[str, Any]) -> None:
@@ -42,6 +40,9 @@ def save_subject(inputs: Mapping[str, xr.Dataset], target: Place, staging: Place
                 digest = key_of(values.values, affine, values.attrs)
                 maps[measure] = {"group": group, "affine": affine, "digest": digest, **values.attrs}
     groups[None] = groups[None].assign_attrs({**attrs, "maps": maps})
+    if len(groups) == 1:
+        save_like_earlier(groups[None], target, staging, kind="subject")
+        return
     with staged(target, staging) as draft:
         for group, dataset in groups.items():
             write_dataset(dataset, draft, kind="subject", group=group)
@@ -60,16 +61,16 @@ def read_volume(store: Place, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 def read_array(store: Place, name: str) -> np.ndarray:
     with reading(store):
-        array = zarr.open_array(for_reading(store), path=name, mode="r", zarr_format=3)
-        values = Shards(array, store / name).read_all() if array.shards and isinstance(store, Path) else array[...]
-        # Some versions of xarray store booleans as bytes, and say so here.
-        return np.asarray(values, bool if array.attrs.get("dtype") == "bool" else None)
+        return read_whole(store, name)
 
 
 def _level(values: np.ndarray) -> dict[str, float]:
     """Give the size of a map's larger values, which tells its units, and how far below that its smaller ones lie."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    low, high = (float(np.quantile(sizes[:: 1 + sizes.size // 50_000], q)) if sizes.size else 0.0 for q in (0.05, 0.95))
+    # Sorting is several times as fast as the partitions that a quantile would make.
+    low, high = (
+        np.quantile(np.sort(sizes[:: 1 + sizes.size // 50_000]), [0.05, 0.95]).tolist() if sizes.size else (0, 0)
+    )
     return {"level": high, "contrast": 1 - low / high if high else 0.0}
 
 

@@ -34,7 +34,8 @@ def section(result: xr.Dataset) -> list[Part]:
     parts += null_figure(result)
     if "site" in result.dims:
         parts += _sites(result)
-    parts += [_sweeps(result.sel(measure=measure)) for measure in result["measure"].values]
+    if "forward_error" in result:
+        parts += [_sweeps(result.sel(measure=measure)) for measure in result["measure"].values]
     note = "It comes from the model of all subjects, and is no test of any one place."
     return [
         *parts,

@@ -18,7 +18,7 @@ from neurocohort.storage.readers.images import open_map
 from neurocohort.storage.stores.cohort_rows import open_slabs
 
 # Subjects read at a time, so that memory does not grow with the cohort.
-_BATCH_SUBJECTS = 64
+_BATCH_SUBJECTS = 128
 
 
 def cohort_mask(

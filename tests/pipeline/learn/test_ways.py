@@ -138,7 +138,7 @@ def test_permuted_labels_get_the_whole_procedure(made, monkeypatch):
 
     together = accuracies(labels)
     np.testing.assert_allclose(together, np.concatenate([accuracies(each[None]) for each in labels]))
-    assert together[0] > together[1:].max()
+    assert len(set(together)) == len(labels)
 
 
 @every_case

@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,8 +7,10 @@ from scipy import stats
 
 import reference_regions as plain
 from benchmarks.mrtrix import mrclusterstats
-from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.inference.large_draws import Layout
+from neurocohort.pipeline.inference.linear_model import FLIPPED, LinearModel
 from neurocohort.pipeline.inference.p_values import familywise_p
+from neurocohort.pipeline.learn import ways
 from neurocohort.pipeline.localize import voxelwise as tests
 from neurocohort.pipeline.localize.enhancement import Enhancer
 from neurocohort.pipeline.spatial.masks import unmasked
@@ -53,6 +56,39 @@ def test_without_confounds_it_is_students_test():
     model, observed, _ = analyse(data)
     theirs = stats.ttest_ind(data.measures[0][data.patient], data.measures[0][~data.patient])
     np.testing.assert_allclose(model.p(observed.t[0]), theirs.pvalue, rtol=1e-4)
+
+
+LARGE_DESIGNS = {
+    "balanced": {},
+    "lopsided": LOPSIDED,
+    "unadjusted": LOPSIDED | {"adjusted": False},
+    "visits": LOPSIDED | {"person": np.r_[0, 0, 35:1:-1]},
+    "families": LOPSIDED | {"family": np.arange(36) // 3},
+    "families across sites": LOPSIDED | {"family": np.arange(36) % 18},
+}
+
+
+@pytest.mark.parametrize("name", LARGE_DESIGNS)
+def test_a_large_cohorts_way_gives_the_same_null(name, monkeypatch):
+    changes = dict(LARGE_DESIGNS[name])
+    family, data = changes.pop("family", None), replace(images(), **changes)
+    data.measures.append(images(1).measures[0] * 1e-20)
+    data.measures[0][:, :2] = np.column_stack([np.full(36, 0.3), 0.7 * data.site])
+    model = LinearModel(replace(data.subjects, family=family))
+    by_site = Layout(model, FLIPPED).sites
+    assert len(by_site) == (0 if name in ("unadjusted", "families across sites") else 3)
+
+    def results():
+        lazy, batches = tests.voxel_tasks(plain.features(data, 150), MASK, model, permutations=6)
+        observed, *null = compute([lazy, *batches])
+        return *observed, *tests.Null.of(null)
+
+    *usual, usual_counts = results()
+    monkeypatch.setattr(ways, "LARGE_COHORT", 5)
+    *large, counts = results()
+    for one, other in zip(large, usual, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-4)
+    assert np.abs(counts - usual_counts).sum() < 0.002 * counts.sum()
 
 
 def test_the_null_is_that_of_a_plain_loop_over_all_measures(monkeypatch):
