@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import nibabel as nib
 import numpy as np
 import yaml
+from scipy.ndimage import gaussian_filter
 
 from neurocohort.jobs.analyses.registry import load_study
 from neurocohort.jobs.execution.runs.records import Run
@@ -38,12 +39,14 @@ class People(NamedTuple):
 
 
 def maps_of(people: People, voxels: int) -> Iterator[np.ndarray]:
-    """Give (subject, voxel), some at a time: noise, the confounds, and factors whose variance falls as one over rank.
+    """Give (subject, voxel), some at a time: noise, the confounds, and smooth factors of variance 1 / rank.
 
     The groups differ a little in each factor, and in a patch of 500 voxels.
     """
     rng = np.random.default_rng(1)
-    patterns = rng.standard_normal((SITES + 2 + FACTORS, voxels), dtype=np.float32)
+    patterns = rng.standard_normal((SITES + 2 + FACTORS, *SHAPES[voxels]), dtype=np.float32)
+    patterns = gaussian_filter(patterns, 1.5, mode="wrap", axes=(1, 2, 3)).reshape(-1, voxels)
+    patterns /= patterns.std()
     shift, strength = rng.standard_normal(FACTORS) / math.sqrt(FACTORS), 0.5 / np.sqrt(np.arange(1, FACTORS + 1))
     for rows in np.array_split(np.arange(len(people.site)), math.ceil(len(people.site) / 200)):
         scores = rng.standard_normal((len(rows), FACTORS)) + 1.3 * np.outer(people.patient[rows], shift)

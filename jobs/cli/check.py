@@ -8,14 +8,15 @@ from neurocohort.jobs.cli.options import ClusterFile, StudyFile, exit_status
 
 
 def check(file: StudyFile, cluster: ClusterFile = None) -> None:
-    """List every problem in a study's input, from tables and headers alone, and estimate disk, inodes and memory."""
+    """List every problem in a study's input, from tables and headers alone, and estimate disk, memory and time."""
     from neurocohort.jobs.analyses.registry import load_study
+    from neurocohort.jobs.validation.duration import durations_in_words
     from neurocohort.jobs.validation.estimate import estimate
     from neurocohort.jobs.validation.study import validate_study
     from neurocohort.storage.errors import merge_notes
 
     with exit_status():
-        worker_bytes = _worker_bytes(cluster) if cluster else None
+        workers, worker_bytes = _workers(cluster)
         validated = validate_study(load_study(file))
         for note in merge_notes(validated.notes):
             typer.echo(note.printed)
@@ -30,11 +31,18 @@ def check(file: StudyFile, cluster: ClusterFile = None) -> None:
         found = " ".join(f"{what}: {', '.join(names)}." for what, names in given.items() if names)
         typer.echo(f"No problem found in {len(participants.ids)} subjects{groups}. {found}")
         typer.echo("\n".join(estimate(validated).in_words(validated.study.out, worker_bytes)))
+        for line in durations_in_words(validated, workers):
+            typer.echo(line)
 
 
-def _worker_bytes(file: Path) -> int | None:
-    from neurocohort.jobs.config.cluster import Running, load_cluster
-    from neurocohort.jobs.execution.cluster.checks import check_cluster
+def _workers(file: Path | None) -> tuple[int, int | None]:
+    """Give their number, or else this machine's; and their memory, if the file tells it."""
+    from neurocohort.jobs.config.cluster import Local, Running, load_cluster
 
-    check_cluster(cluster := load_cluster(file))
-    return None if isinstance(cluster, Running) else cluster.worker_bytes
+    if file:
+        from neurocohort.jobs.execution.cluster.checks import check_cluster
+
+        check_cluster(cluster := load_cluster(file))
+        if not isinstance(cluster, Running):
+            return cluster.most_workers, cluster.worker_bytes
+    return Local().most_workers, None

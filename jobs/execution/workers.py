@@ -24,6 +24,8 @@ from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores.output import Output
 
+_TELL_SECONDS = 60
+
 
 class Workers:
     def __init__(self, cluster: Cluster | Client | None = None) -> None:
@@ -180,16 +182,27 @@ class Workers:
             progress.TimeElapsedColumn(),
             progress.TimeRemainingColumn(),
         )
-        start, stage = time.monotonic(), Stage(label=label, total=total)
+        start = told = time.monotonic()
+        stage = Stage(label=label, total=total, started=time.time())
         self.journal.record.stages.append(stage)
 
         def advance(count: int) -> None:
+            nonlocal told
             self._alarm.check()
             stage.done += count
             bar.advance(task, count)
+            # A log has no bar. Its lines thin out, so that a step of days leaves dozens.
+            now = time.monotonic()
+            if not self._console.is_terminal and now - told > max(_TELL_SECONDS, (now - start) / 10):
+                told = now
+                self.say(f"{label}: {stage.progress(time.time())}")
 
         with progress.Progress(
-            *columns, console=self._console, transient=True, disable=not self._console.is_terminal
+            *columns,
+            console=self._console,
+            transient=True,
+            speed_estimate_period=math.inf,
+            disable=not self._console.is_terminal,
         ) as bar:
             task = bar.add_task(label, total=total)
             advance(0)

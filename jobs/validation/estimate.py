@@ -67,7 +67,7 @@ class Needs(NamedTuple):
 
 
 def estimate(validated: ValidatedStudy) -> Needs:
-    study, subjects, voxels = validated.study, len(validated.participants.ids), _common_voxels(validated)
+    study, subjects, voxels = validated.study, len(validated.participants.ids), common_voxels(validated)
     scans = [values for name in validated.images for values in _native_values(validated, name)]
     disk = 4 * (sum(scans) + subjects * voxels * (len(study.image_measures) + 3 * bool(study.registered_by)))
     worker = max(
@@ -85,7 +85,7 @@ def estimate(validated: ValidatedStudy) -> Needs:
         if isinstance(analysis, OfShapes):
             values = len(rows) * _shape_values(validated, analysis)
             disk += 12 * values + _KEPT_STRUCTURE_BYTES * len(rows) * (measures[0] in study.images)
-            client = max(client, 16 * values + _CLIENT_BYTES_A_SCORE * _splits(analysis, validated) * len(rows))
+            client = max(client, 16 * values + _CLIENT_BYTES_A_SCORE * count_splits(analysis, validated) * len(rows))
             worker = max(worker, 4 * _SHAPE_COPIES * values + _to_analyse(analysis, len(rows), [values / len(rows)]))
             continue
         if analysis.is_native:
@@ -95,7 +95,7 @@ def estimate(validated: ValidatedStudy) -> Needs:
         for name, width in zip(measures, widths, strict=True):
             is_packed = len(rows) * width > IN_MEMORY_VALUES
             shared[name, rows.tobytes()] = 4 * len(rows) * width * is_packed + 8 * len(rows) ** 2
-        maps, scores = 4 * _MAPS_OF_AN_ANALYSIS * voxels * len(measures), _splits(analysis, validated) * len(rows)
+        maps, scores = 4 * _MAPS_OF_AN_ANALYSIS * voxels * len(measures), count_splits(analysis, validated) * len(rows)
         disk += maps + _STORED_BYTES_A_SCORE * scores
         client = max(client, 2 * maps + _CLIENT_BYTES_A_SCORE * scores)
         worker = max(worker, _to_analyse(analysis, len(rows), widths))
@@ -121,7 +121,7 @@ def _inodes(validated: ValidatedStudy, voxels: float) -> int:
     for analysis in study.analyses.values():
         # What is kept of each subject's fibres, or of each side's surface and fit.
         own += 4 if isinstance(analysis, OfShapes) else analysis.is_native
-        draws = _splits(analysis, validated) + (getattr(analysis, "permutations", 0) or 0)
+        draws = count_splits(analysis, validated) + (getattr(analysis, "permutations", 0) or 0)
         whole += _INODES_AN_ANALYSIS + draws // _DRAWS_A_BATCH
     return own * len(validated.participants.ids) + whole
 
@@ -145,7 +145,7 @@ def _shape_values(validated: ValidatedStudy, analysis: OfShapes) -> int:
     )
 
 
-def _splits(analysis: Options, validated: ValidatedStudy) -> int:
+def count_splits(analysis: Options, validated: ValidatedStudy) -> int:
     rule = analysis.requirements.splits if isinstance(analysis, Comparison) else None
     if isinstance(rule, Folds | RandomSplits):
         return rule.folds * rule.repeats if isinstance(rule, Folds) else rule.count
@@ -163,7 +163,7 @@ def _native_values(validated: ValidatedStudy, name: str) -> list[float]:
     ]
 
 
-def _common_voxels(validated: ValidatedStudy) -> float:
+def common_voxels(validated: ValidatedStudy) -> float:
     study, space = validated.study, validated.study.space
     if validated.aligned_grid or not study.registered_by:
         return math.prod(validated.aligned_grid.shape) if validated.aligned_grid else 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -123,8 +124,12 @@ class Confounds:
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         """Fit (subject, feature) on everyone; ``design @ coefficients`` is the fit."""
-        basis, fitted = self.regression(np.arange(len(values)))
-        return np.linalg.lstsq(self.whole_design(), basis, rcond=_DEPENDENT)[0] @ (fitted.T @ values)
+        return np.asarray(self._solver @ values)
+
+    @cached_property
+    def _solver(self) -> np.ndarray:
+        basis, fitted = self.regression(np.arange(len(self.values)))
+        return np.linalg.lstsq(self.whole_design(), basis, rcond=_DEPENDENT)[0] @ fitted.T
 
 
 def basis_of(design: np.ndarray) -> np.ndarray:

@@ -20,12 +20,12 @@ class Recipe(NamedTuple):
 
     @classmethod
     def of(cls, model: LinearModel, block: np.ndarray, residuals: Residuals) -> "Recipe":
-        coefficients = model.basis.T @ model.by_person(block)
+        pieces = np.array_split(block, 1 + block.size // _SUMMED_VALUES, axis=1)
+        coefficients = np.hstack([model.basis.T @ model.by_person(piece) for piece in pieces])
         return cls(coefficients.astype(np.float32), residuals.factor.astype(np.float32), residuals.squares)
 
     def values(self, model: LinearModel, block: np.ndarray) -> np.ndarray:
-        is_in_order = np.array_equal(model.subjects.person, np.arange(len(block)))
-        values = np.array(block if is_in_order else model.by_person(block), np.float32, order="C")
+        values = np.array(block if model.rows_are_persons else model.by_person(block), np.float32, order="C")
         sgemm(-1, self.coefficients, model.basis, beta=1, c=values.T, trans_a=True, trans_b=True, overwrite_c=True)
         return np.multiply(values, self.factor, out=values)
 

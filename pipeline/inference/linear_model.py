@@ -63,6 +63,7 @@ class Estimates(NamedTuple):
 class LinearModel:
     def __init__(self, subjects: Subjects, seed: int = 0) -> None:
         self.subjects, self.seed, self._means = subjects, seed, averaging(subjects.person)
+        self.rows_are_persons = bool((np.diff(subjects.person) > 0).all())
         self.unit = np.unique(subjects.of_persons(subjects.unit), return_inverse=True)[1]
         self._exchangeable = Exchangeability(subjects)
         design, self.added_terms = design_of_persons(subjects)
@@ -104,7 +105,7 @@ class LinearModel:
         }
 
     def by_person(self, values: np.ndarray) -> np.ndarray:
-        return self._means @ values
+        return values.astype(float) if self.rows_are_persons else self._means @ values
 
     def unexplained(self, values: np.ndarray) -> np.ndarray:
         """Take the confounds out of (person, column)."""
@@ -118,7 +119,7 @@ class LinearModel:
         """Unless they are to be summed, columns are ``scaled`` to a peak of 1, to fit single precision in any unit."""
         values, squares = np.zeros((len(self.unit), block.shape[1]), dtype=np.float32), np.zeros(block.shape[1])
         factor = np.zeros(block.shape[1])
-        for part in _pieces(block.shape[1], len(block)):
+        for part in _pieces(block.shape[1], len(block), least=32):
             observed = self.by_person(block[:, part])
             left = self.unexplained(observed)
             peak = np.abs(left).max(axis=0)
@@ -170,7 +171,7 @@ class LinearModel:
 
     def robust_variance(self, residuals: Residuals) -> np.ndarray:
         """Give (column,), also where the design is balanced and t does without it."""
-        pieces = _pieces(len(residuals.squares), len(self.unit))
+        pieces = _pieces(len(residuals.squares), len(self.unit), least=32)
         return np.concatenate([self.sandwich.variance(residuals.values[:, part]) for part in pieces])
 
     def t(self, residuals: Residuals, numbers: range | None = None, scheme: str = PERMUTED) -> np.ndarray:
@@ -193,6 +194,6 @@ class LinearModel:
         return self._group @ self.by_person(values) / self._length
 
 
-def _pieces(voxels: int, rows: int) -> list[slice]:
-    step = max(256, _CACHE_VALUES // rows)
+def _pieces(voxels: int, rows: int, least: int = 256) -> list[slice]:
+    step = max(least, _CACHE_VALUES // rows)
     return [slice(start, start + step) for start in range(0, voxels, step)]

@@ -34,7 +34,9 @@ class Sandwich:
 
     def variance(self, values: np.ndarray) -> np.ndarray:
         left = values - self._directions @ (self._directions.T @ values)
-        return ((self._member @ (self.weights[:, None] * left)) ** 2).sum(axis=0)
+        left *= self.weights[:, None]
+        summed = left if self._pairs is None else self._member @ left
+        return np.asarray(np.einsum("uv,uv->v", summed, summed))
 
 
 def _inverse_root(values: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from neurocohort.pipeline.learn.procedure import Procedure
 
 def training_means(values: np.ndarray, train: np.ndarray) -> np.ndarray:
     """Average each feature over the training subjects that have it; NaN where none has."""
-    means = values[train].mean(axis=0, dtype=float)
+    means = (values if len(train) == len(values) else values[train]).mean(axis=0, dtype=float)
     if not np.isnan(means).any():
         return means
     known = ~np.isnan(values[train])
@@ -114,12 +114,17 @@ class Cleaning(NamedTuple):
     coefficients: np.ndarray  # (1 + confound column, feature)
     factor: np.ndarray  # one over the SD, or 1
 
-    def adjust(self, values: np.ndarray, site: np.ndarray, confounds: Confounds, moments: np.ndarray) -> np.ndarray:
-        """Give residuals in the measure's own units. ``moments`` are those of the training cohort's confounds."""
-        values, design = fill(values, self.means), confounds.design(moments)
+    def adjust(self, values: np.ndarray, site: np.ndarray, confounds: Confounds, design: np.ndarray) -> np.ndarray:
+        """Give residuals in the measure's own units. The ``design`` has the training cohort's moments."""
+        values = fill(values, self.means)
         if self.combat:
             values = self.combat.apply(values, site, confounds.covariates(design))
-        return values - design @ self.coefficients
+        fitted = design @ self.coefficients
+        return np.asarray(np.subtract(values, fitted, out=fitted))
+
+    def of(self, features: slice) -> "Cleaning":
+        combat = self.combat and ComBat(*(array[:, features] for array in self.combat))
+        return Cleaning(self.means[features], combat, self.coefficients[:, features], self.factor[features])
 
 
 def fit_cleaning(values: np.ndarray, subjects: Subjects, sums: np.ndarray | None, procedure: Procedure) -> Cleaning:

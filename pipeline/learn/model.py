@@ -1,7 +1,8 @@
 """The final model: a procedure fitted to all subjects, which can score new people."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import dask
@@ -17,7 +18,7 @@ from neurocohort.pipeline.learn.combat import ComBat
 from neurocohort.pipeline.learn.discriminant import Leading, Ridge
 from neurocohort.pipeline.learn.fitting import Dual, fit_measure
 from neurocohort.pipeline.learn.gram import blocks_of
-from neurocohort.pipeline.learn.pca import decompose, project
+from neurocohort.pipeline.learn.pca import decompose
 from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.resample import Validation, cross_validate
 from neurocohort.pipeline.learn.solvers import Given, Solver
@@ -25,7 +26,10 @@ from neurocohort.pipeline.learn.splits import Fold
 from neurocohort.pipeline.learn.trials import Plan, gather, over_trials
 from neurocohort.pipeline.learn.ways import is_large
 
-_BLOCK_VALUES = 2**22
+_BLOCK_VALUES, _PIECE_VALUES = 2**22, 2**19
+
+# The subjects, ComBat's sums over all blocks, and the procedure.
+_Fitting = tuple[Delayed, Delayed | None, Delayed]
 
 
 class MeasureModel(NamedTuple):
@@ -40,31 +44,41 @@ class MeasureModel(NamedTuple):
 
         If the model knows any site, codes from ``known_sites`` on are new sites, each centred on its own subjects.
         """
-        values = values.rechunk((-1, max(1, _BLOCK_VALUES // len(site))), method="tasks")
+        if values.numblocks[0] > 1 or values.numblocks[1] == 1:
+            values = values.rechunk((-1, max(1, _BLOCK_VALUES // len(site))), method="tasks")
         edges = np.cumsum([0, *values.chunks[1]])
+        shared = delayed(site), delayed(confounds, traverse=False), moments, known_sites
         parts = [
-            delayed(_assess)(self._of(slice(start, stop)), block, site, confounds, moments, known_sites)
+            delayed(_assess)(delayed(self._of(slice(start, stop)), traverse=False), block, *shared)
             for block, start, stop in zip(blocks_of(Features(values)), edges[:-1], edges[1:], strict=True)
         ]
         total = delayed(sum)(parts)
         return total[0], (total[1] / total[2]) ** 0.5
 
     def _of(self, features: slice) -> "MeasureModel":
-        means, combat, coefficients, factor = self.cleaning
-        combat = combat and ComBat(*(array[:, features] for array in combat))
-        cleaning = Cleaning(means[features], combat, coefficients[:, features], factor[features])
-        return MeasureModel(cleaning, self.weight[features], self.spread[features])
+        return MeasureModel(self.cleaning.of(features), self.weight[features], self.spread[features])
+
+
+def _pieces(block: np.ndarray) -> list[slice]:
+    """Cut the features so finely that the allocator reuses the temporary arrays."""
+    step = max(1, _PIECE_VALUES // len(block))
+    return [slice(first, first + step) for first in range(0, block.shape[1], step)]
 
 
 def _assess(
     model: MeasureModel, values: np.ndarray, site: np.ndarray, confounds: Confounds, moments: np.ndarray, known: int
 ) -> np.ndarray:
-    adjusted = model.cleaning.adjust(values, np.where(site < known, site, -1), confounds, moments)
-    if known:
-        adjusted = centre_sites(adjusted, site, np.unique(site[site >= known]))
-    known_values = ~np.isnan(values)
-    score = adjusted @ (model.weight * model.cleaning.factor)
-    return np.array([score, (adjusted**2 * known_values) @ model.spread**-2, known_values.sum(axis=1)])
+    total, design = np.zeros((3, len(values))), confounds.design(moments)
+    for piece in _pieces(values):
+        own, is_missing = model._of(piece), np.isnan(values[:, piece])
+        adjusted = own.cleaning.adjust(values[:, piece], np.where(site < known, site, -1), confounds, design)
+        if known and site.max() >= known:
+            adjusted = centre_sites(adjusted, site, np.unique(site[site >= known]))
+        total[0] += adjusted @ (own.weight * own.cleaning.factor)
+        adjusted[is_missing] = 0
+        total[1] += np.square(adjusted, out=adjusted) @ own.spread**-2
+        total[2] += adjusted.shape[1] - np.count_nonzero(is_missing, axis=1)
+    return total
 
 
 class FinalModel(NamedTuple):
@@ -89,31 +103,35 @@ def fit_final(
     measures: Sequence[Features], subjects: Subjects, procedure: Procedure, choices: Validation
 ) -> FinalModel:
     """Fit the model whose nested choices ``final_choices`` made. Computes, in a few passes over the features."""
-    offset, fitted = float(choices.join_offset[0]), []
+    offset, fitted, known = float(choices.join_offset[0]), [], delayed(subjects, traverse=False)
     score = -offset - choices.site_offset[0, subjects.site]
     for features, count, penalty, gain in zip(
         measures, choices.components[0], choices.penalty[0], choices.join_weights[0], strict=True
     ):
         rule = Leading(int(count)) if procedure.rule == "auto" else procedure.rule
         rule = Ridge(penalty) if isinstance(rule, Ridge) else rule
-        cleanings, adjusted, prepared = _prepare(features, subjects, procedure)
-        combination, own_offset, margins = _dual(features, prepared, subjects, replace(procedure, rule=rule))
-        score, offset, dual = score + gain * margins, offset + gain * own_offset, gain * combination
-        fitted.append((features, cleanings, adjusted, dual))
-    models, patterns, distances = zip(*(_back_to_features(*each, score) for each in fitted), strict=True)
+        sums = None
+        if procedure.combat:
+            sums = delayed(sum)([delayed(_combat_sums)(block, known) for block in blocks_of(features)])
+        fitting = known, sums, delayed(procedure, traverse=False)
+        combination, own_offset, margins = _dual(features, fitting, subjects, replace(procedure, rule=rule))
+        score, offset = score + gain * margins, offset + gain * own_offset
+        fitted.append((features, fitting, gain * combination))
+    models, patterns, distances = zip(*(_back_to_features(*each, score, subjects) for each in fitted), strict=True)
     scale = float(choices.scale[0])
     return FinalModel(
         [*models], offset, choices.site_offset[0], scale, choices.components[0], [*patterns], score, np.array(distances)
     )
 
 
-def _dual(features: Features, prepared: da.Array, subjects: Subjects, procedure: Procedure) -> Dual:
+def _dual(features: Features, fitting: _Fitting, subjects: Subjects, procedure: Procedure) -> Dual:
     """Fit one measure by a rule that leaves no choice: a large cohort as its splits are, and others by dask-ml."""
     everyone, labels = np.arange(len(subjects.patient)), subjects.patient[None]
     if is_large(len(everyone)):
         plan = Plan.of([features], subjects, procedure, np.zeros_like(labels), labels)
         found = gather(dask.compute(*over_trials(_fit_dual, plan, [features]), optimize_graph=False))
         return Dual(*(each[0] for each in found))
+    prepared = _as_array([delayed(_prepared)(block, *fitting) for block in blocks_of(features)], features.values)
     spectrum, _ = decompose(prepared, int(procedure.rule.count) if isinstance(procedure.rule, Leading) else None)
     trial = Trial(subjects, procedure, 0, [Fold(everyone, everyone[:0])], labels)
     return fit_measure(trial, Given(trial, spectrum)).dual()
@@ -124,47 +142,50 @@ def _fit_dual(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[Any, ...
 
 
 def _back_to_features(
-    features: Features, cleanings: list[Delayed], adjusted: da.Array, dual: np.ndarray, score: np.ndarray
+    features: Features, fitting: _Fitting, dual: np.ndarray, score: np.ndarray, subjects: Subjects
 ) -> tuple[MeasureModel, np.ndarray, np.ndarray]:
     """Give a measure's model, whose weights are ``dual`` times its subjects; its pattern; and their distances."""
-    maps = project(adjusted, np.array([dual, (score - score.mean()) / (len(score) - 1)]))
-    lazy = cleanings, maps, (adjusted**2).mean(axis=0)
-    parts, (weight, pattern), variance = dask.compute(*lazy, optimize_graph=False)
-    cleaning = _joined(parts)
+    rows = delayed(np.array([dual, (score - score.mean()) / (len(score) - 1)]))
+    tasks = [delayed(_project)(block, *fitting, rows) for block in blocks_of(features)]
+    cleanings, maps = zip(*chain(*dask.compute(*tasks, optimize_graph=False)), strict=True)
+    cleaning, (weight, pattern, variance) = _joined(cleanings), np.hstack(maps)
     # The added term keeps features that hardly vary in training from deciding who is far out.
     typical = max((variance * cleaning.factor**2).mean(), 1e-300)
     with np.errstate(divide="ignore"):
-        spread = np.sqrt(variance + typical / cleaning.factor**2)
-    known = ~da.isnan(features.values)
-    squares = (adjusted / da.from_array(spread, chunks=(adjusted.chunks[1],))) ** 2
-    distance = da.sqrt((squares * known).sum(axis=1) / known.sum(axis=1)).compute(optimize_graph=False)
-    return MeasureModel(cleaning, weight * cleaning.factor, spread), pattern, distance
+        model = MeasureModel(cleaning, weight * cleaning.factor, np.sqrt(variance + typical / cleaning.factor**2))
+    confounds, sites = subjects.confounds, int(subjects.site.max() + 1)
+    moments = confounds.moments(np.arange(len(score)))
+    _, distance = model.assess(features.values, subjects.site, confounds, moments, known_sites=sites)
+    return model, pattern, distance.compute(optimize_graph=False)
 
 
-def _prepare(features: Features, subjects: Subjects, procedure: Procedure) -> tuple[list[Delayed], da.Array, da.Array]:
-    """Give each block's cleaning, the adjusted features, and those standardised as well."""
-    blocks, known, settings = blocks_of(features), *(delayed(each, traverse=False) for each in (subjects, procedure))
-    sums = delayed(sum)([delayed(_combat_sums)(block, known) for block in blocks]) if procedure.combat else None
-    cleanings = [delayed(fit_cleaning)(block, known, sums, settings) for block in blocks]
-    adjusted = [delayed(_adjust)(cleaning, block, known) for cleaning, block in zip(cleanings, blocks, strict=True)]
-    scaled = adjusted
-    if procedure.standardizes:
-        scaled = [delayed(_scale)(cleaning, block) for cleaning, block in zip(cleanings, adjusted, strict=True)]
-    return cleanings, _as_array(adjusted, features.values), _as_array(scaled, features.values)
+def _cleaned(
+    block: np.ndarray, subjects: Subjects, sums: np.ndarray | None, procedure: Procedure
+) -> Iterator[tuple[Cleaning, np.ndarray]]:
+    """Yield each piece's cleaning, and its adjusted features."""
+    design = subjects.confounds.whole_design()
+    for piece in _pieces(block):
+        cleaning = fit_cleaning(values := block[:, piece].astype(float), subjects, sums, procedure)
+        yield cleaning, cleaning.adjust(values, subjects.site, subjects.confounds, design)
+
+
+def _prepared(block: np.ndarray, subjects: Subjects, sums: np.ndarray | None, procedure: Procedure) -> np.ndarray:
+    return np.hstack([adjusted * each.factor for each, adjusted in _cleaned(block, subjects, sums, procedure)])
+
+
+def _project(
+    block: np.ndarray, subjects: Subjects, sums: np.ndarray | None, procedure: Procedure, rows: np.ndarray
+) -> list[tuple[Cleaning, np.ndarray]]:
+    """Give each piece's cleaning, and below ``rows`` times its adjusted features their variance."""
+    return [
+        (cleaning, np.vstack([rows @ adjusted, np.einsum("sf,sf->f", adjusted, adjusted) / len(block)]))
+        for cleaning, adjusted in _cleaned(block, subjects, sums, procedure)
+    ]
 
 
 def _combat_sums(block: np.ndarray, subjects: Subjects) -> np.ndarray:
     everyone = np.arange(len(block))
     return combat_sums(fill(block, training_means(block, everyone)), subjects, everyone)
-
-
-def _adjust(cleaning: Cleaning, block: np.ndarray, subjects: Subjects) -> np.ndarray:
-    confounds = subjects.confounds
-    return cleaning.adjust(block, subjects.site, confounds, confounds.moments(np.arange(len(block))))
-
-
-def _scale(cleaning: Cleaning, adjusted: np.ndarray) -> np.ndarray:
-    return adjusted * cleaning.factor
 
 
 def _as_array(blocks: Sequence[Delayed], like: da.Array) -> da.Array:

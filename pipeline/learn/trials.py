@@ -138,7 +138,11 @@ def _batch_size(plan: Plan) -> int:
             sets = min(sets, _SLOW_SETS)
         return max(1, min(sets, _MOST_SETS) // folds)
     held_out, labellings = plan.unpacked(plan.held_out[0]).mean(), len(plan.labels) // plan.trials_per_split
-    costs = [cost_of(task, held_out=held_out, sets=folds, labellings=labellings) for task in plan.tasks]
+    columns, curves = 1 + len(plan.subjects.confounds.term), sum(plan.subjects.confounds.splines.values())
+    costs = [
+        cost_of(task, held_out=held_out, sets=folds, labellings=labellings, columns=columns, curves=curves)
+        for task in plan.tasks
+    ]
     seconds = max(_TASK_SECONDS, sum(cost.batch for cost in costs) / _MOST_OVERHEAD)
     size = min(_MOST_SPLITS, int(seconds / sum(cost.split for cost in costs)))
     if seconds > _TASK_SECONDS:

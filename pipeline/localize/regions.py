@@ -1,6 +1,6 @@
 """Regions as numbered voxels: their means in each subject, LDA on those, and their names in an atlas."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,13 +25,22 @@ def region_means(features: Features, numbers: np.ndarray) -> Delayed:
     parts = [
         delayed(_times)(block, averaging[start:stop])
         for block, start, stop in zip(blocks_of(features), edges[:-1], edges[1:], strict=True)
+        if numbers[start:stop].any()
     ]
-    return delayed(sum)(parts)
+    return delayed(_added)(parts, (len(features.values), len(sizes) - 1))
 
 
-def _times(block: np.ndarray, averaging: sparse.csr_array) -> np.ndarray:
-    used = np.flatnonzero(np.diff(averaging.indptr))
-    return block[:, used] @ averaging[used]
+def _times(block: np.ndarray, averaging: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Give the regions that a block has a part in, and those parts."""
+    used, regions = np.flatnonzero(np.diff(averaging.indptr)), np.unique(averaging.indices)
+    return regions, block[:, used] @ averaging[used][:, regions]
+
+
+def _added(parts: Sequence[tuple[np.ndarray, np.ndarray]], shape: tuple[int, int]) -> np.ndarray:
+    means = np.zeros(shape)
+    for regions, part in parts:
+        means[:, regions] += part
+    return means
 
 
 def gram_of_means(means: np.ndarray) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Choosing the voxels that analyses use. No mask sees a label."""
 
+import operator
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import dask
 import dask.array as da
@@ -45,16 +47,22 @@ def varying(measures: Sequence[da.Array]) -> da.Array:
     """Pick the voxels at which any measure differs between subjects; with one subject, those that are not 0."""
     picked = []
     for measure in measures:
-        known = da.isfinite(measure)
-        high = measure.map_blocks(_filled, -np.inf, meta=measure).max(axis=0)
-        low = measure.map_blocks(_filled, np.inf, meta=measure).min(axis=0) if len(measure) > 1 else 0
+        chunks = ((1,) * measure.numblocks[0], (3,), *measure.chunks[1:])
+        ranges = measure.map_blocks(_ranges, new_axis=1, chunks=chunks, meta=np.empty((0,) * (1 + measure.ndim)))
+        high, low = ranges[:, 0].max(axis=0), ranges[:, 1].min(axis=0) if len(measure) > 1 else 0
         # Where most subjects have no value is background, whatever the rest hold.
-        picked.append((high != low) & (2 * known.sum(axis=0) >= len(measure)))
+        picked.append((high != low) & (2 * ranges[:, 2].sum(axis=0) >= len(measure)))
     return da.stack(picked).any(axis=0)
 
 
-def _filled(slab: np.ndarray, value: float) -> np.ndarray:
-    return slab if (known := np.isfinite(slab)).all() else np.where(known, slab, value)
+def _ranges(slab: np.ndarray) -> np.ndarray:
+    """Give the highest and the lowest known value, and their number, in the time of two passes if all are known."""
+    high, low, count = slab.max(axis=0), slab.min(axis=0), np.full(slab.shape[1:], len(slab))
+    if (odd := ~(np.isfinite(high) & np.isfinite(low))).any():
+        known = np.isfinite(values := slab[:, odd])
+        high[odd], low[odd] = values.max(0, where=known, initial=-np.inf), values.min(0, where=known, initial=np.inf)
+        count[odd] = known.sum(axis=0)
+    return np.array([[high, low, count]], dtype=float)
 
 
 def masked(measure: da.Array, mask: np.ndarray) -> da.Array:
@@ -102,7 +110,7 @@ def without_gaps(
     Where gaps are to be expected, as beyond a field of view, give ``warn``: it is told instead. ``empty`` says why
     there would be no voxel at all.
     """
-    missing = da.stack([~da.isfinite(measure) for measure in measures]).any(axis=0)
+    missing = reduce(operator.or_, [~da.isfinite(measure) for measure in measures])
     voxels, spoiled = dask.compute(wanted, missing.any(axis=0))
     mask, size, lost = voxels & ~spoiled, voxels.sum(), np.zeros(len(missing), dtype=int)
     if mask.sum() < size:

@@ -79,7 +79,7 @@ def describe(run: Run) -> Iterator[str]:
             yield f"Workers: {record.workers or 'none'}"
         if record.dashboard:
             yield f"Dashboard: {record.dashboard}"
-    yield from (f"  {stage.label}: {_progress(stage)}" for stage in record.stages)
+    yield from (f"  {stage.label}: {_progress(stage, record)}" for stage in record.stages)
     if record.failures:
         yield f"Failed subjects ({len(record.failures)}):"
         yield from (f"  {problem}" for problem in record.failures[:_MOST_FAILURES])
@@ -101,10 +101,11 @@ def _state(record: Record) -> str:
     return "died" if alive is False else "running"
 
 
-def _progress(stage: Stage) -> str:
+def _progress(stage: Stage, record: Record) -> str:
     if stage.seconds is not None:
         return f"done in {_span(stage.seconds)}"
-    return f"{stage.done:,} of {stage.total:,}" if stage.total else "begun"
+    # A run that has stopped has no time left.
+    return (stage if _state(record) == "running" else stage.model_copy(update={"started": None})).progress(record.beat)
 
 
 def _span(seconds: float) -> str:

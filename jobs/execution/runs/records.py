@@ -10,6 +10,7 @@ import re
 import socket
 import time
 from contextlib import suppress
+from datetime import timedelta
 from pathlib import Path
 from typing import Literal
 
@@ -62,6 +63,16 @@ class Stage(BaseModel):
     total: int | None = None
     done: int = 0
     seconds: float | None = None  # once it has ended
+    started: float | None = None
+
+    def progress(self, now: float) -> str:
+        """Say how far it is, and how long the rest will take at that pace."""
+        if not self.total:
+            return "begun"
+        if not (self.started and self.done):
+            return f"{self.done:,} of {self.total:,}"
+        left = max(0, now - self.started) * (self.total - self.done) / self.done
+        return f"{self.done:,} of {self.total:,}, about {timedelta(seconds=round(left))} left"
 
 
 class JobCounts(BaseModel):
