@@ -60,8 +60,11 @@ def release() -> Iterator[dict[str, str]]:
         yield os.environ | {"PYTHONPATH": folder}
 
 
-def command(*arguments: object, environment: dict[str, str] | None = None) -> Usage:
-    """Run the command line in a new process, start-up included, and sample its processes' resident memory."""
+def command(*arguments: object, environment: dict[str, str] | None = None, killed_after: float | None = None) -> Usage:
+    """Run the command line in a new process, start-up included, and sample its processes' resident memory.
+
+    It and its workers may be killed outright, after so many seconds.
+    """
     start, worker, client = time.perf_counter(), 0, 0
     with tempfile.TemporaryFile("w+") as log:
         process = psutil.Popen(
@@ -72,8 +75,12 @@ def command(*arguments: object, environment: dict[str, str] | None = None) -> Us
                 client = max(client, _peak(process))
                 worker = max([worker, *map(_peak, process.children())])
             time.sleep(0.1)
+            if killed_after and time.perf_counter() - start > killed_after:
+                for each in [process, *process.children(recursive=True)]:
+                    each.kill()
+                process.wait()
         log.seek(0)
-        if process.returncode:
+        if bool(process.returncode) != bool(killed_after):
             raise subprocess.SubprocessError(log.read())
         return Usage(time.perf_counter() - start, worker / 2**20, client / 2**20, log.read())
 

@@ -1,5 +1,6 @@
 """`neurocohort check`."""
 
+import os
 from pathlib import Path
 
 import typer
@@ -36,13 +37,12 @@ def check(file: StudyFile, cluster: ClusterFile = None) -> None:
 
 
 def _workers(file: Path | None) -> tuple[int, int | None]:
-    """Give their number, or else this machine's; and their memory, if the file tells it."""
-    from neurocohort.jobs.config.cluster import Local, Running, load_cluster
-
+    """Give their number, or else that of this machine's cores; and their memory, if the file tells it."""
     if file:
+        from neurocohort.jobs.config.cluster import Running, load_cluster
         from neurocohort.jobs.execution.cluster.checks import check_cluster
 
         check_cluster(cluster := load_cluster(file))
         if not isinstance(cluster, Running):
             return cluster.most_workers, cluster.worker_bytes
-    return Local().most_workers, None
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurocohort.jobs.validation.estimate import common_voxels, count_splits
+from neurocohort.jobs.validation.estimate import common_voxels, count_splits, task_of
 from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.analyses.core.sizes import IN_MEMORY_VALUES
 from neurocohort.pipeline.analyses.design.design import Design
@@ -26,6 +26,7 @@ from neurocohort.pipeline.learn.costs import DOUBLE, PASSES, SINGLE, Cost, cost_
 from neurocohort.pipeline.learn.splits import INNER_FOLDS
 from neurocohort.pipeline.learn.ways import MOST_AUTO_COMPONENTS, Task, is_held, is_large
 from neurocohort.storage.errors import InputError
+from neurocohort.storage.readers.images import open_map
 from neurocohort.storage.stores.variables import MOTION
 
 SIZE, SPLITS, PERMUTATIONS = "the size of the cohort", "`splits`", "`permutations`"
@@ -70,8 +71,6 @@ def in_time_units(seconds: float) -> str:
 
 def _masked_voxels(validated: ValidatedStudy) -> float:
     """Without a mask file, one aligned map stands for all."""
-    from neurocohort.storage.readers.images import open_map
-
     study, rule, voxels = validated.study, validated.study.mask_rule, common_voxels(validated)
     if rule and rule.path:
         return min(voxels, voxels * (open_map(study.locate(rule.path)).read() > 0).mean())
@@ -168,12 +167,9 @@ def _of_classify(
     options: Classify, design: Design, widths: dict[str, int], missing: set[str], splits: int
 ) -> Iterator[Part]:
     n, is_weighted = len(design.ids), design.subjects.confounds.weights is not None
-    wanted = MOST_AUTO_COMPONENTS if options.components == "auto" else options.components
     for name, width in widths.items():
-        changes = name in missing or (options.harmonize, options.standardize) != ("none", "none")
-        task = Task(n, width, "ridge" if options.classifier == "ridge" else "all", changes, is_weighted)
-        if options.classifier == "pca_lda" and isinstance(wanted, int):
-            task = task._replace(components=wanted)
+        task = task_of(options, n, width)
+        task = task._replace(changes_features=task.changes_features or name in missing, is_weighted=is_weighted)
         is_main = name in options.measures
         setting = " with `harmonize`" if options.harmonize != "none" else ""
         if task.way == "own" and not setting and options.standardize != "none":
@@ -207,7 +203,7 @@ def _of_regions(options: Discriminating, design: Design, width: int, splits: int
         return
     sets = 1 + INNER_FOLDS * design.out_of_fold
     yield Part(SPLITS, splits * (sets * (passes + 20 * fit) + 200 * fit))
-    yield from list(_resampling(Task(n, width, count or MOST_AUTO_COMPONENTS), design, splits))[2:]
+    yield from list(_resampling(task_of(options, n, width), design, splits))[2:]
 
 
 def _of_biomarkers(validated: ValidatedStudy, options: Biomarkers, n: int) -> Iterator[Part]:
@@ -236,5 +232,4 @@ def _of_shapes(
         yield Part(SIZE, n * len(entry.sides) * _SURFACE, n)
     yield Part(PERMUTATIONS, options.permutations * (3e-4 + width * (10 / PASSES + 20 * n / DOUBLE)))
     if design and isinstance(options, Shape):
-        wanted = MOST_AUTO_COMPONENTS if options.components == "auto" else design.requirements.components
-        yield from _resampling(Task(n, width, wanted or "all"), design, splits)
+        yield from _resampling(task_of(options, n, width), design, splits)

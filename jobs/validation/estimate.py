@@ -13,10 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.jobs.validation.study import ValidatedStudy
-from neurocohort.pipeline.analyses.core.sizes import IN_MEMORY_VALUES, block_width
+from neurocohort.pipeline.analyses.core.sizes import IN_MEMORY_VALUES, KEPT_TILES, TILE_SIDE, block_width
 from neurocohort.pipeline.analyses.options.base import Comparison, Folds, Options, RandomSplits
 from neurocohort.pipeline.analyses.options.classify import Classify
+from neurocohort.pipeline.analyses.options.regions import Discriminating, Voxelwise
 from neurocohort.pipeline.analyses.options.shapes import OfShapes
+from neurocohort.pipeline.analyses.pca import Pca
+from neurocohort.pipeline.learn.ways import MOST_AUTO_COMPONENTS, Task, is_held, is_large
 from neurocohort.storage.errors import in_units
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.readers.images import open_map
@@ -31,6 +34,7 @@ _ANATOMY_BYTES = 900 * 2**20
 _REGISTRATION_BYTES_A_VOXEL = 400
 _GRAM_COPIES, _BLOCK_COPIES, _KERNEL_COPIES = 5, 3, 4
 _CLIENT_BYTES_A_SUBJECT, _CLIENT_BYTES_A_SCORE, _STORED_BYTES_A_SCORE = 30_000, 60, 26
+_DRAWS_BYTES, _ITERATION_BYTES_A_SUBJECT = 400 * 2**20, 30_000
 _MAPS_OF_AN_ANALYSIS = 50
 _SHAPE_COPIES, _KEPT_STRUCTURE_BYTES = 4, 250_000
 _STUDY_TEMPLATE_MM3 = 182 * 218 * 182
@@ -78,7 +82,7 @@ def estimate(validated: ValidatedStudy) -> Needs:
     if rule and rule.path:
         image = open_map(study.locate(rule.path))
         inside = min(voxels, voxels * (image.read() > 0).mean())
-    shared: dict[tuple[str, bytes], float] = {}
+    shared: dict[tuple[str, bytes, str], float] = {}
     for analysis in study.analyses.values():
         rows = validated.participants.rows_where(analysis.where)
         measures = analysis.measures
@@ -94,11 +98,15 @@ def estimate(validated: ValidatedStudy) -> Needs:
         widths = [len(validated.tables[name].names) if name in validated.tables else inside for name in measures]
         for name, width in zip(measures, widths, strict=True):
             is_packed = len(rows) * width > IN_MEMORY_VALUES
-            shared[name, rows.tobytes()] = 4 * len(rows) * width * is_packed + 8 * len(rows) ** 2
+            shared[name, rows.tobytes(), "packed"] = 4 * len(rows) * width * is_packed
+            if _is_tiled(analysis, len(rows), widths):
+                shared[name, rows.tobytes(), "tiles"] = 2 * (len(rows) + TILE_SIDE) ** 2
+            elif not isinstance(analysis, Voxelwise):
+                shared[name, rows.tobytes(), "gram"] = 8 * len(rows) ** 2
         maps, scores = 4 * _MAPS_OF_AN_ANALYSIS * voxels * len(measures), count_splits(analysis, validated) * len(rows)
         disk += maps + _STORED_BYTES_A_SCORE * scores
         client = max(client, 2 * maps + _CLIENT_BYTES_A_SCORE * scores)
-        worker = max(worker, _to_analyse(analysis, len(rows), widths))
+        worker = max(worker, _to_analyse(analysis, len(rows), widths, of_images=measures[0] not in validated.tables))
     client += _IDLE_BYTES + _CLIENT_BYTES_A_SUBJECT * subjects
     return Needs(disk + sum(shared.values()), (_IDLE_BYTES + worker) / _USABLE, client, _inodes(validated, voxels))
 
@@ -126,14 +134,38 @@ def _inodes(validated: ValidatedStudy, voxels: float) -> int:
     return own * len(validated.participants.ids) + whole
 
 
-def _to_analyse(analysis: Options, subjects: int, widths: list[float]) -> float:
-    grams = _GRAM_COPIES + len(widths) - 1
-    if isinstance(analysis, Classify) and (analysis.harmonize, analysis.standardize) != ("none", "none"):
-        # A split and its inner folds each have their own: packed, summed and unpacked.
-        grams += 12 * len(widths)
-    values = subjects * sum(widths)
-    block = subjects * min(block_width(subjects), max(widths))
-    return 8 * (grams * subjects**2 + _BLOCK_COPIES * block) + 4 * values * (values <= IN_MEMORY_VALUES)
+def task_of(analysis: Options, subjects: int, width: float) -> Task:
+    """Give what a kind that goes by splits asks of one measure, if nothing is missing."""
+    wanted, changes = getattr(analysis, "components", "auto"), False
+    if isinstance(analysis, Classify):
+        wanted = {"ridge": "ridge", "shrinkage": "all"}.get(analysis.classifier, wanted)
+        changes = (analysis.harmonize, analysis.standardize) != ("none", "none")
+    if not (isinstance(wanted, int) or wanted == "ridge"):
+        wanted = MOST_AUTO_COMPONENTS if wanted == "auto" else "all"
+    return Task(subjects, int(width), wanted, changes)  # type: ignore[arg-type]
+
+
+def _is_tiled(analysis: Options, subjects: int, widths: list[float]) -> bool:
+    can_be = isinstance(analysis, Classify) or (isinstance(analysis, Pca) and len(widths) == 1)
+    return can_be and not is_held(subjects) and task_of(analysis, subjects, max(widths)).way == "iterated"
+
+
+def _to_analyse(analysis: Options, subjects: int, widths: list[float], *, of_images: bool = False) -> float:
+    values, way = subjects * sum(widths), task_of(analysis, subjects, max(widths)).way
+    blocks = 8 * _BLOCK_COPIES * subjects * min(block_width(subjects), max(widths))
+    blocks += 4 * values * (values <= IN_MEMORY_VALUES)
+    if isinstance(analysis, Voxelwise):
+        return blocks + _DRAWS_BYTES * is_large(subjects)
+    if way == "tall" and not isinstance(analysis, Discriminating):
+        return blocks + 8 * _GRAM_COPIES * values
+    if of_images and _is_tiled(analysis, subjects, widths):
+        # A worker also fills some of its memory with tiles.
+        needed = _IDLE_BYTES + max(blocks, _ITERATION_BYTES_A_SUBJECT * subjects)
+        return needed * _USABLE / (_USABLE - KEPT_TILES) - _IDLE_BYTES
+    grams = _GRAM_COPIES + (len(widths) - 1) * (_GRAM_COPIES if way == "inverted" else 1)
+    # A split and its inner folds each have their own: packed, summed and unpacked.
+    grams += 12 * len(widths) * (way == "own")
+    return blocks + 8 * grams * subjects**2
 
 
 def _shape_values(validated: ValidatedStudy, analysis: OfShapes) -> int:

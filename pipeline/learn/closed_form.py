@@ -53,10 +53,6 @@ class _Design(NamedTuple):
         turn = turn[:, squares > max(_INSIDE**2, 1e-14 * squares[-1])]
         return cls(basis, inside, rest @ turn, turn.T, np.delete(np.arange(len(basis)), train))
 
-    def product(self, inverses: Inverses, penalty: float | None) -> np.ndarray:
-        product = inverses.products(penalty)[0] @ self.inside
-        return product + inverses.matrix(penalty).times(self.more) @ self.outside if len(self.outside) else product
-
 
 class ClosedForm:
     """A ``RidgePath`` for regressions without weights."""
@@ -67,13 +63,27 @@ class ClosedForm:
             _Design.of(regression.basis, inverses.design, fold.train)
             for fold, regression in zip(trial.folds, trial.regressions, strict=True)
         ]
+        self._more: dict[tuple[int, float | None], np.ndarray] = {}
         self.penalties = powers_of_ten(*self._squared_lengths()) if penalty is None else np.array([penalty])
         self._solved: dict[tuple[int, int], Solution] = {}
+
+    def _product(self, number: int, penalty: float | None) -> np.ndarray:
+        """Give ``matrix(penalty)`` times a fold's basis. The inner folds share a pass over it."""
+        design, together = self._designs[number], range(1, len(self._designs)) if number else [0]
+        product = self._inverses.products(penalty)[0] @ design.inside
+        if not len(design.outside):
+            return np.asarray(product)
+        if (number, penalty) not in self._more:
+            more = [self._designs[each].more for each in together]
+            found = self._inverses.matrix(penalty).times(np.hstack(more))
+            parts = np.split(found, np.cumsum([each.shape[1] for each in more])[:-1], axis=1)
+            self._more |= {(each, penalty): part for each, part in zip(together, parts, strict=True)}
+        return np.asarray(product + self._more[number, penalty] @ design.outside)
 
     def _squared_lengths(self) -> tuple[float, float]:
         """Give the training subjects' mean, adjusted and as they are."""
         design, train = self._designs[0], self._trial.folds[0].train
-        product, out = design.product(self._inverses, None), design.basis[design.others]
+        product, out = self._product(0, None), design.basis[design.others]
         explained = np.vdot(design.basis, product) - 2 * np.vdot(out, product[design.others])
         if len(out):
             explained += np.vdot(out, self._inverses.matrix(None).among(design.others).times(out))
@@ -92,7 +102,7 @@ class ClosedForm:
         """With M the training set's inverse, the confounds' coefficients are (Bᵀ M B)⁻¹ Bᵀ M y."""
         inverses, design, test = self._inverses, self._designs[number], self._trial.folds[number].test
         (inverse, determinant), basis, others = inverses.gram.inverse(penalty), design.basis, design.others
-        y, a_y, a_basis = inverses.labels, inverses.products(penalty)[1], design.product(inverses, penalty)
+        y, a_y, a_basis = inverses.labels, inverses.products(penalty)[1], self._product(number, penalty)
         half = np.hstack([a_basis[others], a_y[others]])
         if len(others):
             determinant += (factor := inverse.among(others)).factorize()
