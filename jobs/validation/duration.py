@@ -82,7 +82,7 @@ def _masked_voxels(validated: ValidatedStudy) -> float:
     except InputError:
         return voxels
     above = rule.above * max(1, values.max() * (rule.above < 1)) if rule else 0
-    return max(1, np.count_nonzero(np.abs(values) > above))
+    return max(1, int(np.count_nonzero(np.abs(values) > above)))
 
 
 def _parts(validated: ValidatedStudy, options: Options, voxels: float) -> Iterator[Part]:
@@ -141,7 +141,7 @@ def _resampling(task: Task, design: Design, splits: int, *, measures: int = 1, p
     by_folds = task.components == "ridge" and len(np.unique(design.unit)) < len(design.unit)
     is_auto = task.components == MOST_AUTO_COMPONENTS and not needs.components
     sets = 1 + INNER_FOLDS * (by_folds or is_auto or measures > 1 or design.out_of_fold)
-    held_out = 1 - rule.train if hasattr(rule, "train") else 1 / getattr(rule, "folds", splits)  # type: ignore[union-attr]
+    held_out = 1 - rule.train if hasattr(rule, "train") else 1 / getattr(rule, "folds", splits)
     columns = design.subjects.confounds.whole_design().shape[1]
     curves = sum(design.subjects.confounds.splines.values())
 

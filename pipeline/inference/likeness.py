@@ -1,7 +1,7 @@
 """How complete a subject's maps or features are, and how like the cohort's. It never sees a group."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,7 +65,7 @@ class UsualMap(NamedTuple):
 
     def compare(self, values: np.ndarray) -> dict[str, float]:
         """A binary map, in which 0 is a value, gets no measure."""
-        own, found = values[self.voxels], {}
+        own, found = values[self.voxels], dict[str, Any]()
         if not np.isfinite(self.spread).any():
             return {}
         has = _has_value(own)

@@ -17,6 +17,8 @@ def _components_form(value: Any) -> str:
 
 
 class Classify(Comparison):
+    version = 2
+
     kind: Literal["classify"]
     classifier: Literal["pca_lda", "shrinkage", "ridge"] = Field(
         "pca_lda", description="`pca_lda`, `shrinkage` (an LDA) or `ridge`. The last two take no `components`."

@@ -1,11 +1,14 @@
 """The ways that a large cohort takes, forced on a small one, give what the usual ways give."""
 
+import shutil
+
+import numpy as np
 import pytest
 import xarray as xr
 
 from neurocohort.jobs import run
-from neurocohort.jobs.analyses import features
-from neurocohort.pipeline.learn import gram, pca
+from neurocohort.jobs.analyses import features, grams
+from neurocohort.pipeline.learn import ways
 from studies import QUICK, map_study
 
 
@@ -26,8 +29,7 @@ def test_blocks_read_from_the_output_and_a_kept_gram_matrix_change_no_result(tmp
     }
     usual = run(study.file, client)
 
-    for module in (features, gram, pca):
-        monkeypatch.setattr(module, "LARGE_COHORT", 5)
+    monkeypatch.setattr(ways, "LARGE_COHORT", 5)
     for name, value in {"IN_MEMORY_VALUES": 0, "_PACKED_VALUES": 1500, "_COPIES": 10**12}.items():
         monkeypatch.setattr(features, name, value)
     monkeypatch.setattr(features, "block_width", lambda subjects: 20)
@@ -43,3 +45,32 @@ def test_blocks_read_from_the_output_and_a_kept_gram_matrix_change_no_result(tmp
     other = run(study.file, client, only="main")["main"]
     assert "Gram matrix" not in capsys.readouterr().err
     assert other["apparent_score"].values == pytest.approx(usual["main"]["apparent_score"].values, abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_report")
+def test_a_gram_matrix_in_tiles_changes_no_result_and_is_resumed(tmp_path, client, monkeypatch, capsys):
+    study = map_study(tmp_path, 240, effect=0.5)
+    study.table["person"] = [0, 1, 2, 3, 0, 1, 2, 3, *range(8, 240)]
+    study.settings |= {"site": "scanner", "person": "person"}
+    quick = {"kind": "classify", "splits": {"folds": 3, "repeats": 1}, "permutations": 3}
+    study.settings["analyses"] = {"main": quick | {"components": 4}, "ridge": quick | {"classifier": "ridge"}}
+    monkeypatch.setattr(ways, "LARGE_COHORT", 5)
+    monkeypatch.setattr(ways, "_MOST_TALL_VALUES", 0)
+    held = run(study.file, client)
+
+    monkeypatch.setattr(ways, "MOST_HELD", 5)
+    monkeypatch.setattr(grams, "TILE_SIDE", 100)
+    monkeypatch.setattr(features, "_PACKED_VALUES", 7 * int(held["main"]["mask"].sum()))
+    for kept in ("", "5 of 6 tiles are kept"):
+        for folder in ("results", ".work/batches"):
+            shutil.rmtree(study.out / folder)
+        capsys.readouterr()
+        tiled = run(study.file, client)
+        assert kept in capsys.readouterr().err
+        for name in held:
+            for variable in ("score", "weight", "apparent_score", "test_balanced_accuracy", "site_accuracy"):
+                one, other = tiled[name][variable].values, held[name][variable].values
+                np.testing.assert_allclose(one, other, atol=2e-3 * np.nanmax(np.abs(other)))
+        (tile,) = study.out.glob(".work/grams/gm/*/*-tiles.zarr/values/c.4.0.0")
+        tile.unlink()

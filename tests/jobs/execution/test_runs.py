@@ -13,7 +13,7 @@ import pytest
 
 from neurocohort.jobs import run
 from neurocohort.jobs.execution.runs import journal, records
-from neurocohort.jobs.execution.runs.records import Process, Record, Run
+from neurocohort.jobs.execution.runs.records import Process, Record, Run, Stage
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.storage import InputError
 from neurocohort.storage.stores.atomic import staged
@@ -100,6 +100,15 @@ def test_a_run_whose_output_is_moved_stops_and_leaves_no_record_in_its_place(tmp
             Run(out, 1).write(other := Record(started=1))
             wait_until(lambda: advance(1) or Run(out, 1).write(other), 10)
     assert Run(out, 1).read() == other
+
+
+def test_a_long_step_tells_the_time_left_where_there_is_no_bar(client, monkeypatch, capsys):
+    assert Stage(label="", total=40, done=10, started=100).progress(160) == "10 of 40, about 0:03:00 left"
+    monkeypatch.setattr("neurocohort.jobs.execution.workers._TELL_SECONDS", 0)
+    with Workers(client) as workers, workers.stage("Splits", 4) as advance:
+        time.sleep(0.05)
+        advance(1)
+    assert "Splits: 1 of 4, about 0:00:0" in capsys.readouterr().err
 
 
 def test_status_names_the_failed_subjects(tmp_path, cli):

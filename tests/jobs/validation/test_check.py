@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from importlib.metadata import version
@@ -28,6 +29,26 @@ def study(tmp_path):
 def test_a_sound_study_passes_and_nothing_is_written(cli, study):
     assert "No problem found in 18 subjects (9 patients, 9 controls)" in cli("check", study.file)
     assert not study.out.exists()
+
+
+def test_check_names_the_setting_that_takes_the_time(cli, study):
+    many = {"splits": {"train": 0.8, "count": 100_000}, "permutations": 0}
+    study.settings["analyses"] = {
+        "quick": {"kind": "pca"},
+        "many": {"kind": "classify", **many},
+        "harmonised": {"kind": "classify", "harmonize": "combat", **many},
+        "tested": {"kind": "voxelwise", "permutations": 100_000},
+        "shaved": {"kind": "shave", "permutations": 10_000},
+    }
+    study.settings["site"] = "scanner"
+    said = dict(re.findall(r"  (\w+): \d+ (?:s|min|h), mostly for (.*)\.", cli("check", study.file)))
+    assert said == {
+        "quick": "the size of the cohort",
+        "many": "`splits` with `components: auto`",
+        "harmonised": "`splits` with `harmonize`",
+        "tested": "`permutations`",
+        "shaved": "`permutations`",
+    }
 
 
 def test_check_and_help_load_nothing_heavy(study):

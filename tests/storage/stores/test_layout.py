@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from neurocohort.storage import InputError
-from neurocohort.storage.stores import cohort_rows
+from neurocohort.storage.places import files_below
+from neurocohort.storage.stores import cohort_rows, datasets
 from neurocohort.storage.stores.atomic import provenance
 from neurocohort.storage.stores.cohort_rows import create_rows, read_rows, write_row
 from neurocohort.storage.stores.datasets import load_store, save_dataset, write_dataset
@@ -44,6 +45,8 @@ def test_shards_are_read_as_zarr_reads_them(stores, rows, along):
     np.testing.assert_array_equal(cohort["fa"], VALUES)
     np.testing.assert_array_equal(read_rows(stores[0], "fa", np.array(rows), along), cohort["fa"].oindex[rows, along])
     np.testing.assert_array_equal(read_columns(stores[1], along), matrix["values"][:, along])
+    some = slice(rows[0], rows[-1] + 1)
+    np.testing.assert_array_equal(read_columns(stores[1], along, some), VALUES[some, along, 0, 0])
 
 
 @given(st.lists(st.integers(1, 9), min_size=4, max_size=4), st.sampled_from([20, 100, 700]))
@@ -54,6 +57,26 @@ def test_a_whole_array_is_read_as_xarray_reads_it(tmp_path_factory, shape, chunk
         write_dataset(xr.Dataset({"a": (list("wxyz"), values)}), store, kind=None)
     np.testing.assert_array_equal(read_array(store, "a"), values)
     np.testing.assert_array_equal(xr.open_zarr(store, consolidated=False, chunks=None)["a"], values)
+
+
+@pytest.mark.parametrize("chunk", [36, 1000])
+def test_later_stores_of_a_form_are_written_as_xarray_writes_them(tmp_path, monkeypatch, chunk):
+    monkeypatch.setattr("neurocohort.storage.stores.layout._CHUNK_VALUES", chunk)
+    monkeypatch.setattr(datasets, "_LAST_FORM", {})
+    first, second = (
+        xr.Dataset(
+            {"fa": (("x", "y", "z"), VALUES[number]), "own": (("x", "y", "z"), VALUES[4] * number)},
+            attrs=provenance(key=str(number), settings={}, seed=0) | {"affine": np.eye(4).tolist(), "name": "é"},
+        )
+        for number in (1, 2)
+    )
+    save_dataset(second, tmp_path / "plain", tmp_path / "staging", kind="subject")
+    datasets.save_like_earlier(first, tmp_path / "first", tmp_path / "staging", kind="subject")
+    monkeypatch.delattr(datasets, "write_dataset")
+    datasets.save_like_earlier(second, tmp_path / "quick", tmp_path / "staging", kind="subject")
+    xr.testing.assert_identical(*(xr.open_zarr(tmp_path / name, chunks=None) for name in ("quick", "plain")))
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "quick", chunks=None, consolidated=False), second)
+    assert sorted(files_below(tmp_path / "quick")) == sorted(files_below(tmp_path / "plain"))
 
 
 def flipped(place):
