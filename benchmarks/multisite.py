@@ -1,4 +1,7 @@
-"""10,000 splits of a cohort from 20 sites, beside scikit-learn and release 0.1. Needs 25 GB of disk and 16 GB of memory."""
+"""10,000 splits of a cohort from 20 sites, beside scikit-learn and release 0.1.
+
+It needs 25 GB of disk, and the peer 16 GB of memory.
+"""
 
 import shutil
 import statistics

@@ -1,4 +1,4 @@
-"""What a large cohort's solvers change, against a full decomposition of each training set; and their false positives."""
+"""What a large cohort's solvers change, against full decompositions; and their false positives."""
 
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor

@@ -49,6 +49,8 @@ def _turned(grid: Grid, turn: np.ndarray) -> Grid:
 
 def reorder(data: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
     """Swap and reverse the axes of ``data`` to those of ``target``, which holds the same voxels."""
+    if np.array_equal(source.affine, target.affine):
+        return data
     return orientations.apply_orientation(data, _turn(source, target))
 
 

@@ -140,8 +140,9 @@ class Files:
         return self._folder / self._separator.join(["c", str(file), *"0" * (len(self.shape) - 1)])
 
     def _chunks(self, number: int, chunks: Sequence[int]) -> Iterator[np.ndarray]:
-        assert isinstance(path := self._path(number), Path)
-        key = f"{self._folder.name}/{path.relative_to(str(self._folder))}"
+        path = self._path(number)
+        assert isinstance(path, Path)
+        key = f"{self._folder.name}/{path.name}"
         try:
             file = open_fresh(path)
         except FileNotFoundError:

@@ -66,11 +66,12 @@ def read_array(store: Place, name: str) -> np.ndarray:
 
 def _level(values: np.ndarray) -> dict[str, float]:
     """Give the size of a map's larger values, which tells its units, and how far below that its smaller ones lie."""
-    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    sizes = np.abs(values).ravel()
+    if not (has := (sizes > 0) & (sizes < np.inf)).all():
+        sizes = sizes[has]
     # Sorting is several times as fast as the partitions that a quantile would make.
-    low, high = (
-        np.quantile(np.sort(sizes[:: 1 + sizes.size // 50_000]), [0.05, 0.95]).tolist() if sizes.size else (0, 0)
-    )
+    sizes = np.sort(sizes[:: 1 + sizes.size // 50_000])
+    low, high = sizes[[round(q * (sizes.size - 1)) for q in (0.05, 0.95)]].tolist() if sizes.size else (0.0, 0.0)
     return {"level": high, "contrast": 1 - low / high if high else 0.0}
 
 

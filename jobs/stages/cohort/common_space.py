@@ -55,6 +55,9 @@ class CommonSpace:
                 own, view = linked if link else points, outlines[key]
                 values, scanned = pull(volume, own, view, even=self.settings.is_even), view.holds(own)
             known = np.isfinite(values)
+            if not self.settings.smooth and known.all():
+                yield measure, values, scanned
+                continue
             weighed = scanned & known if self.settings.unscanned == "missing" else scanned
             filled = Volume(np.where(known, values, 0), self.affine)
             smoothed = smooth_within(filled, weighed, self.settings.smooth).data

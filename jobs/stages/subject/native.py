@@ -66,7 +66,8 @@ def _read_into(native: SubjectInputs, sources: dict[str, Source]) -> None:
             values = (image := source.open().image).read()[..., 0]
             if not (np.isfinite(values) & (values != 0)).any():
                 raise InputError(f"{image.path} holds nothing but zeros or NaN.")
-            inputs[name] = _as_dataset(name, Volume(values, image.grid.affine))
+            # A NIfTI's axes run the other way, which would slow each later pass.
+            inputs[name] = _as_dataset(name, Volume(np.ascontiguousarray(values), image.grid.affine))
     for name, link in find_links(sources, inputs, anatomies, notes, quality).items() if anatomies else ():
         attrs = link_attrs(link)
         if link.distortion:
