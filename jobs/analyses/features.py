@@ -5,7 +5,7 @@ they need them. Blocks follow from the study alone, so results do not depend on 
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import dask.array as da
@@ -51,7 +51,7 @@ class FeatureSource:
             kept = KeptGrams(self._out, self.cohort.attrs["parts"], measure, key, self._workers)
             features = features._replace(gram=partial(kept.whole, features))
             if not is_held(len(rows)):
-                tiles = partial(kept.tiles, self._out.staging / key, features.values.shape, mean[mask])
+                tiles = cache(partial(kept.tiles, self._out.staging / key, features.values.shape, mean[mask]))
                 features = features._replace(tiles=tiles)
         return features, mean
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed, delayed
@@ -9,7 +10,7 @@ from dask.delayed import Delayed, delayed
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.pipeline.analyses.core.sizes import KEPT_TILES, TILE_SIDE, block_width
 from neurocohort.pipeline.learn.gram import gram_of_sums, partial_sums
-from neurocohort.pipeline.learn.large_grams import Tiles, tile_numbers, tile_span
+from neurocohort.pipeline.learn.large_grams import Tiles, precision_for, tile_numbers, tile_span
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.storage.places import Place, keep_only
 from neurocohort.storage.stores.atomic import read_attrs
@@ -45,21 +46,32 @@ class KeptGrams:
         return delayed(read_columns)(store, dask_key_name=f"gram-{key_of(str(store))}")
 
     def tiles(self, packed: Place, shape: tuple[int, ...], mean: np.ndarray) -> Delayed:
-        """Take the ``packed`` subjects by features. A run that is stopped loses only the tiles in hand."""
-        store, side = self._folder / f"{self._key}-tiles.zarr", min(TILE_SIDE, shape[0])
-        places = tile_numbers(shape[0], side)
+        """Take the ``packed`` subjects by features. A run that is stopped loses only the tiles in hand.
+
+        Single precision halves the time and the room, and its tiles tell whether it is enough.
+        """
+        tiles = self._tiles(packed, shape, mean, np.float32)
+        with self._workers.client.as_current():
+            dtype = delayed(precision_for)(tiles).compute(optimize_graph=False)
+        return tiles if dtype == np.float32 else self._tiles(packed, shape, mean, dtype)
+
+    def _tiles(self, packed: Place, shape: tuple[int, ...], mean: np.ndarray, dtype: Any) -> Delayed:
+        store, side = self._folder / f"{self._key}-{dtype.__name__}.zarr", min(TILE_SIDE, shape[0])
+        places, label = (
+            tile_numbers(shape[0], side),
+            self._label + ("" if dtype == np.float32 else " in double precision"),
+        )
         keep_only(self._folder.parent, [self._folder.name])
-        create_tiles(store, len(places), side, self._key)
+        create_tiles(store, len(places), side, dtype, self._key)
         if missing := missing_tiles(store, len(places)):
             if kept := len(places) - len(missing):
-                self._workers.say(f"{self._label}: {kept:,} of {len(places):,} tiles are kept from an earlier run.")
-            centre, width = delayed(mean, name=f"mean-{key_of(mean)}"), block_width(shape[0])
-            tasks = [delayed(_write_tile)(packed, width, centre, store, side, n, places[n]) for n in missing]
-            self._workers.compute(self._label, tasks)
-        room = KEPT_TILES * self._workers.worker_bytes
-        return delayed(Tiles)(
-            partial(_read, store, shape[0], side), shape[0], side, room, dask_key_name=f"tiles-{key_of(str(store))}"
-        )
+                self._workers.say(f"{label}: {kept:,} of {len(places):,} tiles are kept from an earlier run.")
+            centre, width = delayed(mean.astype(dtype), name=f"mean-{key_of(str(store))}"), block_width(shape[0])
+            self._workers.compute(
+                label, [delayed(_write_tile)(packed, width, centre, store, side, n, places[n]) for n in missing]
+            )
+        room, read = KEPT_TILES * self._workers.worker_bytes, partial(_read, store, shape[0], side)
+        return delayed(Tiles)(read, shape[0], side, room, dtype, dask_key_name=f"tiles-{key_of(str(store))}")
 
 
 def _write_tile(
@@ -68,11 +80,9 @@ def _write_tile(
     step, total = width * max(1, _FEATURES_AT_ONCE // width), np.zeros((1, side, side))
     for first in range(0, len(mean), step):
         columns = slice(first, first + step)
-        blocks = [read_columns(packed, columns, tile_span(each, side)) for each in dict.fromkeys(place)]
-        for block in blocks:
-            block -= mean[columns].astype(np.float32)
+        blocks = [read_columns(packed, columns, tile_span(each, side)) - mean[columns] for each in dict.fromkeys(place)]
         total[0, : len(blocks[0]), : len(blocks[-1])] += blocks[0] @ blocks[-1].T
-    write_rows(store, number, total.astype(np.float32))
+    write_rows(store, number, total.astype(mean.dtype))
 
 
 def _read(store: Place, subjects: int, side: int, row: int, column: int) -> np.ndarray:

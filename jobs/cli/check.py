@@ -9,7 +9,7 @@ from neurocohort.jobs.cli.options import ClusterFile, StudyFile, exit_status
 
 
 def check(file: StudyFile, cluster: ClusterFile = None) -> None:
-    """List every problem in a study's input, from tables and headers alone, and estimate disk, memory and time."""
+    """List every problem in a study's input, from tables and headers, and estimate disk, memory and time."""
     from neurocohort.jobs.analyses.registry import load_study
     from neurocohort.jobs.validation.duration import durations_in_words
     from neurocohort.jobs.validation.estimate import estimate

@@ -5,6 +5,7 @@ Each part is a count of operations times a cost that ``benchmarks.estimates`` ho
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.analyses.core.sizes import IN_MEMORY_VALUES
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.measures import along_fibres
-from neurocohort.pipeline.analyses.options.base import Comparison, Options
+from neurocohort.pipeline.analyses.options.base import Comparison, Options, RandomSplits
 from neurocohort.pipeline.analyses.options.biomarkers import Biomarkers
 from neurocohort.pipeline.analyses.options.classify import Classify
 from neurocohort.pipeline.analyses.options.regions import Discriminating, Shave, Voxelwise
@@ -25,13 +26,14 @@ from neurocohort.pipeline.inference.linear_model import PERMUTED, LinearModel
 from neurocohort.pipeline.learn.costs import DOUBLE, PASSES, SINGLE, Cost, cost_of, eigenpairs
 from neurocohort.pipeline.learn.splits import INNER_FOLDS
 from neurocohort.pipeline.learn.ways import MOST_AUTO_COMPONENTS, Task, is_held, is_large
+from neurocohort.pipeline.measure_names import is_fa
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.readers.images import open_map
 from neurocohort.storage.stores.variables import MOTION
 
 SIZE, SPLITS, PERMUTATIONS = "the size of the cohort", "`splits`", "`permutations`"
 
-_START_SECONDS = 3
+_START_SECONDS, _SAMPLED_MAPS = 3, 5
 # What a mask by FA holds of an adult's brain.
 _WHITE_MATTER_MM3 = 600_000
 # In seconds: TFCE of a voxel; tracking for each voxel of a scan's grid; fitting a side's surface; a shape template.
@@ -70,19 +72,22 @@ def in_time_units(seconds: float) -> str:
 
 
 def _masked_voxels(validated: ValidatedStudy) -> float:
-    """Without a mask file, one aligned map stands for all."""
+    """Without a mask file, a few aligned maps stand for all."""
     study, rule, voxels = validated.study, validated.study.mask_rule, common_voxels(validated)
     if rule and rule.path:
         return min(voxels, voxels * (open_map(study.locate(rule.path)).read() > 0).mean())
     name = rule.measure if rule else next(iter(study.aligned_measures), None)
     if name not in study.aligned_measures or not validated.sources:
         return min(voxels, _WHITE_MATTER_MM3 * (1 if rule else 2.5) / study.space.voxel_size**3)
-    try:
-        values = np.nan_to_num(next(iter(validated.sources.values()))[name].open().image.read())
-    except InputError:
-        return voxels
-    above = rule.above * max(1, values.max() * (rule.above < 1)) if rule else 0
-    return max(1, int(np.count_nonzero(np.abs(values) > above)))
+    counts = []
+    for sources in list(validated.sources.values())[:: math.ceil(len(validated.sources) / _SAMPLED_MAPS)]:
+        with suppress(InputError):
+            values = np.abs(sources[name].open().image.read())
+            if (values := values[np.isfinite(values) & (values > 0)]).size:
+                # FA may be stored as whole numbers.
+                scale = level / 0.6 if (level := np.quantile(values, 0.95)) > 20 and is_fa(name) else 1
+                counts.append(np.count_nonzero(values > (rule.above * scale if rule else 0)))
+    return max(1, float(np.median(counts))) if counts else voxels
 
 
 def _parts(validated: ValidatedStudy, options: Options, voxels: float) -> Iterator[Part]:
@@ -141,13 +146,21 @@ def _resampling(task: Task, design: Design, splits: int, *, measures: int = 1, p
     by_folds = task.components == "ridge" and len(np.unique(design.unit)) < len(design.unit)
     is_auto = task.components == MOST_AUTO_COMPONENTS and not needs.components
     sets = 1 + INNER_FOLDS * (by_folds or is_auto or measures > 1 or design.out_of_fold)
-    held_out = 1 - rule.train if hasattr(rule, "train") else 1 / getattr(rule, "folds", splits)
+    held_out = 1 - rule.train if isinstance(rule, RandomSplits) else 1 / getattr(rule, "folds", splits)
     columns = design.subjects.confounds.whole_design().shape[1]
     curves = sum(design.subjects.confounds.splines.values())
 
     def cost(own: Task, labellings: int) -> Cost:
-        more = {"by_folds": by_folds, "combat": needs.combat, "columns": columns, "curves": curves}
-        return cost_of(own, held_out=held_out, sets=sets, labellings=labellings, **more)  # type: ignore[arg-type]
+        return cost_of(
+            own,
+            held_out=held_out,
+            sets=sets,
+            labellings=labellings,
+            columns=columns,
+            curves=curves,
+            by_folds=by_folds,
+            combat=needs.combat,
+        )
 
     one = cost(task, 1)
     yield Part(SIZE, one.worker + one.split, 1)

@@ -95,7 +95,9 @@ def classify(sample: Sample, options: Classify) -> xr.Dataset:
     if design.confounds:
         confounds = design.encode(list(design.confounds))
         controls[_CONFOUNDS] = Batches(confounds_alone(confounds, subjects, procedure, splits.held_out), _BESIDE_SPLITS)
-    for name, other in zip(options.control_measures, sample.features(options.control_measures), strict=True):
+    # The workers hold a table only for as long as it is referred to here.
+    others = sample.features(options.control_measures)
+    for name, other in zip(options.control_measures, others, strict=True):
         controls[name] = Batches(cross_validate([other], subjects, procedure, splits.held_out), ["permutations"])
     stages |= {f"control {name}": batches for name, batches in controls.items()}
     if len(design.sites) > 1:

@@ -38,29 +38,30 @@ class Trial:
 class Products:
     """Multiplies vectors over any of the training sets by (I - B Fᵀ) K (I - F Bᵀ), in one pass over K for them all.
 
-    Products are in single precision, and are to be multiplied by ``scale``.
+    Products are of the matrix's ``dtype``, and are to be multiplied by ``scale``.
     """
 
     def __init__(self, gram: LargeGram, folds: Sequence[Fold], regressions: Sequence[Regression]) -> None:
         self.scale, self._trained, order = scale_of(gram), len(folds[0].train), np.concatenate(folds[0])
+        self.dtype = gram.dtype
         self._times, self._scored = gram.multiplier(folds[0].train, order), len(order)
         place = np.zeros(len(gram.diagonal), dtype=int)
         place[order] = np.arange(len(order))
         self._places = [Fold(place[train], place[test]) for train, test in folds]
         self._maps = [
-            [each.astype(np.float32) for each in (basis[train], fitted[train], basis[test])]
+            [each.astype(self.dtype) for each in (basis[train], fitted[train], basis[test])]
             for (train, test), (basis, fitted) in zip(folds, regressions, strict=True)
         ]
 
     def unadjusted(self, vectors: np.ndarray) -> np.ndarray:
         """Multiply by K alone, within the split's own training set."""
-        return self._times(vectors.astype(np.float32), self._trained)
+        return self._times(vectors.astype(self.dtype), self._trained)
 
     def __call__(self, vectors: Mapping[int, np.ndarray]) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """Take (vector, training subject) by the fold's number; give that, and (vector, held-out subject)."""
         edges = np.cumsum([0, *map(len, vectors.values())])
         rows = dict(zip(vectors, map(slice, edges, edges[1:]), strict=True))
-        stacked = np.zeros((edges[-1], self._trained), np.float32)
+        stacked = np.zeros((edges[-1], self._trained), self.dtype)
         for number, own in vectors.items():
             basis, fitted, _ = self._maps[number]
             stacked[rows[number], self._places[number].train] = own - own @ basis @ fitted.T

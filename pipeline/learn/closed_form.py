@@ -10,7 +10,7 @@ import numpy as np
 
 from neurocohort.pipeline.inference.confounds import Confounds, basis_of
 from neurocohort.pipeline.learn.adjusted import Trial
-from neurocohort.pipeline.learn.large_grams import Triangle, Whole
+from neurocohort.pipeline.learn.large_grams import Triangle, Whole, resolution_of
 from neurocohort.pipeline.learn.ridge import Solution, powers_of_ten
 
 # A direction of a training set's design that lies this near the cohort's lies in it.
@@ -64,7 +64,11 @@ class ClosedForm:
             for fold, regression in zip(trial.folds, trial.regressions, strict=True)
         ]
         self._more: dict[tuple[int, float | None], np.ndarray] = {}
-        self.penalties = powers_of_ten(*self._squared_lengths()) if penalty is None else np.array([penalty])
+        self.penalties = np.array([penalty])
+        if penalty is None:
+            self.penalties = powers_of_ten(
+                self._squared_length(), resolution_of(inverses.gram, trial.folds[0].train, np.float64)
+            )
         self._solved: dict[tuple[int, int], Solution] = {}
 
     def _product(self, number: int, penalty: float | None) -> np.ndarray:
@@ -80,15 +84,15 @@ class ClosedForm:
             self._more |= {(each, penalty): part for each, part in zip(together, parts, strict=True)}
         return np.asarray(product + self._more[number, penalty] @ design.outside)
 
-    def _squared_lengths(self) -> tuple[float, float]:
-        """Give the training subjects' mean, adjusted and as they are."""
+    def _squared_length(self) -> float:
+        """Give the adjusted training subjects' mean."""
         design, train = self._designs[0], self._trial.folds[0].train
         product, out = self._product(0, None), design.basis[design.others]
         explained = np.vdot(design.basis, product) - 2 * np.vdot(out, product[design.others])
         if len(out):
             explained += np.vdot(out, self._inverses.matrix(None).among(design.others).times(out))
         total = self._inverses.gram.diagonal[train].sum()
-        return (total - explained) / len(train), total / len(train)
+        return float(total - explained) / len(train)
 
     def refine(self, choice: np.ndarray) -> bool:
         return False

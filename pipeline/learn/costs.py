@@ -11,7 +11,7 @@ from neurocohort.pipeline.learn.ways import Task, is_held
 DOUBLE, SINGLE, PASSES = 3.5e10, 6e10, 3e8
 
 _CALLS = 3e-4
-_PENALTIES, _TRIED, _LANCZOS_VECTORS, _GRADIENT_STEPS = 7, 4, 300, 40
+_PENALTIES, _TRIED, _LANCZOS_VECTORS, _GRADIENT_STEPS = 7, 4, 300, 80
 # Up to this many subjects, a batch standardises its training sets together.
 _PAIRED = 500
 

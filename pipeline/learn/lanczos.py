@@ -4,6 +4,7 @@ The start is random. The cohort's own components would carry the held-out subjec
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh, qr
@@ -23,13 +24,13 @@ _GROWTH = 1.25
 class Lanczos:
     """An orthonormal basis that grows by a block at a time, with the Gram matrix as seen in it."""
 
-    def __init__(self, train: int, test: int, *, is_read: bool, least: float) -> None:
+    def __init__(self, train: int, test: int, dtype: Any, *, is_read: bool, least: float) -> None:
         """Eigenvalues under ``least`` are rounding error."""
         self.block, self.size, self._least = _BLOCK_IF_READ if is_read else _BLOCK, 0, least
         self._rng = np.random.default_rng(0)
-        self._basis, self._test = np.empty((0, train), np.float32), np.empty((0, test), np.float32)
+        self._basis, self._test = np.empty((0, train), dtype), np.empty((0, test), dtype)
         self._projected = np.empty((0, 0))
-        self.next = self._orthonormal(np.zeros((self.block, train), np.float32))
+        self.next = self._orthonormal(np.zeros((self.block, train), dtype))
         self._values = self._residuals = np.empty(0)
         self._vectors, self._left_over = np.empty((0, 0)), np.empty((0, 0))
 
@@ -55,14 +56,14 @@ class Lanczos:
     def _orthonormal(self, rows: np.ndarray) -> np.ndarray:
         basis = self._basis[: self.size]
         # Where the products span too little, as when the features are few, noise makes up the rest.
-        rows = rows + np.float32(1e-4 * self._least) * (self._rng.random(rows.shape, np.float32) - 0.5)
+        rows = rows + 1e-4 * self._least * (self._rng.random(rows.shape, np.float32).astype(rows.dtype) - 0.5)
         for _ in range(3):
             rows = qr(rows.T, mode="economic", check_finite=False)[0].T
             rows = rows - (along := rows @ basis.T) @ basis
             if np.abs(along).max(initial=0) < 0.01:
                 break
         rows = rows.astype(float)
-        return (np.linalg.inv(np.linalg.cholesky(rows @ rows.T)) @ rows).astype(np.float32)
+        return (np.linalg.inv(np.linalg.cholesky(rows @ rows.T)) @ rows).astype(basis.dtype)
 
     def has(self, count: int, tolerance: float) -> bool:
         """Tell whether so many components have converged. It is looked at whenever the basis has grown enough."""
@@ -76,7 +77,7 @@ class Lanczos:
 
     def spectrum(self, count: int, scale: float, features: int) -> Spectrum:
         values = self._values[:count][self._values[:count] >= self._least]
-        vectors = np.ascontiguousarray(self._vectors[:, : len(values)], dtype=np.float32)
+        vectors = np.ascontiguousarray(self._vectors[:, : len(values)], dtype=self._basis.dtype)
         train, test = (each[: len(vectors)].T @ vectors for each in (self._basis, self._test))
         return Spectrum(scale * values, train.astype(float), test / values, features)
 

@@ -12,8 +12,10 @@ from scipy.linalg import blas, lapack
 
 from neurocohort.pipeline.inference.subjects import averaging
 
-# Takes (vector, some subjects) in single precision, and gives their products with the first so many of some others.
+# Takes (vector, some subjects) in the matrix's precision; gives their products with the first so many of some others.
 Multiplier = Callable[[np.ndarray, int], np.ndarray]
+
+_SAMPLED, _MOST_RANGE = 400, 100
 
 
 class Triangle(NamedTuple):
@@ -59,6 +61,10 @@ class Whole:
     def __sizeof__(self) -> int:
         return self.matrix.nbytes
 
+    @cached_property
+    def dtype(self) -> Any:
+        return precision_for(self)
+
     def among(self, rows: np.ndarray) -> np.ndarray:
         return self.matrix[np.ix_(rows, rows)]
 
@@ -66,7 +72,7 @@ class Whole:
         from neurocohort.pipeline.learn.kernels import take_block
 
         # On the scale of 1, as single precision would lose a measure in very small or large units.
-        block = np.empty((len(some), len(others)), np.float32)
+        block = np.empty((len(some), len(others)), self.dtype)
         take_block(self.matrix, some, others, 1 / scale_of(self), block)
         return lambda vectors, count: vectors @ block[:, :count]
 
@@ -92,17 +98,18 @@ class Whole:
 
 @dataclass
 class Tiles:
-    """The square tiles of the lower triangle, in single precision. A worker keeps those that fit in ``room`` bytes."""
+    """The square tiles of the lower triangle, of which a worker keeps those that fit in ``room`` bytes."""
 
     read: Callable[[int, int], np.ndarray]  # by the numbers of its row and column of tiles
     subjects: int
     side: int
     room: float = 0
+    dtype: Any = np.float32
     person: np.ndarray | None = None  # if the matrix is that of each person's mean
     _kept: dict[tuple[int, int], np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Tiles, (self.read, self.subjects, self.side, self.room, self.person)
+        return Tiles, (self.read, self.subjects, self.side, self.room, self.dtype, self.person)
 
     def averaged(self, person: np.ndarray) -> "Tiles":
         means = replace(self, person=person)
@@ -111,13 +118,13 @@ class Tiles:
 
     @cached_property
     def _means(self) -> sparse.csc_array:
-        return averaging(np.arange(self.subjects) if self.person is None else self.person).astype(np.float32).tocsc()
+        return averaging(np.arange(self.subjects) if self.person is None else self.person).astype(self.dtype).tocsc()
 
     def _each(self) -> Iterator[tuple[slice, slice, np.ndarray]]:
         for row, column in tile_numbers(self.subjects, self.side):
             if (tile := self._kept.get((row, column))) is None:
                 tile = self.read(row, column)
-                if 4 * self.side**2 * (len(self._kept) + 1) <= self.room:
+                if tile.itemsize * self.side**2 * (len(self._kept) + 1) <= self.room:
                     self._kept[row, column] = tile
             yield tile_span(row, self.side), tile_span(column, self.side), tile
 
@@ -143,8 +150,8 @@ class Tiles:
         means, scale = self._means.tocsr(), scale_of(self)
 
         def times(vectors: np.ndarray, count: int) -> np.ndarray:
-            spread = np.ascontiguousarray((means[some].T @ vectors.T).T) / np.float32(scale)
-            products = np.zeros(spread.shape, np.float32)
+            spread = np.ascontiguousarray((means[some].T @ vectors.T).T) / scale
+            products = np.zeros(spread.shape, self.dtype)
             for rows, columns, tile in self._each():
                 products[:, columns] += spread[:, rows] @ tile
                 if rows != columns:
@@ -155,6 +162,18 @@ class Tiles:
 
 
 LargeGram = Whole | Tiles
+
+
+def precision_for(gram: LargeGram) -> Any:
+    """Give single precision, unless a few sites, features or subjects dwarf the rest, which it would round away."""
+    rows = np.unique(np.linspace(0, len(gram.diagonal) - 1, _SAMPLED).astype(int))
+    rest = np.linalg.eigvalsh(gram.among(rows))[: -(len(rows) // 8) or None].mean()
+    return np.float32 if gram.diagonal.mean() < _MOST_RANGE * rest else np.float64
+
+
+def resolution_of(gram: LargeGram, train: np.ndarray, dtype: Any = None) -> float:
+    """Give the size below which a training set's eigenvalue is rounding error."""
+    return float(gram.diagonal[train].mean() * (1e-4 if (dtype or gram.dtype) == np.float32 else 1e-11))
 
 
 def scale_of(gram: LargeGram) -> float:

@@ -109,7 +109,7 @@ def fit_final(
         measures, choices.components[0], choices.penalty[0], choices.join_weights[0], strict=True
     ):
         rule = Leading(int(count)) if procedure.rule == "auto" else procedure.rule
-        rule = Ridge(penalty) if isinstance(rule, Ridge) else rule
+        rule = Ridge(penalty) if isinstance(rule, Ridge) and not np.isnan(penalty) else rule
         sums = None
         if procedure.combat:
             sums = delayed(sum)([delayed(_combat_sums)(block, known) for block in blocks_of(features)])

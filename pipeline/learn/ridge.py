@@ -20,8 +20,6 @@ PENALTIES = np.logspace(-3, 3, 25)
 _DECADES = 3
 # Of the deviance: a likelihood ratio of 20,000.
 _HOPELESS = 20
-# Adjustment that leaves less than this of the features' variance leaves rounding error.
-_NOTHING_LEFT = 1e-6
 
 
 class Solution(NamedTuple):
@@ -45,11 +43,13 @@ class RidgePath(Protocol):
         """Improve the solutions, and say so, unless they are final at each labelling's chosen index."""
 
 
-def powers_of_ten(adjusted: float, unadjusted: float) -> np.ndarray:
+def powers_of_ten(length: float, resolution: float) -> np.ndarray:
     """Give those around a subject's mean squared length. Unlike its multiples, other training sets have them too."""
-    if adjusted <= _NOTHING_LEFT * unadjusted:
+    if length <= resolution:
         return np.empty(0)
-    return 10.0 ** (round(np.log10(adjusted)) + np.arange(-_DECADES, _DECADES + 1))
+    # A penalty has to outweigh the rounding error, which lies some way below the resolution.
+    least = np.ceil(np.log10(resolution)) - 1
+    return np.asarray(10.0 ** np.maximum(round(np.log10(length)) + np.arange(-_DECADES, _DECADES + 1), least))
 
 
 def unexplained(labels: np.ndarray, regression: Regression, train: np.ndarray) -> np.ndarray:

@@ -12,11 +12,8 @@ from neurocohort.pipeline.learn.discriminant import Spectrum, count_components
 from neurocohort.pipeline.learn.eigen import leading_eigenpairs
 from neurocohort.pipeline.learn.gradients import ConjugateGradients
 from neurocohort.pipeline.learn.lanczos import EXACT, ROUGH, Lanczos, converge
-from neurocohort.pipeline.learn.large_grams import LargeGram, Whole
+from neurocohort.pipeline.learn.large_grams import LargeGram, Whole, resolution_of
 from neurocohort.pipeline.learn.ridge import RidgePath
-
-# Of a subject's mean squared length: single precision resolves smaller eigenvalues poorly, and then not at all.
-_FAINT, _ROUNDING = 0.02, 1e-4
 
 
 class Solver:
@@ -135,13 +132,14 @@ class ByProducts(Solver):
 
     def _iterated(self, numbers: Sequence[int], exact: int, most: int) -> list[Spectrum] | None:
         gram, folds = self._gram, self.trial.folds
-        is_whole, length = isinstance(gram, Whole), gram.diagonal[folds[0].train].mean()
-        sets = {n: Lanczos(*map(len, folds[n]), is_read=not is_whole, least=_ROUNDING) for n in numbers}
+        least, is_read = resolution_of(gram, folds[0].train) / self._products.scale, not isinstance(gram, Whole)
+        sets = {
+            n: Lanczos(len(folds[n].train), len(folds[n].test), gram.dtype, is_read=is_read, least=least or 1e-30)
+            for n in numbers
+        }
         if not (converge(self._products, sets, most, ROUGH) and converge(self._products, sets, exact, EXACT)):
             return None
         found = {number: each.spectrum(most, self._products.scale, self.width) for number, each in sets.items()}
-        if is_whole and any((each.eigenvalues > _FAINT * length).sum() < most for each in found.values()):
-            return None
         return [each._replace(test=self.trial.centred(number, each.test)) for number, each in found.items()]
 
     def gram(self, rows: np.ndarray) -> np.ndarray:

@@ -42,7 +42,7 @@ def read_columns(store: Place, columns: slice = slice(None), rows: slice = slice
         return read_part(store, _NAME, rows, columns)
 
 
-def create_tiles(store: Place, count: int, side: int, key: str) -> None:
+def create_tiles(store: Place, count: int, side: int, dtype: Any, key: str) -> None:
     """Make room for square tiles, a file each, unless a run has begun to write these."""
     if read_attrs(store / _NAME).get("key") != key:
         zarr.create_group(for_writing(store), overwrite=True).create_array(
@@ -50,7 +50,7 @@ def create_tiles(store: Place, count: int, side: int, key: str) -> None:
             shape=(count, side, side),
             chunks=(1, side, side),
             chunk_key_encoding=FLAT_KEYS,
-            dtype=np.float32,
+            dtype=dtype,
             compressors=Crc32cCodec(),
             attributes={"key": key},
         )

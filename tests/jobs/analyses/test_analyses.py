@@ -11,7 +11,7 @@ from neurocohort.pipeline.learn.discriminant import Leading, Ridge, Shrinkage, T
 from neurocohort.pipeline.learn.metrics import binomial_interval
 from neurocohort.pipeline.learn.procedure import Procedure
 from neurocohort.storage import open_results
-from studies import AFFINE, PLANTED, SHAPE, map_study, save, save_features, stamps, table_study
+from studies import AFFINE, PLANTED, QUICK, SHAPE, map_study, save, save_features, stamps, table_study
 
 
 def as_sample(study, measures):
@@ -197,3 +197,14 @@ def test_left_out_sites_count_by_what_they_can_tell(tmp_path, client):
     np.testing.assert_allclose(
         result["binomial_interval"].sel(metric="balanced_accuracy"), binomial_interval(expected, 24)
     )
+
+
+@pytest.mark.usefixtures("no_report")
+def test_several_tables_can_be_controls(tmp_path, client):
+    study = table_study(tmp_path)
+    for number, name in enumerate(("noise", "more")):
+        save_features(study, np.random.default_rng(number).normal(size=(24, 5)), f"{name}.csv")
+        study.settings["inputs"][name] = {"kind": "table", "path": f"{name}.csv"}
+    study.settings["analyses"] = {"main": QUICK | {"measures": "profile", "control_measures": ["noise", "more"]}}
+    result = run(study.file, client)["main"]
+    assert (result["control_metric"].sel(control=["noise", "more"], metric="auc") < result["auc"].mean()).all()

@@ -9,7 +9,7 @@ import xarray as xr
 from neurocohort.jobs import run
 from neurocohort.jobs.analyses import features, grams
 from neurocohort.pipeline.learn import ways
-from studies import QUICK, map_study
+from studies import QUICK, map_study, save
 
 
 @pytest.mark.slow
@@ -49,9 +49,12 @@ def test_blocks_read_from_the_output_and_a_kept_gram_matrix_change_no_result(tmp
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_report")
-def test_a_gram_matrix_in_tiles_changes_no_result_and_is_resumed(tmp_path, client, monkeypatch, capsys):
-    study = map_study(tmp_path, 240, effect=0.5)
-    study.table["person"] = [0, 1, 2, 3, 0, 1, 2, 3, *range(8, 240)]
+@pytest.mark.parametrize(("offset", "dtype"), [(0, "float32"), (1000, "float64")])
+def test_a_gram_matrix_in_tiles_changes_no_result_and_is_resumed(tmp_path, client, monkeypatch, capsys, offset, dtype):
+    study = map_study(tmp_path, 160, effect=0.5)
+    for subject, site, values in zip(study.table["participant_id"], study.table["scanner"], study.values, strict=True):
+        save(study.map(subject), values + offset * (site == "A") * (values != 0))
+    study.table["person"] = [0, 1, 2, 3, 0, 1, 2, 3, *range(8, 160)]
     study.settings |= {"site": "scanner", "person": "person"}
     quick = {"kind": "classify", "splits": {"folds": 3, "repeats": 1}, "permutations": 3}
     study.settings["analyses"] = {"main": quick | {"components": 4}, "ridge": quick | {"classifier": "ridge"}}
@@ -60,7 +63,7 @@ def test_a_gram_matrix_in_tiles_changes_no_result_and_is_resumed(tmp_path, clien
     held = run(study.file, client)
 
     monkeypatch.setattr(ways, "MOST_HELD", 5)
-    monkeypatch.setattr(grams, "TILE_SIDE", 100)
+    monkeypatch.setattr(grams, "TILE_SIDE", 60)
     monkeypatch.setattr(features, "_PACKED_VALUES", 7 * int(held["main"]["mask"].sum()))
     for kept in ("", "5 of 6 tiles are kept"):
         for folder in ("results", ".work/batches"):
@@ -72,5 +75,5 @@ def test_a_gram_matrix_in_tiles_changes_no_result_and_is_resumed(tmp_path, clien
             for variable in ("score", "weight", "apparent_score", "test_balanced_accuracy", "site_accuracy"):
                 one, other = tiled[name][variable].values, held[name][variable].values
                 np.testing.assert_allclose(one, other, atol=2e-3 * np.nanmax(np.abs(other)))
-        (tile,) = study.out.glob(".work/grams/gm/*/*-tiles.zarr/values/c.4.0.0")
+        (tile,) = study.out.glob(f".work/grams/gm/*/*-{dtype}.zarr/values/c.4.0.0")
         tile.unlink()

@@ -9,10 +9,11 @@ import pytest
 from dask.delayed import delayed
 
 import reference
+from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.inference.exchangeability import Exchangeability
-from neurocohort.pipeline.learn import controls, resample, ways
+from neurocohort.pipeline.learn import controls, gradients, resample, ways
 from neurocohort.pipeline.learn.discriminant import Leading, Ridge
-from neurocohort.pipeline.learn.large_grams import Tiles, Whole, tile_span
+from neurocohort.pipeline.learn.large_grams import Tiles, Whole, precision_for, tile_span
 from neurocohort.pipeline.learn.metrics import pooled_metrics
 from neurocohort.pipeline.learn.model import final_choices, fit_final
 from neurocohort.pipeline.learn.procedure import Procedure
@@ -44,9 +45,12 @@ def all_are_large(monkeypatch):
     monkeypatch.setattr(resample, "MOST_AUTO_COMPONENTS", 8)
 
 
-def tiles_of(gram, side=100, room=0):
-    single = gram.astype(np.float32)
-    return Tiles(lambda row, column: single[tile_span(row, side), tile_span(column, side)], len(gram), side, room)
+def tiles_of(gram, side=100, room=0, dtype=np.float32):
+    stored = gram.astype(dtype)
+    tiles = Tiles(
+        lambda row, column: stored[tile_span(row, side), tile_span(column, side)], len(gram), side, room, dtype
+    )
+    return tiles if dtype == np.float64 or precision_for(tiles) == dtype else tiles_of(gram, side, room, np.float64)
 
 
 def gram_of(x):
@@ -183,14 +187,27 @@ def test_units_change_no_score_and_what_adjustment_removes_scores_zero(made):
         assert not found.score[row].any()
 
 
-@pytest.mark.parametrize("case", ["Lanczos"])
-def test_components_that_single_precision_cannot_resolve_are_found_in_double(made):
+@pytest.mark.parametrize("case", ["closed form", "gradients, visits", "gradients, tiles", "Lanczos", "Lanczos, tiles"])
+@pytest.mark.parametrize("giant", ["site", "feature", "held-out subject"])
+def test_what_dwarfs_the_rest_does_not_round_it_away(made, giant):
     procedure, _, make = made
     data = make()
-    data.measures[0][:, :2] *= 1e4
-    row = folds(data)[0]
-    score = data.validate(procedure, row[None], -1).score[0, row]
-    np.testing.assert_allclose(score, reference.scores(data, procedure, row), atol=1e-5)
+    (x,), row = data.measures, folds(data)[0]
+    outlier, *others = np.flatnonzero(row)
+    if giant == "held-out subject":
+        x[outlier] = -999_999
+    else:
+        x[:, 0] = x[:, 0] * 1e3 if giant == "feature" else x[:, 0] + 2e4 * data.site
+    plain = reference.scores(data, procedure, row, powers_of_ten)[1:]
+    np.testing.assert_allclose(data.validate(procedure, row[None], -1).score[0, others], plain, atol=1e-3 * plain.std())
+
+
+@pytest.mark.parametrize("case", ["gradients, visits"])
+def test_gradients_that_do_not_converge_stop_with_advice(made, monkeypatch):
+    monkeypatch.setattr(gradients, "_MOST_STEPS", 4)
+    procedure, _, make = made
+    with pytest.raises(DataError, match="did not converge"):
+        make().validate(procedure, folds(make())[:1], -1)
 
 
 def test_auto_chooses_as_well_from_rough_components_as_from_exact_ones(monkeypatch):
