@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 PAGE = Path(__file__).parents[1] / "docs/benchmarks.md"
@@ -43,6 +44,7 @@ if __name__ == "__main__":
         sys.exit(f"There is no benchmark {', '.join(sorted(unknown))}. Known: {', '.join(known)}.")
     failed = []
     for wanted in sys.argv[1:] or known:
+        start = time.perf_counter()
         done = subprocess.run(
             [sys.executable, "-m", f"benchmarks.{wanted}"], stdout=subprocess.PIPE, text=True, check=False
         )
@@ -51,5 +53,6 @@ if __name__ == "__main__":
             continue
         text, spare = updated(PAGE.read_text(encoding="utf-8"), wanted, done.stdout)
         PAGE.write_text(text, encoding="utf-8")
-        print(f"{wanted}: written.", *(["Not on the page:", *spare] if spare else []), sep="\n", flush=True)
+        said = f"{wanted}: written, after {(time.perf_counter() - start) / 60:.0f} min."
+        print(said, *(["Not on the page:", *spare] if spare else []), sep="\n", flush=True)
     sys.exit(f"Failed, and left as they were: {', '.join(failed)}." if failed else 0)

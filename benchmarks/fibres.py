@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.measuring import command, data_folder, print_table, seconds
+from benchmarks.measuring import command, data_folder, print_table, product_rate, seconds
 from neurocohort.pipeline.diffusion.fibres.field import Field
 from neurocohort.pipeline.diffusion.fibres.lanes import LANES, as_lanes, exp2, kernel
 from neurocohort.pipeline.diffusion.fibres.options import FilterOptions
@@ -27,6 +27,12 @@ def _exponentials(values: np.ndarray, out: np.ndarray) -> None:
     for repeat in range(REPEATS):
         for i in range(len(powers)):
             results[i] += exp2(powers[i] - repeat % 2)
+
+
+def _operations(n: int, gradients: int) -> int:
+    """Count the arithmetic of a step's loops over the gradients, for a state of ``n``; a multiply-add counts once."""
+    attenuations, points = 3 * n + 4, 2 * n
+    return gradients * (attenuations * (6 + 11) + points * (4 + n) + n * (n + 3) // 2)
 
 
 def step_row(name: str, options: FilterOptions) -> list[str]:
@@ -51,7 +57,15 @@ def step_row(name: str, options: FilterOptions) -> list[str]:
     own = seconds(lambda: _exponentials(powers, out), runs=9) / REPEATS
     numpys = seconds(lambda: [np.exp(powers, out=out) for _ in range(REPEATS)], runs=9) / REPEATS
     against = (f"{1e6 * peer:.0f} ({peer / ours:.0f}x)" for peer in (alone, stacked))
-    return [name, f"{1e6 * ours:.2f}", *against, f"{1e6 * own:.2f}", f"{1e6 * numpys:.2f}"]
+    least = 2 * _operations(len(state), 51) / product_rate()
+    return [
+        name,
+        f"{1e6 * ours:.2f}",
+        *against,
+        f"{1e6 * least:.2f} ({stacked / least:.0f}x)",
+        f"{1e6 * own:.2f}",
+        f"{1e6 * numpys:.2f}",
+    ]
 
 
 def crossing_row(name: str, options: FilterOptions) -> Iterator[str]:
@@ -85,7 +99,15 @@ def authors_fibre(file: Path) -> float:
 if __name__ == "__main__":
     with threadpool_limits(1):
         print_table(
-            ["A step, µs", "Ours", "NumPy, one fibre", f"NumPy, {STACKED} at once", "Exponentials, ours", "NumPy's"],
+            [
+                "A step, µs",
+                "Ours",
+                "NumPy, one fibre",
+                f"NumPy, {STACKED} at once",
+                "At the peak",
+                "Exponentials, ours",
+                "NumPy's",
+            ],
             (step_row(*model) for model in MODELS.items()),
         )
         print_table(

@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
@@ -48,6 +49,12 @@ def seconds(work: Callable[[], object], *, runs: int = 3) -> float:
         work()
         times.append(time.perf_counter() - start)
     return statistics.median(times)
+
+
+def product_rate() -> float:
+    """Give the single-precision operations per second of a large matrix product, at its best."""
+    matrix = np.ones((4096, 4096), dtype=np.float32)
+    return 2 * 4096**3 / min(seconds(lambda: matrix @ matrix, runs=1) for _ in range(5))
 
 
 @contextmanager

@@ -6,6 +6,7 @@ It needs 25 GB of disk, and the peer 16 GB of memory.
 import shutil
 import statistics
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,7 @@ def ridge_row(folder: Path, people: sites.People, name: str, splits: int, peers:
     """The whole command starts from the ingested cohort."""
     study = sites.write_study(folder, {"ridge": RIDGE | {"splits": {"train": 0.8, "count": splits}}})
     command("run", study, "--until", "cohort", *CLUSTER)
-    sites.forget_analyses(folder)
+    sites.forget_analyses(folder / "out")
     usage = command("run", study, *CLUSTER)
     alone = next(seconds for label, seconds in sites.stage_seconds(study).items() if "splits" in label)
     result = open_results(folder / "out")["ridge"]
@@ -62,7 +63,6 @@ def ridge_row(folder: Path, people: sites.People, name: str, splits: int, peers:
 
 def bytes_alone(folder: Path, count: int) -> float:
     """Give the seconds that two threads take to read each map's file and write it twice, as ingest has to."""
-    from concurrent.futures import ThreadPoolExecutor
 
     def copy(row: int) -> None:
         content = (folder / f"maps/{row}.nii").read_bytes()

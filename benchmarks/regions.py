@@ -135,6 +135,17 @@ def peer_shave(values: np.ndarray, mask: np.ndarray, held_out: np.ndarray, solve
     return errors
 
 
+def bare_shaving(values: np.ndarray, sizes: list[int]) -> float:
+    """Give the seconds of what no exact shaving can skip, on contiguous arrays that are ready.
+
+    Each voxel leaves the training set's Gram matrix once, and each step reads the voxels that it keeps.
+    """
+    by_voxel, dual = np.ascontiguousarray(values.T), np.ones(SUBJECTS, np.float32)
+    train = by_voxel[:, : 4 * SUBJECTS // 5].astype(float)
+    with threadpool_limits(1):
+        return seconds(lambda: [train.T @ train, *(by_voxel[:size] @ dual for size in sizes)], runs=9)
+
+
 def shaving(folder: Path) -> None:
     values, mask = simulate("t1", 200_000)
     held_out = repeated_folds(CODES, 0 * CODES, PATIENT, folds=5, repeats=1, seed=0).held_out
@@ -167,6 +178,9 @@ def shaving(folder: Path) -> None:
         row(f"{count} as a whole command", usage.seconds, count, each, usage.worker_mib),
     ]
     print_table(HEADER, rows)
+    (path,) = dask.compute(fixed.path(LazyVoxels(features_of(values), mask), held_out))
+    least = bare_shaving(values, list(map(len, path.voxels)))
+    print(f"Its bare matrix products take {1000 * least:.0f} ms, which would be {each / least:.0f}x.")
     steps = min(map(len, theirs))
     ours = Nested.of(dask.compute(*tasks)).error[:5, :steps].mean(axis=0)
     gap = np.abs(ours - np.mean([errors[:steps] for errors in theirs], axis=0)).max()

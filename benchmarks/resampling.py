@@ -1,9 +1,7 @@
-"""Splits and permutations of 100 subjects by 200,000 voxels, beside scikit-learn's PCA and LDA."""
+"""Splits and permutations of 100 subjects by 200,000 voxels, beside scikit-learn's PCA and LDA, and release 0.1."""
 
 import os
-import shutil
 import statistics
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -18,7 +16,8 @@ from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from threadpoolctl import threadpool_limits
 
-from benchmarks.measuring import command, print_table, seconds
+from benchmarks import sites
+from benchmarks.measuring import command, print_table, product_rate, release, run_parts, seconds
 from neurocohort.jobs.config.cluster import Local
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.pipeline.inference.confounds import Confounds
@@ -81,21 +80,20 @@ def peer_times(values: np.ndarray, held_out: np.ndarray) -> dict[bool, list[floa
     return best
 
 
-def product_rate() -> float:
-    """Give the single-precision operations per second of a large matrix product, on all cores, at its best."""
-    matrix = np.ones((4096, 4096), dtype=np.float32)
-    return 2 * 4096**3 / min(seconds(lambda: matrix @ matrix, runs=1) for _ in range(5))
-
-
-def write_study(folder: Path, options: dict[str, object]) -> Path:
+def write_study(folder: Path, options: dict[str, object], **study: object) -> Path:
     settings = {
         "participants": "people.tsv",
         "group": {"column": "patient", "patient": "True", "control": "False"},
         "inputs": {"map": {"kind": "map", "path": "{id}.nii.gz", "aligned": True}},
         "analyses": {"main": {"kind": "classify", "components": COMPONENTS, **options}},
     }
-    (folder / "study.yaml").write_text(yaml.safe_dump(settings))
+    (folder / "study.yaml").write_text(yaml.safe_dump(settings | study))
     return folder / "study.yaml"
+
+
+def write_maps(folder: Path, values: np.ndarray) -> None:
+    for code, row in enumerate(values):
+        write_nifti(folder / f"{code}.nii.gz", row.reshape(SHAPE), np.diag([2, 2, 2, 1]))
 
 
 def on_workers(client: Client, values: np.ndarray, plan: Callable[..., list]) -> float:
@@ -108,7 +106,7 @@ def on_workers(client: Client, values: np.ndarray, plan: Callable[..., list]) ->
     return seconds(lambda: client.gather(client.compute(tasks, optimize_graph=False)), runs=1)
 
 
-def main(folder: Path) -> None:
+def against_the_peer(folder: Path) -> None:
     values, codes = simulate(), np.arange(SUBJECTS)
     held_out = random_splits(codes, 0 * codes, PATIENT, train=0.8, count=SPLITS, seed=0).held_out
     folds = repeated_folds(codes, 0 * codes, None, folds=5, repeats=10, seed=0).held_out
@@ -130,15 +128,13 @@ def main(folder: Path) -> None:
     rates.append(product_rate())
 
     write_table(folder / "people.tsv", {"participant_id": codes, "patient": PATIENT})
-    for code, row in enumerate(values):
-        write_nifti(folder / f"{code}.nii.gz", row.reshape(SHAPE), np.diag([2, 2, 2, 1]))
+    write_maps(folder, values)
     command("run", write_study(folder, {}), "--until", "cohort")
     rows = []
     for (name, (options, fits)), resampling in zip(STUDIES.items(), alone, strict=True):
         runs, theirs = [], peer["standardize" in options]
         for _ in range(1 if "standardize" in options else 3):
-            for earlier in ("results", ".work"):
-                shutil.rmtree(folder / "out" / earlier, ignore_errors=True)
+            sites.forget_analyses(folder / "out")
             runs.append(command("run", write_study(folder, options), "--memory-limit", "2GiB"))
         whole, peak = statistics.median(run.seconds for run in runs), max(run.worker_mib for run in runs)
         for label, time, memory in ((name, resampling, ""), ("as a whole command", whole, f"{peak:.0f}")):
@@ -151,6 +147,34 @@ def main(folder: Path) -> None:
     print(f"Pooled splits run at {achieved / 1e9:.0f} of {rate / 1e9:.0f} GFLOP/s ({achieved / rate:.0%}).")
 
 
+def against_the_release(folder: Path) -> None:
+    """The two versions take turns, each with its own defaults."""
+    write_maps(folder, simulate())
+    codes, rows = np.arange(SUBJECTS), []
+    age, site = np.random.default_rng(0).normal(45, 12, SUBJECTS).round(), codes // 2 % 4
+    unequal = PATIENT & (codes // 8 % 4 >= site)
+    adjusted, auto = {"site": "scanner", "covariates": ["age"]}, {"components": "auto"}
+    with release() as old:
+        for name, patient, older, study, options in (
+            ("13 components", PATIENT, 0, {}, {}),
+            ("and sites and age", PATIENT, 0, adjusted, {}),
+            ("and unequal sites and ages", unequal, 10, adjusted, {}),
+            ("`auto`", PATIENT, 0, {}, auto),
+            ("and unequal sites and ages", unequal, 10, adjusted, auto),
+        ):
+            people = {"participant_id": codes, "patient": patient, "scanner": site, "age": age + older * patient}
+            write_table(folder / "people.tsv", people)
+            times: dict[str, list[float]] = {"old": [], "new": []}
+            for turn, (output, environment) in product(range(1 if options else 3), (("old", old), ("new", None))):
+                file = write_study(folder, RANDOM | options, output=output, **study)
+                if not turn:
+                    command("run", file, "--until", "cohort", environment=environment)
+                sites.forget_analyses(folder / output)
+                times[output].append(command("run", file, "--memory-limit", "2GiB", environment=environment).seconds)
+            before, now = map(statistics.median, times.values())
+            rows.append([name, f"{before:.1f}", f"{now:.1f}", f"{before / now:.2f}x"])
+    print_table(["10,000 splits, whole command", "Release 0.1, s", "This version, s", "Ratio"], rows)
+
+
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch))
+    run_parts(against_the_peer, against_the_release)

@@ -87,10 +87,10 @@ def write_study(folder: Path, analyses: dict[str, Any], output: str = "out") -> 
     return file
 
 
-def forget_analyses(folder: Path) -> None:
+def forget_analyses(output: Path) -> None:
     """Leave only what ingest made."""
     for name in ("results", "models", ".work"):
-        shutil.rmtree(folder / "out" / name, ignore_errors=True)
+        shutil.rmtree(output / name, ignore_errors=True)
 
 
 def stage_seconds(study: Path) -> dict[str, float]:
