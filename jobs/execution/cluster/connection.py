@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
+import dask
 from distributed import Client, Security, Worker, WorkerPlugin
 
 from neurocohort.jobs.config.cluster import Batch, Cluster, Local, Running
@@ -16,6 +17,8 @@ from neurocohort.jobs.execution.cluster.owner import Owner
 from neurocohort.storage.errors import InputError
 
 _CONNECT_SECONDS = 10
+# A graph carries its splits, or a model's maps. Dask's advice on one of over 10 MB is nothing that a user can follow.
+_QUIET_GRAPHS = {"distributed.admin.large-graph-warning-threshold": "1TB"}
 
 
 class OneThreadPerTask(WorkerPlugin):
@@ -58,7 +61,7 @@ def in_use(client: Client, *, is_borrowed: bool) -> Iterator[None]:
             client.register_plugin(plugin, name=name)
     try:
         # Not by `client.get` in Dask's configuration: that is pickled for a worker that starts again, and it cannot be.
-        with client.as_current():
+        with client.as_current(), dask.config.set(_QUIET_GRAPHS):
             yield
     finally:
         # A worker that has just died must not hide how the run ended.
