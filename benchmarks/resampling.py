@@ -165,7 +165,9 @@ def against_the_release(folder: Path) -> None:
             people = {"participant_id": codes, "patient": patient, "scanner": site, "age": age + older * patient}
             write_table(folder / "people.tsv", people)
             times: dict[str, list[float]] = {"old": [], "new": []}
-            for turn, (output, environment) in product(range(1 if options else 3), (("old", old), ("new", None))):
+            for turn, (output, environment) in product(
+                range(1 if older or options else 3), (("old", old), ("new", None))
+            ):
                 file = write_study(folder, RANDOM | options, output=output, **study)
                 if not turn:
                     command("run", file, "--until", "cohort", environment=environment)

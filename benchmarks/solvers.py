@@ -70,11 +70,22 @@ def agreement(_: Path) -> None:
     for cohort, people, values in cohorts():
         for name, (options, limits) in SOLVERS.items():
             ours, exact = (validated(people, values, options, each) for each in (limits, EXACT))
-            aucs = [split_metrics(each.score, people.patient)[-1] for each in (ours, exact)]
+            metrics = [split_metrics(each.score, people.patient) for each in (ours, exact)]
+            aucs, accuracies = [each[-1] for each in metrics], ", ".join(f"{each[1].mean():.3f}" for each in metrics)
             gaps = np.sqrt(np.nanmean((ours.score - exact.score) ** 2, axis=1)) / np.nanstd(exact.score, axis=1)
             found = f"{aucs[0].mean():.4f}, {aucs[1].mean():.4f}", f"{np.abs(aucs[0] - aucs[1]).max():.4f}"
-            rows.append([cohort, name, *found, f"{np.median(gaps):.1g} ({gaps.max():.1g})"])
-    print_table(["Cohort", "Solver", "AUC: ours, exact", "Largest difference in a split", "Scores differ by, SD"], rows)
+            rows.append([cohort, name, *found, f"{np.median(gaps):.1g} ({gaps.max():.1g})", accuracies])
+    print_table(
+        [
+            "Cohort",
+            "Solver",
+            "AUC: ours, exact",
+            "Largest difference in a split",
+            "Scores differ by, SD",
+            "Balanced accuracy",
+        ],
+        rows,
+    )
 
 
 def null_cohort(seed: int) -> list[tuple[float, float]]:

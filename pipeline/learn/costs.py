@@ -54,7 +54,8 @@ def cost_of(
     fitting = sets * (_CALLS + labellings * n * (2 * used / DOUBLE + (inner > 0) * min(used, 100) / 4 / PASSES))
     fitting += designs + sets * n * p * combat * 40 / PASSES
     if way == "iterated":
-        return Cost(fitting + (sets + 3) * _LANCZOS_VECTORS * (2 * size + 4000 * n) / SINGLE)
+        # The inner folds of `auto` inherit their components, and those of a given number have few to find.
+        return Cost(fitting + (2 + inner / 5) * _LANCZOS_VECTORS * (2 * size + 4000 * n) / SINGLE)
     if way == "tall":
         return Cost(
             fitting + sets * (n * p * ((4 + 6 * task.changes_features) / PASSES + 4 * p / DOUBLE) + eigenpairs(p, used))

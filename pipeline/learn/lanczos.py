@@ -81,6 +81,16 @@ class Lanczos:
         train, test = (each[: len(vectors)].T @ vectors for each in (self._basis, self._test))
         return Spectrum(scale * values, train.astype(float), test / values, features)
 
+    def factors(self, count: int, scale: float) -> tuple[np.ndarray, float]:
+        """Give Z (training subject, factor) and r such that the matrix is nearly Z Zᵀ + r I (Tipping and Bishop 1999).
+
+        r is the mean of the other eigenvalues, as the random start sees them.
+        """
+        shares = (self._vectors[: self.block, count:] ** 2).sum(axis=0)
+        rest = max(0.0, float(self._values[count:] @ shares / shares.sum()))
+        values, train, *_ = self.spectrum(count, scale, 0)
+        return train * np.sqrt(np.maximum(values - scale * rest, 0)), scale * rest
+
 
 def converge(products: Products, sets: Mapping[int, Lanczos], count: int, tolerance: float) -> bool:
     """Iterate the folds with these numbers together. Give False if one's basis came to fill its whole space."""

@@ -88,15 +88,7 @@ class ByCovariance(Solver):
         return prepared(values, trial.subjects, train, sums, scatter)
 
     def _spectrum(self, number: int, count: int | None) -> Spectrum:
-        values, (train, test) = self._prepared(number), self.trial.folds[number]
-        (basis, fitted), own = self.trial.regressions[number], values[train]
-        coefficients, total = fitted[train].T @ own, np.vdot(own, own)
-        own -= basis[train] @ coefficients
-        held_out = self.trial.centred(number, values[test] - basis[test] @ coefficients)
-        squares, axes = leading_eigenpairs(own.T @ own, count and min(count, self.width))
-        rank = count_components(squares, total, subjects=len(train))
-        axes = axes[:, :rank] / np.sqrt(squares[:rank])
-        return Spectrum(squares[:rank], own @ axes, held_out @ axes, self.width)
+        return _of_features(self.trial, number, self._prepared(number), count)
 
     def gram(self, rows: np.ndarray) -> np.ndarray:
         values = self._prepared(0)[rows]
@@ -106,12 +98,25 @@ class ByCovariance(Solver):
         return float(np.square(self._prepared(0)).sum())
 
 
+def _of_features(trial: Trial, number: int, values: np.ndarray, count: int | None) -> Spectrum:
+    (train, test), (basis, fitted), width = trial.folds[number], trial.regressions[number], values.shape[1]
+    own = values[train]
+    coefficients, total = fitted[train].T @ own, np.vdot(own, own)
+    own -= basis[train] @ coefficients
+    held_out = trial.centred(number, values[test] - basis[test] @ coefficients)
+    squares, axes = leading_eigenpairs(own.T @ own, count and min(count, width))
+    rank = count_components(squares, total, subjects=len(train))
+    axes = axes[:, :rank] / np.sqrt(squares[:rank])
+    return Spectrum(squares[:rank], own @ axes, held_out @ axes, width)
+
+
 class ByProducts(Solver):
     """For a large cohort. With ``inverses`` ridge has a closed form, and all else is iterated."""
 
     def __init__(self, trial: Trial, width: int, gram: LargeGram, inverses: Inverses | None = None) -> None:
         super().__init__(trial, width)
         self._gram = gram
+        self._sets: dict[int, Lanczos] = {}
         self.ridge = lambda own, penalty: (
             ClosedForm(inverses, own, penalty) if inverses else ConjugateGradients(gram, own, penalty)
         )
@@ -123,6 +128,8 @@ class ByProducts(Solver):
     def spectra(self, numbers: Sequence[int], count: int | None, *, rough: int = 0) -> list[Spectrum]:
         assert count is not None
         gram, folds, most = self._gram, self.trial.folds, min(max(count, rough), self.width)
+        if not count and 0 not in numbers and (found := self._inherited(numbers, most)):
+            return found
         # A model of everyone is fitted only once, and so can afford double precision.
         is_once = isinstance(gram, Whole) and not len(folds[numbers[0]].test)
         if not is_once and (found := self._iterated(numbers, min(count, most), most)):
@@ -130,17 +137,37 @@ class ByProducts(Solver):
         matrix = gram.matrix if isinstance(gram, Whole) else gram.among(np.arange(len(gram.diagonal)))
         return ByGrams(self.trial, self.width, [matrix] * len(folds)).spectra(numbers, most)
 
-    def _iterated(self, numbers: Sequence[int], exact: int, most: int) -> list[Spectrum] | None:
+    def _converged(self, numbers: Sequence[int], exact: int, most: int) -> dict[int, Lanczos] | None:
         gram, folds = self._gram, self.trial.folds
         least, is_read = resolution_of(gram, folds[0].train) / self._products.scale, not isinstance(gram, Whole)
-        sets = {
-            n: Lanczos(len(folds[n].train), len(folds[n].test), gram.dtype, is_read=is_read, least=least or 1e-30)
+        sets = self._sets = {
+            n: self._sets.get(n)
+            or Lanczos(len(folds[n].train), len(folds[n].test), gram.dtype, is_read=is_read, least=least or 1e-30)
             for n in numbers
         }
-        if not (converge(self._products, sets, most, ROUGH) and converge(self._products, sets, exact, EXACT)):
-            return None
+        is_done = converge(self._products, sets, most, ROUGH) and converge(self._products, sets, exact, EXACT)
+        return sets if is_done else None
+
+    def _iterated(self, numbers: Sequence[int], exact: int, most: int) -> list[Spectrum]:
+        sets = self._converged(numbers, exact, most) or {}
         found = {number: each.spectrum(most, self._products.scale, self.width) for number, each in sets.items()}
         return [each._replace(test=self.trial.centred(number, each.test)) for number, each in found.items()]
+
+    def _inherited(self, numbers: Sequence[int], most: int) -> list[Spectrum]:
+        """Give inner folds' components without a pass over the Gram matrix, from twice as many of the split's own.
+
+        Those have seen the scans that an inner fold holds out, but no label, and nobody whom the split holds out.
+        """
+        if not (sets := self._converged([0], 0, most)):
+            return []
+        factors, rest = sets[0].factors(2 * most, self._products.scale)
+        values, found = np.zeros((len(self._gram.diagonal), factors.shape[1])), []
+        values[self.trial.folds[0].train] = factors
+        for number in numbers if factors.size else ():
+            squares, train, test, _ = _of_features(self.trial, number, values, most)
+            shrunk = test * (squares / (squares + rest))
+            found.append(Spectrum(squares[:most] + rest, train[:, :most], shrunk[:, :most], self.width))
+        return found
 
     def gram(self, rows: np.ndarray) -> np.ndarray:
         return self._gram.among(rows)

@@ -12,13 +12,16 @@ import reference
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.inference.exchangeability import Exchangeability
 from neurocohort.pipeline.learn import controls, gradients, resample, ways
+from neurocohort.pipeline.learn.adjusted import Trial
 from neurocohort.pipeline.learn.discriminant import Leading, Ridge
 from neurocohort.pipeline.learn.large_grams import Tiles, Whole, precision_for, tile_span
 from neurocohort.pipeline.learn.metrics import pooled_metrics
 from neurocohort.pipeline.learn.model import final_choices, fit_final
+from neurocohort.pipeline.learn.nested import out_of_fold_margins
 from neurocohort.pipeline.learn.procedure import Procedure
 from neurocohort.pipeline.learn.resample import balanced_accuracies, count_hits, validation
-from neurocohort.pipeline.learn.splits import repeated_folds, site_splits
+from neurocohort.pipeline.learn.solvers import ByGrams, ByProducts
+from neurocohort.pipeline.learn.splits import Fold, inner_folds, repeated_folds, site_splits
 from reference import compute, powers_of_ten
 
 RIDGE, FIVE = Procedure(Ridge()), Procedure(Leading(5))
@@ -219,6 +222,28 @@ def test_auto_chooses_as_well_from_rough_components_as_from_exact_ones(monkeypat
     exact = data.validate(Procedure(), row, -1)
     assert np.corrcoef(iterated.score[row], exact.score[row])[0, 1] > 0.98
     np.testing.assert_allclose(iterated.forward_error[..., :5], exact.forward_error[..., :5], atol=1e-6)
+
+
+@pytest.mark.parametrize("features", [20, 3000])
+@pytest.mark.parametrize("visits", [False, True])
+def test_inherited_components_score_inner_folds_as_their_own_do_and_know_nobody_held_out(features, visits):
+    data, rng = reference.sample(subjects=400, features=features, visits=visits), np.random.default_rng(0)
+    size, subjects = len(data.patient), data.subjects
+    factors = rng.normal(size=(size, 12)) + 0.5 * data.patient[:, None]
+    x = data.measures[0] / data.measures[0].std() + factors / np.arange(3, 15) @ rng.normal(size=(12, features))
+    train, test = (np.flatnonzero(each) for each in (~folds(data)[0], folds(data)[0]))
+    inner = inner_folds(train, subjects.unit, subjects.site, seed=0)
+    trial = Trial(subjects, Procedure(), 0, [Fold(train, test), *inner], data.patient[None])
+
+    def margins(solver):
+        return out_of_fold_margins(inner, solver.spectra(range(1, 6), 0, rough=16), trial.labels, Leading(16))[0, train]
+
+    solver = ByProducts(trial, features, Whole(gram_of(x)))
+    inherited, own = margins(solver), margins(ByGrams(trial, features, [gram_of(x)] * 6))
+    assert list(solver._sets) == [0]
+    assert np.std(inherited - own) < 0.1 * own.std()
+    x[test] = rng.normal(0, 3, x[test].shape)
+    assert np.std(margins(ByProducts(trial, features, Whole(gram_of(x)))) - inherited) < 1e-3 * own.std()
 
 
 @pytest.mark.parametrize("room", [0, 2000, 1e9])
