@@ -32,7 +32,8 @@ from neurocohort.storage.stores.versions import library_versions
 FORMAT_VERSION = 1
 # Models have splines and thresholds by site, which a reader of format 1 would miss. Those of format 1 have neither.
 MODEL_FORMAT_VERSION = 2
-COMPRESSORS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec())
+# Blosc's own blocks, of 32 kB, compress slower and less.
+COMPRESSORS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle", blocksize=2**20), Crc32cCodec())
 # Chunks lie beside their array's metadata. By default each axis adds a level of folders, and each of those an inode.
 FLAT_KEYS: Any = {"name": "default", "separator": "."}
 METADATA = "zarr.json"

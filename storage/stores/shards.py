@@ -66,7 +66,7 @@ class Files:
             codecs = {each["name"]: each.get("configuration") for each in codecs["sharding_indexed"]["codecs"]}
         self._counts = [file // chunk for file, chunk in zip(self._file, self._chunk, strict=True)]
         self._blosc = (how := codecs.get("blosc")) and Blosc(
-            how["cname"], how["clevel"], _SHUFFLES.index(how["shuffle"])
+            how["cname"], how["clevel"], _SHUFFLES.index(how["shuffle"]), how["blocksize"]
         )
         self._separator = metadata["chunk_key_encoding"]["configuration"]["separator"]
         self._type = metadata["data_type"]
