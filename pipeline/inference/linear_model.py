@@ -124,7 +124,8 @@ class LinearModel:
             left = self.unexplained(observed)
             peak = np.abs(left).max(axis=0)
             varies = peak > _CONSTANT * np.abs(observed).max(axis=0)
-            factor[part] = 1 / np.where(varies, peak if scaled else 1, np.inf)
+            # The tail of a density can be too small to have a reciprocal.
+            factor[part] = varies / (np.maximum(peak, np.finfo(float).tiny) if scaled else 1)
             values[:, part] = left * factor[part]
             squares[part] = np.square(values[:, part], dtype=float).sum(axis=0)
         return Residuals(values, squares, factor)

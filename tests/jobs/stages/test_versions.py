@@ -28,7 +28,7 @@ def test_each_version_reaches_its_own_stage_and_what_depends_on_it(tmp_path, cli
     study = map_study(tmp_path, 12)
     run(study.file, client)
     assert not redone(study, client)
-    monkeypatch.setattr(Classify, "version", 2)
+    monkeypatch.setattr(Classify, "version", Classify.version + 1)
     assert redone(study, client) == {"results", "models"}
     monkeypatch.setattr(s5_cohort, "VERSION", s5_cohort.VERSION + 1)
     assert redone(study, client) == {"cohort", "results", "models"}

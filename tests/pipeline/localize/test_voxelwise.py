@@ -42,6 +42,12 @@ def test_z_is_that_of_scipy(freedom):
     np.testing.assert_allclose(Enhancer(MASK, freedom).z(t), z_of(t, freedom), rtol=1e-5)
 
 
+@pytest.mark.parametrize("unit", [1e-315, 1e-100, 1e100])
+def test_t_is_the_same_in_any_unit(unit):
+    model, values = LinearModel(images().subjects), np.random.default_rng(0).random((len(images().age), 5))
+    np.testing.assert_allclose(*(model.t(model.residuals(each)) for each in (values * unit, values)), atol=1e-4)
+
+
 def test_t_and_d_are_those_of_a_plain_regression():
     data = images(**LOPSIDED)
     model, observed, _ = analyse(data)
