@@ -3,6 +3,7 @@
 It needs 25 GB of disk, and the peer 16 GB of memory.
 """
 
+import os
 import shutil
 import statistics
 import time
@@ -70,6 +71,7 @@ def bytes_alone(folder: Path, count: int) -> float:
             (folder / f"copies/{name}-{row}").write_bytes(content)
 
     (folder / "copies").mkdir()
+    os.sync()
     start = time.perf_counter()
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(copy, range(count)))
@@ -88,26 +90,42 @@ def auto_seconds(folder: Path, output: str, splits: int, environment: dict[str, 
     return [float(line.split()[-2]), result["components"].values.ravel(), result["auc"].values]
 
 
+def ingest(folder: Path) -> None:
+    """Each runs three times, in turn, once the disk has taken what the last one wrote."""
+    sites.write_cohort(folder := folder / "ingest", 5000, 200_000)
+    study = sites.write_study(folder, {})
+
+    def seconds(environment: dict[str, str] | None) -> float:
+        os.sync()
+        usage = command("run", study, "--until", "cohort", *CLUSTER, environment=environment)
+        shutil.rmtree(folder / "out")
+        return usage.seconds
+
+    with release() as environment:
+        turns = np.array([[seconds(environment), seconds(None), bytes_alone(folder, 5000)] for _ in range(3)])
+    rows = []
+    for name, own in zip(("Release 0.1", "This version", "The bytes alone"), turns.T, strict=True):
+        low, middle, high = np.sort(turns[:, 0] / own)
+        rows.append([name, f"{np.median(own):.0f}", f"{middle:.1f}x ({low:.1f} to {high:.1f})"])
+    rows[0][2] = ""
+    print_table(["Files to cohort", "Seconds", "Against the release"], rows)
+    shutil.rmtree(folder)
+
+
 def large(folder: Path) -> None:
     people = sites.write_cohort(folder := folder / "large", 5000, 200_000)
-    ingest, auto = {}, {}
+    auto = {}
     with release() as environment:
         for name, output, each, counts in (
             ("Release 0.1", "old", environment, (2, 6)),
             ("This version", "out", None, (2, 62)),
         ):
-            usage = command(
-                "run", sites.write_study(folder, {}, output), "--until", "cohort", *CLUSTER, environment=each
-            )
-            ingest[name] = usage.seconds
             # The first run pays for the controls, which the second keeps; its extra splits are what is timed.
             auto_seconds(folder, output, counts[0], each)
             seconds, components, aucs = auto_seconds(folder, output, counts[1], each)
             auto[name] = seconds / counts[1], components[:6].mean(), aucs[:6].mean()
             shutil.rmtree(folder / "old", ignore_errors=True)
-    ingest["The bytes alone"], old = bytes_alone(folder, 5000), next(iter(ingest))
-    rows = [[name, f"{seconds:.0f}", f"{ingest[old] / seconds:.1f}x"] for name, seconds in ingest.items()]
-    print_table(["Files to cohort", "Seconds", "Against the release"], rows)
+    old = next(iter(auto))
     rows = [
         [name, f"{s:.2f}", f"{auto[old][0] / s:.1f}x", f"{r:.0f}", f"{auc:.4f}"] for name, (s, r, auc) in auto.items()
     ]
@@ -138,4 +156,4 @@ def _header(size: str) -> list[str]:
 
 
 if __name__ == "__main__":
-    run_parts(large, medium)
+    run_parts(ingest, large, medium)

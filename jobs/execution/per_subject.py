@@ -1,10 +1,12 @@
 """Working on every subject, so that one who fails does not stop the others."""
 
 import traceback
+from collections import UserList
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
-from dask.delayed import delayed
+from dask.base import unpack_collections
+from dask.delayed import Delayed, delayed
 from distributed import KilledWorker, as_completed
 
 from neurocohort.jobs.execution.workers import Workers
@@ -33,7 +35,7 @@ def for_subjects(
 
     def run(groups: list[list[str]], advance: Callable[[int], None]) -> Iterator[tuple[list[str], BaseException]]:
         """Yield the groups that ran out of memory."""
-        tasks = [delayed(_attempt_each)(work, [arguments[name] for name in group]) for group in groups]
+        tasks = [_task(work, [arguments[name] for name in group]) for group in groups]
         pending = dict(zip(workers.submit(tasks), groups, strict=True))
         for future in as_completed(pending, loop=client.loop):
             group = pending.pop(future)
@@ -70,8 +72,14 @@ def _problems(names: Sequence[str], outcomes: Mapping[str, object]) -> list[str]
     return [f"{name}: {problem}" for name, error in failed.items() for problem in error.problems]
 
 
-def _attempt_each(work: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> list[T | InputError]:
-    return [attempt(work, *each) for each in arguments]
+def _task(work: Callable[..., T], rows: Sequence[tuple[Any, ...]]) -> Delayed:
+    """Dask searches every list for its own objects, while the workers wait. So it is shown only those that have some."""
+    columns = (list(each) if unpack_collections(each[0])[0] else UserList(each) for each in zip(*rows, strict=True))
+    return delayed(_attempt_each)(work, *columns)
+
+
+def _attempt_each(work: Callable[..., T], *columns: Sequence[Any]) -> list[T | InputError]:
+    return [attempt(work, *each) for each in zip(*columns, strict=True)]
 
 
 def attempt(work: Callable[..., T], *arguments: Any) -> T | InputError:

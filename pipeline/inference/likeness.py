@@ -79,10 +79,12 @@ class UsualMap(NamedTuple):
         has &= np.isfinite(self.centre)
         own, centre, spread = (each if has.all() else each[has] for each in (own, self.centre, self.spread))
         if len(own) > 2 and np.ptp(centre):
-            one, other = (each - each.mean(dtype=float) for each in (own, centre))
+            one, other = own.astype(float), centre.astype(float)
+            one -= one.mean()
+            other -= other.mean()
             found["cohort_correlation"] = one @ other / np.sqrt((one @ one) * (other @ other)) if np.ptp(own) else 0
             z = ((own - centre) / spread).clip(-_FURTHEST, _FURTHEST)
-            found["cohort_distance"] = np.sqrt(np.square(z).mean(dtype=float))
+            found["cohort_distance"] = np.sqrt(z @ z / len(z))
         return {name: float(value) for name, value in found.items()}
 
 
