@@ -73,7 +73,7 @@ def _problems(names: Sequence[str], outcomes: Mapping[str, object]) -> list[str]
 
 
 def _task(work: Callable[..., T], rows: Sequence[tuple[Any, ...]]) -> Delayed:
-    """Dask searches every list for its own objects, while the workers wait. So it is shown only those that have some."""
+    """Dask searches every list for its own objects, while the workers wait. It is shown only those that have some."""
     columns = (list(each) if unpack_collections(each[0])[0] else UserList(each) for each in zip(*rows, strict=True))
     return delayed(_attempt_each)(work, *columns)
 

@@ -47,22 +47,33 @@ def varying(measures: Sequence[da.Array]) -> da.Array:
     """Pick the voxels at which any measure differs between subjects; with one subject, those that are not 0."""
     picked = []
     for measure in measures:
-        chunks = ((1,) * measure.numblocks[0], (3,), *measure.chunks[1:])
-        ranges = measure.map_blocks(_ranges, new_axis=1, chunks=chunks, meta=np.empty((0,) * (1 + measure.ndim)))
-        high, low = ranges[:, 0].max(axis=0), ranges[:, 1].min(axis=0) if len(measure) > 1 else 0
+        high, low, count = _ranges(measure)
         # Where most subjects have no value is background, whatever the rest hold.
-        picked.append((high != low) & (2 * ranges[:, 2].sum(axis=0) >= len(measure)))
+        picked.append((high != (low if len(measure) > 1 else 0)) & (2 * count >= len(measure)))
     return da.stack(picked).any(axis=0)
 
 
-def _ranges(slab: np.ndarray) -> np.ndarray:
-    """Give the highest and the lowest known value, and their number, in the time of two passes if all are known."""
+def _ranges(measure: da.Array) -> da.Array:
+    """Give each voxel's highest and lowest known value, and their number. Those who ask share one reading."""
+    chunks, meta = ((3,) * measure.numblocks[0], *measure.chunks[1:]), np.empty((0,) * measure.ndim)
+    parts = measure.map_blocks(_ranges_in, chunks=chunks, meta=meta)
+    return da.reduction(
+        parts, _joined, _joined, axis=0, keepdims=True, dtype=float, split_every=16, output_size=3, meta=meta
+    )
+
+
+def _joined(parts: np.ndarray, **_: object) -> np.ndarray:
+    return np.array([parts[::3].max(axis=0), parts[1::3].min(axis=0), parts[2::3].sum(axis=0)])
+
+
+def _ranges_in(slab: np.ndarray) -> np.ndarray:
+    """It takes the time of two passes if all values are known."""
     high, low, count = slab.max(axis=0), slab.min(axis=0), np.full(slab.shape[1:], len(slab))
     if (odd := ~(np.isfinite(high) & np.isfinite(low))).any():
         known = np.isfinite(values := slab[:, odd])
         high[odd], low[odd] = values.max(0, where=known, initial=-np.inf), values.min(0, where=known, initial=np.inf)
         count[odd] = known.sum(axis=0)
-    return np.array([[high, low, count]], dtype=float)
+    return np.array([high, low, count], dtype=float)
 
 
 def masked(measure: da.Array, mask: np.ndarray) -> da.Array:
@@ -110,10 +121,11 @@ def without_gaps(
     Where gaps are to be expected, as beyond a field of view, give ``warn``: it is told instead. ``empty`` says why
     there would be no voxel at all.
     """
-    missing = reduce(operator.or_, [~da.isfinite(measure) for measure in measures])
-    voxels, spoiled = dask.compute(wanted, missing.any(axis=0))
-    mask, size, lost = voxels & ~spoiled, voxels.sum(), np.zeros(len(missing), dtype=int)
+    spoiled = reduce(operator.or_, [_ranges(measure)[2] < len(measure) for measure in measures])
+    voxels, spoiled = dask.compute(wanted, spoiled)
+    mask, size, lost = voxels & ~spoiled, voxels.sum(), np.zeros(len(measures[0]), dtype=int)
     if mask.sum() < size:
+        missing = reduce(operator.or_, [~da.isfinite(measure) for measure in measures])
         lost = (missing & da.from_array(voxels, chunks=missing.chunks[1:])).sum(axis=(1, 2, 3)).compute()
     if not warn and (worst := np.flatnonzero(lost > (0 if is_exact else _MOST_LOST * size))).size:
         problems = (f"{ids[row]}: {lost[row]} voxels inside the mask are NaN." for row in worst.tolist())

@@ -26,18 +26,20 @@ _ERRORS = (
     nib.wrapstruct.WrapStructError,
     nib.freesurfer.mghformat.MGHError,
 )
+# A NIfTI-1 file's header ends so if its voxels are in that file, and it has no extension.
+_HEADER_BYTES, _PLAIN_END = 352, b"n+1\0\0\0\0\0"
 
 
 def open_nibabel(path: Path, orientation: Orientation | None) -> Image:
     with readable(path, *_ERRORS), nib.imageglobals.LoggingOutputSuppressor():
-        source: Any = nib.load(path)
+        source = _load(path)
     if not isinstance(source, nib.AnalyzeImage | nib.MGHImage):
         raise InputError(f"{path} is not a NIfTI, Analyze, MGZ or NRRD image.")
     proxy: Any = source.dataobj
     if proxy.dtype.kind not in "iuf":
         raise InputError(f"{path} holds colours or complex numbers, where real numbers are needed.")
     shape = tuple(int(n) for n in proxy.shape)
-    voxel_file = Path(proxy.file_like)
+    voxel_file = Path(source.get_filename() or path)
     is_packed = voxel_file.suffix.lower() in (".gz", ".mgz")
     notes: list[Note] = []
     with readable(path, *_ERRORS):
@@ -76,7 +78,7 @@ def open_nibabel(path: Path, orientation: Orientation | None) -> Image:
         return _unpacked_size(voxel_file, status.st_size, status.st_ctime_ns) >= needed
 
     files = [Path(holder.filename) for holder in source.file_map.values() if holder.filename]
-    files = [file for file in files if file.exists()]
+    files = [file for file in files if file.exists()] or [path]
     return Image(
         path,
         Grid((*shape, 1, 1)[:3], affine),
@@ -96,6 +98,21 @@ def _unpacked_size(path: Path, size: int, changed: int) -> int:
     with suppress(EOFError, zlib.error, gzip.BadGzipFile), gzip.open(path) as file:
         return sum(map(len, iter(partial(file.read, 2**20), b"")))
     return 0
+
+
+def _load(path: Path) -> Any:
+    """Thousands of aligned maps tend to have one header, and nibabel takes longer over that than over a small map."""
+    if path.name.endswith((".nii", ".nii.gz")):
+        with nib.openers.ImageOpener(str(path)) as file:
+            header = file.read(_HEADER_BYTES)
+        if len(header) == _HEADER_BYTES and header.endswith(_PLAIN_END):
+            return _without_voxels(header)
+    return nib.load(path)
+
+
+@lru_cache(64)
+def _without_voxels(header: bytes) -> nib.Nifti1Image:
+    return nib.Nifti1Image.from_bytes(header)
 
 
 def _world_affine(source: Any, path: Path, orientation: Orientation | None, notes: list[Note]) -> np.ndarray:

@@ -38,6 +38,16 @@ def test_every_format_gives_the_true_values_and_place(tmp_path, name):
     assert not image.notes
 
 
+@pytest.mark.parametrize("ending", [".nii", ".nii.gz"])
+def test_files_of_one_header_keep_their_own_values_and_notes(tmp_path, ending):
+    paths = [tmp_path / f"{number}{ending}" for number in range(2)]
+    for number, path in enumerate(paths):
+        nib.save(nib.Nifti1Image(VALUES + number, None), path)
+    for number, (path, image) in enumerate(zip(paths, list(map(open_map, paths)), strict=True)):
+        np.testing.assert_array_equal(image.read()[..., 0], VALUES + number)
+        assert (list(image.files), [note.source for note in image.notes]) == ([path], [str(path)])
+
+
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_truncated_file_is_refused_by_name(tmp_path, name):
     path = tmp_path / name
