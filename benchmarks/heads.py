@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from benchmarks.measuring import data_folder
-from neurocohort.jobs.config.inputs import DwiInput, Space
+from neurocohort.jobs.config.inputs import Space
 from neurocohort.pipeline.diffusion.brain_mask import brain_mask
 from neurocohort.pipeline.diffusion.design import design_matrix
 from neurocohort.pipeline.diffusion.options import Preprocessing
@@ -55,7 +55,7 @@ class Settings(NamedTuple):
 
 
 DEFAULTS = Settings({}, {})
-RELEASE = Settings(dict(DwiInput.added_keys), {"registration": "greedy", **Space.added_keys})
+RELEASE = Settings(dict(Preprocessing.added_keys), {"registration": "greedy", **Space.added_keys})
 
 
 def path_of(name: str) -> Path:

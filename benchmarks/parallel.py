@@ -10,7 +10,7 @@ from functools import partial
 from multiprocessing.pool import Pool
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import dask.array as da
 import numpy as np
@@ -42,7 +42,8 @@ def ingest(validated: ValidatedStudy, runner: Workers | Pool) -> float:
 
     shutil.rmtree(validated.study.out.root, ignore_errors=True)
     with patch.object(native, "for_subjects", in_pool if isinstance(runner, Pool) else native.for_subjects):
-        return seconds(lambda: native.preprocess_subjects(validated, runner), runs=1)
+        workers = Mock(Workers, **{"compute.return_value": []}) if isinstance(runner, Pool) else runner
+        return seconds(lambda: native.preprocess_subjects(validated, workers), runs=1)
 
 
 def resample(runner: Workers | Pool) -> float:
