@@ -120,7 +120,7 @@ def large(folder: Path) -> None:
             ("Release 0.1", "old", environment, (2, 6)),
             ("This version", "out", None, (2, 62)),
         ):
-            # The first run pays for the controls, which the second keeps; its extra splits are what is timed.
+            # The first run pays for the controls, which the second keeps. The second is timed.
             auto_seconds(folder, output, counts[0], each)
             seconds, components, aucs = auto_seconds(folder, output, counts[1], each)
             auto[name] = seconds / counts[1], components[:6].mean(), aucs[:6].mean()
