@@ -1,5 +1,7 @@
 import fcntl
+import gc
 import os
+import signal
 import subprocess
 import sys
 import uuid
@@ -12,6 +14,12 @@ from threadpoolctl import threadpool_limits
 
 from processes import free_port, listening, wait_until
 
+# As the command does.
+gc.set_threshold(100_000)
+# `nohup` and `&` ignore these. The commands that tests interrupt would inherit that, but they do not inherit a handler.
+for ending in (signal.SIGINT, signal.SIGHUP):
+    if signal.getsignal(ending) is signal.SIG_IGN:
+        signal.signal(ending, lambda *_: None)
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
 settings.load_profile("seeded")
 # No test may look for real credentials or reach a real object store.
