@@ -35,7 +35,7 @@ def highest(count):
         ("shape", "Only patients return", 20),
         ("asymmetry", "12 and 12, one", 15),
         ("biomarkers", "33 and 36", 4),
-        ("shave", "12 and 12, one", 4),
+        pytest.param("shave", "12 and 12, one", 4, marks=pytest.mark.slow),
     ],
 )
 def test_no_effect_is_seldom_found_and_a_planted_one_is(kind, start, count):

@@ -32,14 +32,16 @@ def studies():
 
 def test_the_example_studies_are_valid_to_the_reader_and_the_schema(tmp_path):
     schema = json.loads(read("docs/study.schema.json"))
+    (dialect := jsonschema.validators.validator_for(schema)).check_schema(schema)
+    validate = dialect(schema).validate
     assert len(studies()) == 8
     for study in studies():
         assert WholeStudy.from_settings(study, tmp_path).analyses
-        jsonschema.validate(study, schema)
-    jsonschema.validate(study | {"exclude": 17, "space": None, "covariates": None}, schema)
+        validate(study)
+    validate(study | {"exclude": 17, "space": None, "covariates": None})
     for mistake in ({"sight": "scanner"}, {"analyses": {"a": {"kind": "shape", "size": "big"}}}, {"seed": -1}):
         with pytest.raises(jsonschema.ValidationError):
-            jsonschema.validate(study | mistake, schema)
+            validate(study | mistake)
 
 
 def test_the_references_follow_the_code():

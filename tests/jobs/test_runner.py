@@ -103,7 +103,9 @@ def flip_a_byte(path):
 
 
 @pytest.mark.parametrize("damage", [flip_a_byte, lambda path: path.unlink()])
-def test_corrupt_chunks_of_results_models_and_batches_are_computed_again(study, finished, client, damage, capsys):
+def test_corrupt_chunks_of_results_models_and_batches_are_computed_again(
+    study, finished, client, damage, capsys, no_report
+):
     for pattern in ("results/voxels.zarr/t/c.0.0.0.0", "models/main.zarr/measures/gm/weight/c.0", ".work/**/0.npz"):
         for path in list(study.out.glob(pattern)):
             damage(path)

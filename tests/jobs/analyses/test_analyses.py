@@ -123,6 +123,7 @@ def test_a_single_slice_works_like_any_image(tmp_path, client):
     assert run(study.file, client)["main"]["weight"].shape == (1, 1, 9, 5)
 
 
+@pytest.mark.slow
 def test_a_changed_setting_redoes_its_analysis_alone(tmp_path, cli):
     study = table_study(tmp_path)
     study.settings["analyses"]["shape"] = {"kind": "pca"}

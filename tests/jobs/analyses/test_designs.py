@@ -120,7 +120,7 @@ def test_groups_that_do_not_overlap_get_no_answer(tmp_path, cli):
     assert "This design cannot tell the diagnosis from age" in said and "The groups differ" not in said
 
 
-def test_relatives_never_straddle_a_split_and_the_names_of_visits_do_not_matter(tmp_path, client):
+def test_relatives_never_straddle_a_split_and_the_names_of_visits_do_not_matter(tmp_path, client, request):
     study, row = map_study(tmp_path, 26, effect=1.5), np.arange(26)
     study.table["who"] = who = np.where(row < 20, row, 2 * row - 39)
     study.table["kin"] = np.where(who < 12, who // 2, "")
@@ -135,6 +135,7 @@ def test_relatives_never_straddle_a_split_and_the_names_of_visits_do_not_matter(
     assert before["main"].attrs["families"] == 14 and before["voxels"]["degrees_of_freedom"] == 18
 
     study.table["file"] = study.table.groupby("who")["file"].transform(lambda files: files.to_numpy()[::-1])
+    request.getfixturevalue("no_report")
     after = run(study.file, client)
     xr.testing.assert_allclose(before["main"]["null_balanced_accuracy"], after["main"]["null_balanced_accuracy"])
     xr.testing.assert_allclose(before["voxels"]["p_tfce"], after["voxels"]["p_tfce"])

@@ -68,7 +68,7 @@ def test_a_damaged_image_fails_by_name_and_the_others_are_kept(cli, study, damag
 
 
 @pytest.mark.parametrize("damage", [lambda chunk: chunk.unlink(), lambda chunk: chunk.write_bytes(b"x" * 50)])
-def test_a_damaged_cohort_is_never_analysed(cli, study, damage):
+def test_a_damaged_cohort_is_never_analysed(cli, study, damage, no_report):
     cli("run", study.file)
     damage(study.out / "cohort.zarr/gm/c.2.0.0.0")
     study.settings["analyses"] = {"main": {"kind": "pca"}}

@@ -82,6 +82,7 @@ def test_a_persons_scans_leave_together():
     np.testing.assert_array_equal(pruned[:24], pruned[24:])
 
 
+@pytest.mark.slow
 def test_on_noise_only_the_apparent_error_falls():
     cohorts = [images(seed, effect=0) for seed in range(14)]
     found = [nested(data, folds(data)) for data in cohorts]

@@ -178,6 +178,7 @@ def p_values(seed, effect=0.0, in_controls=0.0):
     ]
 
 
+@pytest.mark.slow
 def test_without_an_effect_p_is_uniform_though_the_apparent_one_is_tiny():
     *honest, angle, apparent = np.transpose([p_values(seed) for seed in range(60)])
     assert np.mean(angle <= 0.05) < 0.12

@@ -22,6 +22,7 @@ def head():
     return labels, {contrast: scan_of(labels, contrast, rng) for contrast in ("t1", "t2")}
 
 
+@pytest.mark.slow
 def test_the_brain_is_found_in_a_head_and_a_bare_one_is_kept(head):
     labels, scans = head
     brain = np.isin(labels.data, (2, 3))
