@@ -142,8 +142,15 @@ def test_a_lasting_fault_is_named(s3, bucket, flaky, pauses, monkeypatch, fault,
 def test_credentials_that_expire_during_a_run_end_it_with_a_message(bucket, flaky, tmp_path):
     study = map_study(tmp_path, 12)
     study.settings["output"] = bucket
-    flaky.fault = lambda method, path: method == "PUT" and "subjects/sub-07" in path and EXPIRED
+    begun = {}
+
+    def after_six_subjects(method, path):
+        # They are read in no fixed order.
+        subject = method == "PUT" and re.search(r"subjects/sub-\d+", path)
+        return subject and begun.setdefault(subject[0], len(begun)) >= 6 and EXPIRED
+
+    flaky.fault = after_six_subjects
     assert "The credentials have expired" in call("run", study.file, "--workers", 1, "--until", "native", status=1)
     count = itertools.count()
     flaky.fault = lambda method, path: next(count) % 60 == 0 and SLOW_DOWN
-    assert re.search(r"Reading [1-9] of 12", call("run", study.file, "--workers", 1, "--until", "native"))
+    assert "Reading 6 of 12" in call("run", study.file, "--workers", 1, "--until", "native")

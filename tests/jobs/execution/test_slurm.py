@@ -36,6 +36,13 @@ def jobs():
     return listing.stdout.split()
 
 
+@pytest.fixture(autouse=True)
+def _no_job_is_left(slurm):
+    """Slurm lists a cancelled job until its processes are gone, and the next test would take it for its own."""
+    yield
+    wait_until(lambda: not jobs(), 30)
+
+
 def changed(file, more):
     (other := file.with_name("other.yaml")).write_text(file.read_text() + more)
     return other
@@ -106,7 +113,7 @@ def test_ctrl_c_or_a_closed_terminal_takes_the_jobs_out_of_the_queue(slurm, tmp_
 
 
 def test_a_job_that_is_taken_out_of_the_queue_is_not_waited_for(slurm):
-    threading.Timer(4, lambda: subprocess.run(["scancel", *jobs()], check=True)).start()
+    threading.Timer(4, lambda: subprocess.run(["scancel", *wait_until(jobs)], check=True)).start()
     held = load_cluster(changed(slurm, "directives: --hold"))
     with pytest.raises(InputError, match="ended before it joined"), Workers(held) as workers:
         workers.client.submit(abs, 1).result()
@@ -118,4 +125,3 @@ def test_a_job_that_is_taken_out_of_the_queue_is_not_waited_for(slurm):
 )
 def test_a_job_that_cannot_start_ends_the_run_with_the_reason(slurm, tmp_path, more, message):
     assert message in call("run", map_study(tmp_path, 12).file, "--cluster", changed(slurm, more), status=2)
-    wait_until(lambda: not jobs(), 30)
