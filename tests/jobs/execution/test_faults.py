@@ -97,7 +97,7 @@ def test_a_run_is_killed_at_each_stage_and_goes_on_from_there(study):
 
 
 @pytest.mark.parametrize("share", [0.2, 0.7])
-def test_a_full_disk_is_named_and_nothing_is_half_written(study, tmp_path, client, share, no_report):
+def test_a_full_disk_is_named_and_nothing_is_half_written(study, tmp_path, cli, share):
     if not shutil.which("unshare") or subprocess.run(["unshare", "-rm", "true"]).returncode:
         pytest.skip("needs a mount namespace")
     size = int(share * sum(path.stat().st_blocks * 512 for path in (study.root / "out").rglob("*") if path.is_file()))
@@ -110,5 +110,5 @@ def test_a_full_disk_is_named_and_nothing_is_half_written(study, tmp_path, clien
     (tmp_path / "kept").replace(study.out)
     assert "No space left on device" in call("status", study.file)
     assert_all_that_opens_is_whole(study.out, study.root / "out")
-    run(study.file, client)
+    cli("run", study.file)
     assert_same_results(study.out, study.root / "out")
