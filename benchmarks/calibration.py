@@ -33,6 +33,7 @@ KINDS = {
     "classify": Kind(["`classify`, `prune`"], 0.6),
     "ridge": Kind(["Ridge"], 0.6),
     "voxelwise": Kind(["`p_fwe`", "`p_tfce`", "`p_fdr`"], 0.7),
+    "regions": Kind(["`p_fwe`", "`p_fdr`"], 0.7, 400, 40, 200),
     "shape": Kind(["Goodall's F", "`p_fwe`", "Accuracy"], 0.7),
     "asymmetry": Kind(["Extent", "Angle"], 1.0, 200, 20, 100),
     "shave": Kind(["`shave`"], 0.7, 40, 12, 40),
@@ -41,6 +42,7 @@ KINDS = {
 TABLES = {
     "Classifiers": ["classify", "ridge", "shave", "biomarkers"],
     "`voxelwise`": ["voxelwise"],
+    "`regions`": ["regions"],
     "`shape`, `asymmetry`": ["shape", "asymmetry"],
 }
 
@@ -103,7 +105,12 @@ def main(pool: ProcessPoolExecutor, kinds: list[str]) -> None:
 
             print_table([title, *(column for name in names for column in KINDS[name].columns)], rows())
 
-    before = from_the_release([name for name in kinds if name != "ridge"])
+    if "regions" in kinds:
+        # Not at the top, as the release runs this file too.
+        import_module("benchmarks.coverage").print_tables(pool)
+    if not (released := [name for name in kinds if name not in ("ridge", "regions")]):
+        return
+    before = from_the_release(released)
 
     def change(name: str, design: str, column: int) -> str:
         now, then = power[name, design][column], np.array(before[name][design][column])

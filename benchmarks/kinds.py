@@ -13,21 +13,26 @@ from benchmarks.designs import Cohort
 from neurocohort.pipeline.analyses.biomarkers import compare_densities, of_tests
 from neurocohort.pipeline.analyses.classify import procedure_of
 from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.design.labels import Labels
 from neurocohort.pipeline.analyses.options.base import Comparison
 from neurocohort.pipeline.analyses.options.biomarkers import Biomarkers
 from neurocohort.pipeline.analyses.options.classify import Classify
-from neurocohort.pipeline.analyses.options.regions import Shave, Voxelwise
+from neurocohort.pipeline.analyses.options.regions import Regions, Shave, Voxelwise
 from neurocohort.pipeline.analyses.parts.accuracy_test import accuracies_tested, of_test, permutation_test
 from neurocohort.pipeline.analyses.parts.mean_shapes import p_values as shape_p_values
+from neurocohort.pipeline.analyses.regions import sites_of
 from neurocohort.pipeline.analyses.shave import shaving_test
 from neurocohort.pipeline.density import resampling
 from neurocohort.pipeline.density.procedure import Classifiers
 from neurocohort.pipeline.density.procedure import Cohort as Densities
+from neurocohort.pipeline.inference.effect_sizes import Effects
 from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.terms import coded_forms
 from neurocohort.pipeline.learn.discriminant import Variance
 from neurocohort.pipeline.learn.procedure import Features
+from neurocohort.pipeline.localize import region_tests
 from neurocohort.pipeline.localize import voxelwise as voxels
+from neurocohort.pipeline.localize.region_tests import BySite
 from neurocohort.pipeline.localize.shaving import Shaving
 from neurocohort.pipeline.morphometry import asymmetry as paired
 from neurocohort.pipeline.morphometry.differences import ShapeTest
@@ -69,6 +74,29 @@ def voxelwise(cohort: Cohort, values: np.ndarray) -> list[float]:
     observed, batches = computed(lazy)
     p = voxels.p_values(model, observed, voxels.Null.of(batches))
     return [p[name].min() for name in ("p_fwe", "p_tfce", "p_fdr")]
+
+
+def tested_regions(cohort: Cohort, values: np.ndarray, permutations: int) -> tuple[Effects, BySite | None, dict]:
+    """Take each feature for a region. In every other cohort, a fifth of the patients lack the first eight."""
+    design, values = design_of(cohort, settings := Regions(kind="regions")), values.copy()
+    if cohort.seed // 4 % 2:
+        values[np.flatnonzero(cohort.patient)[::5], :8] = np.nan
+    site = cohort.confounds.get("site")
+    covariates = {name: each for name, each in cohort.confounds.items() if name != "site"}
+    labels = Labels(
+        list(map(str, design.ids)), cohort.patient, site, cohort.person, cohort.family, covariates, design.forms
+    )
+    sites, _ = sites_of(design, labels, settings)
+    tasks = region_tests.region_tasks(
+        features_of(values), design.subjects, sites, permutations=permutations, seed=cohort.seed
+    )
+    effects, by_site, draws = computed(tuple(tasks))
+    return effects, by_site, region_tests.p_values(effects, draws)
+
+
+def regions(cohort: Cohort, values: np.ndarray) -> list[float]:
+    p = tested_regions(cohort, values, PERMUTATIONS["fast"])[2]
+    return [p["p_fwe"].min(), p["p_fdr"].min()]
 
 
 def shape(cohort: Cohort, values: np.ndarray) -> list[float]:

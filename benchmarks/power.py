@@ -5,6 +5,7 @@
 
 import os
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -30,7 +31,9 @@ from benchmarks.heads import (
 from benchmarks.measuring import one_thread, print_table, run_parts
 from neurocohort import pipeline
 from neurocohort.jobs.config.inputs import Space
-from neurocohort.pipeline.spatial.volume import Volume, world_points
+from neurocohort.pipeline.analyses.options.regions import ON_A_SKELETON
+from neurocohort.pipeline.spatial.skeleton import SKELETON_ABOVE, ridge_of, skeleton_on
+from neurocohort.pipeline.spatial.volume import Volume, crop, smooth_within, world_points
 
 # Each size has two sites, in MNI mm: one in the front of the brain and one further back.
 SIZES = np.repeat([0.1, 0.2, 0.3], 2)
@@ -59,7 +62,7 @@ def maps_of(head: Head, seed: int, template: Volume, choices: int) -> np.ndarray
         for dwi, space in list(CHOICES.values())[:choices]:
             if (key := str(dwi)) not in fitted:
                 fitted[key] = fa_of(*scan, **dwi)
-            maps.append(in_template(template, fitted[key], Space(**space))[_SOME])
+            maps.append(in_template(template, fitted[key], Space(**space)))
     return np.reshape(maps, (2, choices, *maps[0].shape)).swapaxes(0, 1)
 
 
@@ -93,7 +96,9 @@ def gain_in_d(maps: np.ndarray, head: np.ndarray, white: np.ndarray, affine: np.
     ]
 
 
-def found_in_study(seed: int, maps: np.ndarray, head: np.ndarray, mask: np.ndarray, affine: np.ndarray) -> list[bool]:
+def found_in_study(
+    seed: int, maps: np.ndarray, head: np.ndarray, mask: np.ndarray, affine: np.ndarray, **tfce: float
+) -> list[bool]:
     """Split each head's people at random into patients and controls, and test without a deficit and with each."""
     rng, near, test = (
         np.random.default_rng(seed),
@@ -112,7 +117,8 @@ def found_in_study(seed: int, maps: np.ndarray, head: np.ndarray, mask: np.ndarr
         return xr.Dataset(variables, {"subject": np.arange(len(maps)).astype(str)}, {"affine": affine.tolist()})
 
     null, planted = (
-        mask & (pipeline.voxelwise(cohort(each, mask), **test)["p_tfce"].values[0] <= 0.05) for each in (False, True)
+        mask & (pipeline.voxelwise(cohort(each, mask), **test, **tfce)["p_tfce"].values[0] <= 0.05)
+        for each in (False, True)
     )
     found = [null.any(), *(planted[distance < RADIUS_MM].any() for distance in near.values())]
     # A classifier sees one size at a time.
@@ -120,6 +126,35 @@ def found_in_study(seed: int, maps: np.ndarray, head: np.ndarray, mask: np.ndarr
     for each in (cohort(False, mask), *(cohort(True, voxels) for voxels in alone)):
         found.append(pipeline.classify(each, splits={"folds": 4, "repeats": 2}, **test)["p_value"].item() <= 0.05)
     return found
+
+
+def on_the_skeleton(maps: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Project (person, without and with the deficits, x, y, z) onto the skeleton of their mean, and give that too."""
+    mean = Volume(np.nansum(maps, axis=(0, 1)) / np.isfinite(maps).sum(axis=(0, 1)).clip(1), affine)
+    skeleton = skeleton_on(mask := ridge_of(mean, SKELETON_ABOVE), mean)
+    each = [skeleton.project(fa, skeleton.sources(Volume(fa, affine))) for fa in maps.reshape(-1, *mask.shape)]
+    return np.reshape(each, maps.shape), mask
+
+
+def _skeleton_rows(
+    pool: ProcessPoolExecutor, maps: np.ndarray, head: np.ndarray, template: Volume
+) -> Iterator[list[str]]:
+    """Shifts by whole voxels stand for a poor registration, and blur nothing."""
+    template, box = crop(template, template.data > 0.2, margin=6)
+    shifts, affine = np.random.default_rng(0).integers(-1, 2, (len(maps), 3)), template.affine
+    shifted = np.array([np.roll(own, shift, axis=(1, 2, 3)) for own, shift in zip(maps, shifts, strict=True)])
+    for state, whole in (("As registered", maps[..., *box]), ("Shifted", shifted[..., *box])):
+        smooth = [
+            smooth_within(Volume(fa, affine), np.isfinite(fa), 6).data for fa in whole.reshape(-1, *template.shape)
+        ]
+        for name, (own, voxels), tfce in (
+            ("all white matter", (whole, template.data > 0.2), {}),
+            ("`smooth: 6`", (np.reshape(smooth, whole.shape), template.data > 0.2), {}),
+            ("`skeleton: true`", on_the_skeleton(whole, affine), ON_A_SKELETON),
+        ):
+            cohort = {"maps": own, "head": head, "mask": voxels & np.isfinite(whole).all(axis=(0, 1)), "affine": affine}
+            found = list(pool.map(partial(found_in_study, **cohort, **tfce), range(STUDIES), chunksize=10))
+            yield [f"{state}, {name}", *effect_size(**cohort), *(f"{each:.0%}" for each in np.mean(found, axis=0))]
 
 
 def _start() -> None:
@@ -139,7 +174,7 @@ def _table(heads: str, *, with_tests: bool) -> None:
             [real[n] for n in head],
             range(first, first + len(head)),
         )
-        maps = np.array(list(people))
+        maps = (whole := np.array(list(people)))[..., *_SOME]
         white, affine = template.data[_SOME] > 0.2, template.affine * [2, 2, 2, 1]
         mask, gains = white & np.isfinite(maps).all(axis=(0, 1, 2)), gain_in_d(maps, head, white, affine)
         for name, own, gain in zip(CHOICES, maps.swapaxes(0, 1), gains, strict=False):
@@ -150,9 +185,14 @@ def _table(heads: str, *, with_tests: bool) -> None:
                 rows[-1] += [f"{each:.0%}" for each in np.mean(found, axis=0)]
             else:
                 rows[-1].append(gain)
-    sizes = [f"{size:.0%}" for size in np.unique(SIZES)]
-    tests = ["`voxelwise`: none", *sizes, "`classify`: none", *sizes] if with_tests else ["Gain in d over the defaults"]
-    print_table([f"Heads: {heads}", "Deficit seen", "SD", "d", *tests], rows)
+        sizes, seen = [f"{size:.0%}" for size in np.unique(SIZES)], ["Deficit seen", "SD", "d"]
+        tests = (
+            ["`voxelwise`: none", *sizes, "`classify`: none", *sizes] if with_tests else ["Gain in d over the defaults"]
+        )
+        print_table([f"Heads: {heads}", *seen, *tests], rows)
+        if with_tests:
+            defaults = whole[:, list(CHOICES).index("Defaults")]
+            print_table(["Every voxel", *seen, *tests], _skeleton_rows(pool, defaults, head, template))
 
 
 def tuning(_: Path) -> None:

@@ -11,6 +11,11 @@ from neurocohort.pipeline.errors import CohortError, listed, nearest_hint
 if TYPE_CHECKING:
     import xarray as xr
 
+# What a cohort may have along (x, y, z) beside its mask: the labels of regions; which voxels the mask has lost for
+# being missing in someone; and the mean FA, if its images are projected onto a skeleton.
+ATLAS, COVERAGE, BACKGROUND = "atlas", "mask_coverage", "skeleton_background"
+IN_SOME, IN_ALL = 1, 2
+
 
 def check_is_dataset(given: object) -> None:
     if not hasattr(given, "data_vars"):
@@ -27,6 +32,12 @@ def variable(dataset: "xr.Dataset", name: str, *dims: Hashable) -> "xr.Variable"
     if set(found.dims) != set(dims) or found.dtype.kind not in "biuf":
         raise CohortError(f"`{name}` is {found.dtype} along ({listed(found.dims)}); expected {expected}.")
     return found.transpose(*dims)
+
+
+def shared_image(dataset: "xr.Dataset", name: str) -> np.ndarray:
+    """Give (x, y, z). Selecting subjects with ``where`` gives each a copy, of which this is the first."""
+    more = ["subject"] if "subject" in dataset[name].dims else []
+    return variable(dataset, name, "x", "y", "z", *more).isel(dict.fromkeys(more, 0)).values
 
 
 def affine_of(dataset: "xr.Dataset") -> np.ndarray:

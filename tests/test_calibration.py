@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import designs, kinds, thresholds
+from benchmarks import coverage, designs, kinds, thresholds
 
 
 def named(start):
@@ -31,6 +31,8 @@ def highest(count):
         ("voxelwise", "8 and 88", 20),
         ("voxelwise", "Patients 60", 20),
         ("voxelwise", "Twins", 20),
+        ("regions", "8 and 88", 20),
+        ("regions", "Only patients return", 20),
         ("shape", "8 and 88", 20),
         ("shape", "Only patients return", 20),
         ("asymmetry", "12 and 12, one", 15),
@@ -47,6 +49,18 @@ def test_no_effect_is_seldom_found_and_a_planted_one_is(kind, start, count):
 @pytest.mark.parametrize("kind", ["classify", "voxelwise"])
 def test_no_effect_is_seldom_found_among_real_people(data, kind, start):
     assert rates(kind, start, 60, sources=(designs.MAPS, designs.TABLES)).max() <= highest(60)
+
+
+@pytest.mark.parametrize("start", ["8 and 88", "Sites of 80%", "Twins"])
+def test_the_interval_of_d_holds_the_truth(start):
+    (name,) = (each for each in designs.DESIGNS if each.startswith(start))
+    held = np.mean([coverage.on_a_design(name, 2 * number)[:2] for number in range(6)], axis=0)
+    assert held.min() > 0.92 and held.max() < 0.995
+
+
+def test_only_the_random_effects_interval_holds_where_the_sites_truly_differ():
+    site, random, pooled = np.mean([coverage.over_sites(list(coverage.SITES)[1], 0.3, n) for n in range(4)], axis=0)
+    assert min(site, random) > 0.92 > pooled
 
 
 def mean_rates(kind, design, effect, threshold, count):

@@ -38,15 +38,16 @@ class FeatureSource:
         self._out, self.cohort, self._workers = out, cohort, workers
         self._means: dict[str, np.ndarray] = {}
 
+    def slabs(self, measure: str, rows: np.ndarray) -> da.Array:
+        return open_slabs(self._out.cohort, measure, rows=rows, batch=SLAB_SUBJECTS)
+
     def images(self, measure: str, rows: np.ndarray, persist: Callable[..., Any]) -> tuple[Features, Any]:
         """Give the voxels in the mask, and the mean image."""
         mask, key = self.cohort["mask"].values, key_of(measure, rows)
         if len(rows) * mask.sum() > IN_MEMORY_VALUES or not is_held(len(rows)):
             features, mean = self._packed(measure, rows, mask, key), self._means[key]
         else:
-            features, mean = in_blocks(
-                open_slabs(self._out.cohort, measure, rows=rows, batch=SLAB_SUBJECTS), mask, persist
-            )
+            features, mean = in_blocks(self.slabs(measure, rows), mask, persist)
         if is_large(len(rows)):
             kept = KeptGrams(self._out, self.cohort.attrs["parts"], measure, key, self._workers)
             features = features._replace(gram=partial(kept.whole, features))

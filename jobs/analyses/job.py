@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from importlib.metadata import version
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -21,6 +22,8 @@ from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.measures import Contents, along_fibres
 from neurocohort.pipeline.analyses.options.base import Comparison, Options
 from neurocohort.pipeline.analyses.options.classify import Classify
+from neurocohort.pipeline.analyses.options.regions import Regions
+from neurocohort.pipeline.datasets import ATLAS, COVERAGE
 from neurocohort.pipeline.errors import CohortError
 from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.pipeline.learn.procedure import Features
@@ -78,7 +81,7 @@ class Job(OnWorkers):
         if options.is_native:
             names = [WHOLE_SCAN if name in along_fibres(options, study.contents) else NATIVE + name for name in names]
         elif set(names) & set(study.image_measures):
-            names.append("mask")
+            names += ["mask", ATLAS, COVERAGE] if isinstance(options, Regions) else ["mask"]
         if isinstance(options, Comparison):
             # The control without scans takes every covariate.
             every = (
@@ -136,6 +139,9 @@ class Job(OnWorkers):
 
     def contents(self, cohort: xr.Dataset, options: Options) -> Contents:
         return self.study.contents
+
+    def slabs(self, cohort: xr.Dataset, name: str, rows: np.ndarray) -> da.Array:
+        return self.source.slabs(name, rows)
 
     def images(self, cohort: xr.Dataset, name: str, rows: np.ndarray, mask: np.ndarray) -> tuple[Features, Any]:
         return self.source.images(name, rows, self.persist)

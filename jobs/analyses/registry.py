@@ -28,6 +28,7 @@ KINDS = {
     "shave": ("options.regions:Shave", "shave:shave", "localize.shave:OUTPUTS"),
     "prune": ("options.regions:Prune", "prune:prune", "localize.prune:OUTPUTS"),
     "voxelwise": ("options.regions:Voxelwise", "voxelwise:voxelwise", "localize.voxelwise:OUTPUTS"),
+    "regions": ("options.regions:Regions", "regions:regions", "regions.outputs:OUTPUTS"),
     "biomarkers": ("options.biomarkers:Biomarkers", "biomarkers:biomarkers", "biomarkers.outputs:OUTPUTS"),
     "shape": ("options.shapes:Shape", "shape:shape", "shape.outputs:SHAPE"),
     "asymmetry": ("options.shapes:Asymmetry", "asymmetry:asymmetry", "shape.outputs:ASYMMETRY"),

@@ -71,7 +71,7 @@ def trained_attrs(
             "covariates": [name for name in design.adjust if name != SITE],
             **({"missing": study.missing} if study.declares_missing else {}),
             "inputs": entries,
-            "space": study.space.model_dump(exclude={"template"}),
+            "space": study.space.model_dump(exclude={"template", "skeleton"}),
         },
         "participants_folder": os.path.dirname(study.participants),  # noqa: PTH120 (kept as it was written)
         "preprocessing_versions": {name: study.images[name].version for name in entries if name in study.images},

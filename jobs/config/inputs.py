@@ -6,7 +6,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from neurocohort.pipeline.analyses.options.base import FA_ABOVE
 from neurocohort.pipeline.diffusion.options import Millimetres, Preprocessing, VoxelSize
-from neurocohort.pipeline.settings import MayBeEmpty, OneOrMore, Settings, Text
+from neurocohort.pipeline.settings import MayBeEmpty, OneOrMore, Settings, Text, expecting
 from neurocohort.pipeline.spatial.options import Registration
 
 # The keys of an image input that hold path patterns.
@@ -244,6 +244,11 @@ class Space(Registration):
     )
     voxel_size: VoxelSize = Field(2, description="Of the template, mm")
     smooth: Millimetres = Field(0, description="Smooth each measure in the common space; FWHM in mm")
+    skeleton: Annotated[bool | Text, Field(union_mode="left_to_right"), expecting("true, false or a path")] = Field(
+        False,
+        description="Project every measure onto a white-matter skeleton, as TBSS does: `true` for that of the "
+        "cohort's mean FA, or the path of one",
+    )
 
 
 class AtlasFiles(Settings):

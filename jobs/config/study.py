@@ -21,6 +21,7 @@ from neurocohort.jobs.config.inputs import (
 from neurocohort.jobs.config.spelling import respelled
 from neurocohort.pipeline.analyses.design.measures import Contents, settled
 from neurocohort.pipeline.analyses.options.base import Comparison, Options
+from neurocohort.pipeline.datasets import ATLAS, BACKGROUND, COVERAGE
 from neurocohort.pipeline.diffusion.options import HarmonicFit
 from neurocohort.pipeline.inference.terms import SITE, Form
 from neurocohort.pipeline.measure_names import fa_among
@@ -75,7 +76,9 @@ class Study(Settings):
     mask: MaskRule | None = Field(
         None, description="The voxels that analyses use. Without it and without FA, all that vary between subjects."
     )
-    atlas: AtlasFiles | None = Field(None, description="Names the regions that are found")
+    atlas: AtlasFiles | None = Field(
+        None, description="The regions of `regions`, which also name the clusters that are found"
+    )
     # ``analyses/registry.py`` says which kinds there are.
     analyses: MayBeEmpty[dict[Name, Options]] = Field({}, description="Named analyses")
     output: Text = Field("out", description="Output folder, or a URL such as `s3://bucket/study`")
@@ -156,7 +159,7 @@ class Study(Settings):
     @property
     def contents(self) -> Contents:
         sides = {name: list(getattr(entry, "sides", ())) for name, entry in self.structures.items()}
-        return Contents(list(self.measures), self.image_measures, sides, self._scan_measures)
+        return Contents(list(self.measures), self.image_measures, sides, self._scan_measures, bool(self.skeleton_from))
 
     @property
     def has_common_space(self) -> bool:
@@ -179,17 +182,46 @@ class Study(Settings):
 
     @property
     def mask_rule(self) -> MaskRule | None:
-        """The mask as set, or by default that of FA. None means every voxel that varies."""
+        """The mask as set, or by default that of FA. None means the whole skeleton, or every voxel that varies."""
         fa = fa_among(self.image_measures)
-        if self.mask and (self.mask.path or "measure" in self.mask.model_fields_set or not fa):
+        if self.skeleton_from and (not self.mask or self._masks_by_fa):
+            return None
+        if self.mask and not self._masks_by_fa:
             return self.mask
         return (self.mask or MaskRule()).model_copy(update={"measure": fa}) if fa else None
+
+    @property
+    def _masks_by_fa(self) -> bool:
+        if not self.mask or self.mask.path or not (fa := fa_among(self.image_measures)):
+            return False
+        return "measure" not in self.mask.model_fields_set or self.mask.measure == fa
+
+    @property
+    def skeleton_from(self) -> str | None:
+        """The FA that is projected onto a skeleton, if there is one."""
+        return fa_among(self.image_measures) if self.space.skeleton and self.has_common_space else None
+
+    @property
+    def skeleton_path(self) -> Path | None:
+        path = self.space.skeleton
+        return self.locate(path) if self.skeleton_from and isinstance(path, str) else None
+
+    @property
+    def skeleton_above(self) -> float | None:
+        """A mask by FA is the skeleton's threshold, as the projection raises FA."""
+        return self.mask.above if self.mask and self._masks_by_fa and "above" in self.mask.model_fields_set else None
+
+    def measures_for(self, measures: Sequence[str]) -> list[str]:
+        """On a skeleton, images need the FA that chooses their voxels, and it comes first."""
+        needs_fa = self.skeleton_from and set(measures) & set(self.image_measures)
+        return list(dict.fromkeys([str(self.skeleton_from), *measures] if needs_fa else measures))
 
     def is_registered(self, measures: Sequence[str]) -> bool:
         return bool(set(measures) & set(self.image_measures) - set(self.aligned_measures))
 
     def inputs_for(self, measures: Sequence[str]) -> dict[str, Input]:
         """Give the inputs that it takes to bring these measures into the common space."""
+        measures = self.measures_for(measures)
         driving = [self.registered_by] if self.registered_by and self.is_registered(measures) else []
         needed = [self.measures[name] for name in [*measures, *driving]]
         if self.is_registered(measures) and any(entry is self.scan for entry in needed):
@@ -232,6 +264,8 @@ class Study(Settings):
             *RESERVED,
             *(["family"] if self.family else []),
             *([DISTORTION] if self.anatomies else []),
+            *([BACKGROUND] if self.space.skeleton else []),
+            *([ATLAS, COVERAGE] if any(each.kind == "regions" for each in self.analyses.values()) else []),
             *self._scan_measures,
             *(f"{name}_feature" for name in self.inputs),
         }
@@ -247,6 +281,8 @@ class Study(Settings):
         for names in (self.inputs, self.analyses):
             if len({name.casefold() for name in names}) < len(names):
                 raise ValueError(f"two of {', '.join(names)} differ only in case, which some file systems ignore")
+        if self.space.skeleton and not fa_among(self.image_measures):
+            raise ValueError("`space.skeleton` needs FA: an input of kind `dwi`, or a `map` that is named `fa`")
         if (rule := self.mask_rule) and not rule.path and rule.measure not in self.image_measures:
             hint = nearest_hint(rule.measure, self.image_measures)
             raise ValueError(f"`mask.measure`: no image input gives `{rule.measure}`. {hint}")

@@ -1,44 +1,76 @@
-"""The table of who is in the cohort."""
+"""The table of who is in the cohort, and of how its groups differ."""
 
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.report.parts import Table
+from neurocohort.jobs.report.parts import Table, number
+from neurocohort.jobs.report.wording import showing
+from neurocohort.pipeline.inference.baseline import Difference, of_labels, of_numbers
+from neurocohort.pipeline.inference.subjects import means_by
 from neurocohort.pipeline.inference.terms import as_labels, coded_forms
-from neurocohort.storage.errors import listed
+
+_COMPARED = ["Standardised difference", "p", "Test"]
 
 
 def cohort_table(cohort: xr.Dataset) -> Table:
-    stated = cohort.attrs["settings"]["covariates"]
-    everyone = np.ones(cohort.sizes["subject"], dtype=bool)
-    groups = {"All": everyone}
+    settings, scans = cohort.attrs["settings"], cohort.sizes["subject"]
+    groups, patient = {"All": np.ones(scans, dtype=bool)}, None
     if "group" in cohort:
         patient = cohort["group"].values == "patient"
         groups = {"Patients": patient, "Controls": ~patient, **groups}
     rows = [["Scans", *(str(chosen.sum()) for chosen in groups.values())]]
     for name, label in (("person", "Persons"), ("family", "Families")):
-        if name in cohort and cohort.attrs["settings"].get(name):
+        if name in cohort and settings.get(name):
             rows.append([label, *(str(len(set(cohort[name].values[chosen]))) for chosen in groups.values())])
-    if "site" in cohort:
-        site = cohort["site"].values
+
+    person = np.unique(cohort["person"].values, return_inverse=True)[1] if "person" in cohort else np.arange(scans)
+    first = np.unique(person, return_index=True)[1]
+    sides, patient = [chosen[first] for chosen in groups.values()], None if patient is None else patient[first]
+    for label, values in _characteristics(cohort):
+        if values.dtype.kind == "f":
+            values = means_by(person, values)
+            compared = [] if patient is None else _worded(of_numbers(values, patient))
+            rows.append([label, *(_mean_and_sd(values[side]) for side in sides), *compared])
+            continue
+        values = np.array(values[first].tolist())
+        rows.append([label, *[""] * len(sides), *([] if patient is None else _worded(of_labels(values, patient)))])
+        counts = [(Counter(values[side].tolist()), max(side.sum(), 1)) for side in sides]
         rows += [
-            [f"Site {name}", *(str((site[c] == name).sum()) for c in groups.values())] for name in sorted(set(site))
+            [f"{label} {level}", *(f"{own[level]} ({own[level] / size:.0%})" for own, size in counts)]
+            for level in sorted(set(values.tolist()))
         ]
-    columns = {name: cohort[name].values for name in stated if name in cohort}
-    forms = coded_forms(columns) | (stated if isinstance(stated, dict) else {})
-    shown = [(name, as_labels(each) if forms.get(name) == "categorical" else each) for name, each in columns.items()]
-    if "template_correlation" in cohort:
-        shown.append(("Correlation with the template", cohort["template_correlation"].values))
-    rows += [[label, *(_described(values[chosen]) for chosen in groups.values())] for label, values in shown]
-    caption = "Numbers are counts, or means with their SD."
+    header, caption = ["", *groups], "Numbers are counts, or means with their SD."
+    if len(first) < scans:
+        caption += " Each person counts once: by their mean, or by their first row's label."
+    if any(len(row) > len(header) for row in rows):
+        header += _COMPARED
+        caption += " The tests are uncorrected, and take persons to be independent."
     if "mask" in cohort:
         caption += f" The mask holds {int(cohort['mask'].sum()):,} voxels."
-    return Table(caption, ["", *groups], rows)
+    return Table(caption, header, [row + [""] * (len(header) - len(row)) for row in rows])
 
 
-def _described(values: np.ndarray) -> str:
-    if values.dtype.kind != "f":
-        return listed(f"{level}: {count}" for level, count in sorted(Counter(values.tolist()).items()))
-    return f"{values.mean():.3g}" + (f" ({values.std(ddof=1):.2g})" if len(values) > 1 else "")
+def _characteristics(cohort: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
+    stated = cohort.attrs["settings"]["covariates"]
+    if "site" in cohort:
+        yield "Site", cohort["site"].values
+    columns = {name: cohort[name].values for name in stated if name in cohort}
+    forms = coded_forms(columns) | (stated if isinstance(stated, dict) else {})
+    for name, values in columns.items():
+        # Two values are a line to a model, and two kinds of people to a reader.
+        yield name, as_labels(values) if forms.get(name) == "categorical" or len(set(values)) < 3 else values
+    if "template_correlation" in cohort:
+        yield "Correlation with the template", cohort["template_correlation"].values
+
+
+def _mean_and_sd(values: np.ndarray) -> str:
+    if len(values) < 2:
+        return "".join(f"{each:.3g}" for each in values)
+    return f"{showing(values.mean(), values.mean())} ({showing(sd := values.std(ddof=1), sd)})"
+
+
+def _worded(difference: Difference) -> list[str]:
+    return [number(difference.standardized), f"{difference.p:.2g}" if difference.test else "", difference.test]

@@ -7,6 +7,7 @@ import xarray as xr
 
 from neurocohort.jobs.report.wording import joined
 from neurocohort.pipeline.diffusion.options import DONE_IN_WORDS
+from neurocohort.pipeline.spatial.skeleton import SKELETON_ABOVE
 
 REFERENCES = {
     "Andersson et al. 2003": "Andersson JLR, Skare S, Ashburner J (2003). How to correct susceptibility distortions in "
@@ -27,9 +28,15 @@ REFERENCES = {
     "J R Stat Soc B 53:285–321.",
     "Kellner et al. 2016": "Kellner E, Dhital B, Kiselev VG, Reisert M (2016). Gibbs-ringing artifact removal based on "
     "local subvoxel-shifts. Magn Reson Med 76:1574–1581.",
+    "Knapp and Hartung 2003": "Knapp G, Hartung J (2003). Improved tests for a random effects meta-regression with a "
+    "single covariate. Stat Med 22:2693–2710.",
+    "Paule and Mandel 1982": "Paule RC, Mandel J (1982). Consensus values and weighting factors. J Res Natl Bur Stand "
+    "87:377–385.",
     "Rathi et al. 2010": "Rathi Y, Malcolm J, Michailovich O, Goldstein J, Seidman L, McCarley RW, et al. (2010). "
     "Biomarkers for identifying first-episode schizophrenia patients using diffusion weighted imaging. "
     "MICCAI 13:657–665.",
+    "Smith et al. 2006": "Smith SM, Jenkinson M, Johansen-Berg H, et al. (2006). Tract-based spatial statistics: "
+    "voxelwise analysis of multi-subject diffusion data. NeuroImage 31:1487–1505.",
     "Smith and Nichols 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing problems of "
     "smoothing, threshold dependence and localisation in cluster inference. NeuroImage 44:83–98.",
     "Tustison et al. 2010": "Tustison NJ, Avants BB, Cook PA, et al. (2010). N4ITK: improved N3 bias correction. IEEE "
@@ -75,18 +82,31 @@ def preparation(cohort: xr.Dataset) -> str:
         )
         if space.get("unscanned") == "missing":
             sentences.append(
-                "Whatever lay beyond a scan's field of view took no part in its registration, and only voxels that "
-                "were scanned in every subject were analysed."
+                "Whatever lay beyond a scan's field of view took no part in its registration, and the mask held only "
+                "voxels that were scanned in every subject."
             )
     if "mask" in cohort:
         sentences += [f"Maps were smoothed by {fwhm:g} mm FWHM." for fwhm in [settings["space"]["smooth"]] if fwhm]
         rule, which = settings["mask"] or {}, "that varied between subjects"
+        if skeleton := cohort.attrs.get("skeleton"):
+            sentences.append(_projection(skeleton))
+            which = "of the skeleton"
         if rule:
             which = (
                 f"of {rule['path']}" if "path" in rule else f"whose mean {rule['measure']} exceeded {rule['above']:g}"
             )
         sentences.append(f"The mask held the {int(cohort['mask'].sum()):,} voxels {which}.")
     return " ".join(sentences)
+
+
+def _projection(skeleton: Mapping[str, Any]) -> str:
+    above = SKELETON_ABOVE if skeleton["above"] is None and not skeleton["path"] else skeleton["above"]
+    which = f"the skeleton {skeleton['path']}" if skeleton["path"] else "a skeleton of the cohort's mean FA"
+    limit = "" if above is None else f", where the mean exceeded {above:g}"
+    return (
+        f"Each subject's highest FA across each tract was projected onto {which}{limit}, and the other measures were "
+        "taken from the same voxels (Smith et al. 2006)."
+    )
 
 
 def _input(name: str, entry: Mapping[str, Any], done: Mapping[str, Any]) -> Iterator[str]:

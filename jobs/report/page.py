@@ -22,6 +22,7 @@ from neurocohort.storage.places import Place, names_in, read_file, remove, write
 from neurocohort.storage.stores.atomic import read_attrs
 from neurocohort.storage.stores.datasets import load_store
 from neurocohort.storage.stores.notes import load_notes
+from neurocohort.storage.writers.tables import write_table
 
 _MOST_NOTES = 200
 _SCRIPTS = "surface_viewer.js", "volume_viewer.js"
@@ -32,7 +33,9 @@ def write_page(
 ) -> None:
     out, compared = study.out, side_by_side(sections)
     _save_figures(out.figures, {"side-by-side": compared} | {each.name: each.parts for each in sections}, ending)
-    notes = load_notes(out)
+    notes, people = load_notes(out), cohort_table(cohort)
+    headings = ["Characteristic", *people.header[1:]]
+    write_table(out.tables / "cohort.tsv", dict(zip(headings, zip(*people.rows, strict=True), strict=True)))
     cautions = [
         f"{each.name}: {line}" for each in sections for line in each.lines[OPENING_LINES:] if isinstance(line, Caution)
     ]
@@ -47,7 +50,7 @@ def write_page(
         warnings=[*more_warnings, *(str(note) for note in notes if note.level == "warning"), *cautions],
         notes=others[:_MOST_NOTES],
         more_notes=len(others[_MOST_NOTES:]),
-        cohort=cohort_table(cohort),
+        cohort=people,
         quality=quality_section(load_store(out.quality)) if read_attrs(out.quality) else [],
         compared=compared,
         methods=methods,

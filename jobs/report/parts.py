@@ -68,12 +68,12 @@ def new_figure(*, columns: int = 1, height: float = 3) -> tuple[Figure, list[Axe
 
 
 def number(value: float) -> str:
-    return "" if np.isnan(value) else f"{value:.2f}"
+    return "" if np.isnan(value) else f"{value:z.2f}"
 
 
-def plain(text: str) -> str:
+def plain(text: str, most: int = 30) -> str:
     """Fit a user's text to a figure, where dollar signs would start a formula."""
-    return (text if len(text) <= 30 else text[:29] + "…").replace("$", r"\$")
+    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 
 class Section(NamedTuple):

@@ -91,6 +91,13 @@ def counted(count: Any, noun: str) -> str:
     return f"{int(count):,} {noun}{'' if int(count) == 1 else 's'}"
 
 
+def showing(mean: float, difference: float) -> str:
+    """Give enough digits, from three to six, for a difference to show."""
+    digits = 2 + np.log10(max(abs(mean), 1e-300) / max(abs(difference), 1e-150))
+    text = f"{mean:.{int(np.clip(np.ceil(digits), 3, 6))}g}"
+    return f"{float(text):.0f}" if "e+0" in text else text
+
+
 def _splines(result: xr.Dataset) -> str:
     splines = result.attrs.get("spline_degrees_of_freedom")
     if not splines:

@@ -5,22 +5,30 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.cohort.common_space import CommonSpace
+from neurocohort.jobs.stages.cohort.mask import VERSION as MASK_VERSION
 from neurocohort.jobs.stages.cohort.mask import cohort_mask
 from neurocohort.jobs.stages.cohort.partial import PartialCohort
+from neurocohort.jobs.stages.cohort.skeleton import prepare_skeleton
 from neurocohort.jobs.stages.s1_preprocess import Preprocessed
 from neurocohort.jobs.stages.s3_register import Registered
 from neurocohort.jobs.stages.s4_quality import Quality
 from neurocohort.jobs.validation.study import ValidatedStudy
+from neurocohort.pipeline.datasets import ATLAS, BACKGROUND, COVERAGE, IN_ALL, IN_SOME
+from neurocohort.pipeline.localize.regions import name_label
+from neurocohort.pipeline.spatial.volume import Volume, sample_on
 from neurocohort.storage.errors import DamagedError, Note
+from neurocohort.storage.places import remove
+from neurocohort.storage.readers.atlases import Atlas
 from neurocohort.storage.readers.images import open_map
 from neurocohort.storage.stores.atomic import provenance, read_attrs
 from neurocohort.storage.stores.datasets import load_cohort_labels, open_store, write_dataset
 from neurocohort.storage.stores.keys import file_marks, key_of, versioned
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.stores.subject_stores import read_volume
-from neurocohort.storage.stores.variables import ALL_COVARIATES, MOTION, NATIVE, WHOLE_SCAN
+from neurocohort.storage.stores.variables import ALL_COVARIATES, MOTION, NATIVE, VARIABLES, WHOLE_SCAN
 from neurocohort.storage.writers.images import write_nifti
 
 VERSION = 2
@@ -38,10 +46,17 @@ def assemble(
     space, rule = _common_space(validated), study.mask_rule
     layout = space and (space.shape, space.affine, space.aligned, study.space.smooth, study.space.unscanned)
     gaps = {subject: (names, quality.gaps_key) for subject, names in quality.gaps.items()}
-    row_keys = [
-        versioned(key_of(own, transforms.get(subject, {}).get("key"), layout, gaps.get(subject)), VERSION)
-        for subject, own in digests.items()
-    ]
+
+    def key_for(subject: str, maps: object) -> str:
+        return versioned(key_of(maps, transforms.get(subject, {}).get("key"), layout, gaps.get(subject)), VERSION)
+
+    row_keys, skeleton = [key_for(subject, own) for subject, own in digests.items()], None
+    if space and (fa := study.skeleton_from):
+        fa_keys = {subject: key_for(subject, own[fa]) for subject, own in digests.items()}
+        skeleton = prepare_skeleton(study, space, fa_keys, quality.gaps, workers)
+        row_keys = [key_of(each, skeleton.attrs["key"]) for each in row_keys]
+    else:
+        remove(out.skeleton)
     settings = study.model_dump(include={"group", "site", "person", "family", "covariates", "inputs", "space"})
     settings["mask"] = rule and rule.model_dump(include={"path"} if rule.path else {"measure", "above"})
     mask_files = file_marks(open_map(study.locate(rule.path)).files) if rule and rule.path else None
@@ -57,13 +72,15 @@ def assemble(
 
     if isinstance(study.covariates, dict):
         key = key_of(key, study.covariates)
-    key, earlier = versioned(key, VERSION), _earlier(out, workers)
+    if atlas := space and _is_free(ATLAS, study) and study.read_atlas():
+        key = key_of(key, atlas.labels, atlas.affine, sorted(atlas.names.items()))
+    key, earlier = versioned(key, VERSION, MASK_VERSION), _earlier(out, workers)
     if earlier.attrs.get("key") != key or "parts" not in earlier.attrs:
         dataset, draft = _labelled(validated), PartialCohort(validated, row_keys, quality.gaps)
         dataset.attrs = provenance(key=key, settings=settings, seed=study.seed) | {"notes": []}
         dataset.attrs["prepared"] = {**subjects.steps, "registered_by": study.registered_by}
         if space:
-            mask_key = key_of(participants.ids, row_keys, settings["mask"], mask_files)
+            mask_key = key_of(participants.ids, row_keys, settings["mask"], mask_files, MASK_VERSION)
             dataset.attrs |= {"affine": space.affine.tolist(), "mask_key": mask_key}
             dataset["row_key"] = "subject", row_keys
             try:
@@ -72,6 +89,11 @@ def assemble(
                 workers.say(f"Note: {error.what} The cohort is built anew.")
                 draft.discard()
                 _add_images(dataset, xr.Dataset(), validated, space, draft, workers)
+            if atlas:
+                dataset[ATLAS] = _on_grid(atlas, space)
+        if skeleton is not None:
+            dataset[BACKGROUND] = _image(BACKGROUND, skeleton["mean_fa"].values)
+            dataset.attrs["skeleton"] = skeleton.attrs["settings"] | {"key": skeleton.attrs["key"]}
         if MOTION not in dataset and MOTION not in study.inputs and np.isfinite(motion).any():
             dataset[MOTION] = "subject", motion
         if transforms:
@@ -85,7 +107,26 @@ def assemble(
         write_nifti(out.maps / "mask.nii.gz", cohort["mask"].values, space.affine, dtype="uint8")
     if transforms:
         write_nifti(out.maps / "template.nii.gz", *read_volume(out.template, "template"))
-    return cohort, [Note(source, text, "mask", *rest[1:]) for source, text, *rest in cohort.attrs["notes"]]
+    notes = [Note(source, text, "mask", *rest[1:]) for source, text, *rest in cohort.attrs["notes"]]
+    if skeleton is not None:
+        write_nifti(out.maps / "mean_fa.nii.gz", skeleton["mean_fa"].values, skeleton.attrs["affine"])
+        notes += [Note("skeleton", text, "skeleton-fit", "warning") for text in skeleton.attrs["notes"]]
+    return cohort, notes
+
+
+def _is_free(name: str, study: Study) -> bool:
+    return name not in (*study.inputs, *study.covariates)
+
+
+def _image(name: str, values: np.ndarray, **attrs: object) -> xr.Variable:
+    return xr.Variable(("x", "y", "z"), values, {"long_name": VARIABLES["cohort, if needed"][name].meaning, **attrs})
+
+
+def _on_grid(atlas: Atlas, space: CommonSpace) -> xr.Variable:
+    """It names every label, so that a region which the grid misses is still known."""
+    labels = sample_on(Volume(atlas.labels, atlas.affine), Volume(np.empty(space.shape), space.affine), order=0)
+    numbers = np.unique(atlas.labels[atlas.labels != 0]).astype(int).tolist()
+    return _image(ATLAS, labels.astype(np.int32), names={str(n): name_label(n, atlas.names) for n in numbers})
 
 
 def _earlier(out: Output, workers: Workers) -> xr.Dataset:
@@ -100,6 +141,8 @@ def _common_space(validated: ValidatedStudy) -> CommonSpace | None:
     study = validated.study
     if validated.aligned_grid:
         shape, affine = validated.aligned_grid
+    elif study.skeleton_path:
+        shape, affine = open_map(study.skeleton_path).grid
     elif study.registered_by:
         template = open_store(study.out.template)
         shape, affine = template["template"].shape, np.array(template.attrs["affine"])
@@ -127,11 +170,15 @@ def _add_images(
     """Write the images to the draft, and put their mask into the dataset."""
     draft.write_images(space, earlier["row_key"].values.tolist() if "row_key" in earlier else [], workers)
     if earlier.attrs.get("mask_key") == dataset.attrs["mask_key"]:
-        mask, notes = earlier["mask"].values, earlier.attrs["notes"]
+        has_gaps = COVERAGE in earlier and _is_free(COVERAGE, validated.study)
+        found = earlier[COVERAGE].values if has_gaps else IN_ALL * earlier["mask"].values
+        notes = earlier.attrs["notes"]
     else:
         with workers.stage("Mask"):
-            mask = cohort_mask(validated, draft.store, space.grid, notes := [], has_holes=bool(draft.gaps))
-    dataset["mask"], dataset.attrs["notes"] = (("x", "y", "z"), mask), notes
+            found = cohort_mask(validated, draft.store, space.grid, notes := [], has_holes=bool(draft.gaps))
+    dataset["mask"], dataset.attrs["notes"] = (("x", "y", "z"), found == IN_ALL), notes
+    if (found == IN_SOME).any() and _is_free(COVERAGE, validated.study):
+        dataset[COVERAGE] = _image(COVERAGE, found)
 
 
 def _native_parts(subjects: Preprocessed) -> dict[str, str]:
@@ -157,6 +204,11 @@ def _parts(subjects: Preprocessed, dataset: xr.Dataset, transforms: dict[str, An
         )
         parts[name] = key_of([each[name] for each in digests.values()], moved, study.space.smooth)
         parts[name] = versioned(parts[name], VERSION)
+        if "skeleton" in dataset.attrs:
+            parts[name] = key_of(parts[name], dataset.attrs["skeleton"]["key"])
     if "mask" in dataset:
         parts["mask"] = key_of(dataset["mask"].values, dataset.attrs["affine"])
+    for name in (ATLAS, COVERAGE):
+        if name in dataset and _is_free(name, study):
+            parts[name] = key_of(dataset[name].values, dataset[name].attrs)
     return parts

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurocohort.jobs.validation.estimate import common_voxels, count_splits, task_of
+from neurocohort.jobs.validation.estimate import REGIONS, common_voxels, count_splits, task_of
 from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.analyses.core.sizes import IN_MEMORY_VALUES
 from neurocohort.pipeline.analyses.design.design import Design
@@ -18,9 +18,10 @@ from neurocohort.pipeline.analyses.design.measures import along_fibres
 from neurocohort.pipeline.analyses.options.base import Comparison, Options, RandomSplits
 from neurocohort.pipeline.analyses.options.biomarkers import Biomarkers
 from neurocohort.pipeline.analyses.options.classify import Classify
-from neurocohort.pipeline.analyses.options.regions import Discriminating, Shave, Voxelwise
+from neurocohort.pipeline.analyses.options.regions import Discriminating, Regions, Shave, Voxelwise
 from neurocohort.pipeline.analyses.options.shapes import OfShapes, Shape
 from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.inference.effect_sizes import missing_patterns
 from neurocohort.pipeline.inference.large_draws import Layout
 from neurocohort.pipeline.inference.linear_model import PERMUTED, LinearModel
 from neurocohort.pipeline.learn.costs import DOUBLE, PASSES, SINGLE, Cost, cost_of, eigenpairs
@@ -38,6 +39,8 @@ _START_SECONDS, _SAMPLED_MAPS = 3, 5
 _WHITE_MATTER_MM3 = 600_000
 # In seconds: TFCE of a voxel; tracking for each voxel of a scan's grid; fitting a side's surface; a shape template.
 _TFCE, _TRACKING, _SURFACE, _TEMPLATE = 3e-7, 2e-4, 1.3, 80
+# Setting up a linear model; the confidence interval of a d; drawing a person's place and sign.
+_MODEL, _INTERVAL, _DRAWING, _COLUMNS_A_MODEL = 0.01, 5e-5, 6e-8, 50
 
 
 class Part(NamedTuple):
@@ -105,6 +108,9 @@ def _parts(validated: ValidatedStudy, options: Options, voxels: float) -> Iterat
     if isinstance(options, Biomarkers):
         yield from _of_biomarkers(validated, options, n)
         return
+    if isinstance(options, Regions) and design:
+        yield from _of_region_means(validated, options, design, rows)
+        return
     widths = {name: len(tables[name].names) if name in tables else int(voxels) for name in options.all_measures}
     for name, p in widths.items():
         grid = p if name in tables else common_voxels(validated)
@@ -116,7 +122,7 @@ def _parts(validated: ValidatedStudy, options: Options, voxels: float) -> Iterat
     if design is None:
         yield Part(SIZE, (0 if is_large(n) else 6 * n**2 * width / DOUBLE) + 40 * width * 10 / PASSES)
     elif isinstance(options, Voxelwise):
-        yield Part(PERMUTATIONS, options.permutations * width * _of_a_draw(design))
+        yield Part(PERMUTATIONS, options.permutations * width * _of_a_draw(design, _TFCE))
     elif isinstance(options, Discriminating):
         yield from _of_regions(options, design, width, splits)
     elif isinstance(options, Classify):
@@ -124,8 +130,8 @@ def _parts(validated: ValidatedStudy, options: Options, voxels: float) -> Iterat
         yield from _of_classify(options, design, widths, missing, splits)
 
 
-def _of_a_draw(design: Design) -> float:
-    """Give the seconds for each voxel."""
+def _of_a_draw(design: Design, more: float) -> float:
+    """Give the seconds for each voxel, with so much ``more`` for each scheme."""
     try:
         model = LinearModel(design.subjects)
     except DataError:
@@ -136,8 +142,23 @@ def _of_a_draw(design: Design) -> float:
         products = (
             2.6 * n * Layout(model, scheme).rows / SINGLE if is_large(n) else rows * (2 * n / DOUBLE + 1 / PASSES)
         )
-        total += _TFCE + products
+        total += more + products
     return total
+
+
+def _of_region_means(validated: ValidatedStudy, options: Regions, design: Design, rows: np.ndarray) -> Iterator[Part]:
+    n, columns, models = len(rows), 0, 0
+    for name in options.measures:
+        if name in validated.tables:
+            values = validated.tables[name].values[rows]
+            columns, models = columns + values.shape[1], models + len(missing_patterns(values))
+        else:
+            columns, models = columns + REGIONS, 1
+            yield Part(SIZE, 6 * n * common_voxels(validated) / PASSES)
+    yield Part(SIZE, (models * _MODEL + columns * _INTERVAL) * (1 + len(design.sites)))
+    # Drawing for a model costs as much as some columns do, however few it has.
+    draw = (columns + _COLUMNS_A_MODEL * models) * _of_a_draw(design, 0)
+    yield Part(PERMUTATIONS, options.permutations * (draw + models * n * _DRAWING))
 
 
 def _resampling(task: Task, design: Design, splits: int, *, measures: int = 1, permuted: bool = True) -> Iterator[Part]:

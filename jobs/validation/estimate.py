@@ -16,7 +16,7 @@ from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.analyses.core.sizes import IN_MEMORY_VALUES, KEPT_TILES, TILE_SIDE, block_width
 from neurocohort.pipeline.analyses.options.base import Comparison, Folds, Options, RandomSplits
 from neurocohort.pipeline.analyses.options.classify import Classify
-from neurocohort.pipeline.analyses.options.regions import Discriminating, Voxelwise
+from neurocohort.pipeline.analyses.options.regions import Discriminating, Regions, Voxelwise
 from neurocohort.pipeline.analyses.options.shapes import OfShapes
 from neurocohort.pipeline.analyses.pca import Pca
 from neurocohort.pipeline.learn.ways import MOST_AUTO_COMPONENTS, Task, is_held, is_large
@@ -35,7 +35,9 @@ _REGISTRATION_BYTES_A_VOXEL = 400
 _GRAM_COPIES, _BLOCK_COPIES, _KERNEL_COPIES = 5, 3, 4
 _CLIENT_BYTES_A_SUBJECT, _CLIENT_BYTES_A_SCORE, _STORED_BYTES_A_SCORE = 30_000, 60, 26
 _DRAWS_BYTES, _ITERATION_BYTES_A_SUBJECT = 400 * 2**20, 30_000
-_MAPS_OF_AN_ANALYSIS = 50
+_MAPS_OF_AN_ANALYSIS, _MAPS_OF_REGIONS = 50, 6
+# What an atlas is taken to have.
+REGIONS = 100
 _SHAPE_COPIES, _KEPT_STRUCTURE_BYTES = 4, 250_000
 _STUDY_TEMPLATE_MM3 = 182 * 218 * 182
 # Counted in outputs: the stores of the whole cohort; an analysis's stores, exports and figures; its kept batches.
@@ -96,6 +98,12 @@ def estimate(validated: ValidatedStudy) -> Needs:
             worker = max(worker, 8 * _KERNEL_COPIES * (len(measures) + _GRAM_COPIES) * len(rows) ** 2)
             continue
         widths = [len(validated.tables[name].names) if name in validated.tables else inside for name in measures]
+        if isinstance(analysis, Regions):
+            columns = sum(widths) if measures[0] in validated.tables else REGIONS * len(measures)
+            table, maps = 8 * len(rows) * columns, 4 * _MAPS_OF_REGIONS * voxels * len(measures)
+            disk, client = disk + 2 * table + maps, max(client, _BLOCK_COPIES * table + 2 * maps)
+            worker = max(worker, _to_analyse(analysis, len(rows), [columns]) + maps)
+            continue
         for name, width in zip(measures, widths, strict=True):
             is_packed = len(rows) * width > IN_MEMORY_VALUES
             shared[name, rows.tobytes(), "packed"] = 4 * len(rows) * width * is_packed
@@ -154,7 +162,7 @@ def _to_analyse(analysis: Options, subjects: int, widths: list[float], *, of_ima
     values, way = subjects * sum(widths), task_of(analysis, subjects, max(widths)).way
     blocks = 8 * _BLOCK_COPIES * subjects * min(block_width(subjects), max(widths))
     blocks += 4 * values * (values <= IN_MEMORY_VALUES)
-    if isinstance(analysis, Voxelwise):
+    if isinstance(analysis, Voxelwise | Regions):
         return blocks + _DRAWS_BYTES * is_large(subjects)
     if way == "tall" and not isinstance(analysis, Discriminating):
         return blocks + 8 * _GRAM_COPIES * values
@@ -199,6 +207,8 @@ def common_voxels(validated: ValidatedStudy) -> float:
     study, space = validated.study, validated.study.space
     if validated.aligned_grid or not study.registered_by:
         return math.prod(validated.aligned_grid.shape) if validated.aligned_grid else 0
+    if study.skeleton_path:
+        return math.prod(open_map(study.skeleton_path).grid.shape)
     if space.template == "study":
         return _STUDY_TEMPLATE_MM3 / space.voxel_size**3
     return _voxels(open_map(study.locate(space.template)).grid, space.voxel_size)

@@ -134,6 +134,6 @@ def _check_values(path: Path, table: FeatureTable, ids: Sequence[str], *, is_dec
         where = listed(np.array(table.names)[missing.any(axis=0)], 3)
         text = (
             f"{missing.sum()} values are missing ({whose(missing)}), in {where}. "
-            "They are imputed by the training means."
+            "They are imputed by the training means; `regions` leaves them out."
         )
         yield Note(str(path), text, "missing-values")

@@ -11,6 +11,7 @@ from neurocohort.jobs.validation.features import read_table_input
 from neurocohort.jobs.validation.images import OpenedInput, open_input, open_segmentations
 from neurocohort.jobs.validation.participants import Participants, read_participants
 from neurocohort.jobs.validation.sources import Source
+from neurocohort.jobs.validation.space import check_space
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects
 from neurocohort.pipeline.analyses.design.measures import check_measures
 from neurocohort.pipeline.analyses.options.base import Comparison, Options
@@ -18,7 +19,6 @@ from neurocohort.pipeline.errors import CohortError
 from neurocohort.storage.errors import InputError, Note, Problems
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.readers.feature_tables import FeatureTable
-from neurocohort.storage.readers.images import open_map
 from neurocohort.storage.readers.landmarks import Landmarks, read_landmarks
 from neurocohort.storage.stores.variables import MOTION
 
@@ -73,14 +73,7 @@ def validate_study(study: Study) -> ValidatedStudy:
     notes = list(validated.notes)
     with problems.gather(f"{study.file}: "):
         study.out.check_is_ours()
-    for key, path in (("space.template", study.space.template), ("mask.path", study.mask and study.mask.path)):
-        if path and path != "study":
-            with problems.gather(f"{study.file}: `{key}`: "):
-                image = open_map(study.locate(path))
-                image.check_length()
-                notes += image.notes
-    with problems.gather(f"{study.file}: `atlas`: "):
-        notes += atlas.notes if (atlas := study.read_atlas()) else []
+    notes += check_space(study, validated.aligned_grid, problems)
     for name, options in study.analyses.items() if table_is_sound else ():
         with problems.gather(f"{study.file}: analysis `{name}`: "):
             notes += [Note(f"analysis `{name}`", text, "design", "warning") for text in _check(options, validated)]

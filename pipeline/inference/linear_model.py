@@ -182,13 +182,21 @@ class LinearModel:
             t[:, part] = found.t
         return t
 
+    @property
+    def t_freedom(self) -> float:
+        """There are fewer degrees of freedom where few persons carry the comparison."""
+        return self.freedom if self.is_balanced else self.sandwich.freedom
+
     def p(self, t: np.ndarray) -> np.ndarray:
-        """Refer t to its distribution, with fewer degrees of freedom where few persons carry the comparison."""
-        return 2 * stdtr(self.freedom if self.is_balanced else self.sandwich.freedom, -np.abs(t, dtype=float))
+        return 2 * stdtr(self.t_freedom, -np.abs(t, dtype=float))
 
     def cohens_d(self, found: Estimates) -> np.ndarray:
         """Give the adjusted difference over the residual SD."""
         return found.effect / np.sqrt(found.pooled) / self._length
+
+    def error_of_d(self, found: Estimates) -> np.ndarray:
+        """Give the difference's standard error over the residual SD, which is d over t."""
+        return np.sqrt(found.variance / found.pooled) / self._length
 
     def difference(self, values: np.ndarray) -> np.ndarray:
         """Give the group's coefficient for (subject, column), in the values' own units."""

@@ -49,6 +49,13 @@ class Subjects:
         """Give (person,) of what all scans of a person share."""
         return values[np.unique(self.person, return_index=True)[1]]
 
+    def select(self, rows: np.ndarray) -> "Subjects":
+        """Give some scans, with the same terms."""
+        person, site = (np.unique(codes[rows], return_inverse=True)[1] for codes in (self.person, self.site))
+        confounds = replace(self.confounds, values=self.confounds.values[rows], weights=None)
+        family = None if self.family is None else self.family[rows]
+        return Subjects(self.patient[rows], person, site, confounds, family)
+
     def averaged(self) -> "Subjects":
         """Give a row for each person, as ``means_by`` does. Their site is the one with most of their scans."""
         site = means_by(self.person, self.site[:, None] == np.arange(self.site.max() + 1)).argmax(axis=1)

@@ -11,7 +11,7 @@ from scipy.special import stdtr
 
 from neurocohort.pipeline.inference.large_draws import Draws, Layout, Recipe
 from neurocohort.pipeline.inference.linear_model import LinearModel, Residuals
-from neurocohort.pipeline.inference.p_values import familywise_p, fdr_p, wider_null
+from neurocohort.pipeline.inference.p_values import EDGES, FEWEST_TO_POOL, binned, familywise_p, fdr_p, wider_null
 from neurocohort.pipeline.learn.gram import blocks_of
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.learn.ways import is_large
@@ -20,10 +20,6 @@ from neurocohort.pipeline.localize.enhancement import Enhancer
 
 _BATCH_VALUES, _LARGE_BATCH_VALUES = 2**23, 2**25
 _MOST_PERMUTATIONS = 250
-# The draws' absolute t are counted in bins with these edges.
-_EDGES = np.arange(1025) / 32
-# Fewer draws than this say too little of the tails.
-_FEWEST_TO_POOL = 19
 
 
 class Observed(NamedTuple):
@@ -51,7 +47,7 @@ class Null(NamedTuple):
     @classmethod
     def of(cls, batches: Sequence[tuple[np.ndarray, np.ndarray]]) -> "Null":
         if not batches:
-            return cls(np.empty((0, 2)), np.empty((0, len(_EDGES))))
+            return cls(np.empty((0, 2)), np.empty((0, len(EDGES))))
         largest, counts = zip(*batches, strict=True)
         return cls(wider_null(np.concatenate(largest)), np.sum(counts, axis=0))
 
@@ -59,9 +55,9 @@ class Null(NamedTuple):
 def p_values(model: LinearModel, observed: Observed, null: Null) -> dict[str, np.ndarray]:
     """In an unbalanced design, skew takes t far from its distribution, so the draws of all voxels check that too."""
     p, size = model.p(observed.t), np.abs(observed.t, dtype=float)
-    if not model.is_balanced and (draws := len(null.largest)) >= _FEWEST_TO_POOL:
+    if not model.is_balanced and (draws := len(null.largest)) >= FEWEST_TO_POOL:
         beyond = null.counts[:, ::-1].cumsum(axis=1)[:, ::-1].max(axis=0) / draws / max(observed.varies.sum(), 1)
-        p = np.maximum(2 * stdtr(model.freedom, -size), np.interp(size, _EDGES, beyond.clip(max=1)))
+        p = np.maximum(2 * stdtr(model.freedom, -size), np.interp(size, EDGES, beyond.clip(max=1)))
     return {
         "p": p,
         "p_fdr": fdr_p(p, observed.varies),
@@ -144,11 +140,11 @@ def _observe(blocks: list[np.ndarray], enhancer: Enhancer) -> Observed:
 
 
 def _summed_up(t: list[list[np.ndarray]], enhancer: Enhancer) -> tuple[np.ndarray, np.ndarray]:
-    largest, counts = np.empty((len(t[0][0]), len(t), 2)), np.zeros((len(t), len(_EDGES)), dtype=int)
+    largest, counts = np.empty((len(t[0][0]), len(t), 2)), np.zeros((len(t), len(EDGES)), dtype=int)
     for scheme, by_block in enumerate(t):
         for draw, blocks in enumerate(zip(*by_block, strict=True)):
             maps = np.concatenate(blocks).reshape(-1, enhancer.voxels)
             size = np.abs(maps).ravel()
             largest[draw, scheme] = size.max(), max(np.abs(enhancer(each)).max() for each in maps)
-            counts[scheme] += np.bincount((size.clip(max=_EDGES[-1]) / _EDGES[1]).astype(int), minlength=len(_EDGES))
+            counts[scheme] += binned(size)
     return largest, counts

@@ -8,12 +8,20 @@ import dask
 import dask.array as da
 import numpy as np
 
+from neurocohort.pipeline.datasets import IN_ALL, IN_SOME
 from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.measure_names import is_fa
 
 # The share of a derived mask that one subject's missing values may cost everyone.
 _MOST_LOST = 0.1
 _FA_SCALES, _HIGH_FA, _SURELY_SCALED = (100, 255, 1000, 10_000), 0.6, 20
+
+
+def fa_scale(mean: np.ndarray) -> int:
+    """Tell from a mean map what FA was multiplied by, to be stored as whole numbers."""
+    if not (mean > 0).any() or (level := np.quantile(mean[mean > 0], 0.95)) <= _SURELY_SCALED:
+        return 1
+    return min(_FA_SCALES, key=lambda each: abs(np.log(each * _HIGH_FA / level)))
 
 
 def mean_above(
@@ -28,13 +36,7 @@ def mean_above(
     mean, having = dask.compute(
         da.where(known, measure, 0).mean(axis=0, dtype=float), known.mean(axis=0) if of_known else 1
     )
-    if (
-        is_fa(name)
-        and threshold < 1
-        and (mean > 0).any()
-        and (level := np.quantile(mean[mean > 0], 0.95)) > _SURELY_SCALED
-    ):
-        scale = min(_FA_SCALES, key=lambda each: abs(np.log(each * _HIGH_FA / level)))
+    if is_fa(name) and threshold < 1 and (scale := fa_scale(mean)) > 1:
         threshold *= scale
         text = f"`{name}` is taken to be FA times {scale:,}, so the mask is where its mean is above {threshold:g}."
         if not (mean > threshold * having).any():
@@ -106,7 +108,7 @@ def _pick(slab: np.ndarray, packed: np.ndarray) -> np.ndarray:
     return flat.compress(np.unpackbits(packed, count=flat.shape[1]), axis=1)
 
 
-def without_gaps(
+def mark_gaps(
     wanted: da.Array,
     measures: Sequence[da.Array],
     ids: Sequence[str],
@@ -116,10 +118,10 @@ def without_gaps(
     is_exact: bool = False,
     warn: Callable[[str], None] | None = None,
 ) -> np.ndarray:
-    """Leave out the voxels that are NaN in anyone. No one subject may cost many, or any if the mask ``is_exact``.
+    """Mark the wanted voxels as ``IN_ALL``, which makes the mask; or as ``IN_SOME``, if they are NaN in anyone.
 
-    Where gaps are to be expected, as beyond a field of view, give ``warn``: it is told instead. ``empty`` says why
-    there would be no voxel at all.
+    No one subject may cost the mask many, or any if it ``is_exact``. Where gaps are to be expected, as beyond a field
+    of view, give ``warn``: it is told instead. ``empty`` says why there would be no voxel at all.
     """
     spoiled = reduce(operator.or_, [_ranges(measure)[2] < len(measure) for measure in measures])
     voxels, spoiled = dask.compute(wanted, spoiled)
@@ -136,10 +138,11 @@ def without_gaps(
         text = f"{size - mask.sum()} of {size} voxels are left out, for being {why} in {whose}."
         if warn and mask.sum() < (1 - _MOST_LOST) * size:
             warn(
-                f"{text} A voxel is analysed only if everyone has it. To get them back, `exclude` those who lack most."
+                f"{text} A voxel is analysed only if everyone has it, except in the means of `regions`. To get them "
+                "back, `exclude` those who lack most."
             )
         else:
             note(text)
     if not mask.any():
         raise CohortError(f"the mask is empty: {'every voxel is NaN or unscanned in someone' if size else empty}.")
-    return mask
+    return np.where(mask, IN_ALL, IN_SOME * voxels).astype(np.int8)

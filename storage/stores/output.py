@@ -45,6 +45,10 @@ class Output:
         return self.root / "template.zarr"
 
     @property
+    def skeleton(self) -> Place:
+        return self.root / "skeleton.zarr"
+
+    @property
     def cohort(self) -> Place:
         return self.root / "cohort.zarr"
 
@@ -138,7 +142,10 @@ def open_cohort(output: str | os.PathLike[str]) -> "xr.Dataset":
     from neurocohort.storage.stores.datasets import load_cohort_labels, open_store
 
     store = Output(as_place(output, Path.cwd())).cohort
-    labels = load_cohort_labels(store).variables
+    # Selecting subjects with ``where`` copies a variable for each, so the other images stay lazy.
+    labels = {
+        name: each for name, each in load_cohort_labels(store).variables.items() if each.ndim < 3 or name == "mask"
+    }
     # xarray's ``where`` cannot take NumPy's text of variable width.
     fixed = {name: each.copy(data=each.values.tolist()) for name, each in labels.items() if each.dtype.kind == "T"}
     cohort = open_store(store, lazy=True).assign({**labels, **fixed})

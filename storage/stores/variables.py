@@ -33,6 +33,11 @@ FEATURE_COLUMNS = "feature", "missing_subjects", "outlying_subjects", "extreme_s
 
 _GROUP = Variable("subject", "`patient` or `control`")
 _MASK = Variable("x, y, z", "The voxels that analyses use")
+SKELETON = {
+    "skeleton_voxel": Variable("skeleton, axis", "Index of each voxel of the skeleton"),
+    "skeleton_across": Variable("skeleton, axis", "The step, in voxels, at right angles to its tract"),
+    "skeleton_reach": Variable("skeleton, side", "How many steps its search takes, forwards and backwards"),
+}
 
 
 VARIABLES: dict[str, dict[str, Variable]] = {
@@ -62,6 +67,13 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "template_correlation": Variable("subject", "Correlation with the template after registration"),
         "row_key": Variable("subject", "Stands for the inputs and settings behind the subject's images"),
     },
+    # A study that has no use for these may give their names to its inputs.
+    "cohort, if needed": {
+        "atlas": Variable("x, y, z", "The label of the study's atlas at each voxel; `attrs['names']` names them"),
+        "mask_coverage": Variable("x, y, z", "2 in the mask; 1 where it lost a voxel that some subjects lack"),
+        "skeleton_background": Variable("x, y, z", "Mean FA before the projection onto a skeleton"),
+    },
+    "skeleton": {"mean_fa": Variable("x, y, z", "Mean FA of the subjects who have the voxel"), **SKELETON},
     "quality": {
         "motion": Variable("subject", "Mean framewise displacement between volumes, mm"),
         "dropout_slices": Variable("subject", "Slices whose signal had dropped out, and was replaced"),
@@ -103,6 +115,7 @@ VARIABLES: dict[str, dict[str, Variable]] = {
     "model": {
         "mask": _MASK,
         "template": Variable("template_x, template_y, template_z", "The target of registration"),
+        **SKELETON,
     },
     "model measure": {
         "fill": Variable("feature", "Training mean, for missing values"),

@@ -12,12 +12,14 @@ from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.pipeline.learn.cleaning import Cleaning
 from neurocohort.pipeline.learn.combat import ComBat
 from neurocohort.pipeline.learn.model import FinalModel, MeasureModel
+from neurocohort.pipeline.spatial.skeleton import Skeleton
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores.atomic import read_attrs, staged
 from neurocohort.storage.stores.datasets import load_store, write_dataset
 from neurocohort.storage.stores.subject_stores import read_volume
+from neurocohort.storage.stores.variables import SKELETON
 
 _COMBAT = {"combat_expected": "combat_term", "combat_shift": "site", "combat_stretch": "site"}
 
@@ -32,6 +34,8 @@ class SavedModel(Trained):
     scale: float
     mask: Volume | None
     template: Volume | None
+    skeleton: Skeleton | None
+    skeleton_from: str | None  # the FA that chooses each subject's voxels
 
 
 def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibration, p_value: float | None) -> None:
@@ -48,7 +52,10 @@ def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibra
     root = xr.Dataset(attrs=attrs)
     if of_images:
         root["mask"], root.attrs["affine"] = (("x", "y", "z"), job.cohort["mask"].values), job.cohort.attrs["affine"]
-    if study.is_registered(measures):
+    if of_images and study.skeleton_from:
+        root.update(load_store(out.skeleton)[list(SKELETON)])
+        root.attrs["skeleton_from"] = study.skeleton_from
+    if study.is_registered(study.measures_for(measures)):
         template, affine = read_volume(out.template, "template")
         root["template"] = ("template_x", "template_y", "template_z"), template
         root.attrs["template_affine"] = affine.tolist()
@@ -82,6 +89,8 @@ def load_model(store: Place) -> SavedModel:
             template=Volume(root["template"].values, np.array(attrs["template_affine"]))
             if "template" in root
             else None,
+            skeleton=Skeleton(*(root[name].values for name in SKELETON)) if "skeleton_from" in attrs else None,
+            skeleton_from=attrs.get("skeleton_from"),
         )
 
 

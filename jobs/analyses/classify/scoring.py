@@ -76,11 +76,13 @@ def _masked_maps(
         from neurocohort.pipeline.spatial.registration import register
 
         transform = register(model.template, maps[registered_by], space.settings)
-    holes = {}
-    for name in model.measures.keys() & model.whole_maps:
+    holes, names = {}, list(dict.fromkeys(filter(None, [model.skeleton_from, *model.measures])))
+    for name in set(names) & set(model.whole_maps):
         own = reorder(maps[name].data, Grid(maps[name].shape, maps[name].affine), space.grid)
         holes[name] = model.mask.data if is_fa(name) else holes_in(own, model.mask.data, model.mask.voxel_sizes)
-    brought = space.bring(((name, maps[name], native.links.get(name)) for name in model.measures), transform, holes)
+    brought = space.bring(((name, maps[name], native.links.get(name)) for name in names), transform, holes)
+    if model.skeleton:
+        brought = space.project(brought, model.skeleton)
     rows, mask = {}, model.mask.data
     for name, values, scanned in brought:
         if gaps := np.isnan(values[mask & scanned]).sum():

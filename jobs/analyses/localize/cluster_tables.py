@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.report.parts import Table
-from neurocohort.jobs.report.wording import Caution, counted
+from neurocohort.jobs.report.wording import Caution, counted, showing
 from neurocohort.pipeline.analyses.parts.clusters import clusters_of
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.writers.images import write_nifti
@@ -62,8 +62,8 @@ def cluster_table(result: xr.Dataset, selection: str, caption: str, more: Mappin
         "Voxels": [f"{size:,}" for size in found["voxels"]],
         "Peak, mm": [_place(peak).replace(" ", "\N{NO-BREAK SPACE}") for peak in peaks],
         "In patients": found["direction"].tolist(),
-        "Patients": list(map(_showing, controls + difference, difference)),
-        "Controls": list(map(_showing, controls, difference)),
+        "Patients": list(map(showing, controls + difference, difference)),
+        "Controls": list(map(showing, controls, difference)),
         **{heading: [f"{value:.3g}" for value in found[key]] for heading, key in more.items()},
         **({"Atlas": found["name"].tolist()} if "name" in found else {}),
     }
@@ -101,12 +101,6 @@ def atlas_warning(result: xr.Dataset) -> list[str]:
     if "atlas_coverage" in result and not result["atlas_coverage"]:
         return [Caution("The atlas has no label anywhere in the mask. Is it in the cohort's space?")]
     return []
-
-
-def _showing(mean: float, difference: float) -> str:
-    """Give enough digits, from three to six, for the difference to show."""
-    digits = 2 + np.log10(max(abs(mean), 1e-300) / max(abs(difference), 1e-300))
-    return f"{mean:.{int(np.clip(np.ceil(digits), 3, 6))}g}"
 
 
 def _place(point: np.ndarray) -> str:

@@ -27,12 +27,11 @@ from neurocohort.jobs.cli.init.tables import (
 )
 from neurocohort.jobs.config.inputs import PATH_KEYS
 from neurocohort.jobs.config.schema import SCHEMA_NAME, schema_text
+from neurocohort.pipeline.analyses.options.regions import ON_A_SKELETON
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.places import write_file
 from neurocohort.storage.readers.ids import both_spellings, count_shared
 from neurocohort.storage.writers.tables import table_text
-
-_SKELETON = {"tfce_extent": 1, "connectivity": 26}
 
 
 def write_study(folder: Path, file: Path, table: Path | None, id_column: str | None) -> list[str]:
@@ -156,10 +155,11 @@ def _analyses(page: Page, layout: Layout, keys: dict[str, Any]) -> None:
     else:
         wanted = {"main": ({"kind": "classify"}, compared), "variation": ({"kind": "pca"}, not compared)}
         if "table" not in kinds:
-            wanted["where"] = {"kind": "voxelwise", **(_SKELETON if "TBSS" in layout.name else {})}, compared
+            wanted["where"] = {"kind": "voxelwise", **(ON_A_SKELETON if "TBSS" in layout.name else {})}, compared
         else:
             # Ridge standardises the features, which seldom share a scale.
             wanted["main"][0]["classifier"] = "ridge"
+        wanted["effects"] = {"kind": "regions"}, False
     for number, (measure, names) in enumerate(layout.measures.items()):
         own = {"kind": "classify", "classifier": "ridge", "measures": names}
         if layout.head_size in (covariates := keys.get("covariates", [])) and measure not in layout.of_head_size:

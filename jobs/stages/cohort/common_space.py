@@ -8,10 +8,14 @@ import numpy as np
 from neurocohort.jobs.config.inputs import Space
 from neurocohort.pipeline.spatial.coregistration import Coregistration
 from neurocohort.pipeline.spatial.field_of_view import FieldOfView, view_of
+from neurocohort.pipeline.spatial.skeleton import Skeleton
 from neurocohort.pipeline.spatial.transform import Transform, pull
 from neurocohort.pipeline.spatial.volume import Volume, smooth_within
 from neurocohort.storage.grids import Grid, reorder
 from neurocohort.storage.stores.keys import key_of
+
+# Each measure's name, its values, and the voxels that were scanned.
+Brought = Iterator[tuple[str, np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class CommonSpace:
         maps: Iterable[tuple[str, Volume, Coregistration | None]],
         transform: Transform | None,
         usual: Mapping[str, np.ndarray] | None = None,
-    ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    ) -> Brought:
         """Reorder aligned maps, and interpolate the others once, through the composed transform; then smooth.
 
         Give each with the voxels that were scanned. The others are NaN, and have no weight in the smoothing.
@@ -62,3 +66,10 @@ class CommonSpace:
             filled = Volume(np.where(known, values, 0), self.affine)
             smoothed = smooth_within(filled, weighed, self.settings.smooth).data
             yield measure, np.where(known, smoothed, np.nan), scanned
+
+    def project(self, brought: Brought, skeleton: Skeleton) -> Brought:
+        """The first measure has to be FA. All are taken from the voxels that it chooses, and are 0 off the skeleton."""
+        sources = None
+        for measure, values, scanned in brought:
+            sources = skeleton.sources(Volume(values, self.affine)) if sources is None else sources
+            yield measure, skeleton.project(values, sources), skeleton.project(scanned, sources, background=True)

@@ -7,15 +7,18 @@ from typing import Literal
 import dask.array as da
 import numpy as np
 
+from neurocohort.jobs.stages.cohort.skeleton import read_skeleton
 from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.errors import CohortError
-from neurocohort.pipeline.spatial.masks import mean_above, varying, without_gaps
+from neurocohort.pipeline.spatial.masks import mark_gaps, mean_above, varying
 from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
 from neurocohort.storage.errors import InputError, Note
 from neurocohort.storage.grids import Grid, reorder
 from neurocohort.storage.places import Place
 from neurocohort.storage.readers.images import open_map
 from neurocohort.storage.stores.cohort_rows import open_slabs
+
+VERSION = 2
 
 # Subjects read at a time, so that memory does not grow with the cohort.
 _BATCH_SUBJECTS = 128
@@ -24,6 +27,7 @@ _BATCH_SUBJECTS = 128
 def cohort_mask(
     validated: ValidatedStudy, store: Place, grid: Grid, notes: list[Note], *, has_holes: bool
 ) -> np.ndarray:
+    """Give ``IN_ALL`` in the mask, and ``IN_SOME`` where the rule picks a voxel that some subjects lack."""
     study, rule = validated.study, validated.study.mask_rule
     measures = {name: open_slabs(store, name, batch=_BATCH_SUBJECTS) for name in study.image_measures}
     hint = " A hole of zeros in an aligned map counts as unscanned, unless `space: {unscanned: zero}`."
@@ -34,18 +38,24 @@ def cohort_mask(
 
     told = partial(note, more=hint if has_holes else "")
     warn = partial(told, level="warning") if has_gaps else None
+    chunks = next(iter(measures.values())).chunks[1:]
+    skeleton = read_skeleton(study.out.skeleton).mask(grid.shape) if study.skeleton_from else None
     try:
-        if rule is None:
+        if rule is None and skeleton is not None:
+            wanted, empty = da.from_array(skeleton, chunks=chunks), ""
+        elif rule is None:
             wanted, empty = varying(list(measures.values())), "no voxel varies between the subjects"
         elif rule.path:
             voxels = _read_mask(study.locate(rule.path), grid, notes)
-            wanted = da.from_array(voxels, chunks=next(iter(measures.values())).chunks[1:])
+            wanted = da.from_array(voxels, chunks=chunks)
             empty = f"{study.locate(rule.path)} has no positive voxel on the cohort's grid ({grid.describe()})"
         else:
             wanted = mean_above(measures[rule.measure], rule.measure, rule.above, note, of_known=has_gaps)
             empty = f"the mean of `{rule.measure}` is nowhere above {rule.above:g}"
+        if rule and skeleton is not None:
+            wanted, empty = wanted & da.from_array(skeleton, chunks=chunks), f"on the skeleton, {empty}"
         ids, is_exact = validated.participants.ids, bool(rule and rule.path)
-        return without_gaps(wanted, list(measures.values()), ids, told, empty=empty, is_exact=is_exact, warn=warn)
+        return mark_gaps(wanted, list(measures.values()), ids, told, empty=empty, is_exact=is_exact, warn=warn)
     except CohortError as error:
         raise InputError(*error.args) from None
 

@@ -2,29 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from neurocohort.jobs.execution.per_subject import for_subjects
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.cohort.common_space import CommonSpace
+from neurocohort.jobs.stages.cohort.skeleton import read_skeleton
+from neurocohort.jobs.stages.cohort.subject_maps import stored_maps
 from neurocohort.jobs.validation.study import ValidatedStudy
-from neurocohort.pipeline.spatial.coregistration import Coregistration
-from neurocohort.pipeline.spatial.transform import Transform
-from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.places import Place, keep_only, names_in, remove, write_file
-from neurocohort.storage.stores.atomic import METADATA, publish, read_attrs
+from neurocohort.storage.stores.atomic import METADATA, publish
 from neurocohort.storage.stores.cohort_rows import carry_rows, create_rows, write_row
 from neurocohort.storage.stores.keys import key_of
 from neurocohort.storage.stores.output import Output
-from neurocohort.storage.stores.subject_stores import read_array, read_map, read_volume
-from neurocohort.storage.stores.variables import DISTORTION, USUAL
 
 
 class PartialCohort:
     def __init__(self, validated: ValidatedStudy, row_keys: Sequence[str], gaps: Mapping[str, list[str]]) -> None:
         """``gaps`` are each subject's aligned maps whose zeros are no values."""
-        self._validated, self._row_keys, self.gaps = validated, row_keys, gaps
-        self._out, self._measures = validated.study.out, validated.study.image_measures
+        self._validated, self._row_keys, self.gaps, study = validated, row_keys, gaps, validated.study
+        self._out, self._measures = study.out, study.measures_for(study.image_measures)
         self._folder = self._out.work / "cohort" / key_of(row_keys)
         # A row is marked as done once all of its chunks are written.
         self.store, self._done = self._folder / "draft.zarr", self._folder / "done"
@@ -81,24 +76,9 @@ def _write_subject(
     row: int,
     done: Place,
 ) -> None:
-    transform = None
-    if set(measures) - set(space.aligned):
-        store = out.transform(subject)
-        transform = Transform(read_array(store, "matrix"), Volume(*read_volume(store, "displacement")))
-    own, links = out.subject(subject), dict[str, Coregistration | None]()
-    entries = read_attrs(own)["maps"]
-
-    def link_of(measure: str) -> Coregistration | None:
-        entry = entries[measure].get("link")
-        if entry and (key := key_of(entry)) not in links:
-            distortion = (
-                (np.array(entry["along"]), Volume(*read_map(own, DISTORTION))) if entry["along"] else (None, None)
-            )
-            links[key] = Coregistration(np.array(entry["matrix"]), *distortion)
-        return links.get(key_of(entry))
-
-    maps = ((measure, Volume(*read_map(own, measure)), link_of(measure)) for measure in measures)
-    usual = {name: read_array(out.quality, USUAL)[space.aligned.index(name)] for name in gaps}
-    for measure, values, _ in space.bring(maps, transform, usual):
+    brought = stored_maps(out, subject, measures, gaps, space)
+    if space.settings.skeleton:
+        brought = space.project(brought, read_skeleton(out.skeleton))
+    for measure, values, _ in brought:
         write_row(draft, measure, row, values)
     write_file(done / str(row), b"")

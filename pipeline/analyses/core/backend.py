@@ -152,9 +152,13 @@ class Backend:
     def contents(self, cohort: xr.Dataset, options: Options) -> Contents:
         return contents_of(cohort, options)
 
+    def slabs(self, cohort: xr.Dataset, name: str, rows: np.ndarray) -> da.Array:
+        """Give whole images as ``slabs_of`` does, to be read once."""
+        return slabs_of(cohort, name, rows)
+
     def images(self, cohort: xr.Dataset, name: str, rows: np.ndarray, mask: np.ndarray) -> tuple[Features, Any]:
         """Give the voxels in the mask, and the mean image."""
-        features, mean = in_blocks(slabs_of(cohort, name, rows), mask, self.persist)
+        features, mean = in_blocks(self.slabs(cohort, name, rows), mask, self.persist)
         if (spoiled := (~da.isfinite(features.values)).any(axis=1).compute()).any():
             who = listed(cohort["subject"].values[rows[spoiled]])
             raise CohortError(f"`{name}` is NaN or infinite inside `mask` for {who}; expected a number in each voxel.")

@@ -11,7 +11,7 @@ from neurocohort.pipeline.analyses.design.labels import Labels, oddities
 from neurocohort.pipeline.analyses.design.measures import Contents
 from neurocohort.pipeline.analyses.options.base import Comparison, Options
 from neurocohort.pipeline.analyses.options.shapes import OfShapes
-from neurocohort.pipeline.datasets import names_along
+from neurocohort.pipeline.datasets import ATLAS, BACKGROUND, COVERAGE, names_along
 from neurocohort.pipeline.diffusion.fibres.options import FIBRE_MEASURES
 from neurocohort.pipeline.diffusion.tensor_shape import SCALARS
 from neurocohort.pipeline.errors import CohortError, listed, nearest_hint
@@ -34,9 +34,11 @@ def contents_of(cohort: xr.Dataset, options: Options) -> Contents:
     """Tell the variables apart by their dimensions."""
     from_scan = [name for name in (*SCALARS, "gfa", "gn") if name not in cohort] if "dwi" in cohort else []
     from_scan = from_scan if options.takes == "densities" else []
-    contents = Contents(list(from_scan), list(from_scan), {}, from_scan)
+    contents = Contents(list(from_scan), list(from_scan), {}, from_scan, BACKGROUND in cohort)
     for name, each in cohort.data_vars.items():
         if not isinstance(name, str) or name in _OF_SCANS or "subject" not in each.dims:
+            continue
+        if name in (ATLAS, BACKGROUND, COVERAGE) and each.ndim == 4 and name not in options.measures:
             continue
         if (is_image := set(each.dims) == {"subject", *SPACE}) and sides_of(each.attrs):
             contents.structures[name] = list(sides_of(each.attrs))

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # Each variable's dimensions and meaning. `features` stands for measure, x, y, z with images, and feature with tables.
+# Likewise `regions`, for measure, region or for feature.
 Variables = Mapping[str, tuple[str, str]]
 Function = Callable[..., "xr.Dataset"]
 
@@ -72,7 +73,8 @@ def described(result: "xr.Dataset", variables: Variables) -> "xr.Dataset":
     for name, found in result.variables.items():
         if str(name) in variables:
             dims, meaning = variables[str(name)]
-            allowed = [dims.replace("features", each) for each in ("measure, x, y, z", "feature")]
+            forms = ("measure, x, y, z", "measure, region"), ("feature", "feature")
+            allowed = [dims.replace("features", one).replace("regions", other) for one, other in forms]
             if ", ".join(map(str, found.dims)) not in allowed:
                 raise ValueError(f"`{name}` has dimensions {found.dims}, but is declared with ({dims}).")
             found.attrs = {"long_name": meaning}

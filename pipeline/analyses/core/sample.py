@@ -16,11 +16,11 @@ from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects
 from neurocohort.pipeline.analyses.design.measures import check_measures, settled
 from neurocohort.pipeline.analyses.options.base import FA_ABOVE, Comparison, Options
-from neurocohort.pipeline.datasets import affine_of, names_along, variable
+from neurocohort.pipeline.datasets import BACKGROUND, COVERAGE, IN_ALL, affine_of, names_along, shared_image, variable
 from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.measure_names import fa_among
-from neurocohort.pipeline.spatial.masks import mean_above, unmasked, varying, without_gaps
+from neurocohort.pipeline.spatial.masks import mark_gaps, mean_above, unmasked, varying
 
 
 class Sample:
@@ -54,11 +54,32 @@ class Sample:
             if not (mask := (variable(self.cohort, "mask", *SPACE, *more) > 0).all(more).values).any():
                 raise CohortError("`mask` is empty; expected a positive value in each voxel to analyse.")
             return mask
+        wanted, images, rule = self._by_default()
+        return mark_gaps(wanted, images, self.everyone, self.backend.warn, empty=rule) == IN_ALL
+
+    @cached_property
+    def mask_with_gaps(self) -> np.ndarray:
+        """The mask, and the voxels that it lost for being missing in someone."""
+        if "mask" not in self.cohort:
+            affine_of(self.cohort)
+            wanted, _, rule = self._by_default()
+            if not (mask := wanted.compute()).any():
+                raise CohortError(f"the mask is empty: {rule}.")
+            return mask
+        # A mask that was set since has no such voxels.
+        if COVERAGE in self.cohort and np.array_equal(
+            self.mask, (found := shared_image(self.cohort, COVERAGE)) == IN_ALL
+        ):
+            return found > 0
+        return self.mask
+
+    def _by_default(self) -> tuple[da.Array, list[da.Array], str]:
+        """Give the voxels, the images, and why there would be no voxel."""
         images = {name: slabs_of(self.cohort, name) for name in self.contents.images}
         fa = fa_among(images)
         wanted = mean_above(images[fa], fa, FA_ABOVE, self.backend.warn) if fa else varying(list(images.values()))
         rule = f"the mean of `{fa}` is nowhere above {FA_ABOVE:g}" if fa else "no voxel varies"
-        return without_gaps(wanted, list(images.values()), self.everyone, self.backend.warn, empty=rule)
+        return wanted, list(images.values()), rule
 
     def features(self, measures: Sequence[str] | None = None) -> list[Features]:
         """Give the analysis's measures, or others, each as (subject, feature)."""
@@ -93,22 +114,25 @@ class Sample:
             result["group"] = "subject", np.where(self.labels.patient, "patient", "control")
         return result
 
+    def on_grid(self, mask: np.ndarray, mean: Any) -> xr.Dataset:
+        """Give ``labelled``, with a mask and a backdrop. A skeleton alone would make a poor one."""
+        background = np.asarray(
+            shared_image(self.cohort, BACKGROUND) if BACKGROUND in self.cohort else mean, np.float32
+        )
+        result = self.labelled().assign(mask=(SPACE, mask), background=(SPACE, background))
+        result = result.assign_coords({dim: self.cohort[dim].variable for dim in SPACE if dim in self.cohort.coords})
+        return result.assign_attrs(affine=affine_of(self.cohort).tolist())
+
     def new_result(self) -> xr.Dataset:
         """Give ``labelled``, with the features' names or their mask and backdrop. It comes after ``features``."""
-        result = self.labelled()
         if self.of_images:
-            background = np.asarray(self._means[self.measures[0]], dtype=np.float32)
-            result = result.assign(mask=(SPACE, self.mask), background=(SPACE, background))
-            result = result.assign_coords(
-                {dim: self.cohort[dim].variable for dim in SPACE if dim in self.cohort.coords}
-            )
-            return result.assign_attrs(affine=affine_of(self.cohort).tolist())
+            return self.on_grid(self.mask, self._means[self.measures[0]])
         names = [
             f"{measure}:{name}" if len(self.measures) > 1 else name
             for measure in self.measures
             for name in names_along(self.cohort, self._columns(measure))
         ]
-        return result.assign_coords(feature=names)
+        return self.labelled().assign_coords(feature=names)
 
     def spread_out(self, values: Any, *leading: str) -> xr.Variable:
         """Label an array whose last axis is the features of all measures, side by side. Lazy if it is."""

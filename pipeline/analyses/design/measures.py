@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from neurocohort.pipeline.analyses.options.base import Options
 from neurocohort.pipeline.analyses.options.biomarkers import Biomarkers
 from neurocohort.pipeline.analyses.options.classify import Classify
+from neurocohort.pipeline.analyses.options.regions import ON_A_SKELETON, Localizing
 from neurocohort.pipeline.analyses.options.shapes import FITTING
 from neurocohort.pipeline.diffusion.fibres.options import FIBRE_MEASURES, FilterOptions
 from neurocohort.pipeline.errors import CohortError, listed, nearest_hint
@@ -17,6 +18,7 @@ class Contents(NamedTuple):
     images: list[str]  # those of the measures that are no tables
     structures: dict[str, list[str]]  # each one's sides; landmarks have none
     from_scan: list[str]  # the measures that its diffusion scans give; none without those
+    on_skeleton: bool = False
 
 
 def settled(options: Options, contents: Contents) -> Options:
@@ -32,6 +34,9 @@ def settled(options: Options, contents: Contents) -> Options:
         # A penalty treats all features alike, and those of a table seldom share a unit.
         scales = options.classifier == "ridge" and changes["measures"][0] not in contents.images
         changes["standardize"] = "zscore" if scales else "none"
+    if isinstance(options, Localizing) and contents.on_skeleton:
+        unset = type(options).model_fields.keys() - options.model_fields_set
+        changes |= {key: value for key, value in ON_A_SKELETON.items() if key in unset}
     return options.model_copy(update=changes)
 
 

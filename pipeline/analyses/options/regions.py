@@ -1,4 +1,4 @@
-"""The options of ``shave``, ``prune`` and ``voxelwise``."""
+"""The options of ``shave``, ``prune``, ``voxelwise`` and ``regions``."""
 
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -16,6 +16,9 @@ from neurocohort.pipeline.analyses.options.base import (
 )
 from neurocohort.pipeline.settings import expecting
 
+# A skeleton is a sheet whose voxels often touch by a corner alone. These are the settings of TBSS.
+ON_A_SKELETON = {"tfce_extent": 1.0, "connectivity": 26}
+
 Components = Annotated[Literal["auto"] | Annotated[int, Field(ge=1)], expecting("auto or a whole number from 1")]
 Share = Annotated[Literal["auto"] | Annotated[float, Field(gt=0, le=1)], expecting("auto, or above 0 and at most 1")]
 
@@ -24,7 +27,10 @@ class Localizing(Comparison):
     takes: ClassVar[Takes] = "images"
 
     min_size: int = Field(50, ge=1, le=10**9, description="Fewest voxels in a region")
-    connectivity: int = Field(6, description="Voxels touch by faces (6), also by edges (18), or also by corners (26)")
+    connectivity: int = Field(
+        6,
+        description="Voxels touch by faces (6), also edges (18), or also corners (26; the default on a skeleton)",
+    )
 
     @field_validator("connectivity")
     @classmethod
@@ -77,6 +83,13 @@ class Voxelwise(Localizing):
     min_size: int = Field(20, ge=1, le=10**9, description="Fewest voxels in an uncorrected cluster")
     p_below: float = Field(0.001, gt=0, lt=1, description="Two-sided threshold of those clusters")
     permutations: Permutations = 1000
-    tfce_extent: float = Field(
-        0.5, gt=0, le=2, description="TFCE's power of the extent. For a TBSS skeleton use 1, with `connectivity: 26`."
+    tfce_extent: float = Field(0.5, gt=0, le=2, description="TFCE's power of the extent; on a skeleton, 1 by default")
+
+
+class Regions(Comparison):
+    kind: Literal["regions"]
+    permutations: Permutations = 10_000
+    zeros: Literal["missing", "value"] = Field(
+        "missing",
+        description="In an image, 0 is `missing`, as in ENIGMA's protocol; or a `value`, as in a map of lesions",
     )

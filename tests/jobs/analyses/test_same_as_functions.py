@@ -20,7 +20,10 @@ from neurocohort.storage.writers.images import write_gradients
 from processes import assert_same_results
 from studies import AFFINE, QUICK, map_study, people, save, save_features, table_study, tensor_signal
 
-pytestmark = [pytest.mark.usefixtures("no_report"), pytest.mark.filterwarnings("ignore:one group has only")]
+pytestmark = [
+    pytest.mark.usefixtures("no_report"),
+    pytest.mark.filterwarnings("ignore:one group has only", "ignore:There is no `atlas`", "ignore:Values are missing"),
+]
 
 IMAGES = "subject", "x", "y", "z"
 SPLITS = {"splits": {"folds": 3, "repeats": 1}}
@@ -31,6 +34,7 @@ OF_MAPS = {
     "shave": {"kind": "shave", **REGIONS, "permutations": 2},
     "prune": {"kind": "prune", **REGIONS, "permutations": 2},
     "voxelwise": {"kind": "voxelwise", "min_size": 3, "permutations": 19, "adjust": ["site", "age"]},
+    "regions": {"kind": "regions", "permutations": 19},
     "biomarkers": {"kind": "biomarkers", "classifiers": "knn", "splits": {"train": 0.8, "count": 9}, "permutations": 2},
 }
 FITTING = {"vertices": 300, "template_rounds": 1, "permutations": 19}
@@ -84,7 +88,8 @@ def test_tables_and_landmarks(tmp_path, cli):
         "corners": xr.DataArray(points, {"landmark": list("abcd")}, ("subject", "landmark", "axis")),
     }
     ridge = {"kind": "classify", "classifier": "ridge", "permutations": 9, **SPLITS}
-    assert_same(cli, study, {"ridge": ridge, "shape": {"kind": "shape", "permutations": 19, **SPLITS}}, variables)
+    shape = {"kind": "shape", "permutations": 19, **SPLITS}
+    assert_same(cli, study, {"ridge": ridge, "shape": shape, "regions": OF_MAPS["regions"]}, variables)
 
 
 @pytest.mark.slow

@@ -4,12 +4,13 @@ import pytest
 import SimpleITK as sitk
 from scipy.spatial.transform import Rotation
 
+from neurocohort.pipeline.datasets import IN_ALL
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial import template as building
 from neurocohort.pipeline.spatial.field_of_view import field_of_view
 from neurocohort.pipeline.spatial.intensity import brain_of, scaled_to_peak
 from neurocohort.pipeline.spatial.itk import to_itk
-from neurocohort.pipeline.spatial.masks import masked, mean_above, unmasked, varying, without_gaps
+from neurocohort.pipeline.spatial.masks import mark_gaps, masked, mean_above, unmasked, varying
 from neurocohort.pipeline.spatial.mni import mni_fa, mni_map
 from neurocohort.pipeline.spatial.options import Registration
 from neurocohort.pipeline.spatial.registration import coverage, register, template_correlation
@@ -192,7 +193,7 @@ def test_masks_match_numpy():
     lazy = da.from_array(values, chunks=(-1, 2, -1, -1))
     batches = lazy.rechunk({0: 2})
     np.testing.assert_array_equal(mean_above(batches, "gm", 0.5, pytest.fail), np.nan_to_num(values).mean(axis=0) > 0.5)
-    mask = without_gaps(varying([batches]), [batches], "abcde", print, empty="")
+    mask = mark_gaps(varying([batches]), [batches], "abcde", print, empty="") == IN_ALL
     np.testing.assert_array_equal(mask, np.ptp(values, axis=0) > 0)
     np.testing.assert_array_equal(masked(lazy, mask), values[:, mask])
     np.testing.assert_array_equal(unmasked(values[:, mask], mask), np.where(mask, values, 0))

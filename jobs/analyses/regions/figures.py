@@ -1,0 +1,85 @@
+"""The figures of ``regions``: sorted effect sizes, forest plots and tract profiles."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from neurocohort.jobs.analyses.regions.columns import Stretch, Tract
+from neurocohort.jobs.report.parts import COLOURS, WIDTH_INCHES, new_figure, plain
+
+_D = "Cohen's d, patients minus controls"
+_ROW_INCHES, _LONGEST_NAME, _PROFILE_COLUMNS = 0.17, 56, 3
+
+
+def effect_sizes(rows: xr.Dataset) -> Figure:
+    rows = rows.sortby("cohens_d")
+    figure, (axes,) = new_figure(height=0.9 + _ROW_INCHES * rows.sizes["row"])
+    d, significant, place = rows["cohens_d"].values, rows["significant"].values, np.arange(rows.sizes["row"])
+    colours = np.where(significant, np.where(d > 0, COLOURS["patient"], COLOURS["control"]), COLOURS["neutral"])
+    low, high = rows["cohens_d_interval"].values
+    axes.hlines(place, low, high, colors=colours.tolist(), linewidth=1)
+    axes.scatter(
+        d, place, s=22, facecolors=np.where(significant, colours, "white"), edgecolors=colours.tolist(), zorder=3
+    )
+    if "meta_cohens_d" in rows:
+        axes.scatter(rows["meta_cohens_d"], place, s=30, marker="|", color="black", linewidths=1, zorder=4)
+    _frame(axes, [plain(name, _LONGEST_NAME) for name in rows["name"].values])
+    axes.set_xlabel(_D)
+    return figure
+
+
+def forest(result: xr.Dataset, row: xr.Dataset) -> Figure:
+    """Draw one row's d at each site, and beside it the meta-analysis without that site."""
+    count = result.sizes["site"]
+    figure, (own, without) = new_figure(columns=2, height=1.3 + _ROW_INCHES * (count + 2))
+    place, sizes = np.arange(count), zip(result["site_patients"].values, result["site_controls"].values, strict=True)
+    weight = np.nan_to_num(1 / (row["site_standard_error"].values ** 2 + row["tau_squared"].values))
+    for axes, name, area in ((own, "site", 8 + 50 * weight / weight.max()), (without, "left_out", 14)):
+        axes.hlines(place, *row[f"{name}_cohens_d_interval"].values.T, color=COLOURS["neutral"], linewidth=1)
+        axes.scatter(row[f"{name}_cohens_d"], place, s=area, marker="s", color=COLOURS["neutral"])
+        axes.axvline(float(row["meta_cohens_d"]), color="black", linewidth=0.8, linestyle=":")
+        for at, key, colour in ((count, "meta_cohens_d", "black"), (count + 1, "cohens_d", COLOURS["apparent"])):
+            (low, high), middle = row[f"{key}_interval"].values, float(row[key])
+            axes.fill([low, middle, high, middle], [at, at - 0.35, at, at + 0.35], color=colour, linewidth=0)
+    sites = [f"{plain(site)} ({a} / {b})" for site, (a, b) in zip(result["site"].values, sizes, strict=True)]
+    _frame(own, [*sites, "Random effects", "Pooled"])
+    _frame(without, [""] * (count + 2))
+    own.set_xlabel("Cohen's d at the site")
+    without.set_xlabel("Random-effects d without the site")
+    figure.suptitle(plain(row["name"].item(), 2 * _LONGEST_NAME), fontsize=10)
+    return figure
+
+
+def _frame(axes: Axes, names: list[str]) -> None:
+    axes.axvline(0, color="0.75", linewidth=1, zorder=0)
+    axes.set_yticks(range(len(names)), names, fontsize=8)
+    axes.tick_params(axis="y", length=0)
+    axes.set_ylim(len(names) - 0.4, -0.6)
+
+
+def profiles(rows: xr.Dataset, tracts: list[Tract], stretches: list[Stretch]) -> Figure:
+    """Panels are placed by hand, as a layout engine would take seconds over them."""
+    columns = min(len(tracts), _PROFILE_COLUMNS)
+    lines = -(-len(tracts) // columns)
+    figure = Figure(figsize=(WIDTH_INCHES, height := 0.7 + (1.7 if lines > 1 else 2.4) * lines))
+    margins = {"left": 0.08, "right": 0.99, "top": 1 - 0.6 / height, "bottom": 0.45 / height}
+    grid = figure.add_gridspec(lines, columns, hspace=0.5, wspace=0.25, **margins)
+    for number, tract in enumerate(tracts):
+        axes, own = figure.add_subplot(grid[number]), rows.isel(row=tract.rows)
+        for group in ("patient", "control"):
+            mean, error = own[f"{group}_mean"], own[f"{group}_sd"] / np.sqrt(own[f"{group}s"].clip(1))
+            axes.plot(tract.nodes, mean, color=COLOURS[group], linewidth=1.2, label=group)
+            axes.fill_between(tract.nodes, mean - error, mean + error, color=COLOURS[group], alpha=0.25, linewidth=0)
+        found = [each for each in stretches if each.tract == tract.name]
+        for each in found:
+            axes.axvspan(each.first - 0.5, each.last + 0.5, color="0.85", linewidth=0, zorder=0)
+        if found:
+            axes.axvline(found[0].peak, color="black", linewidth=0.8, linestyle=":")
+        axes.set_title(plain(tract.name) + (f", peak at {found[0].peak}" if found else ""), fontsize=8.5)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8)
+        if number + columns >= len(tracts):
+            axes.set_xlabel("Node", fontsize=9)
+    figure.legend(*axes.get_legend_handles_labels(), loc="upper center", ncols=2, frameon=False)
+    return figure

@@ -1,0 +1,108 @@
+"""The summary and Methods of ``regions``."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from neurocohort.jobs.analyses.outputs import Outputs
+from neurocohort.jobs.analyses.regions.columns import as_rows, criterion, stretches_of, tracts_in
+from neurocohort.jobs.analyses.regions.exports import export
+from neurocohort.jobs.analyses.regions.section import section, with_intervals
+from neurocohort.jobs.report.wording import Caution, adjustment, counted, joined, linear_model_method, too_few, who
+from neurocohort.pipeline.errors import listed
+from neurocohort.pipeline.inference.p_values import ALPHA
+
+_NULLS = {"each p": "the groups have the same mean in that region or feature, whatever their variances"}
+_MOST_STRETCHES = 4
+
+
+def summary(result: xr.Dataset) -> list[str]:
+    rows, settings = as_rows(result), result.attrs["settings"]
+    tested = np.flatnonzero(np.isfinite(rows["cohens_d"].values))
+    best = rows.isel(row=[tested[rows["rank"].values[tested].argmin()]])
+    clearest = f"The clearest is {_described(best)}."
+    if stretches := stretches_of(rows, tracts_in(rows)):
+        found = (f"{each.tract}, nodes {each.first} to {each.last} with its peak at {each.peak}" for each in stretches)
+        more = f"; and {len(stretches) - _MOST_STRETCHES} more" if stretches[_MOST_STRETCHES:] else ""
+        clearest += f" Along the tracts: {'; '.join(list(found)[:_MOST_STRETCHES])}{more}."
+    whole = [f"Overall: {_described(rows.isel(row=[row]))}." for row in np.flatnonzero(rows.get("region", 1) == 0)]
+    visits = "; each person's mean" if result.attrs["persons"] < result.sizes["subject"] else ""
+    return [
+        _verdict(result, rows),
+        clearest,
+        *whole,
+        *_across_sites(rows, best),
+        *map(Caution, result.attrs["notes"]),
+        f"{who(result)}{visits}; two-sided tests of {listed(settings['measures'])}; {adjustment(result)}.",
+    ]
+
+
+def _verdict(result: xr.Dataset, rows: xr.Dataset) -> str:
+    count, noun = result.attrs["settings"]["permutations"], "feature" if "feature" in result.dims else "region mean"
+    found, by_fdr, of = (
+        int(rows["significant"].sum()),
+        int((rows["p_fdr"] < ALPHA).sum()),
+        counted(rows.sizes["row"], noun),
+    )
+    fdr = f"{by_fdr:,} at a false discovery rate of {ALPHA:.0%}"
+    if not count:
+        return f"No family-wise test was made (permutations: 0). Of {of}, the groups differ in {fdr}."
+    if few := too_few(result):
+        return f"Too few permutations for a family-wise test ({few}). Of {of}, the groups differ in {fdr}."
+    evidence = f"at a {criterion(result)}, from {count:,} permutations"
+    if not found:
+        return f"None of {of} differs {evidence}{f', but {fdr}' if by_fdr else ''}."
+    return f"The groups differ in {found:,} of {of} {evidence}; and in {fdr}."
+
+
+def _described(row: xr.Dataset) -> str:
+    if np.isnan(d := row["cohens_d"].item()) or not d:
+        return f"{row['name'].item()}, which was not tested"
+    p = f"family-wise p = {p:.2g}" if np.isfinite(p := row["p_fwe"].item()) else f"FDR p = {row['p_fdr'].item():.2g}"
+    side = "higher" if d > 0 else "lower"
+    return f"{row['name'].item()}, {side} in patients: d = {with_intervals(row, 'cohens_d')[0]}, {p}"
+
+
+def _across_sites(rows: xr.Dataset, best: xr.Dataset) -> Iterator[str]:
+    if "meta_sites" not in rows:
+        return
+    if (count := best["meta_sites"].item()) < 2:
+        yield f"{best['name'].item()} has a d at fewer than two sites, and so no meta-analysis."
+        return
+    without, (combined,) = best["left_out_cohens_d"], with_intervals(best, "meta_cohens_d")
+    yield (
+        f"Over {count} sites, the random-effects d of {best['name'].item()} is {combined}, "
+        f"with I² = {best['i_squared'].item():.0%}; with any one site left out, {float(without.min()):.2f} to "
+        f"{float(without.max()):.2f}."
+        + (" So few sites leave that interval wide, and I² uncertain." if count < 5 else "")
+    )
+
+
+def methods(result: xr.Dataset) -> str:
+    settings, measures = result.attrs["settings"], joined(result.attrs["settings"]["measures"])
+    if "feature" in result.dims:
+        what = f"each of {counted(result.sizes['feature'], 'feature')} of {measures}"
+    else:
+        regions = f" and in {counted(count, 'atlas region')} within it" if (count := result.sizes["region"] - 1) else ""
+        voxels = "non-zero voxels" if settings["zeros"] == "missing" else "voxels"
+        what = f"the mean {measures} of each subject's {voxels}, in the whole mask{regions}"
+    sentences = [
+        f"{who(result)} were compared in {what}, by a linear model; {adjustment(result)}.",
+        "Each test took the subjects who had a value." if np.isnan(result["region_mean"]).any() else "",
+        "Cohen's d was the adjusted difference over the residual SD, with a 95% confidence interval from the "
+        "noncentral t distribution.",
+        linear_model_method(result),
+        "The false discovery rate was controlled over all tests"
+        + (", and the family-wise error rate by the largest statistic." if settings["permutations"] else "."),
+    ]
+    if "site" in result.dims and (result["meta_sites"] > 1).any():
+        sentences.append(
+            "The model was also fitted at each site, and the sites' d were combined by a random-effects meta-analysis "
+            "(Paule and Mandel 1982), with a confidence interval on the t distribution (Knapp and Hartung 2003). That "
+            "was repeated without each site."
+        )
+    return " ".join(filter(None, sentences))
+
+
+OUTPUTS = Outputs(export, summary, methods, section, _NULLS)

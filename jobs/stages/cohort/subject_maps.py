@@ -1,0 +1,38 @@
+"""Reading a subject's stored maps into the common space."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from neurocohort.jobs.stages.cohort.common_space import Brought, CommonSpace
+from neurocohort.pipeline.spatial.coregistration import Coregistration
+from neurocohort.pipeline.spatial.transform import Transform
+from neurocohort.pipeline.spatial.volume import Volume
+from neurocohort.storage.stores.atomic import read_attrs
+from neurocohort.storage.stores.keys import key_of
+from neurocohort.storage.stores.output import Output
+from neurocohort.storage.stores.subject_stores import read_array, read_map, read_volume
+from neurocohort.storage.stores.variables import DISTORTION, USUAL
+
+
+def stored_maps(out: Output, subject: str, measures: Sequence[str], gaps: Sequence[str], space: CommonSpace) -> Brought:
+    """``gaps`` are the aligned maps whose zeros are no values."""
+    transform = None
+    if set(measures) - set(space.aligned):
+        store = out.transform(subject)
+        transform = Transform(read_array(store, "matrix"), Volume(*read_volume(store, "displacement")))
+    own, links = out.subject(subject), dict[str, Coregistration | None]()
+    entries = read_attrs(own)["maps"]
+
+    def link_of(measure: str) -> Coregistration | None:
+        entry = entries[measure].get("link")
+        if entry and (key := key_of(entry)) not in links:
+            distortion = (
+                (np.array(entry["along"]), Volume(*read_map(own, DISTORTION))) if entry["along"] else (None, None)
+            )
+            links[key] = Coregistration(np.array(entry["matrix"]), *distortion)
+        return links.get(key_of(entry))
+
+    maps = ((measure, Volume(*read_map(own, measure)), link_of(measure)) for measure in measures)
+    usual = {name: read_array(out.quality, USUAL)[space.aligned.index(name)] for name in gaps}
+    return space.bring(maps, transform, usual)

@@ -1,0 +1,84 @@
+"""Cohen's d with its confidence interval, for columns that need not be complete."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, nctdtrinc, ndtri
+
+from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.inference.linear_model import LinearModel, Residuals
+from neurocohort.pipeline.inference.p_values import ALPHA
+from neurocohort.pipeline.inference.subjects import Subjects
+
+FEWEST_IN_A_GROUP = 3
+# The noncentral t distribution is a series whose length grows with t, until it seems never to end.
+_LARGEST_EXACT_T = 100
+
+
+class Effects(NamedTuple):
+    """Each runs along the columns. All is NaN where too few have a value; where nothing varies, the variance is 0."""
+
+    difference: np.ndarray
+    d: np.ndarray
+    variance: np.ndarray  # of d
+    low: np.ndarray
+    high: np.ndarray
+    t: np.ndarray
+    p: np.ndarray
+    freedom: np.ndarray  # of t
+    residual_freedom: np.ndarray
+    is_robust: np.ndarray  # 1 or 0
+
+
+class Pattern(NamedTuple):
+    """Columns that the same scans have, and the model of those scans."""
+
+    columns: np.ndarray
+    model: LinearModel
+    values: np.ndarray  # (scan, column), of those alone
+    residuals: Residuals
+
+
+def missing_patterns(values: np.ndarray) -> list[np.ndarray]:
+    """Group the columns of (scan, column) by the scans that lack them."""
+    columns: dict[bytes, list[int]] = {}
+    for number, marks in enumerate(np.packbits(np.isnan(values), axis=0).T):
+        columns.setdefault(marks.tobytes(), []).append(number)
+    return list(map(np.array, columns.values()))
+
+
+def can_compare(subjects: Subjects, rows: np.ndarray) -> bool:
+    unit, patient = subjects.unit[rows], subjects.patient[rows]
+    return min(len(np.unique(unit[side])) for side in (patient, ~patient)) >= FEWEST_IN_A_GROUP
+
+
+def patterns(subjects: Subjects, values: np.ndarray, seed: int = 0) -> Iterator[Pattern]:
+    """Nothing is imputed: a column is tested in those who have it, if they are enough."""
+    for columns in missing_patterns(values) if len(values) else ():
+        if can_compare(subjects, rows := ~np.isnan(values[:, columns[0]])):
+            with suppress(DataError):
+                model, own = LinearModel(subjects.select(rows), seed), values[np.ix_(rows, columns)]
+                yield Pattern(columns, model, own, model.residuals(own))
+
+
+def effects_of(subjects: Subjects, values: np.ndarray) -> Effects:
+    found = np.full((len(Effects._fields), values.shape[1]), np.nan)
+    for columns, model, own, residuals in patterns(subjects, values):
+        estimates, varies = model.observed(residuals), residuals.squares > 0
+        d, t, unit = model.cohens_d(estimates), estimates.t, model.error_of_d(estimates) * varies
+        low, high = unit * noncentrality_interval(t, model.t_freedom)
+        variance = unit**2 + d**2 / (2 * model.freedom)
+        found[:-3, columns] = model.difference(own) * varies, d, variance, low, high, t, model.p(t)
+        found[-3:, columns] = [[model.t_freedom], [model.freedom], [not model.is_balanced]]
+    return Effects(*found)
+
+
+def noncentrality_interval(t: np.ndarray, freedom: float) -> np.ndarray:
+    """Give (bound, column): the true values of t that the observed one does not rule out."""
+    tails, size = np.array([[1 - ALPHA / 2], [ALPHA / 2]]), np.abs(t)
+    exact = nctdtrinc(freedom, tails, np.minimum(size, _LARGEST_EXACT_T))
+    rough = size + [[-1], [1]] * np.hypot(ndtri(tails), size * (np.sqrt(chdtri(freedom, tails) / freedom) - 1))
+    bounds = np.where((size <= _LARGEST_EXACT_T) & np.isfinite(exact), exact, rough)
+    return np.where(t < 0, -bounds[::-1], bounds)
