@@ -72,8 +72,8 @@ def number(value: float) -> str:
 
 
 def plain(text: str, most: int = 30) -> str:
-    """Fit a user's text to a figure, where dollar signs would start a formula."""
-    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+    """Fit a user's text to a figure, where dollar signs would start a formula. Its end may tell the side."""
+    return (text if len(text) <= most else f"{text[: most - 7]}…{text[-6:]}").replace("$", r"\$")
 
 
 class Section(NamedTuple):

@@ -5,33 +5,32 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.cohort.common_space import CommonSpace
 from neurocohort.jobs.stages.cohort.mask import VERSION as MASK_VERSION
 from neurocohort.jobs.stages.cohort.mask import cohort_mask
 from neurocohort.jobs.stages.cohort.partial import PartialCohort
+from neurocohort.jobs.stages.cohort.shared_images import atlas_on, described_image, is_free
 from neurocohort.jobs.stages.cohort.skeleton import prepare_skeleton
 from neurocohort.jobs.stages.s1_preprocess import Preprocessed
 from neurocohort.jobs.stages.s3_register import Registered
 from neurocohort.jobs.stages.s4_quality import Quality
 from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.datasets import ATLAS, BACKGROUND, COVERAGE, IN_ALL, IN_SOME
-from neurocohort.pipeline.localize.regions import name_label
-from neurocohort.pipeline.spatial.volume import Volume, sample_on
 from neurocohort.storage.errors import DamagedError, Note
 from neurocohort.storage.places import remove
-from neurocohort.storage.readers.atlases import Atlas
 from neurocohort.storage.readers.images import open_map
 from neurocohort.storage.stores.atomic import provenance, read_attrs
 from neurocohort.storage.stores.datasets import load_cohort_labels, open_store, write_dataset
 from neurocohort.storage.stores.keys import file_marks, key_of, versioned
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.stores.subject_stores import read_volume
-from neurocohort.storage.stores.variables import ALL_COVARIATES, MOTION, NATIVE, VARIABLES, WHOLE_SCAN
+from neurocohort.storage.stores.variables import ALL_COVARIATES, MOTION, NATIVE, WHOLE_SCAN
 from neurocohort.storage.writers.images import write_nifti
 
 VERSION = 2
+
+_MEAN_FA = "mean_fa.nii.gz"
 
 
 def assemble(
@@ -57,6 +56,7 @@ def assemble(
         row_keys = [key_of(each, skeleton.attrs["key"]) for each in row_keys]
     else:
         remove(out.skeleton)
+        remove(out.maps / _MEAN_FA)
     settings = study.model_dump(include={"group", "site", "person", "family", "covariates", "inputs", "space"})
     settings["mask"] = rule and rule.model_dump(include={"path"} if rule.path else {"measure", "above"})
     mask_files = file_marks(open_map(study.locate(rule.path)).files) if rule and rule.path else None
@@ -72,7 +72,7 @@ def assemble(
 
     if isinstance(study.covariates, dict):
         key = key_of(key, study.covariates)
-    if atlas := space and _is_free(ATLAS, study) and study.read_atlas():
+    if atlas := space and is_free(ATLAS, study) and study.read_atlas():
         key = key_of(key, atlas.labels, atlas.affine, sorted(atlas.names.items()))
     key, earlier = versioned(key, VERSION, MASK_VERSION), _earlier(out, workers)
     if earlier.attrs.get("key") != key or "parts" not in earlier.attrs:
@@ -90,9 +90,9 @@ def assemble(
                 draft.discard()
                 _add_images(dataset, xr.Dataset(), validated, space, draft, workers)
             if atlas:
-                dataset[ATLAS] = _on_grid(atlas, space)
+                dataset[ATLAS] = atlas_on(space.grid, atlas)
         if skeleton is not None:
-            dataset[BACKGROUND] = _image(BACKGROUND, skeleton["mean_fa"].values)
+            dataset[BACKGROUND] = described_image(BACKGROUND, skeleton["mean_fa"].values)
             dataset.attrs["skeleton"] = skeleton.attrs["settings"] | {"key": skeleton.attrs["key"]}
         if MOTION not in dataset and MOTION not in study.inputs and np.isfinite(motion).any():
             dataset[MOTION] = "subject", motion
@@ -109,24 +109,9 @@ def assemble(
         write_nifti(out.maps / "template.nii.gz", *read_volume(out.template, "template"))
     notes = [Note(source, text, "mask", *rest[1:]) for source, text, *rest in cohort.attrs["notes"]]
     if skeleton is not None:
-        write_nifti(out.maps / "mean_fa.nii.gz", skeleton["mean_fa"].values, skeleton.attrs["affine"])
+        write_nifti(out.maps / _MEAN_FA, skeleton["mean_fa"].values, skeleton.attrs["affine"])
         notes += [Note("skeleton", text, "skeleton-fit", "warning") for text in skeleton.attrs["notes"]]
     return cohort, notes
-
-
-def _is_free(name: str, study: Study) -> bool:
-    return name not in (*study.inputs, *study.covariates)
-
-
-def _image(name: str, values: np.ndarray, **attrs: object) -> xr.Variable:
-    return xr.Variable(("x", "y", "z"), values, {"long_name": VARIABLES["cohort, if needed"][name].meaning, **attrs})
-
-
-def _on_grid(atlas: Atlas, space: CommonSpace) -> xr.Variable:
-    """It names every label, so that a region which the grid misses is still known."""
-    labels = sample_on(Volume(atlas.labels, atlas.affine), Volume(np.empty(space.shape), space.affine), order=0)
-    numbers = np.unique(atlas.labels[atlas.labels != 0]).astype(int).tolist()
-    return _image(ATLAS, labels.astype(np.int32), names={str(n): name_label(n, atlas.names) for n in numbers})
 
 
 def _earlier(out: Output, workers: Workers) -> xr.Dataset:
@@ -170,15 +155,15 @@ def _add_images(
     """Write the images to the draft, and put their mask into the dataset."""
     draft.write_images(space, earlier["row_key"].values.tolist() if "row_key" in earlier else [], workers)
     if earlier.attrs.get("mask_key") == dataset.attrs["mask_key"]:
-        has_gaps = COVERAGE in earlier and _is_free(COVERAGE, validated.study)
+        has_gaps = COVERAGE in earlier and is_free(COVERAGE, validated.study)
         found = earlier[COVERAGE].values if has_gaps else IN_ALL * earlier["mask"].values
         notes = earlier.attrs["notes"]
     else:
         with workers.stage("Mask"):
             found = cohort_mask(validated, draft.store, space.grid, notes := [], has_holes=bool(draft.gaps))
     dataset["mask"], dataset.attrs["notes"] = (("x", "y", "z"), found == IN_ALL), notes
-    if (found == IN_SOME).any() and _is_free(COVERAGE, validated.study):
-        dataset[COVERAGE] = _image(COVERAGE, found)
+    if (found == IN_SOME).any() and is_free(COVERAGE, validated.study):
+        dataset[COVERAGE] = described_image(COVERAGE, found)
 
 
 def _native_parts(subjects: Preprocessed) -> dict[str, str]:
@@ -209,6 +194,6 @@ def _parts(subjects: Preprocessed, dataset: xr.Dataset, transforms: dict[str, An
     if "mask" in dataset:
         parts["mask"] = key_of(dataset["mask"].values, dataset.attrs["affine"])
     for name in (ATLAS, COVERAGE):
-        if name in dataset and _is_free(name, study):
+        if name in dataset and is_free(name, study):
             parts[name] = key_of(dataset[name].values, dataset[name].attrs)
     return parts

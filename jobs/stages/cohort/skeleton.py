@@ -30,7 +30,8 @@ VERSION = 1
 
 _SUBJECTS_A_TASK = 8
 # Of a given skeleton: how much has to lie in the cohort's white matter, and how much of that on its tracts' centres.
-_LEAST_INSIDE, _LEAST_CENTRED = 0.25, 0.8
+# In a noisy mean, chance alone puts 80% there.
+_LEAST_INSIDE, _LEAST_CENTRED = 0.25, 0.9
 
 
 def prepare_skeleton(
