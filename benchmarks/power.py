@@ -48,6 +48,7 @@ CHOICES = {
 # How many of those each set of heads is run with.
 CHOSEN = {"tuning": 5, "held out": 2}
 PEOPLE_A_HEAD = {"tuning": 2, "held out": 4}
+EVERYWHERE = 0.03
 STUDIES, PERMUTATIONS = 40, 99
 # Every other voxel is analysed, which makes the tests eight times as quick.
 _SOME = np.s_[::2, ::2, ::2]
@@ -96,25 +97,36 @@ def gain_in_d(maps: np.ndarray, head: np.ndarray, white: np.ndarray, affine: np.
     ]
 
 
+def _split(seed: int, maps: np.ndarray, head: np.ndarray, mask: np.ndarray, affine: np.ndarray) -> xr.Dataset:
+    """Split each head's people at random into controls and patients, who get the last of their maps."""
+    rng = np.random.default_rng(seed)
+    patient = np.concatenate([rng.permutation(count) % 2 for count in np.bincount(head)])
+    variables = {
+        "fa": (("subject", "x", "y", "z"), maps[np.arange(len(maps)), -patient]),
+        "mask": (("x", "y", "z"), mask),
+        "group": ("subject", np.where(patient, "patient", "control")),
+        "site": ("subject", head.astype(str)),
+    }
+    return xr.Dataset(variables, {"subject": np.arange(len(maps)).astype(str)}, {"affine": affine.tolist()})
+
+
+def found_everywhere(
+    seed: int, maps: np.ndarray, head: np.ndarray, mask: np.ndarray, affine: np.ndarray, **tfce: float
+) -> bool:
+    """Lower the patients' whole maps."""
+    cohort = _split(seed, maps[:, :1], head, mask, affine)
+    cohort["fa"] *= 1 - EVERYWHERE * (cohort["group"] == "patient")
+    return bool(pipeline.voxelwise(cohort, permutations=PERMUTATIONS, seed=seed, **tfce)["p_tfce"].min() <= 0.05)
+
+
 def found_in_study(
     seed: int, maps: np.ndarray, head: np.ndarray, mask: np.ndarray, affine: np.ndarray, **tfce: float
 ) -> list[bool]:
-    """Split each head's people at random into patients and controls, and test without a deficit and with each."""
-    rng, near, test = (
-        np.random.default_rng(seed),
-        _near(mask.shape, affine),
-        {"permutations": PERMUTATIONS, "seed": seed},
-    )
-    patient = np.concatenate([rng.permutation(count) % 2 for count in np.bincount(head)])
+    """Test without a deficit and with each."""
+    near, test = _near(mask.shape, affine), {"permutations": PERMUTATIONS, "seed": seed}
 
     def cohort(with_effect: bool, voxels: np.ndarray) -> xr.Dataset:
-        variables = {
-            "fa": (("subject", "x", "y", "z"), maps[np.arange(len(maps)), patient * with_effect]),
-            "mask": (("x", "y", "z"), voxels),
-            "group": ("subject", np.where(patient, "patient", "control")),
-            "site": ("subject", head.astype(str)),
-        }
-        return xr.Dataset(variables, {"subject": np.arange(len(maps)).astype(str)}, {"affine": affine.tolist()})
+        return _split(seed, maps[:, : 1 + with_effect], head, voxels, affine)
 
     null, planted = (
         mask & (pipeline.voxelwise(cohort(each, mask), **test, **tfce)["p_tfce"].values[0] <= 0.05)
@@ -150,11 +162,14 @@ def _skeleton_rows(
         for name, (own, voxels), tfce in (
             ("all white matter", (whole, template.data > 0.2), {}),
             ("`smooth: 6`", (np.reshape(smooth, whole.shape), template.data > 0.2), {}),
-            ("`skeleton: true`", on_the_skeleton(whole, affine), ON_A_SKELETON),
+            ("`skeleton: true`", projected := on_the_skeleton(whole, affine), ON_A_SKELETON),
+            ("the same with `tfce_extent: 0.5`", projected, ON_A_SKELETON | {"tfce_extent": 0.5}),
         ):
             cohort = {"maps": own, "head": head, "mask": voxels & np.isfinite(whole).all(axis=(0, 1)), "affine": affine}
             found = list(pool.map(partial(found_in_study, **cohort, **tfce), range(STUDIES), chunksize=10))
-            yield [f"{state}, {name}", *effect_size(**cohort), *(f"{each:.0%}" for each in np.mean(found, axis=0))]
+            wide = list(pool.map(partial(found_everywhere, **cohort, **tfce), range(STUDIES), chunksize=10))
+            rates = [*np.mean(found, axis=0), np.mean(wide)]
+            yield [f"{state}, {name}", *effect_size(**cohort), *(f"{each:.0%}" for each in rates)]
 
 
 def _start() -> None:
@@ -192,7 +207,8 @@ def _table(heads: str, *, with_tests: bool) -> None:
         print_table([f"Heads: {heads}", *seen, *tests], rows)
         if with_tests:
             defaults = whole[:, list(CHOICES).index("Defaults")]
-            print_table(["Every voxel", *seen, *tests], _skeleton_rows(pool, defaults, head, template))
+            header = ["Every voxel", *seen, *tests, f"`voxelwise`: {EVERYWHERE:.0%} everywhere"]
+            print_table(header, _skeleton_rows(pool, defaults, head, template))
 
 
 def tuning(_: Path) -> None:
