@@ -86,7 +86,7 @@ def tested_regions(cohort: Cohort, values: np.ndarray, permutations: int) -> tup
     labels = Labels(
         list(map(str, design.ids)), cohort.patient, site, cohort.person, cohort.family, covariates, design.forms
     )
-    sites, _ = sites_of(design, labels, settings)
+    sites = sites_of(design, labels, settings)
     tasks = region_tests.region_tasks(
         features_of(values), design.subjects, sites, permutations=permutations, seed=cohort.seed
     )

@@ -43,8 +43,9 @@ def _is_of(result: dict[str, Any], cohort: dict[str, Any]) -> bool:
 
 def edits_since_run(study: Study) -> list[str]:
     last_run = study.out.notes.stat().st_mtime if study.out.notes.exists() else 0
+    files = [study.participants, *([study.atlas.path, study.atlas.names] if study.atlas else [])]
     return [
         f"{path.name} has been saved since the last run. These are the results of that run."
-        for path in (study.file, study.locate(study.participants))
+        for path in (study.file, *map(study.locate, filter(None, files)))
         if last_run and path.exists() and path.stat().st_mtime > last_run
     ]

@@ -35,7 +35,8 @@ def cohort_table(cohort: xr.Dataset) -> Table:
             compared = [] if patient is None else _worded(of_numbers(values, patient))
             rows.append([label, *(_mean_and_sd(values[side]) for side in sides), *compared])
             continue
-        values = np.array(values[first].tolist())
+        levels, codes = np.unique(values.tolist(), return_inverse=True)
+        values = levels[means_by(person, codes[:, None] == np.arange(len(levels))).argmax(axis=1)]
         rows.append([label, *[""] * len(sides), *([] if patient is None else _worded(of_labels(values, patient)))])
         counts = [(Counter(values[side].tolist()), max(side.sum(), 1)) for side in sides]
         rows += [
@@ -44,7 +45,7 @@ def cohort_table(cohort: xr.Dataset) -> Table:
         ]
     header, caption = ["", *groups], "Numbers are counts, or means with their SD."
     if len(first) < scans:
-        caption += " Each person counts once: by their mean, or by their first row's label."
+        caption += " Each person counts once: by their mean, or by their commonest label."
     if any(len(row) > len(header) for row in rows):
         header += _COMPARED
         caption += " The tests are uncorrected, and take persons to be independent."
@@ -69,7 +70,8 @@ def _characteristics(cohort: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
 def _mean_and_sd(values: np.ndarray) -> str:
     if len(values) < 2:
         return "".join(f"{each:.3g}" for each in values)
-    return f"{showing(values.mean(), values.mean())} ({showing(sd := values.std(ddof=1), sd)})"
+    sd = values.std(ddof=1)
+    return f"{showing(values.mean(), 10 * sd or values.mean())} ({showing(sd, sd)})"
 
 
 def _worded(difference: Difference) -> list[str]:

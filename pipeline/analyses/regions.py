@@ -19,7 +19,7 @@ from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.inference.effect_sizes import FEWEST_IN_A_GROUP, Effects, can_compare
 from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.p_values import fdr_p
-from neurocohort.pipeline.inference.subjects import Subjects, means_by
+from neurocohort.pipeline.inference.subjects import Subjects, averaging, means_by
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize.region_tests import BySite, Site, p_values, region_tasks
 
@@ -36,16 +36,16 @@ VARIABLES = {
     "control_mean": ("regions", "Their mean"),
     "control_sd": ("regions", "Their SD"),
     "adjusted_difference": ("regions", "Patients minus controls, in the measure's unit"),
-    "cohens_d": ("regions", "That over the residual SD; 0 if nothing varies, NaN if too few have a value"),
+    "cohens_d": ("regions", "That over the residual SD; 0 if nothing varies, NaN if it cannot be estimated"),
     "cohens_d_interval": ("regions, bound", "Its 95% confidence interval"),
     "t": ("regions", "Robust t of the difference"),
-    "degrees_of_freedom": ("regions", "Of that t"),
+    "degrees_of_freedom": ("regions", "Of the interval; Satterthwaite's if t is robust, when `p` comes from the draws"),
     "p": ("regions", "Two-sided p, uncorrected; each p is 1 where there is no test"),
     "p_fdr": ("regions", "That p, adjusted for the false discovery rate over all regions and measures"),
     "p_fwe": ("regions", "Family-wise p over the same; NaN with `permutations: 0`"),
     "null_z": ("permutation", "Null distribution of the largest absolute t, as its equivalent z"),
-    "site_patients": ("site", "Persons, each at the site with most of their scans"),
-    "site_controls": ("site", "The same of the controls"),
+    "site_patients": ("site, regions", "Persons who have a value, each at the site with most of their scans"),
+    "site_controls": ("site, regions", "The same of the controls"),
     "site_robust_errors": ("site, regions", "Whether its design is unbalanced, and its errors therefore robust"),
     "site_cohens_d": ("site, regions", "Cohen's d from the site's own model; NaN if it has too few, or nothing varies"),
     "site_standard_error": ("site, regions", "Its standard error"),
@@ -86,25 +86,23 @@ def regions(sample: Sample, options: Regions) -> xr.Dataset:
         features = sample.features()
         values = np.hstack(dask.compute(*(each.values for each in features)))
         result = sample.new_result().assign(region_mean=(("subject", "feature"), values))
-    sites, site_of = sites_of(design, sample.labels, options)
+    sites = sites_of(design, sample.labels, options)
     tasks = region_tasks(features, design.subjects, sites, permutations=options.permutations, seed=design.seed)
     stages: Stages = {"effects": tasks.effects, "sites": tasks.by_site, "permutations": Batches(tasks.draws)}
     done = sample.backend.batches(f"{options.permutations:,} permutations", stages)
     effects, dims, shape = done["effects"], result["region_mean"].dims[1:], result["region_mean"].shape[1:]
-    if np.isnan(effects.d).all():
-        raise CohortError(f"nothing has a value in {FEWEST_IN_A_GROUP} patients and {FEWEST_IN_A_GROUP} controls.")
+    names = column_names(result)
+    if not (effects.variance > 0).any():
+        raise CohortError("nothing can be tested. " + " ".join(_untested(effects, values, names, design.ids)))
 
     p = p_values(effects, done["permutations"])
     if len(null := p.pop("null_z")):
         result["null_z"] = "permutation", null
     columns = _by_group(design.subjects, values) | _of_effects(effects) | p
-    names = column_names(result)
     notes += _untested(effects, values, names, design.ids)
     if sites:
         result = result.assign_coords(site=design.sites)
-        patient = design.subjects.of_persons(design.patient)
-        for name, side in (("site_patients", patient), ("site_controls", ~patient)):
-            result[name] = "site", np.bincount(site_of[side], minlength=len(sites))
+        columns |= _counts(sites, values)
         columns |= _of_sites(done["sites"])
         notes += _left_out_sites(done["sites"], effects, design.sites, names)
     for name, found in columns.items():
@@ -125,8 +123,8 @@ def column_names(result: xr.Dataset) -> np.ndarray:
     return np.array([f"{measure}:{name}" if measures[1:] else name for measure in measures for name in names])
 
 
-def sites_of(design: Design, labels: Labels, options: Regions) -> tuple[list[Site], np.ndarray]:
-    """Give each site a design of its own; and each person's site. Whoever was at several counts at one."""
+def sites_of(design: Design, labels: Labels, options: Regions) -> list[Site]:
+    """Give each site a design of its own. Whoever was at several counts at that with most of their scans."""
     site_of = design.subjects.averaged().site
     sites = []
     for code in range(len(design.sites)) if len(design.sites) > 1 else ():
@@ -135,7 +133,19 @@ def sites_of(design: Design, labels: Labels, options: Regions) -> tuple[list[Sit
             sites.append(Site(rows, Design.of(options, labels.select(rows), design.seed).subjects))
         else:
             sites.append(Site(rows, design.subjects.select(rows)))
-    return sites, site_of
+    return sites
+
+
+def _counts(sites: list[Site], values: np.ndarray) -> dict[str, np.ndarray]:
+    counts = np.zeros((2, len(sites), values.shape[1]), dtype=int)
+    for number, (rows, subjects) in enumerate(sites):
+        if len(rows):
+            has, patient = (
+                averaging(subjects.person) @ np.isfinite(values[rows]) > 0,
+                subjects.of_persons(subjects.patient),
+            )
+            counts[:, number] = has[patient].sum(axis=0), has[~patient].sum(axis=0)
+    return {"site_patients": counts[0], "site_controls": counts[1]}
 
 
 def _by_group(subjects: Subjects, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -183,8 +193,13 @@ def _of_sites(found: BySite) -> dict[str, np.ndarray]:
 
 
 def _untested(effects: Effects, values: np.ndarray, names: np.ndarray, ids: np.ndarray) -> Iterator[str]:
-    if (few := np.isnan(effects.d)).any():
-        yield f"Not tested, as too few of a group have a value: {listed(names[few])}."
+    if (few := np.isnan(effects.difference)).any():
+        yield (
+            "Not tested, as too few of a group have a value, or site and covariates alone tell apart the groups of "
+            f"those who do: {listed(names[few])}."
+        )
+    if (apart := np.isnan(effects.d) & ~few).any():
+        yield f"Not tested, as nothing varies within the groups, so that d is infinite: {listed(names[apart])}."
     if (constant := effects.variance == 0).any():
         yield f"Not tested, as nothing varies once it is adjusted: {listed(names[constant])}."
     if (missing := np.isnan(values[:, ~few])).any():
@@ -200,7 +215,8 @@ def _left_out_sites(found: BySite, effects: Effects, sites: list[str], names: np
     if (never := lacking.all(axis=1)).any():
         yield (
             f"No d, and so no part in the meta-analysis, for site {listed(np.array(sites)[never], 20)}: that takes "
-            f"{FEWEST_IN_A_GROUP} patients and {FEWEST_IN_A_GROUP} controls, and more of them than covariates."
+            f"{FEWEST_IN_A_GROUP} unrelated patients and {FEWEST_IN_A_GROUP} unrelated controls whose values vary, and "
+            "whom the covariates alone do not tell apart."
         )
     if (some := lacking[~never].any(axis=0) & (effects.variance > 0)).any():
-        yield f"Some sites have too few values, or none that vary, for the meta-analysis of {listed(names[some])}."
+        yield f"Too few values, or none that vary, keep some sites out of the meta-analysis of {listed(names[some])}."

@@ -15,10 +15,16 @@ from neurocohort.pipeline.inference.subjects import Subjects
 FEWEST_IN_A_GROUP = 3
 # The noncentral t distribution is a series whose length grows with t, until it seems never to end.
 _LARGEST_EXACT_T = 100
+# A larger d has only rounding error for its SD.
+_LARGEST_D = 1e4
 
 
 class Effects(NamedTuple):
-    """Each runs along the columns. All is NaN where too few have a value; where nothing varies, the variance is 0."""
+    """Each runs along the columns.
+
+    All is NaN where those who have a value cannot be compared, and all but the difference where nothing varies within
+    the groups. Where nothing varies at all, the variance is 0.
+    """
 
     difference: np.ndarray
     d: np.ndarray
@@ -68,10 +74,11 @@ def effects_of(subjects: Subjects, values: np.ndarray) -> Effects:
     for columns, model, own, residuals in patterns(subjects, values):
         estimates, varies = model.observed(residuals), residuals.squares > 0
         d, t, unit = model.cohens_d(estimates), estimates.t, model.error_of_d(estimates) * varies
-        low, high = unit * noncentrality_interval(t, model.t_freedom)
+        low, high = np.where(varies, unit * noncentrality_interval(t, model.t_freedom), 0)
         variance = unit**2 + d**2 / (2 * model.freedom)
         found[:-3, columns] = model.difference(own) * varies, d, variance, low, high, t, model.p(t)
         found[-3:, columns] = [[model.t_freedom], [model.freedom], [not model.is_balanced]]
+        found[1:, columns[np.abs(d) > _LARGEST_D]] = np.nan
     return Effects(*found)
 
 

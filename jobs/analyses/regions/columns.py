@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from neurocohort.jobs.report.wording import too_few
 from neurocohort.pipeline.analyses.regions import column_names
 from neurocohort.pipeline.inference.p_values import ALPHA
 
@@ -16,19 +17,24 @@ _FEWEST_NODES, _LEAST_CORRELATION = 10, 0.5
 
 
 def as_rows(result: xr.Dataset) -> xr.Dataset:
-    """Give the variables along ``row``, which comes last, with ``name``, ``significant`` and ``rank``."""
+    """Give the variables along ``row``, which comes last, with ``name``, ``tested``, ``significant`` and ``rank``."""
     dims = ["feature"] if "feature" in result.dims else ["measure", "region"]
     own = result[[name for name, each in result.items() if set(dims) <= set(each.dims)]]
     rows = own.stack(row=dims, create_index=False).assign_coords(name=("row", column_names(result)))
-    corrected = "p_fwe" if result.attrs["settings"]["permutations"] else "p_fdr"
+    corrected = "p_fwe" if is_family_wise(result) else "p_fdr"
     # The clearest first. Permutations give many the same p.
     order = np.lexsort((-np.nan_to_num(np.abs(rows["t"].values)), rows["p"].values, rows[corrected].values))
-    return rows.assign(significant=rows[corrected] < ALPHA, rank=("row", np.argsort(order)))
+    tested = rows["cohens_d_interval"].diff("bound").isel(bound=0, drop=True) > 0
+    return rows.assign(tested=tested, significant=rows[corrected] < ALPHA, rank=("row", np.argsort(order)))
+
+
+def is_family_wise(result: xr.Dataset) -> bool:
+    return bool(result.attrs["settings"]["permutations"]) and not too_few(result)
 
 
 def criterion(result: xr.Dataset) -> str:
     """Say what ``significant`` means."""
-    if result.attrs["settings"]["permutations"]:
+    if is_family_wise(result):
         return f"family-wise p below {ALPHA:g}"
     return f"false discovery rate of {ALPHA:.0%}"
 
@@ -47,6 +53,11 @@ class Stretch(NamedTuple):
     last: int
     peak: int
     row: int  # the peak's
+
+    def __str__(self) -> str:
+        if self.first == self.last:
+            return f"{self.tract}, node {self.peak}"
+        return f"{self.tract}, nodes {self.first} to {self.last} with its peak at {self.peak}"
 
 
 def tracts_in(rows: xr.Dataset) -> list[Tract]:
@@ -81,7 +92,7 @@ def stretches_of(rows: xr.Dataset, tracts: list[Tract]) -> list[Stretch]:
 
 def leading(rows: xr.Dataset, tracts: list[Tract], most: int) -> xr.Dataset:
     """Give the clearest rows in order, with one node of each tract."""
-    rank, shown = rows["rank"].values, np.isfinite(rows["cohens_d"].values)
+    rank, shown = rows["rank"].values, rows["tested"].values.copy()
     for tract in tracts:
         shown[tract.rows] &= rank[tract.rows] == rank[tract.rows].min()
     order = np.argsort(rank)

@@ -17,7 +17,7 @@ _OVERALL = (
     *("meta_sites", "meta_cohens_d", "meta_cohens_d_interval", "meta_p", "meta_p_fdr", "tau_squared", "i_squared"),
 )
 _BY_SITE = (
-    *("site_cohens_d", "site_standard_error", "site_cohens_d_interval"),
+    *("site_patients", "site_controls", "site_cohens_d", "site_standard_error", "site_cohens_d_interval"),
     *("left_out_cohens_d", "left_out_cohens_d_interval"),
 )
 
@@ -37,10 +37,7 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
     if "site" in result.dims:
         count, sites = rows.sizes["row"], result.sizes["site"]
         tables["sites"] = {key: values.repeat(sites) for key, values in keys.items()}
-        tables["sites"] |= {
-            key: np.tile(result[key].values, count) for key in ("site", "site_patients", "site_controls")
-        }
-        tables["sites"] |= _columns(rows, _BY_SITE)
+        tables["sites"] |= {"site": np.tile(result["site"].values, count)} | _columns(rows, _BY_SITE)
     if tracts := tracts_in(rows):
         found = stretches_of(rows, tracts)
         tables["stretches"] = {key: [getattr(each, key) for each in found] for key in Stretch._fields[:-1]}

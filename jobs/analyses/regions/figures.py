@@ -29,11 +29,11 @@ def effect_sizes(rows: xr.Dataset) -> Figure:
     return figure
 
 
-def forest(result: xr.Dataset, row: xr.Dataset) -> Figure:
+def forest(row: xr.Dataset) -> Figure:
     """Draw one row's d at each site, and beside it the meta-analysis without that site."""
-    count = result.sizes["site"]
+    count = row.sizes["site"]
     figure, (own, without) = new_figure(columns=2, height=1.3 + _ROW_INCHES * (count + 2))
-    place, sizes = np.arange(count), zip(result["site_patients"].values, result["site_controls"].values, strict=True)
+    place, sizes = np.arange(count), zip(row["site_patients"].values, row["site_controls"].values, strict=True)
     weight = np.nan_to_num(1 / (row["site_standard_error"].values ** 2 + row["tau_squared"].values))
     for axes, name, area in ((own, "site", 8 + 50 * weight / weight.max()), (without, "left_out", 14)):
         axes.hlines(place, *row[f"{name}_cohens_d_interval"].values.T, color=COLOURS["neutral"], linewidth=1)
@@ -42,7 +42,7 @@ def forest(result: xr.Dataset, row: xr.Dataset) -> Figure:
         for at, key, colour in ((count, "meta_cohens_d", "black"), (count + 1, "cohens_d", COLOURS["apparent"])):
             (low, high), middle = row[f"{key}_interval"].values, float(row[key])
             axes.fill([low, middle, high, middle], [at, at - 0.35, at, at + 0.35], color=colour, linewidth=0)
-    sites = [f"{plain(site)} ({a} / {b})" for site, (a, b) in zip(result["site"].values, sizes, strict=True)]
+    sites = [f"{plain(site)} ({a} / {b})" for site, (a, b) in zip(row["site"].values, sizes, strict=True)]
     _frame(own, [*sites, "Random effects", "Pooled"])
     _frame(without, [""] * (count + 2))
     own.set_xlabel("Cohen's d at the site")

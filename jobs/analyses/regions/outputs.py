@@ -6,7 +6,14 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.analyses.outputs import Outputs
-from neurocohort.jobs.analyses.regions.columns import as_rows, criterion, stretches_of, tracts_in
+from neurocohort.jobs.analyses.regions.columns import (
+    as_rows,
+    criterion,
+    is_family_wise,
+    leading,
+    stretches_of,
+    tracts_in,
+)
 from neurocohort.jobs.analyses.regions.exports import export
 from neurocohort.jobs.analyses.regions.section import section, with_intervals
 from neurocohort.jobs.report.wording import Caution, adjustment, counted, joined, linear_model_method, too_few, who
@@ -19,14 +26,13 @@ _MOST_STRETCHES = 4
 
 def summary(result: xr.Dataset) -> list[str]:
     rows, settings = as_rows(result), result.attrs["settings"]
-    tested = np.flatnonzero(np.isfinite(rows["cohens_d"].values))
-    best = rows.isel(row=[tested[rows["rank"].values[tested].argmin()]])
-    clearest = f"The clearest is {_described(best)}."
-    if stretches := stretches_of(rows, tracts_in(rows)):
-        found = (f"{each.tract}, nodes {each.first} to {each.last} with its peak at {each.peak}" for each in stretches)
+    best, stretches = leading(rows, [], 1), stretches_of(rows, tracts_in(rows))
+    clearest = f"The clearest is {_described(result, best)}."
+    if stretches:
         more = f"; and {len(stretches) - _MOST_STRETCHES} more" if stretches[_MOST_STRETCHES:] else ""
-        clearest += f" Along the tracts: {'; '.join(list(found)[:_MOST_STRETCHES])}{more}."
-    whole = [f"Overall: {_described(rows.isel(row=[row]))}." for row in np.flatnonzero(rows.get("region", 1) == 0)]
+        clearest += f" Along the tracts: {'; '.join(map(str, stretches[:_MOST_STRETCHES]))}{more}."
+    overall = np.flatnonzero(rows["tested"] & (rows.get("region", 1) == 0))
+    whole = [f"Overall: {_described(result, rows.isel(row=[row]))}." for row in overall]
     visits = "; each person's mean" if result.attrs["persons"] < result.sizes["subject"] else ""
     return [
         _verdict(result, rows),
@@ -43,7 +49,7 @@ def _verdict(result: xr.Dataset, rows: xr.Dataset) -> str:
     found, by_fdr, of = (
         int(rows["significant"].sum()),
         int((rows["p_fdr"] < ALPHA).sum()),
-        counted(rows.sizes["row"], noun),
+        counted(rows["tested"].sum(), noun),
     )
     fdr = f"{by_fdr:,} at a false discovery rate of {ALPHA:.0%}"
     if not count:
@@ -52,16 +58,14 @@ def _verdict(result: xr.Dataset, rows: xr.Dataset) -> str:
         return f"Too few permutations for a family-wise test ({few}). Of {of}, the groups differ in {fdr}."
     evidence = f"at a {criterion(result)}, from {count:,} permutations"
     if not found:
-        return f"None of {of} differs {evidence}{f', but {fdr}' if by_fdr else ''}."
+        return f"No difference was found in {of} {evidence}{f'; but in {fdr}' if by_fdr else ''}."
     return f"The groups differ in {found:,} of {of} {evidence}; and in {fdr}."
 
 
-def _described(row: xr.Dataset) -> str:
-    if np.isnan(d := row["cohens_d"].item()) or not d:
-        return f"{row['name'].item()}, which was not tested"
-    p = f"family-wise p = {p:.2g}" if np.isfinite(p := row["p_fwe"].item()) else f"FDR p = {row['p_fdr'].item():.2g}"
-    side = "higher" if d > 0 else "lower"
-    return f"{row['name'].item()}, {side} in patients: d = {with_intervals(row, 'cohens_d')[0]}, {p}"
+def _described(result: xr.Dataset, row: xr.Dataset) -> str:
+    name, key = ("family-wise", "p_fwe") if is_family_wise(result) else ("FDR", "p_fdr")
+    side, (d,) = "higher" if row["cohens_d"].item() > 0 else "lower", with_intervals(row, "cohens_d")
+    return f"{row['name'].item()}, {side} in patients: d = {d}, {name} p = {row[key].item():.2g}"
 
 
 def _across_sites(rows: xr.Dataset, best: xr.Dataset) -> Iterator[str]:

@@ -43,7 +43,7 @@ def section(result: xr.Dataset) -> list[Part]:
 
 
 def _chosen(shown: xr.Dataset, rows: xr.Dataset, tracts: list[Tract]) -> str:
-    if shown.sizes["row"] == np.isfinite(rows["cohens_d"]).sum():
+    if shown.sizes["row"] == rows["tested"].sum():
         return ""
     nodes = ", with one node for each tract" if tracts else ""
     return (
@@ -89,7 +89,7 @@ def _forests(result: xr.Dataset, rows: xr.Dataset, first: xr.Dataset) -> list[Pa
         chosen = [rows.isel(row=0), *(row for row in chosen if row["rank"] != rows["rank"][0])]
     return [
         Picture.of(
-            figures.forest(result, row),
+            figures.forest(row),
             f"{row['name'].item()} by site, with the numbers of patients / controls, and 95% confidence intervals. "
             f"I² is {float(row['i_squared']):.0%}. The pooled estimate is that of one model for everyone.",
         )

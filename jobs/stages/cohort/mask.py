@@ -31,7 +31,9 @@ def cohort_mask(
     study, rule = validated.study, validated.study.mask_rule
     measures = {name: open_slabs(store, name, batch=_BATCH_SUBJECTS) for name in study.image_measures}
     hint = " A hole of zeros in an aligned map counts as unscanned, unless `space: {unscanned: zero}`."
-    has_gaps = has_holes or (bool(study.registered_by) and study.space.unscanned == "missing")
+    has_gaps = (
+        has_holes or bool(study.skeleton_from) or (bool(study.registered_by) and study.space.unscanned == "missing")
+    )
 
     def note(text: str, level: Literal["note", "warning"] = "note", more: str = "") -> None:
         notes.append(Note("mask", text + more, "mask", level))

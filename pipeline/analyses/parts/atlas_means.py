@@ -11,6 +11,8 @@ from neurocohort.pipeline.analyses.core.dataset import SPACE
 from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.datasets import ATLAS, shared_image
 from neurocohort.pipeline.errors import CohortError, listed
+from neurocohort.pipeline.inference.baseline import of_numbers
+from neurocohort.pipeline.inference.p_values import ALPHA
 from neurocohort.pipeline.localize.regions import name_label
 from neurocohort.pipeline.spatial.atlas import better_shift, region_sums
 from neurocohort.pipeline.spatial.volume import Volume
@@ -18,6 +20,8 @@ from neurocohort.pipeline.spatial.volume import Volume
 WHOLE_MASK = "Whole mask"
 # Proportions of a region's voxels, and of the mask's.
 _LITTLE_OF_A_REGION, _MANY_ZEROS = 0.5, 0.25
+# The groups' coverage of a region is unlike beyond this difference, if chance does not explain it.
+_UNLIKE_COVERAGE = 0.02
 
 
 def atlas_means(sample: Sample, *, skip_zeros: bool) -> tuple[xr.Dataset, list[str]]:
@@ -83,6 +87,17 @@ def _gaps(result: xr.Dataset, skip_zeros: bool) -> Iterator[str]:
                 f"In a typical scan, {1 - has:.0%} of the mask is 0 or missing in `{measure}`, and counts for no mean. "
                 "If 0 is a value there, as in a map of lesions, set `zeros: value`."
             )
+    patient, unlike = result["group"].values == "patient", np.zeros(part.shape[2], dtype=bool)
+    for measure, region in np.argwhere(
+        np.abs(part[patient].mean(axis=0) - part[~patient].mean(axis=0)) > _UNLIKE_COVERAGE
+    ):
+        # Where it is the same throughout each group, there is no p.
+        unlike[region] |= not of_numbers(part[:, measure, region], patient).p >= ALPHA
+    if unlike.any():
+        yield (
+            "The groups' scans cover different amounts of these regions, which by itself makes their means differ: "
+            f"{listed(result['region_name'].values[unlike])}. Do not rely on those, or give a `mask` that everyone has."
+        )
     little = ((part > 0) & (part < _LITTLE_OF_A_REGION * usual)).any(axis=1)
     if little.any():
         names, ids = result["region_name"].values, result["subject"].values

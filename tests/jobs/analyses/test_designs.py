@@ -51,7 +51,7 @@ def test_biomarkers_of_few_related_patients_keep_their_thresholds_in_the_model(t
 
 def overall(study, covariate):
     table = cohort_table(open_cohort(study.out))
-    return next(row[-1] for row in table.rows if row[0] == covariate)
+    return {row[0]: row[table.header.index("All")] for row in table.rows if row[0].startswith(covariate)}
 
 
 def test_a_model_keeps_its_splines_codes_and_thresholds_by_site(tmp_path, client, cli):
@@ -65,7 +65,7 @@ def test_a_model_keeps_its_splines_codes_and_thresholds_by_site(tmp_path, client
     said = " ".join(cli("run", study.file).split())
     assert "`coil` has few values (1, 2, 3), so they are taken as categories" in said
     assert "Too few permutations" in said and "No difference" not in said
-    assert overall(study, "coil") == "1: 16, 2: 16, 3: 16"
+    assert overall(study, "coil") == {"coil": "", "coil 1": "16 (33%)", "coil 2": "16 (33%)", "coil 3": "16 (33%)"}
     assert (
         "Size (spline)" in said and "out-of-fold" in said and "Null hypothesis of p: among persons of the same" in said
     )
@@ -85,7 +85,7 @@ def test_a_model_keeps_its_splines_codes_and_thresholds_by_site(tmp_path, client
     study.settings["covariates"] = {"Size": "Linear", "coil": "linear", "age": "spline"}
     attrs = run(study.analyse(decision_threshold="midpoint").file, client)["main"].attrs
     assert (attrs["spline_degrees_of_freedom"], attrs["decision_threshold"]) == ({"age": 2}, "midpoint")
-    assert overall(study, "coil") == "2 (0.83)"
+    assert overall(study, "coil") == {"coil": "2 (0.825)"}
 
 
 @pytest.mark.parametrize(

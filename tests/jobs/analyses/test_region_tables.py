@@ -72,7 +72,7 @@ def test_numbered_features_are_a_tract_only_if_neighbours_are_alike(tmp_path, cl
     save_features(study, np.random.default_rng(0).normal(size=smooth.shape))
     result = run(study.file, client)["main"].to_dataset()
     assert not (study.out / "tables/main_stretches.tsv").exists()
-    assert outputs_of("regions").lines(result)[0].startswith("None of 12 features differs")
+    assert outputs_of("regions").lines(result)[0].startswith("No difference was found in 12 features")
 
 
 @pytest.mark.usefixtures("no_report")

@@ -1,9 +1,12 @@
 import re
 
+import numpy as np
 import pytest
+import xarray as xr
 
 from browser import opened
 from neurocohort.jobs import run
+from neurocohort.jobs.report.cohort import cohort_table
 from studies import QUICK, map_study
 
 MARKUP = "<img src=x onerror=alert(1)>`<b>"
@@ -67,3 +70,20 @@ def test_the_methods_are_those_that_were_run_and_figures_are_files(study, cli):
     assert (figures / "where_01.pdf").read_bytes().startswith(b"%PDF")
     cli("report", study.file)
     assert not list(figures.glob("*.pdf")) and (figures / "mine.png").exists()
+
+
+def test_the_cohort_table_counts_each_person_once():
+    person, age = np.array([0, 0, 0, 1, 2, 3, 4, 5]), np.array([20.0, 30, 40, 40, 50, 20, 30, 40])
+    labels = {
+        "person": person,
+        "age": age,
+        "sex": 1.0 + person % 2,
+        "group": np.where(person < 3, "patient", "control"),
+    }
+    settings = {"person": "who", "covariates": ["age", "sex"]}
+    cohort = xr.Dataset({name: ("subject", each) for name, each in labels.items()}, attrs={"settings": settings})
+    rows = {row[0]: row[1:] for row in cohort_table(cohort).rows}
+    assert rows["Scans"][:3] == ["5", "3", "8"] and rows["Persons"][:3] == ["3", "3", "6"]
+    assert rows["age"] == ["40 (10)", "30 (10)", "35 (10.5)", "1.00", "0.29", "Welch's t"]
+    assert rows["sex"][-1] == "Fisher's exact" and rows["sex 1"][:2] == ["2 (67%)", "1 (33%)"]
+    assert cohort_table(cohort.drop_vars("group")).header == ["", "All"]

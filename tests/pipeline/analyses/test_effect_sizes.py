@@ -59,7 +59,7 @@ def test_a_feature_is_tested_in_those_who_have_it_and_what_cannot_be_is_named():
     np.testing.assert_allclose(result["left_out_cohens_d_interval"][0, 1], result["site_cohens_d_interval"][1, 1])
     text = " ".join(str(each.message) for each in told)
     for words in (
-        "have a value: 3.",
+        "those who do: 3.",
         "once it is adjusted: 2.",
         "for site C:",
         "meta-analysis of 4.",
@@ -67,6 +67,19 @@ def test_a_feature_is_tested_in_those_who_have_it_and_what_cannot_be_is_named():
     ):
         assert words in text
     assert set(result.attrs["notes"]) <= {str(each.message) for each in told}
+
+
+def test_groups_that_do_not_vary_within_have_no_d_and_spoil_no_meta_analysis():
+    cohort, people = table((10, 10), (12, 12), (3, 3), features=2)
+    values, small = cohort["v"].values, people["site"] == "C"
+    values[:, 0], values[small, 1], values[:2, 1] = people["patient"], people["patient"][small], np.nan
+    with pytest.warns(UserWarning) as told:
+        result = pipeline.regions(cohort, permutations=19)
+    assert any("d is infinite: 0." in str(each.message) for each in told) and result["cohens_d"][0].isnull()
+    assert result["meta_sites"][1] == 2 and abs(result["meta_cohens_d"][1]) < 1
+    assert result["site_patients"].values.tolist() == [[10, 8], [12, 12], [3, 3]]
+    with pytest.raises(pipeline.DataError, match=r"nothing can be tested.*infinite"):
+        pipeline.regions(cohort.isel(f=[0]), permutations=0)
 
 
 def test_the_family_wise_p_follows_the_correlation_of_the_features():
@@ -130,6 +143,13 @@ def test_means_are_over_the_voxels_that_a_subject_has(labelled):
     assert (result["p_fwe"] < 0.05).sel(region=[3, 40]).values.tolist() == [[False, True]] * 2
     text = " ".join(str(each.message) for each in told)
     assert "no voxel in the mask: edge, absent." in text and "others have: s0 (cube)" in text and "s2 (2)" in text
+
+
+def test_groups_whose_scans_cover_different_anatomy_are_warned_of(labelled):
+    labelled["fa"][1::2, 7] = 0
+    with pytest.warns(UserWarning) as told:
+        pipeline.regions(labelled, permutations=0)
+    assert any("their means differ: Whole mask, slab. Do not" in str(each.message) for each in told)
 
 
 @pytest.mark.parametrize(
