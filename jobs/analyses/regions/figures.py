@@ -13,7 +13,8 @@ _ROW_INCHES, _LONGEST_NAME, _PROFILE_COLUMNS = 0.17, 56, 3
 
 
 def effect_sizes(rows: xr.Dataset) -> Figure:
-    rows = rows.sortby("cohens_d")
+    # `sortby` copies deeply, which crashes NumPy 2.2 on text of variable width.
+    rows = rows.isel(row=np.argsort(rows["cohens_d"].values, kind="stable"))
     figure, (axes,) = new_figure(height=0.9 + _ROW_INCHES * rows.sizes["row"])
     d, significant, place = rows["cohens_d"].values, rows["significant"].values, np.arange(rows.sizes["row"])
     colours = np.where(significant, np.where(d > 0, COLOURS["patient"], COLOURS["control"]), COLOURS["neutral"])
