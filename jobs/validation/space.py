@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from neurocohort.jobs.config.study import Study
 from neurocohort.pipeline.analyses.options.regions import Regions
@@ -56,8 +57,7 @@ def _check_atlas(study: Study, grid: Grid | None) -> Iterator[Note]:
         isinstance(each, Regions) and each.measures[0] in study.image_measures for each in study.analyses.values()
     )
     if needed and grid:
-        to_grid = np.linalg.solve(grid.affine, atlas.affine)
-        voxels = np.rint(np.argwhere(atlas.labels) @ to_grid[:3, :3].T + to_grid[:3, 3])
+        voxels = np.rint(apply_affine(np.linalg.solve(grid.affine, atlas.affine), np.argwhere(atlas.labels)))
         if not ((voxels >= 0) & (voxels < grid.shape)).all(axis=1).any():
             raise InputError(
                 f"it is not in the cohort's space: no region lies on the maps' grid ({grid.describe()}). "

@@ -19,7 +19,7 @@ from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.inference.effect_sizes import FEWEST_IN_A_GROUP, Effects, can_compare
 from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.p_values import fdr_p
-from neurocohort.pipeline.inference.subjects import Subjects, averaging, means_by
+from neurocohort.pipeline.inference.subjects import Subjects, means_by
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize.region_tests import BySite, Site, p_values, region_tasks
 
@@ -140,11 +140,8 @@ def _counts(sites: list[Site], values: np.ndarray) -> dict[str, np.ndarray]:
     counts = np.zeros((2, len(sites), values.shape[1]), dtype=int)
     for number, (rows, subjects) in enumerate(sites):
         if len(rows):
-            has, patient = (
-                averaging(subjects.person) @ np.isfinite(values[rows]) > 0,
-                subjects.of_persons(subjects.patient),
-            )
-            counts[:, number] = has[patient].sum(axis=0), has[~patient].sum(axis=0)
+            found = _by_group(subjects, values[rows])
+            counts[:, number] = found["patients"], found["controls"]
     return {"site_patients": counts[0], "site_controls": counts[1]}
 
 

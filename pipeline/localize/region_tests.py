@@ -33,11 +33,6 @@ class BySite(NamedTuple):
     combined: Combined
     without: Combined  # each is (site, column): of all the other sites
 
-    @classmethod
-    def of(cls, blocks: Sequence["BySite"]) -> "BySite":
-        own, combined, without = (np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True))
-        return cls(Effects(*own), Combined(*combined), Combined(*without))
-
 
 class Tasks(NamedTuple):
     effects: Delayed
@@ -148,7 +143,10 @@ def _joined_effects(blocks: Sequence[Effects]) -> Effects:
 
 
 def _joined_sites(blocks: Sequence[BySite]) -> BySite | None:
-    return BySite.of(blocks) if blocks else None
+    if not blocks:
+        return None
+    own, combined, without = (np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True))
+    return BySite(Effects(*own), Combined(*combined), Combined(*without))
 
 
 def _joined_draws(blocks: Sequence[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:

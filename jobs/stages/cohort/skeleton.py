@@ -59,7 +59,6 @@ def prepare_skeleton(
 
 
 def read_skeleton(store: Place) -> Skeleton:
-    """Read it from its own store, or from a model's."""
     return Skeleton(*(read_array(store, name) for name in SKELETON))
 
 
