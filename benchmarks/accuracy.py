@@ -9,12 +9,12 @@ import dask.array as da
 import numpy as np
 
 from benchmarks.measuring import one_thread, print_table
-from neurocohort.pipeline.analyses.classify import procedure_of
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.options.base import Folds
-from neurocohort.pipeline.analyses.options.classify import Classify
+from neurocohort.pipeline.analyses.options.predictive import Classify
 from neurocohort.pipeline.analyses.parts.accuracy_test import accuracies_tested, of_test, permutation_test
 from neurocohort.pipeline.analyses.parts.cross_validation import mean_metrics
+from neurocohort.pipeline.analyses.parts.predictive import procedure_of
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.learn import metrics, resample
 from neurocohort.pipeline.learn.calibration import calibrate

@@ -27,8 +27,14 @@ class Kind(NamedTuple):
     null: int = 200  # cohorts
     planted: int = 40
     compared: int = 1000  # with the release, on each balanced design: the difference has an error of about 1 point
+    module: str = "kinds"
 
 
+def of_an_outcome(columns: list[str], effect: float) -> Kind:
+    return Kind(columns, effect, 200, 20, 20, "outcomes")
+
+
+_IN_REGIONS = "Regions: `p_fwe`", "Regions: `p_fdr`"
 KINDS = {
     "classify": Kind(["`classify`, `prune`"], 0.6),
     "ridge": Kind(["Ridge"], 0.6),
@@ -38,12 +44,23 @@ KINDS = {
     "asymmetry": Kind(["Extent", "Angle"], 1.0, 200, 20, 100),
     "shave": Kind(["`shave`"], 0.7, 40, 12, 40),
     "biomarkers": Kind(["`biomarkers`"], 2.0, 40, 12, 60),
+    "regress": of_an_outcome(["Ridge", "Principal components"], 1.0),
+    "deviation": of_an_outcome(["Deviation"], 0.7),
+    "slope": of_an_outcome(["`p_fwe`", "`p_tfce`", "`p_fdr`", *_IN_REGIONS], 1.0),
+    "interaction": of_an_outcome(["`p_fwe`", "`p_tfce`", "`p_fdr`", *_IN_REGIONS], 0.8),
+    "categories": of_an_outcome(["`p_fwe`", "`p_tfce`", "`p_fdr`", *_IN_REGIONS], 0.9),
+    "pairs": of_an_outcome(["`p_fwe`", "`p_tfce`", "`p_fdr`", *_IN_REGIONS], 0.9),
 }
 TABLES = {
     "Classifiers": ["classify", "ridge", "shave", "biomarkers"],
     "`voxelwise`": ["voxelwise"],
     "`regions`": ["regions"],
     "`shape`, `asymmetry`": ["shape", "asymmetry"],
+    "`regress`": ["regress", "deviation"],
+    "`effect`: a number": ["slope"],
+    "`effect`: an interaction": ["interaction"],
+    "`effect`: F of three categories": ["categories"],
+    "`effect`: their pairs": ["pairs"],
 }
 
 
@@ -90,9 +107,9 @@ def main(pool: ProcessPoolExecutor, kinds: list[str]) -> None:
 
     def cells(name: str, design: str) -> list[str]:
         kind = KINDS[name]
-        null = passed(pool, "kinds", name, design, 0, count=kind.null)
+        null = passed(pool, kind.module, name, design, 0, count=kind.null)
         count = kind.compared if design in designs.BALANCED else kind.planted
-        power[name, design] = passed(pool, "kinds", name, design, kind.effect, count=count)
+        power[name, design] = passed(pool, kind.module, name, design, kind.effect, count=count)
         rates[name].append(null.mean(axis=1))
         return list(map(cell, null, power[name, design]))
 
@@ -108,7 +125,7 @@ def main(pool: ProcessPoolExecutor, kinds: list[str]) -> None:
     if "regions" in kinds:
         # Not at the top, as the release runs this file too.
         import_module("benchmarks.coverage").print_tables(pool)
-    if not (released := [name for name in kinds if name not in ("ridge", "regions")]):
+    if not (released := [name for name in kinds if name not in ("ridge", "regions") and KINDS[name].module == "kinds"]):
         return
     before = from_the_release(released)
 

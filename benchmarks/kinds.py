@@ -11,15 +11,15 @@ from benchmarks import cohorts
 from benchmarks.cohorts import BIOMARKER_SPLITS, MIN_SIZE, PERMUTATIONS, SPLITS, computed
 from benchmarks.designs import Cohort
 from neurocohort.pipeline.analyses.biomarkers import compare_densities, of_tests
-from neurocohort.pipeline.analyses.classify import procedure_of
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.labels import Labels
 from neurocohort.pipeline.analyses.options.base import Comparison
 from neurocohort.pipeline.analyses.options.biomarkers import Biomarkers
-from neurocohort.pipeline.analyses.options.classify import Classify
+from neurocohort.pipeline.analyses.options.predictive import Classify
 from neurocohort.pipeline.analyses.options.regions import Regions, Shave, Voxelwise
 from neurocohort.pipeline.analyses.parts.accuracy_test import accuracies_tested, of_test, permutation_test
 from neurocohort.pipeline.analyses.parts.mean_shapes import p_values as shape_p_values
+from neurocohort.pipeline.analyses.parts.predictive import procedure_of
 from neurocohort.pipeline.analyses.regions import sites_of
 from neurocohort.pipeline.analyses.shave import shaving_test
 from neurocohort.pipeline.density import resampling
@@ -43,6 +43,12 @@ RIDGE = CLASSIFY.model_copy(update={"classifier": "ridge"})
 
 def design_of(cohort: Cohort, settings: Comparison) -> Design:
     return Design(settings.requirements, *cohorts.arguments(cohort), coded_forms(cohort.confounds), cohort.family)
+
+
+def labels_of(cohort: Cohort) -> Labels:
+    covariates = {name: each for name, each in cohort.confounds.items() if name != "site"}
+    who = list(map(str, range(len(cohort.person)))), cohort.patient, cohort.confounds.get("site"), cohort.person
+    return Labels(*who, cohort.family, covariates, coded_forms(cohort.confounds))
 
 
 def features_of(values: np.ndarray) -> list[Features]:
@@ -81,12 +87,7 @@ def tested_regions(cohort: Cohort, values: np.ndarray, permutations: int) -> tup
     design, values = design_of(cohort, settings := Regions(kind="regions")), values.copy()
     if cohort.seed // 4 % 2:
         values[np.flatnonzero(cohort.patient)[::5], :8] = np.nan
-    site = cohort.confounds.get("site")
-    covariates = {name: each for name, each in cohort.confounds.items() if name != "site"}
-    labels = Labels(
-        list(map(str, design.ids)), cohort.patient, site, cohort.person, cohort.family, covariates, design.forms
-    )
-    sites = sites_of(design, labels, settings)
+    sites = sites_of(design, labels_of(cohort), settings)
     tasks = region_tests.region_tasks(
         features_of(values), design.subjects, sites, permutations=permutations, seed=cohort.seed
     )

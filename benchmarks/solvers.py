@@ -14,10 +14,10 @@ from benchmarks.cohorts import LEVEL, computed
 from benchmarks.designs import TABLES, pool
 from benchmarks.kinds import features_of
 from benchmarks.measuring import data_folder, one_thread, print_table, run_parts
-from neurocohort.pipeline.analyses.classify import procedure_of
 from neurocohort.pipeline.analyses.design.design import Design
-from neurocohort.pipeline.analyses.options.classify import Classify
+from neurocohort.pipeline.analyses.options.predictive import Classify
 from neurocohort.pipeline.analyses.parts.accuracy_test import accuracies_tested, of_test, permutation_test
+from neurocohort.pipeline.analyses.parts.predictive import procedure_of
 from neurocohort.pipeline.learn import ways
 from neurocohort.pipeline.learn.metrics import split_metrics
 from neurocohort.pipeline.learn.resample import Validation, cross_validate, validation

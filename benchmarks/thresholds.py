@@ -10,8 +10,8 @@ from benchmarks import cohorts, designs
 from benchmarks.cohorts import MIN_SIZE, computed
 from benchmarks.kinds import CLASSIFY, RIDGE, design_of, features_of
 from benchmarks.measuring import data_folder, one_thread, print_table
-from neurocohort.pipeline.analyses.classify import procedure_of
 from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.parts.predictive import procedure_of
 from neurocohort.pipeline.density.procedure import Classifiers, Cohort, joint_score
 from neurocohort.pipeline.learn.metrics import METRICS, pooled_metrics
 from neurocohort.pipeline.learn.resample import cross_validate, validation

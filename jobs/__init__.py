@@ -4,12 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from neurocohort.jobs.prediction import predict
+    from neurocohort.jobs.prediction.scores import predict
     from neurocohort.jobs.runner import run
 
 __all__ = ["predict", "run"]
 
-_MODULES = {"predict": "prediction", "run": "runner"}
+_MODULES = {"predict": "prediction.scores", "run": "runner"}
 
 
 def __getattr__(name: str) -> Any:

@@ -108,7 +108,7 @@ def run_study(
 
 def _is_current(job: Job) -> bool:
     out = job.study.out
-    stores = [out.result(job.name), out.model(job.name)] if job.outputs.save_model else [out.result(job.name)]
+    stores = [out.result(job.name), out.model(job.name)] if job.saves_model else [out.result(job.name)]
     return all(read_attrs(store).get("key") == job.key for store in stores)
 
 
@@ -117,7 +117,7 @@ def _stored(job: Job) -> xr.Dataset | None:
     if not _is_current(job):
         return None
     try:
-        if job.outputs.load_model:
+        if job.saves_model and job.outputs.load_model:
             job.outputs.load_model(job.study.out.model(job.name))
         return load_store(job.study.out.result(job.name))
     except DamagedError as error:
@@ -152,7 +152,7 @@ def _leftovers(study: Study, jobs: Mapping[str, Job]) -> Iterator[Note]:
             yield Note(f"result `{name}`", text, "stale-result", "warning")
     maps = names_in(study.out.maps)
     for name, job in jobs.items():
-        if read_attrs(model := study.out.model(name)) and not job.outputs.save_model:
+        if read_attrs(model := study.out.model(name)) and not job.saves_model:
             text = "left from when the analysis was of another kind, as are that kind's maps and tables. Delete them."
             yield Note(f"models/{model.name}", text, "leftover-model")
         others = tuple(f"{other}_" for other in study.analyses if other.startswith(f"{name}_"))

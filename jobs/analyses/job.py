@@ -15,17 +15,20 @@ from neurocohort.jobs.analyses.registry import function_of, outputs_of
 from neurocohort.jobs.execution.backend import FileCache, OnWorkers
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.s1_preprocess import Preprocessed
+from neurocohort.jobs.validation.selection import select_subjects
 from neurocohort.jobs.validation.study import FIX_OR_EXCLUDE
 from neurocohort.pipeline.analyses.core.backend import Batches, Cache
 from neurocohort.pipeline.analyses.core.native import Native, Outline, Reader
 from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.design.labels import Labels
 from neurocohort.pipeline.analyses.design.measures import Contents, along_fibres
 from neurocohort.pipeline.analyses.options.base import Comparison, Options
-from neurocohort.pipeline.analyses.options.classify import Classify
+from neurocohort.pipeline.analyses.options.predictive import Predictive
 from neurocohort.pipeline.analyses.options.regions import Regions
 from neurocohort.pipeline.datasets import ATLAS, COVERAGE
 from neurocohort.pipeline.errors import CohortError
 from neurocohort.pipeline.learn.calibration import Calibration
+from neurocohort.pipeline.learn.deviation import Norm
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.errors import InputError, Note
@@ -34,10 +37,10 @@ from neurocohort.storage.stores.atomic import provenance, read_each_attrs
 from neurocohort.storage.stores.datasets import open_store
 from neurocohort.storage.stores.keys import key_of, versioned
 from neurocohort.storage.stores.subject_stores import read_map, read_volume
-from neurocohort.storage.stores.variables import ALL_COVARIATES, NATIVE, WHOLE_SCAN
+from neurocohort.storage.stores.variables import ALL_COVARIATES, COLUMN, NATIVE, WHOLE_SCAN
 
-# Marks the subjects that `where` picks, as that can name any column of the participants table.
-_CHOSEN = "/where"
+# With these a saved model finds the outcome of new people, and tells who is related.
+OF_OUTCOME = "group", "person", "family"
 
 
 class Job(OnWorkers):
@@ -48,22 +51,30 @@ class Job(OnWorkers):
         self.subjects, self.source, self.cohort, self.notes = subjects, source, source.cohort, list[Note]()
         self.study, self.participants = subjects.validated.study, subjects.validated.participants
         self.options = self.study.analyses[name]
-        self.rows, self.uses = self.participants.rows_where(self.options.where), self._parts_for(self.options)
+        self.rows, self._labels, _ = select_subjects(self.participants, self.options)
+        self.uses = self._parts_for(self.options)
 
     @cached_property
     def outputs(self) -> Outputs:
         return outputs_of(self.options.kind)
 
+    @property
+    def saves_model(self) -> bool:
+        return bool(self.outputs.save_model and (self._labels.patient is not None or self.options.outcome))
+
     @cached_property
     def key(self) -> str:
         """A saved model also says how new people are read."""
-        if not self.outputs.save_model:
+        if not self.saves_model:
             return self._data_key()
         study, options = self.study, self.options
         needed = study.images if options.is_native else study.inputs_for(options.measures)
         inputs = {name: entry.model_dump(exclude={"harmonics"}) for name, entry in needed.items()}
+        inputs |= {name: entry.model_dump() for name, entry in study.structures.items() if name in options.measures}
         key = key_of(
-            self._data_key(), study.model_dump(include={"participants", "id", "site", "missing", "space"}), inputs
+            self._data_key(),
+            study.model_dump(include={"participants", "id", "site", "missing", "space", *OF_OUTCOME}),
+            inputs,
         )
         return versioned(key, *(entry.version for name, entry in study.images.items() if name in needed))
 
@@ -85,9 +96,16 @@ class Job(OnWorkers):
         if isinstance(options, Comparison):
             # The control without scans takes every covariate.
             every = (
-                [ALL_COVARIATES, *study.covariates] if options.adjust is None or isinstance(options, Classify) else []
+                [ALL_COVARIATES, *study.covariates] if options.adjust is None or isinstance(options, Predictive) else []
             )
-            names += ["site", "person", "family", *every, *(options.adjust or ())]
+            names += [
+                "site",
+                "person",
+                "family",
+                *every,
+                *(options.adjust or ()),
+                *(COLUMN + n for n in options.columns),
+            ]
         return {name: self.cohort.attrs["parts"].get(name) for name in ("subject", "group", *names)}
 
     def provenance(self) -> dict[str, Any]:
@@ -96,14 +114,13 @@ class Job(OnWorkers):
     def run(self) -> xr.Dataset:
         """Call the kind's function. The workers write whatever of its result is lazy."""
         study, validated = self.study, self.subjects.validated
-        cohort = self.cohort.assign({_CHOSEN: ("subject", np.isin(np.arange(len(self.participants.ids)), self.rows))})
-        cohort = cohort.assign_attrs(covariates=study.covariates, max_b=study.scan and study.scan.max_b)
+        cohort = self.cohort.assign_attrs(max_b=study.scan and study.scan.max_b)
         for name in self.options.all_measures:
             if name in validated.tables:
                 cohort[name] = open_store(study.out.cohort, lazy=True)[name].variable
             elif found := validated.landmarks.get(name):
                 cohort[name] = xr.DataArray(found.points, {"/landmark": found.names}, ("subject", "/landmark", "axis"))
-        given = {name: getattr(self.options, name) for name in self.options.model_fields_set} | {"where": {_CHOSEN: 1}}
+        given = {name: getattr(self.options, name) for name in self.options.model_fields_set}
         try:
             result = function_of(self.options.kind)(cohort, seed=study.seed, _backend=self, **given)
         except CohortError as error:
@@ -122,7 +139,9 @@ class Job(OnWorkers):
         keep_only(self.study.out.work / name, keys.values())
         return FileCache(self.study.out.work / name / keys[self.name])
 
-    def keep_model(self, design: Design, model: Any, calibration: Calibration, p_value: float | None) -> None:
+    def keep_model(
+        self, design: Design, model: Any, calibration: Calibration | Norm | None, p_value: float | None
+    ) -> None:
         assert self.outputs.save_model
         self.outputs.save_model(self, design, model, calibration, p_value)
 
@@ -136,6 +155,9 @@ class Job(OnWorkers):
 
     def finish(self, result: xr.Dataset) -> xr.Dataset:
         return result
+
+    def labels(self, cohort: xr.Dataset, options: Options) -> tuple[np.ndarray, Labels]:
+        return self.rows, self._labels
 
     def contents(self, cohort: xr.Dataset, options: Options) -> Contents:
         return self.study.contents

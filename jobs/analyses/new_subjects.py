@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from neurocohort.jobs.analyses.new_outcomes import Outcome, read_outcome
+from neurocohort.jobs.analyses.new_scans import Reading
 from neurocohort.jobs.analyses.trained import Trained
 from neurocohort.jobs.config.inputs import PATH_KEYS, numbered
 from neurocohort.jobs.config.study import Study
-from neurocohort.jobs.execution.per_subject import for_subjects
-from neurocohort.jobs.execution.workers import Workers
-from neurocohort.jobs.stages.s1_preprocess import read_subject
 from neurocohort.jobs.validation.participants import read_participants
 from neurocohort.jobs.validation.paths import SubjectPaths
-from neurocohort.jobs.validation.sources import Source
 from neurocohort.jobs.validation.study import ValidatedStudy, validate_inputs
+from neurocohort.pipeline.analyses.options.base import GROUP
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.terms import SITE
 from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
@@ -34,18 +33,31 @@ _FEW_TO_CENTRE = 10
 class NewSubjects(NamedTuple):
     validated: ValidatedStudy
     site: np.ndarray  # codes into the model's sites, then into new ones
-    confounds: Confounds
+    columns: dict[str, np.ndarray]  # the site and covariates, spelled as the model does; but for measured motion
     tables: dict[str, np.ndarray]  # in the order of the model's features
+    outcome: Outcome
     notes: list[Note]
+
+    def confounds(self, model: Trained, readings: Mapping[str, Reading]) -> Confounds:
+        columns, participants = self.columns, self.validated.participants
+        if participants.lacks_motion:
+            quality = {subject: each.quality for subject, each in readings.items()}
+            columns = columns | participants.with_motion(quality, [MOTION]).covariates
+        return Confounds.encode(columns, len(self.site), model.terms)
 
 
 class Assessment(NamedTuple):
     model: Trained
     people: NewSubjects
-    score: np.ndarray
+    readings: dict[str, Reading]  # of those who have scans
+    score: np.ndarray  # of a regression, the prediction on the scale that was fitted
     scale: float  # the model's calibration is for scores over this
     distance: np.ndarray  # above 1 is far out
     unscanned: np.ndarray | float = 0  # the proportion of the model's mask that lies beyond the field of view
+
+    def probability(self, prevalence: float) -> np.ndarray:
+        assert self.model.calibration
+        return self.model.calibration.probability(self.score / self.scale, prevalence)
 
 
 def validate_new_subjects(
@@ -54,13 +66,15 @@ def validate_new_subjects(
     inputs: Mapping[str, str],
     *,
     centre: bool,
-    workers: Workers,
+    outcome: Mapping[str, Any],
     grid: Grid | None = None,
     feature_names: Mapping[str, list[str]] | None = None,
 ) -> NewSubjects:
     """Aligned maps have to lie on ``grid``, and tables to have these features."""
     problems = Problems()
-    settings: dict[str, Any] = copy.deepcopy(model.study) | {"participants": str(table_path)}
+    # Only a segmentation of the ventricles is written there.
+    places = {"participants": str(table_path), "output": str(table_path.with_name(f"{table_path.stem}_out"))}
+    settings: dict[str, Any] = copy.deepcopy(model.study) | places
     study = Study.from_settings(settings, table_path)
     whole = read_table(table_path, id_column=study.id)
     paths = SubjectPaths(study, whole, frozenset(whole.column(study.id)))
@@ -76,6 +90,11 @@ def validate_new_subjects(
         if entry.version != model.preprocessing_versions.get(name, 1):
             text = "its preprocessing has been corrected since the model was trained. Run the model's study again."
             notes.append(Note(f"input `{name}`", text, "preprocessing-version", "warning"))
+    known = read_outcome(participants, outcome, notes)
+    if GROUP in model.terms:
+        if known.group is None or (known.group == "").any():
+            raise InputError(f"{table_path}: the model is adjusted for the group, so everyone has to be in one.")
+        columns[GROUP] = known.group
     site = np.zeros(len(participants.ids), dtype=int)
     if participants.site is not None:
         columns[SITE], new = _respelled(participants.site, model.sites)
@@ -91,16 +110,7 @@ def validate_new_subjects(
     if problems.found or validated.failures:
         hint = "Paths start from the participants table's folder; --input NAME=PATTERN gives others."
         raise InputError(*problems.found, *validated.failures, *([hint] if validated.failures else []))
-    if participants.lacks_motion:
-        arguments = {subject: (sources,) for subject, sources in validated.sources.items()}
-        quality, failures = for_subjects(workers, "Measuring motion", _quality, arguments)
-        validated.raise_failures(*failures)
-        columns[MOTION] = participants.with_motion(quality, [MOTION]).covariates[MOTION]
-    return NewSubjects(validated, site, Confounds.encode(columns, len(site), model.terms), tables, notes)
-
-
-def _quality(sources: dict[str, Source]) -> dict[str, float]:
-    return read_subject({name: each for name, each in sources.items() if each.settings.kind == "dwi"}).quality
+    return NewSubjects(validated, site, columns, tables, known, notes)
 
 
 def _point_inputs(saved: dict[str, Any], given: Mapping[str, str], folder: str, paths: SubjectPaths) -> None:

@@ -13,6 +13,10 @@ from neurocohort.storage.writers.images import write_nifti
 from neurocohort.storage.writers.tables import write_table
 
 
+def main_test(result: xr.Dataset) -> dict[str, float]:
+    return {"permutation test": float(result["p_value"])} if "p_value" in result else {}
+
+
 class Outputs(NamedTuple):
     """Each draws on a stored result alone, never on the study file as it is now."""
 
@@ -24,13 +28,14 @@ class Outputs(NamedTuple):
     findings: Callable[[xr.Dataset], dict[str, xr.DataArray]] | None = None  # maps to set beside other methods'
     save_model: Callable[..., None] | None = None
     load_model: Callable[[Place], object] | None = None
+    tests: Callable[[xr.Dataset], dict[str, float]] = main_test  # the p of each question that it answers
 
     def lines(self, result: xr.Dataset) -> list[str]:
         return with_design(self.summary(result), result, self.nulls)
 
 
 def export_features(name: str, result: xr.Dataset, variables: Sequence[str], out: Output) -> None:
-    """Write NIfTI maps, or a table. A variable along ``component`` becomes a 4-D image, or a column for each."""
+    """Write NIfTI maps, or a table. One more dimension makes a 4-D image; in a table, `component` a column for each."""
     if "feature" not in result.dims:
         for variable in variables:
             for measure in result["measure"].values.tolist():

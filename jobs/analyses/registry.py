@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 # Each kind's options and function, in ``neurocohort.pipeline.analyses``, and its ``Outputs``, in this package. They are
 # named and not imported, as `check` needs only the options, and a run only the kinds that it has.
 KINDS = {
-    "classify": ("options.classify:Classify", "classify:classify", "classify.outputs:OUTPUTS"),
+    "classify": ("options.predictive:Classify", "classify:classify", "classify.outputs:OUTPUTS"),
+    "regress": ("options.predictive:Regress", "regress:regress", "regress.outputs:OUTPUTS"),
     "pca": ("pca:Pca", "pca:pca", "pca:OUTPUTS"),
     "shave": ("options.regions:Shave", "shave:shave", "localize.shave:OUTPUTS"),
     "prune": ("options.regions:Prune", "prune:prune", "localize.prune:OUTPUTS"),

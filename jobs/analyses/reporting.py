@@ -31,7 +31,8 @@ def _section(study: Study, name: str, cohort: xr.Dataset) -> Section:
         return Section(name, ["The cohort has changed since this analysis was run. Run it again."], [])
     result, outputs = load_store(study.out.result(name)), outputs_of(kind)
     findings = outputs.findings(result) if outputs.findings else {}
-    return Section(name, outputs.lines(result), outputs.section(result), result, outputs.methods(result), findings)
+    texts = outputs.lines(result), outputs.section(result)
+    return Section(name, *texts, result, outputs.methods(result), findings, outputs.tests(result))
 
 
 def _is_of(result: dict[str, Any], cohort: dict[str, Any]) -> bool:

@@ -8,11 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from neurocohort.jobs.analyses.fingerprints import TrainingSet, fingerprints
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.config.inputs import Space, added_keys
 from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.options.base import GROUP
+from neurocohort.pipeline.analyses.options.predictive import Regress
 from neurocohort.pipeline.inference.terms import SITE, Terms
 from neurocohort.pipeline.learn.calibration import Calibration
+from neurocohort.pipeline.learn.deviation import Norm
 from neurocohort.storage.errors import DamagedError
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores.atomic import MODEL_FORMAT_VERSION, read_attrs
@@ -25,13 +29,17 @@ _COPY_AGAIN = "Copy the whole folder again, or run its study again."
 class Trained:
     study: dict[str, Any]  # the study keys that say how new people are read
     participants_folder: str  # of the training study, as its file gave it
-    calibration: Calibration
+    calibration: Calibration | None  # of a classifier
+    norm: Norm | None  # of a regression with `train_on`
     p_value: float | None
     terms: Terms
     moments: np.ndarray
     sites: list[str]  # empty unless site was removed
     preprocessing_versions: dict[str, int]  # by input; in release 0.1, none
     whole_maps: list[str]  # the aligned maps in which a hole of zeros was not scanned
+    outcome: dict[str, Any]  # the study keys that say where it is; in release 0.1, none
+    training_set: TrainingSet | None
+    inputs_scored: list[str]
 
 
 def far_out(distances: np.ndarray) -> np.ndarray:
@@ -44,12 +52,14 @@ def trained_attrs(
     design: Design,
     inputs: Iterable[str],
     measures: Iterable[str],
-    calibration: Calibration,
+    calibration: Calibration | Norm | None,
     p_value: float | None,
 ) -> dict[str, Any]:
-    study, everyone = job.study, np.arange(len(job.rows))
+    study, everyone = job.study, np.arange(len(design.ids))
     origins = job.subjects.validated.participants.covariate_inputs
-    inputs = [*inputs, *(origins[name] for name in design.adjust if name in origins)]
+    scored = list(inputs)
+    inputs = [*scored, *(origins[name] for name in design.adjust if name in origins)]
+    found = fingerprints(job.subjects.validated, job.subjects.fingerprints, scored)
     entries = {name: study.inputs[name].model_dump() for name in inputs}
     for entry in entries.values():
         if entry.get("harmonics"):
@@ -68,7 +78,7 @@ def trained_attrs(
         "study": {
             "id": study.id,
             "site": study.site if design.removes_site else None,
-            "covariates": [name for name in design.adjust if name != SITE],
+            "covariates": [name for name in design.adjust if name not in (SITE, GROUP)],
             **({"missing": study.missing} if study.declares_missing else {}),
             "inputs": entries,
             "space": study.space.model_dump(exclude={"template", "skeleton"}),
@@ -76,12 +86,24 @@ def trained_attrs(
         "participants_folder": os.path.dirname(study.participants),  # noqa: PTH120 (kept as it was written)
         "preprocessing_versions": {name: study.images[name].version for name in entries if name in study.images},
         "whole_maps": read_attrs(study.out.quality).get("whole_maps", []),
-        "calibration": calibration._asdict(),
+        "norm" if isinstance(calibration, Norm) else "calibration": calibration and calibration._asdict(),
+        "outcome": _outcome(job),
+        "training_set": TrainingSet.of(job.key, (found[who] for who in design.ids))._asdict(),
+        "inputs_scored": scored,
         "p_value": p_value,
         "terms": list(design.terms(design.adjust).items()),
         "moments": design.subjects.confounds.moments(everyone).tolist(),
         "sites": design.sites if design.removes_site else [],
     }
+
+
+def _outcome(job: Job) -> dict[str, Any]:
+    study, options = job.study, job.options
+    group = options.own_group or study.group
+    outcome = {"group": group and group.model_dump(), "person": study.person, "family": study.family}
+    if isinstance(options, Regress):
+        return outcome | {"target": options.target, "is_log": options.transform == "log", "train_on": options.train_on}
+    return outcome
 
 
 def trained_fields(attrs: Mapping[str, Any]) -> dict[str, Any]:
@@ -92,7 +114,11 @@ def trained_fields(attrs: Mapping[str, Any]) -> dict[str, Any]:
             entry.setdefault("correct_motion", False)
     attrs["study"]["space"] = Space.added_keys | attrs["study"].get("space", {})
     return {name: attrs[name] for name in ("study", "participants_folder", "p_value", "sites")} | {
-        "calibration": Calibration(**attrs["calibration"]),
+        "calibration": Calibration(**attrs["calibration"]) if attrs.get("calibration") else None,
+        "norm": Norm(**attrs["norm"]) if "norm" in attrs else None,
+        "outcome": attrs.get("outcome", {}),
+        "training_set": TrainingSet(**attrs["training_set"]) if "training_set" in attrs else None,
+        "inputs_scored": attrs.get("inputs_scored", []),
         "preprocessing_versions": attrs.get("preprocessing_versions", {}),
         "whole_maps": attrs.get("whole_maps", []),
         "terms": dict(attrs["terms"]),

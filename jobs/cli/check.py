@@ -1,6 +1,7 @@
 """`neurocohort check`."""
 
 import os
+from collections import Counter
 from pathlib import Path
 
 import typer
@@ -23,11 +24,10 @@ def check(file: StudyFile, cluster: ClusterFile = None) -> None:
             typer.echo(note.printed)
         validated.raise_failures()
         participants = validated.participants
-        groups = (
-            ""
-            if participants.patient is None
-            else f" ({participants.patient.sum()} patients, {(~participants.patient).sum()} controls)"
-        )
+        counts, groups = Counter(() if participants.groups is None else participants.groups.tolist()), ""
+        if counts:
+            others = f", {counts['neither']} for other analyses" if counts["neither"] else ""
+            groups = f" ({counts['patient']} patients, {counts['control']} controls{others})"
         given = {"Measures": list(validated.study.measures), "Structures": list(validated.study.structures)}
         found = " ".join(f"{what}: {', '.join(names)}." for what, names in given.items() if names)
         typer.echo(f"No problem found in {len(participants.ids)} subjects{groups}. {found}")

@@ -20,7 +20,12 @@ def respelled(data: Any) -> Any:
     names = list(top["inputs"]) if isinstance(top.get("inputs"), dict) else []
     covariates = top.get("covariates")
     words = _words() | dict.fromkeys(_OF_MEASURES, (*MEASURES, *HARMONIC_MEASURES, *FIBRE_MEASURES, *names))
-    words["adjust"] = "site", top.get("site"), *(covariates if isinstance(covariates, list | dict) else [covariates])
+    words["adjust"] = (
+        "site",
+        "group",
+        top.get("site"),
+        *(covariates if isinstance(covariates, list | dict) else [covariates]),
+    )
     spelled = {
         key: {name: _section(each, words) for name, each in value.items()}
         if key in _NAMED and isinstance(value, dict)
@@ -36,7 +41,7 @@ def _section(data: Any, words: dict[str, tuple[Any, ...]]) -> Any:
     if not isinstance(data, dict):
         return data
     return {
-        key: value if key == "where" else _section(_known(value, words.get(key, ())), words)
+        key: value if key in ("where", "train_on") else _section(_known(value, words.get(key, ())), words)
         for key, value in _keys(data).items()
     }
 

@@ -20,7 +20,7 @@ from neurocohort.jobs.config.inputs import (
 )
 from neurocohort.jobs.config.spelling import respelled
 from neurocohort.pipeline.analyses.design.measures import Contents, settled
-from neurocohort.pipeline.analyses.options.base import Comparison, Options
+from neurocohort.pipeline.analyses.options.base import Comparison, Group, Options
 from neurocohort.pipeline.datasets import ATLAS, BACKGROUND, COVERAGE
 from neurocohort.pipeline.diffusion.options import HarmonicFit
 from neurocohort.pipeline.inference.terms import SITE, Form
@@ -30,15 +30,9 @@ from neurocohort.storage.errors import InputError, Note, nearest_hint
 from neurocohort.storage.places import as_path, as_place
 from neurocohort.storage.readers.atlases import Atlas, read_atlas
 from neurocohort.storage.stores.output import Output
-from neurocohort.storage.stores.variables import DISTORTION, HARMONIC_MEASURES, MEASURES, RESERVED
+from neurocohort.storage.stores.variables import DISTORTION, HARMONIC_MEASURES, MEASURES, MOTION, RESERVED
 
 _READING_ORDER = "dwi", "t1", "t2", "map", "labels", "ventricles"
-
-
-class Group(Settings):
-    column: Text = Field(description="Column of the diagnosis")
-    patient: Annotated[OneOrMore[Text], Field(min_length=1)] = Field(description="The patients' value in it, or a list")
-    control: Annotated[OneOrMore[Text], Field(min_length=1)] = Field(description="The controls' value, or a list")
 
 
 class Study(Settings):
@@ -54,7 +48,9 @@ class Study(Settings):
         "without any",
     )
     group: Group | None = Field(
-        None, description="Who is compared; other rows are left out. `pca`, `shape` and `asymmetry` can do without it."
+        None,
+        description="Who is compared, unless an analysis has its own `group`. Rows that no analysis takes are left "
+        "out. `regress`, `pca`, `shape`, `asymmetry` and most kinds of `effect` can do without it.",
     )
     site: Text | None = Field(None, description="Column of the site or scanner")
     covariates: Annotated[
@@ -68,7 +64,9 @@ class Study(Settings):
     )
     exclude: OneOrMore[Text] = Field([], description="Ids to leave out")
     exclude_incomplete: bool = Field(
-        False, description="Leave out, and list, the subjects who lack a covariate, a site, a file or a table's row"
+        False,
+        description="Leave out, and list, the subjects who lack a covariate, a site, a file or a table's row; "
+        "and of one analysis, those who lack its `target` or `effect`",
     )
     missing: OneOrMore[Text] = Field([], description="Codes for a missing value in every table, such as -999")
     inputs: dict[Name, Input] = Field(min_length=1, description="Named inputs")
@@ -228,6 +226,28 @@ class Study(Settings):
             needed += [self.inputs[name] for name in self.anatomies]
         return {name: entry for name, entry in self.inputs.items() if any(entry is each for each in needed)}
 
+    @property
+    def columns(self) -> list[str]:
+        """The columns of labels that its analyses read: their own groups, targets and effects."""
+        return list(dict.fromkeys(name for options in self.analyses.values() for name in options.columns))
+
+    @property
+    def _stores_own_names(self) -> set[str]:
+        return {
+            *RESERVED,
+            *(["family"] if self.family else []),
+            *([DISTORTION] if self.anatomies else []),
+            *([BACKGROUND] if self.space.skeleton else []),
+            *([ATLAS, COVERAGE] if any(each.kind == "regions" for each in self.analyses.values()) else []),
+            *self._scan_measures,
+            *(f"{name}_feature" for name in self.inputs),
+        }
+
+    def can_store(self, column: str) -> bool:
+        """Tell whether a cohort has room for a column under its own name."""
+        others = {*self.inputs, *self.covariates, "family", ATLAS, BACKGROUND, COVERAGE, MOTION}
+        return _is_a_name(column) and column not in self._stores_own_names | others
+
     @field_validator("output")
     @classmethod
     def _can_be_opened(cls, output: str) -> str:
@@ -260,17 +280,9 @@ class Study(Settings):
                     hint = nearest_hint(scan or "", self.anatomies)
                     raise ValueError(f"`inputs.{name}.scan` has to name an input of kind t1 or t2. {hint}")
                 self.inputs[name] = entry.model_copy(update={"scan": scan})
-        taken = {
-            *RESERVED,
-            *(["family"] if self.family else []),
-            *([DISTORTION] if self.anatomies else []),
-            *([BACKGROUND] if self.space.skeleton else []),
-            *([ATLAS, COVERAGE] if any(each.kind == "regions" for each in self.analyses.values()) else []),
-            *self._scan_measures,
-            *(f"{name}_feature" for name in self.inputs),
-        }
+        taken = self._stores_own_names
         for name in [*(name for name in self.inputs if name not in scans), *self.covariates]:
-            if name in taken or "/" in name or name.startswith((".", "__")) or name == "zarr.json":
+            if name in taken or not _is_a_name(name):
                 hint = (
                     f" Name the {name}'s column with the key `{name}`." if name in ("site", "person", "family") else ""
                 )
@@ -287,3 +299,7 @@ class Study(Settings):
             hint = nearest_hint(rule.measure, self.image_measures)
             raise ValueError(f"`mask.measure`: no image input gives `{rule.measure}`. {hint}")
         return self
+
+
+def _is_a_name(name: str) -> bool:
+    return not ("/" in name or name.startswith((".", "__")) or name == "zarr.json")

@@ -20,7 +20,8 @@ def cohort_table(cohort: xr.Dataset) -> Table:
     groups, patient = {"All": np.ones(scans, dtype=bool)}, None
     if "group" in cohort:
         patient = cohort["group"].values == "patient"
-        groups = {"Patients": patient, "Controls": ~patient, **groups}
+        sides = {"Patients": patient, "Controls": cohort["group"].values == "control"}
+        groups = sides | ({"Others": others} if (others := ~patient & ~sides["Controls"]).any() else {}) | groups
     rows = [["Scans", *(str(chosen.sum()) for chosen in groups.values())]]
     for name, label in (("person", "Persons"), ("family", "Families")):
         if name in cohort and settings.get(name):
@@ -28,17 +29,19 @@ def cohort_table(cohort: xr.Dataset) -> Table:
 
     person = np.unique(cohort["person"].values, return_inverse=True)[1] if "person" in cohort else np.arange(scans)
     first = np.unique(person, return_index=True)[1]
-    sides, patient = [chosen[first] for chosen in groups.values()], None if patient is None else patient[first]
+    columns, patient = [chosen[first] for chosen in groups.values()], None if patient is None else patient[first]
+    both = ~groups.get("Others", np.zeros(scans, dtype=bool))[first]
     for label, values in _characteristics(cohort):
         if values.dtype.kind == "f":
             values = means_by(person, values)
-            compared = [] if patient is None else _worded(of_numbers(values, patient))
-            rows.append([label, *(_mean_and_sd(values[side]) for side in sides), *compared])
+            compared = [] if patient is None else _worded(of_numbers(values[both], patient[both]))
+            rows.append([label, *(_mean_and_sd(values[side]) for side in columns), *compared])
             continue
         levels, codes = np.unique(values.tolist(), return_inverse=True)
         values = levels[means_by(person, codes[:, None] == np.arange(len(levels))).argmax(axis=1)]
-        rows.append([label, *[""] * len(sides), *([] if patient is None else _worded(of_labels(values, patient)))])
-        counts = [(Counter(values[side].tolist()), max(side.sum(), 1)) for side in sides]
+        compared = [] if patient is None else _worded(of_labels(values[both], patient[both]))
+        rows.append([label, *[""] * len(columns), *compared])
+        counts = [(Counter(values[side].tolist()), max(side.sum(), 1)) for side in columns]
         rows += [
             [f"{label} {level}", *(f"{own[level]} ({own[level] / size:.0%})" for own, size in counts)]
             for level in sorted(set(values.tolist()))

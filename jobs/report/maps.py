@@ -29,6 +29,17 @@ def feature_figures(result: xr.Dataset, values: xr.DataArray, title: str, note: 
     return pictures
 
 
+def model_figures(result: xr.Dataset, colours: str) -> list[Part]:
+    """Show a linear model's pattern and weights."""
+    note = "It comes from the final model, and is no test of any one place."
+    title, caution = "Weight map" if "x" in result.dims else "Weights", "Weights also cancel noise"
+    return [
+        *feature_figures(result, result["pattern"], "Pattern", f"{colours} {note}"),
+        *feature_figures(result, result["weight"], title, f"{caution}, so read the pattern for anatomy."),
+        *map_scrollers(result, {key: result[key] for key in ("pattern", "weight")}, "The same maps"),
+    ]
+
+
 def _profile(values: xr.DataArray) -> Figure:
     figure, (axes,) = new_figure()
     names, heights = values["feature"].values, values.values

@@ -26,10 +26,15 @@ REFERENCES = {
     "levels. J Bus Econ Stat 1:292–298.",
     "Goodall 1991": "Goodall C (1991). Procrustes methods in the statistical analysis of shape. "
     "J R Stat Soc B 53:285–321.",
+    "Holm 1979": "Holm S (1979). A simple sequentially rejective multiple test procedure. Scand J Stat 6:65–70.",
     "Kellner et al. 2016": "Kellner E, Dhital B, Kiselev VG, Reisert M (2016). Gibbs-ringing artifact removal based on "
     "local subvoxel-shifts. Magn Reson Med 76:1574–1581.",
     "Knapp and Hartung 2003": "Knapp G, Hartung J (2003). Improved tests for a random effects meta-regression with a "
     "single covariate. Stat Med 22:2693–2710.",
+    "Nadeau and Bengio 2003": "Nadeau C, Bengio Y (2003). Inference for the generalization error. Mach Learn "
+    "52:239–281.",
+    "Newcombe 2006": "Newcombe RG (2006). Confidence intervals for an effect size measure based on the Mann-Whitney "
+    "statistic. Part 2: asymptotic methods and evaluation. Stat Med 25:559–573.",
     "Paule and Mandel 1982": "Paule RC, Mandel J (1982). Consensus values and weighting factors. J Res Natl Bur Stand "
     "87:377–385.",
     "Rathi et al. 2010": "Rathi Y, Malcolm J, Michailovich O, Goldstein J, Seidman L, McCarley RW, et al. (2010). "

@@ -5,7 +5,9 @@ import hashlib
 import io
 import re
 from collections.abc import Sequence
+from importlib.metadata import version
 from importlib.resources import files
+from typing import Any
 
 import xarray as xr
 from jinja2 import Environment, StrictUndefined
@@ -13,6 +15,7 @@ from markupsafe import Markup
 
 from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.report.cohort import cohort_table
+from neurocohort.jobs.report.differences import across_analyses, comparisons, corrected_tests
 from neurocohort.jobs.report.methods import cited_in, preparation
 from neurocohort.jobs.report.parts import OPENING_LINES, Part, Picture, Section
 from neurocohort.jobs.report.quality import quality_section
@@ -26,6 +29,11 @@ from neurocohort.storage.writers.tables import write_table
 
 _MOST_NOTES = 200
 _SCRIPTS = "surface_viewer.js", "volume_viewer.js"
+_ACROSS = {
+    "tests": "The analyses' main tests were corrected for their number (Holm 1979).",
+    "comparisons": "Models on the same splits were compared by the corrected resampled t of Nadeau and Bengio 2003, "
+    "with its allowance for the overlap of training sets enlarged.",
+}
 
 
 def write_page(
@@ -36,15 +44,16 @@ def write_page(
     notes, people = load_notes(out), cohort_table(cohort)
     headings = ["Characteristic", *people.header[1:]]
     write_table(out.tables / "cohort.tsv", dict(zip(headings, zip(*people.rows, strict=True), strict=True)))
+    across = {"tests": corrected_tests(sections), "comparisons": comparisons(sections)}
+    for name, columns in across.items():
+        write_table(out.tables / f"{name}.tsv", columns) if columns else remove(out.tables / f"{name}.tsv")
     cautions = [
         f"{each.name}: {line}" for each in sections for line in each.lines[OPENING_LINES:] if isinstance(line, Caution)
     ]
     others = [str(note) for note in notes if note.level != "warning"]
     methods = [preparation(cohort), *(f"{each.name}: {each.methods}" for each in sections if each.methods)]
-    script = "\n".join(map(_resource, _SCRIPTS))
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.filters["worded"] = _with_code
-    html = environment.from_string(_resource("page.html.jinja")).render(
+    methods += [text for name, text in _ACROSS.items() if across[name]]
+    html = render_page(
         title=study.title or study.file.stem.strip("<>"),
         sections=sections,
         warnings=[*more_warnings, *(str(note) for note in notes if note.level == "warning"), *cautions],
@@ -53,14 +62,26 @@ def write_page(
         cohort=people,
         quality=quality_section(load_store(out.quality)) if read_attrs(out.quality) else [],
         compared=compared,
+        across=across_analyses(*across.values()),
         methods=methods,
-        references=cited_in(methods),
         versions=cohort.attrs["versions"]
         | {key: v for each in sections for key, v in each.result.attrs.get("versions", {}).items()},
+    )
+    write_file(out.report, html.encode())
+
+
+def render_page(**values: Any) -> str:
+    """A page without a ``cohort`` has only its ``title``, ``sections``, ``warnings`` and ``methods``."""
+    script = "\n".join(map(_resource, _SCRIPTS))
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment.filters["worded"] = _with_code
+    absent: dict[str, Any] = dict.fromkeys(("cohort", "across", "quality", "compared"))
+    return environment.from_string(_resource("page.html.jinja")).render(
+        absent | {"versions": {"neurocohort": version("neurocohort")}} | values,
+        references=cited_in(values["methods"]),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
-    write_file(out.report, html.encode())
 
 
 def _save_figures(folder: Place, parts: dict[str, list[Part]], ending: str) -> None:

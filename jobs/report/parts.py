@@ -83,6 +83,7 @@ class Section(NamedTuple):
     result: xr.Dataset = xr.Dataset()
     methods: str = ""
     findings: Mapping[str, xr.DataArray] = {}  # maps to set beside those of other methods
+    tests: Mapping[str, float] = {}  # the p of each question that it answers
 
     @property
     def opening(self) -> list[str]:

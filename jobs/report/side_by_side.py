@@ -28,7 +28,7 @@ def side_by_side(sections: Sequence[Section]) -> list[Part]:
         scaled = {title: values / (np.abs(values).max() or 1) for title, values in maps.items()}
         caption = (
             f"What each method finds in {measure}, on the mean {backdrop}, each scaled to a peak of 1. "
-            "Red is higher in patients, or a positive weight. Left is on the left."
+            "Red is higher in patients, or a positive effect or weight. Left is on the left."
         )
         pictures.append(Picture.of(Slices(backdrops[backdrop]).compare(scaled, 1), caption))
     return pictures

@@ -1,12 +1,17 @@
 """Phrases that the summaries of several analyses use. They draw on a stored result alone."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from neurocohort.jobs.report.effects import capital, words_for
 from neurocohort.pipeline.inference.p_values import ALPHA
+
+# What `harmonize` and `standardize` do to the features.
+PREPARED = {"none": [], "combat": ["ComBat"], "zscore": ["z-scoring"], "pooled": ["pooled standardisation"]}
 
 
 class Caution(str):
@@ -18,12 +23,32 @@ def joined(words: Sequence[str]) -> str:
 
 
 def who(result: xr.Dataset) -> str:
-    patients, scans = int((result["group"] == "patient").sum()), result.sizes["subject"]
-    text = f"{patients} patients and {scans - patients} controls"
-    if result.attrs["persons"] < scans:
-        text = f"{patients} patients' and {scans - patients} controls' scans, of {result.attrs['persons']} persons"
-    where = " and ".join(f"{key} is {' or '.join(values)}" for key, values in result.attrs["settings"]["where"].items())
-    return f"{text} whose {where}" if where else text
+    scans, persons, settings = result.sizes["subject"], result.attrs["persons"], result.attrs["settings"]
+    counts = Counter(result["group"].values.tolist() if "group" in result else ["subject"] * scans)
+    nouns = {"patient": "patients", "control": "controls", "neither": "others", "subject": "subjects"}
+    if own := settings.get("group"):
+        nouns |= {side: f"{nouns[side]} ({' or '.join(own[side])})" for side in ("patient", "control")}
+    text = joined([f"{counts[name]} {noun}" for name, noun in nouns.items() if counts[name]])
+    if persons < scans:
+        text = joined([f"{counts[name]} {noun}'" for name, noun in nouns.items() if counts[name]])
+        text = f"{text} scans, of {persons} persons"
+    return f"{text} whose {subgroup(settings['where'])}" if settings["where"] else text
+
+
+def subgroup(where: Mapping[str, Sequence[str]]) -> str:
+    return " and ".join(f"{key} is {' or '.join(values)}" for key, values in where.items())
+
+
+def with_bounds(value: Any, bounds: Any, worded: Callable[[float], str], name: str = "95% interval ") -> str:
+    low, high = np.asarray(bounds)
+    return worded(float(value)) + ("" if np.isnan(low) else f" ({name}{worded(low)} to {worded(high)})")
+
+
+def centred_sites(result: xr.Dataset) -> list[str]:
+    settings = result.attrs["settings"]
+    removes_site = "site" in result.attrs["adjusted_for"] or settings["harmonize"] != "none"
+    is_centred = settings["splits"] == "leave-site-out" and removes_site
+    return ["Each left-out site was centred on its own scans, without their labels."] if is_centred else []
 
 
 def too_few(result: xr.Dataset, key: str = "distinct_draws", *, tails: int = 1, distinct: int | None = None) -> str:
@@ -36,22 +61,27 @@ def too_few(result: xr.Dataset, key: str = "distinct_draws", *, tails: int = 1, 
     return ""
 
 
-def verdict(result: xr.Dataset, balanced_accuracy: float) -> str:
-    """Say what the permutation test of a classifier found."""
-    p = float(result["p_value"])
+def verdict(result: xr.Dataset, headline: float) -> str:
+    """Say what the permutation test of a model found, whose ``headline`` is a balanced accuracy or a correlation."""
+    p, target = float(result["p_value"]), result.attrs["settings"].get("target")
+    claim = f"the scans predict {target}" if target else "the groups differ"
     if np.isnan(p):
-        return "Whether the groups differ was not tested (permutations: 0)."
+        return f"Whether {claim} was not tested (permutations: 0)."
     if few := too_few(result, "distinct_permutations"):
-        return f"Too few permutations to tell whether the groups differ (p = {p:.2g}): {few}."
+        return f"Too few permutations to tell whether {claim} (p = {p:.2g}): {few}."
     evidence = f"p = {p:.2g}, from {result.sizes['permutation']:,} permutations"
     # Release 0.1 tested one scan of each person.
     if result.attrs["tested_scans"] < result.sizes["subject"]:
         evidence += " of each person's first scan"
     elif result.attrs["persons"] < result.sizes["subject"]:
         evidence += " of whole persons"
-    if p < ALPHA and min(float(result["test_balanced_accuracy"]), balanced_accuracy) <= 0.5:
+    if p >= ALPHA:
+        return f"No {f'association with {target}' if target else 'difference'} was found beyond chance ({evidence})."
+    if target and min(float(result["test_correlation"]), headline) <= 0:
+        return f"Inconclusive: the true {target} beats permuted ones ({evidence}), but is not predicted above chance."
+    if not target and min(float(result["test_balanced_accuracy"]), headline) <= 0.5:
         return f"Inconclusive: the true groups beat permuted ones ({evidence}), but are not classified above chance."
-    return f"The groups differ ({evidence})." if p < ALPHA else f"No difference was found beyond chance ({evidence})."
+    return f"{capital(claim)} ({evidence})."
 
 
 def with_design(lines: list[str], result: xr.Dataset, nulls: Mapping[str, str]) -> list[str]:
@@ -63,6 +93,8 @@ def with_design(lines: list[str], result: xr.Dataset, nulls: Mapping[str, str]) 
     if "without_overlap" not in result.attrs:
         return lines
     among = f"among persons of the same {joined(names)}, " if (names := result.attrs["adjusted_for"]) else ""
+    if "effect_value" in result:
+        nulls = {"each p": f"{words_for(result).null}, whatever the variances"}
     return [*lines, *(f"Null hypothesis of {which}: {among}{text}." for which, text in nulls.items())]
 
 
@@ -144,10 +176,14 @@ def linear_model_method(result: xr.Dataset) -> str:
     schemes, count = result.attrs.get("null_schemes"), result.attrs["settings"]["permutations"]
     text = _splines(result)
     if added := result.attrs.get("added_terms"):
-        text += f" These terms were added for being associated with the group: {joined(added)}."
+        text += f" These terms were added for being associated with {words_for(result).subject}: {joined(added)}."
     if result.attrs.get("robust_errors"):
         robust = "cluster-robust by family (CR2)" if result.attrs["families"] else "robust to unequal variances (HC2)"
         text += f" Standard errors were {robust}, and for t no smaller than the ordinary ones."
+    if "f" in result:
+        text += " F was the mean square of the contrasts over their mean variance."
+    if "pair" in result.dims:
+        text += " Each pair of categories was then tested within the same model, corrected for all pairs too."
     ways = {
         "permutations": f"{count:,} permutations of the residuals within site (Freedman and Lane 1983)",
         "sign flips": f"{count:,} sign flips of the residuals (Winkler et al. 2014)",

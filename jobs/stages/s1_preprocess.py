@@ -43,6 +43,7 @@ class Preprocessed:
     steps: Counter[str]  # how many subjects went through each
     notes: list[Note]
     phantoms: list[str]  # a problem for each subject who shows nothing to register by
+    fingerprints: dict[str, dict[str, str]]  # of each input's raw values; release 0.1 stored none
 
 
 def preprocess_subjects(validated: ValidatedStudy, workers: Workers) -> Preprocessed:
@@ -62,15 +63,13 @@ def preprocess_subjects(validated: ValidatedStudy, workers: Workers) -> Preproce
     validated.raise_failures(*failures)
 
     digests, levels, scan_keys, quality, steps, notes = {}, {}, {}, {}, Counter[str](), list[Note]()
-    bvals, driving = dict[str, np.ndarray](), {}
+    bvals, driving, fingerprints = dict[str, np.ndarray](), {}, {}
     for subject, attrs in zip(validated.sources, written_attrs(stores, keys), strict=True):
         digests[subject] = {measure: entry["digest"] for measure, entry in attrs["maps"].items()}
         levels[subject] = {measure: attrs["maps"][measure]["level"] for measure in study.image_measures}
         scan_keys[subject], quality[subject] = attrs.get("scan_key", attrs["key"]), attrs.get("quality", {})
-        notes += [
-            Note(subject, text, "preprocessing", "warning" if text.endswith(IN_DOUBT) else "note")
-            for text in attrs["notes"]
-        ]
+        notes += preprocessing_notes(subject, attrs["notes"])
+        fingerprints[subject] = attrs.get("fingerprints", {})
         driving[subject] = attrs["maps"].get(study.registered_by, {})
         steps.update(attrs.get("prepared", ()))
         bvals |= {subject: np.array(attrs["bval"])} if "bval" in attrs else {}
@@ -84,9 +83,12 @@ def preprocess_subjects(validated: ValidatedStudy, workers: Workers) -> Preproce
     if participants.lacks_motion:
         validated = replace(validated, participants=participants.with_motion(quality, study.covariates))
     notes += [*_copies(digests), *_other_units(levels, study.image_measures)]
-    return Preprocessed(
-        validated, digests, scan_keys, quality, steps, notes, list(_phantoms(driving, study.registered_by))
-    )
+    phantoms = list(_phantoms(driving, study.registered_by))
+    return Preprocessed(validated, digests, scan_keys, quality, steps, notes, phantoms, fingerprints)
+
+
+def preprocessing_notes(subject: str, texts: list[str]) -> list[Note]:
+    return [Note(subject, text, "preprocessing", "warning" if text.endswith(IN_DOUBT) else "note") for text in texts]
 
 
 def read_subject(sources: dict[str, Source]) -> "SubjectInputs":
@@ -96,7 +98,7 @@ def read_subject(sources: dict[str, Source]) -> "SubjectInputs":
 
 
 def _store(sources: dict[str, Source], target: Place, staging: Place, attrs: dict[str, Any]) -> None:
-    inputs, _, notes, quality = read_subject(sources)
+    inputs, _, notes, quality, fingerprints = read_subject(sources)
     for scan in (each for each in inputs.values() if "v1" in each):
         # The tensors stand for the signal, which is many times their size.
         parts = (scan[name].values for name in ("fa", "md", "v1", "bval", "bvec"))
@@ -106,7 +108,8 @@ def _store(sources: dict[str, Source], target: Place, staging: Place, attrs: dic
         done.append("undistorted")
     done += ["edited" if "corrected" in source.paths else "grown" for source in sources.values() if source.exports]
     known = {name: value for name, value in quality.items() if np.isfinite(value)}
-    save_subject(inputs, target, staging, attrs | {"notes": notes, "quality": known, "prepared": done})
+    attrs = attrs | {"notes": notes, "quality": known, "prepared": done, "fingerprints": fingerprints}
+    save_subject(inputs, target, staging, attrs)
 
 
 def _phantoms(maps: dict[str, dict[str, Any]], measure: str | None) -> Iterator[str]:

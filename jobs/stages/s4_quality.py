@@ -107,9 +107,11 @@ def _ranked(participants: Participants, measures: dict[str, np.ndarray]) -> xr.D
     if participants.patient is not None:
         person = np.array(participants.ids) if participants.person is None else participants.person
         first = np.unique(person, return_index=True)[1]
+        kept = np.ones(len(first), dtype=bool) if participants.neither is None else ~participants.neither[first]
         by_person = {
-            name: means_by(person, each) for name, each in measures.items() if not SCALES[name].is_of_the_brain
+            name: means_by(person, each)[kept] for name, each in measures.items() if not SCALES[name].is_of_the_brain
         }
+        first = first[kept]
         p_values = dict(
             zip(by_person, group_p_values(by_person, participants.patient[first], site[first]), strict=True)
         )

@@ -15,6 +15,7 @@ from neurocohort.jobs.stages.cohort.skeleton import prepare_skeleton
 from neurocohort.jobs.stages.s1_preprocess import Preprocessed
 from neurocohort.jobs.stages.s3_register import Registered
 from neurocohort.jobs.stages.s4_quality import Quality
+from neurocohort.jobs.validation.selection import analysed_columns
 from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.datasets import ATLAS, BACKGROUND, COVERAGE, IN_ALL, IN_SOME
 from neurocohort.storage.errors import DamagedError, Note
@@ -25,7 +26,7 @@ from neurocohort.storage.stores.datasets import load_cohort_labels, open_store, 
 from neurocohort.storage.stores.keys import file_marks, key_of, versioned
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.stores.subject_stores import read_volume
-from neurocohort.storage.stores.variables import ALL_COVARIATES, MOTION, NATIVE, WHOLE_SCAN
+from neurocohort.storage.stores.variables import ALL_COVARIATES, COLUMN, MOTION, NATIVE, WHOLE_SCAN
 from neurocohort.storage.writers.images import write_nifti
 
 VERSION = 2
@@ -70,13 +71,15 @@ def assemble(
     if native := _native_parts(subjects):
         key = key_of(key, native)
 
+    if columns := analysed_columns(participants):
+        key = key_of(key, columns)
     if isinstance(study.covariates, dict):
         key = key_of(key, study.covariates)
     if atlas := space and is_free(ATLAS, study) and study.read_atlas():
         key = key_of(key, atlas.labels, atlas.affine, sorted(atlas.names.items()))
     key, earlier = versioned(key, VERSION, MASK_VERSION), _earlier(out, workers)
     if earlier.attrs.get("key") != key or "parts" not in earlier.attrs:
-        dataset, draft = _labelled(validated), PartialCohort(validated, row_keys, quality.gaps)
+        dataset, draft = _labelled(validated, columns), PartialCohort(validated, row_keys, quality.gaps)
         dataset.attrs = provenance(key=key, settings=settings, seed=study.seed) | {"notes": []}
         dataset.attrs["prepared"] = {**subjects.steps, "registered_by": study.registered_by}
         if space:
@@ -99,6 +102,7 @@ def assemble(
         if transforms:
             dataset["template_correlation"] = "subject", [t["template_correlation"] for t in transforms.values()]
         dataset.attrs["parts"] = _parts(subjects, dataset, transforms, gaps) | native
+        dataset.attrs["parts"] |= {COLUMN + name: key_of(values) for name, values in columns.items()}
         draft.clear_labels()
         write_dataset(dataset, draft.store, kind="cohort")
         draft.publish()
@@ -136,8 +140,9 @@ def _common_space(validated: ValidatedStudy) -> CommonSpace | None:
     return CommonSpace(shape, affine, study.aligned_measures, study.space)
 
 
-def _labelled(validated: ValidatedStudy) -> xr.Dataset:
-    variables: dict[str, Any] = {name: ("subject", values) for name, values in validated.participants.labels.items()}
+def _labelled(validated: ValidatedStudy, columns: dict[str, np.ndarray]) -> xr.Dataset:
+    labels = validated.participants.labels | {n: each for n, each in columns.items() if validated.study.can_store(n)}
+    variables: dict[str, Any] = {name: ("subject", values) for name, values in labels.items()}
     coords: dict[str, Any] = {"subject": validated.participants.ids}
     for name, table in validated.tables.items():
         variables[name], coords[f"{name}_feature"] = (("subject", f"{name}_feature"), table.values), table.names

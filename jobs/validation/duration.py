@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.jobs.validation.estimate import REGIONS, common_voxels, count_splits, task_of
+from neurocohort.jobs.validation.selection import select_subjects
 from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.analyses.core.sizes import IN_MEMORY_VALUES
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.measures import along_fibres
 from neurocohort.pipeline.analyses.options.base import Comparison, Options, RandomSplits
 from neurocohort.pipeline.analyses.options.biomarkers import Biomarkers
-from neurocohort.pipeline.analyses.options.classify import Classify
+from neurocohort.pipeline.analyses.options.predictive import Classify, Regress
 from neurocohort.pipeline.analyses.options.regions import Discriminating, Regions, Shave, Voxelwise
 from neurocohort.pipeline.analyses.options.shapes import OfShapes, Shape
 from neurocohort.pipeline.errors import DataError
@@ -95,12 +96,12 @@ def _masked_voxels(validated: ValidatedStudy) -> float:
 
 def _parts(validated: ValidatedStudy, options: Options, voxels: float) -> Iterator[Part]:
     participants, tables = validated.participants, validated.tables
-    rows = participants.rows_where(options.where)
+    rows, labels, _ = select_subjects(participants, options)
     if participants.lacks_motion and isinstance(options, Comparison) and options.adjust:
         options = options.model_copy(update={"adjust": [name for name in options.adjust if name != MOTION]})
-    labels, n, splits = participants.select(rows), len(rows), count_splits(options, validated)
+    n, splits = len(rows), count_splits(options, validated)
     design = None
-    if isinstance(options, Comparison) and labels.patient is not None:
+    if isinstance(options, Comparison) and (labels.patient is not None or options.outcome):
         design = Design.of(options, labels, validated.study.seed)
     if isinstance(options, OfShapes):
         yield from _of_shapes(validated, options, design, n, splits)
@@ -125,9 +126,9 @@ def _parts(validated: ValidatedStudy, options: Options, voxels: float) -> Iterat
         yield Part(PERMUTATIONS, options.permutations * width * _of_a_draw(design, _TFCE))
     elif isinstance(options, Discriminating):
         yield from _of_regions(options, design, width, splits)
-    elif isinstance(options, Classify):
+    elif isinstance(options, Classify | Regress):
         missing = {name for name in widths if name in tables and np.isnan(tables[name].values[rows]).any()}
-        yield from _of_classify(options, design, widths, missing, splits)
+        yield from _of_linear_models(options, design, widths, missing, splits)
 
 
 def _of_a_draw(design: Design, more: float) -> float:
@@ -143,7 +144,7 @@ def _of_a_draw(design: Design, more: float) -> float:
             2.6 * n * Layout(model, scheme).rows / SINGLE if is_large(n) else rows * (2 * n / DOUBLE + 1 / PASSES)
         )
         total += more + products
-    return total
+    return total * (1 + len(design.effect.pairs if design.effect else ()))
 
 
 def _of_region_means(validated: ValidatedStudy, options: Regions, design: Design, rows: np.ndarray) -> Iterator[Part]:
@@ -197,8 +198,8 @@ def _resampling(task: Task, design: Design, splits: int, *, measures: int = 1, p
         )
 
 
-def _of_classify(
-    options: Classify, design: Design, widths: dict[str, int], missing: set[str], splits: int
+def _of_linear_models(
+    options: Classify | Regress, design: Design, widths: dict[str, int], missing: set[str], splits: int
 ) -> Iterator[Part]:
     n, is_weighted = len(design.ids), design.subjects.confounds.weights is not None
     for name, width in widths.items():
@@ -208,7 +209,7 @@ def _of_classify(
         setting = " with `harmonize`" if options.harmonize != "none" else ""
         if task.way == "own" and not setting and options.standardize != "none":
             setting = " with `standardize`"
-        elif not setting and options.classifier == "pca_lda" and options.components == "auto":
+        elif not setting and options.method.startswith("pca") and options.components == "auto":
             setting = " with `components: auto`"
         elif not setting and design.out_of_fold:
             setting = " with an out-of-fold `decision_threshold`"
@@ -217,7 +218,7 @@ def _of_classify(
         ):
             cause = part.cause + setting if is_main else "`control_measures`"
             yield part if part.cause == SIZE else part._replace(cause=cause)
-    sampled = min(n, 1500)
+    sampled = min(n, 1500) if isinstance(options, Classify) else 0
     yield Part(SIZE, (len(design.sites) > 1) * 10 * 60 * sampled**2 / PASSES, 10)
     yield Part(SPLITS, splits * n * 40 / PASSES, 1)
     if design.confounds:

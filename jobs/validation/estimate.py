@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neurocohort.jobs.validation.selection import select_subjects
 from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.analyses.core.sizes import IN_MEMORY_VALUES, KEPT_TILES, TILE_SIDE, block_width
 from neurocohort.pipeline.analyses.options.base import Comparison, Folds, Options, RandomSplits
-from neurocohort.pipeline.analyses.options.classify import Classify
+from neurocohort.pipeline.analyses.options.predictive import Classify, Regress
 from neurocohort.pipeline.analyses.options.regions import Discriminating, Regions, Voxelwise
 from neurocohort.pipeline.analyses.options.shapes import OfShapes
 from neurocohort.pipeline.analyses.pca import Pca
@@ -86,7 +87,7 @@ def estimate(validated: ValidatedStudy) -> Needs:
         inside = min(voxels, voxels * (image.read() > 0).mean())
     shared: dict[tuple[str, bytes, str], float] = {}
     for analysis in study.analyses.values():
-        rows = validated.participants.rows_where(analysis.where)
+        rows = select_subjects(validated.participants, analysis).rows
         measures = analysis.measures
         if isinstance(analysis, OfShapes):
             values = len(rows) * _shape_values(validated, analysis)
@@ -145,8 +146,8 @@ def _inodes(validated: ValidatedStudy, voxels: float) -> int:
 def task_of(analysis: Options, subjects: int, width: float) -> Task:
     """Give what a kind that goes by splits asks of one measure, if nothing is missing."""
     wanted, changes = getattr(analysis, "components", "auto"), False
-    if isinstance(analysis, Classify):
-        wanted = {"ridge": "ridge", "shrinkage": "all"}.get(analysis.classifier, wanted)
+    if isinstance(analysis, Classify | Regress):
+        wanted = {"ridge": "ridge", "shrinkage": "all"}.get(analysis.method, wanted)
         changes = (analysis.harmonize, analysis.standardize) != ("none", "none")
     if not (isinstance(wanted, int) or wanted == "ridge"):
         wanted = MOST_AUTO_COMPONENTS if wanted == "auto" else "all"
@@ -154,7 +155,7 @@ def task_of(analysis: Options, subjects: int, width: float) -> Task:
 
 
 def _is_tiled(analysis: Options, subjects: int, widths: list[float]) -> bool:
-    can_be = isinstance(analysis, Classify) or (isinstance(analysis, Pca) and len(widths) == 1)
+    can_be = isinstance(analysis, Classify | Regress) or (isinstance(analysis, Pca) and len(widths) == 1)
     return can_be and not is_held(subjects) and task_of(analysis, subjects, max(widths)).way == "iterated"
 
 

@@ -60,7 +60,7 @@ def demographics(path: Path, names: Sequence[str]) -> Iterator[Note]:
         yield Note(str(path), text, "demographic-feature", "warning")
 
 
-def suspect_features(path: Path, table: FeatureTable, ids: Sequence[str], patient: np.ndarray | None) -> Iterator[Note]:
+def suspect_features(path: Path, table: FeatureTable, ids: Sequence[str], groups: np.ndarray | None) -> Iterator[Note]:
     """Name what would leak: rows that were entered twice, and columns that are the diagnosis by another name."""
     owners: dict[bytes, list[str]] = {}
     for subject, row in zip(ids, table.values, strict=True):
@@ -74,9 +74,10 @@ def suspect_features(path: Path, table: FeatureTable, ids: Sequence[str], patien
             "duplicates",
             "warning",
         )
-    if patient is not None and 1 < patient.sum() < len(ids) - 1:
-        flat = [np.ptp(table.values[side], axis=0) == 0 for side in (patient, ~patient)]
-        if (given_away := flat[0] & flat[1] & (np.ptp(table.values, axis=0) > 0)).any():
+    sides = [table.values[groups == name] for name in ("patient", "control") if groups is not None]
+    if sides and min(map(len, sides)) > 1:
+        flat = [np.ptp(side, axis=0) == 0 for side in sides]
+        if (given_away := flat[0] & flat[1] & (sides[0][0] != sides[1][0])).any():
             names = listed(np.array(table.names)[given_away])
             yield Note(
                 str(path),
@@ -85,7 +86,6 @@ def suspect_features(path: Path, table: FeatureTable, ids: Sequence[str], patien
                 "warning",
             )
 
-        sides = [table.values[side] for side in (patient, ~patient)]
         is_apart = (sides[0].min(axis=0) > sides[1].max(axis=0)) | (sides[0].max(axis=0) < sides[1].min(axis=0))
         is_apart &= (table.values % 1 == 0).all(axis=0) & ~given_away
         if min(map(len, sides)) >= _FEWEST_ROWS and is_apart.any():

@@ -24,7 +24,7 @@ from neurocohort.storage.readers.tables import Table, read_table
 
 
 def read_table_input(
-    paths: SubjectPaths, entry: TableInput, patient: np.ndarray | None, wanted: Sequence[str] | None = None
+    paths: SubjectPaths, entry: TableInput, groups: np.ndarray | None, wanted: Sequence[str] | None = None
 ) -> FeatureTable:
     """Give the subjects' features: those that a saved model has ``wanted``, or else all that can be features."""
     study, ids, layout, path = paths.study, paths.ids, _layout(paths.study, entry), paths.study.locate(entry.path)
@@ -52,7 +52,7 @@ def read_table_input(
     notes += _check_values(path, table, ids, is_declared=study.declares_missing)
     if wanted is None:
         notes += demographics(path, [name for name in table.names if name not in entry.columns])
-    return table._replace(notes=[*notes, *suspect_features(path, table, ids, patient)])
+    return table._replace(notes=[*notes, *suspect_features(path, table, ids, groups)])
 
 
 def subjects_with_data(paths: SubjectPaths, entry: TableInput | LandmarksInput) -> set[str]:
@@ -91,7 +91,7 @@ def with_covariates_of_inputs(paths: SubjectPaths, names: Sequence[str]) -> tupl
 
 def _labels(study: Study) -> list[str]:
     columns = study.id, study.group and study.group.column, study.site, study.person, study.family, *study.covariates
-    return [name for name in columns if name]
+    return [name for name in (*columns, *study.columns) if name]
 
 
 def _layout(study: Study, entry: TableInput) -> TableLayout:

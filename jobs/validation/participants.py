@@ -11,6 +11,7 @@ from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.validation.columns import covariate_of, described_levels, for_identifiers, labels_in
 from neurocohort.jobs.validation.completeness import complete_rows
 from neurocohort.jobs.validation.features import with_covariates_of_inputs
+from neurocohort.jobs.validation.groups import groups_of, in_any_analysis
 from neurocohort.jobs.validation.missing_codes import check_codes, codes_among_labels, codes_among_values
 from neurocohort.jobs.validation.paths import SubjectPaths
 from neurocohort.pipeline.analyses.design.labels import Labels, oddities
@@ -36,15 +37,6 @@ class Participants(Labels):
     notes: list[Note]
     lacks_motion: bool = False  # that covariate is to be measured, and is absent until the scans have been read
 
-    def rows_where(self, where: Mapping[str, Sequence[str]]) -> np.ndarray:
-        chosen = np.ones(len(self.ids), dtype=bool)
-        for column, values in where.items():
-            if not (found := self.table.among(column, values)).any():
-                held = self.table.counted(column)
-                raise InputError(f"no subject has {listed(values)} in column `{column}`. It holds {held}.")
-            chosen &= found
-        return np.flatnonzero(chosen)
-
     def with_motion(self, quality: Mapping[str, Mapping[str, float]], order: Iterable[str]) -> Self:
         """Give them with the motion that was measured among the covariates."""
         if lacking := [subject for subject in self.ids if MOTION not in quality[subject]]:
@@ -59,8 +51,7 @@ class Participants(Labels):
     @property
     def labels(self) -> dict[str, np.ndarray]:
         """What is stored along the subjects."""
-        group = None if self.patient is None else np.where(self.patient, "patient", "control")
-        named = {"group": group, "site": self.site, "person": self.person, "family": self.family}
+        named = {"group": self.groups, "site": self.site, "person": self.person, "family": self.family}
         return {name: values for name, values in named.items() if values is not None} | self.covariates
 
 
@@ -78,7 +69,7 @@ def read_participants(
     paths, origins = _choose_rows(study, whole, columns, notes, problems)
     table, ids = paths.table, paths.ids
     who = [f"{name} (line {line})" for name, line in zip(ids, table.lines, strict=True)]
-    patient, site, person, family = _patients(table, study, problems), None, None, None
+    (patient, neither), site, person, family = groups_of(table, study, problems), None, None, None
     with problems.gather():
         site = labels_in(table, study.site, who) if study.site else None
     with problems.gather():
@@ -106,9 +97,8 @@ def read_participants(
                 notes += check_codes(own.path, [name], values[:, None], who, is_declared=study.declares_missing)
             covariates[name] = values
     forms = coded_forms(covariates) | stated
-    participants = Participants(
-        ids, patient, site, person, family, covariates, forms, table, whole, paths, origins, notes, is_measured
-    )
+    labels = ids, patient, site, person, family, covariates, forms
+    participants = Participants(*labels, table, whole, paths, origins, notes, is_measured, neither=neither)
     if numeric is None:
         notes += _describe(study, participants, problems)
     return participants
@@ -132,8 +122,8 @@ def _choose_rows(
     table = whole.select([row for row, name in enumerate(ids) if name not in excluded])
     if not table.rows:
         raise InputError(f"{study.file}: `exclude` leaves no subject.")
-    paths = SubjectPaths(study, _in_groups(table, study, notes, problems), everyone)
-    joined, origins = with_covariates_of_inputs(paths, covariates)
+    paths = SubjectPaths(study, in_any_analysis(table, study, notes, problems), everyone)
+    joined, origins = with_covariates_of_inputs(paths, [*covariates, *study.columns])
     paths = replace(paths, table=joined)
     notes += codes_among_values(joined, covariates)
     if study.exclude_incomplete:
@@ -181,32 +171,3 @@ def _families(table: Table, column: str, persons: Sequence[str], notes: list[Not
         text = f"family {name} has {size} members. If that means no relatives, leave those cells empty."
         notes.append(Note(str(table.path), text, "large-family"))
     return np.array([family[person] for person in persons])
-
-
-def _in_groups(table: Table, study: Study, notes: list[Note], problems: Problems) -> Table:
-    if not (group := study.group):
-        return table
-    patient, control = table.among(group.column, group.patient), table.among(group.column, group.control)
-    if (both := patient & control).any():
-        raise InputError(f"{study.file}: `group` counts {table.column(group.column)[both.argmax()]!r} in both groups.")
-    for side, values, found in (("patient", group.patient, patient), ("control", group.control, control)):
-        if not found.any():
-            problems.add(
-                f"{table.path}: the {side} group is empty, as no row has {listed(values)} in column `{group.column}`. "
-                f"It holds {table.counted(group.column)}."
-            )
-    if not (kept := patient | control).any():
-        problems.raise_any()
-    if not kept.all():
-        others = table.select(np.flatnonzero(~kept).tolist()).counted(group.column)
-        notes.append(Note(str(table.path), f"rows in neither group are left out: {others}.", "other-groups"))
-    return table.select(np.flatnonzero(kept).tolist())
-
-
-def _patients(table: Table, study: Study, problems: Problems) -> np.ndarray | None:
-    if not study.group:
-        return None
-    patient = table.among(study.group.column, study.group.patient)
-    if study.exclude_incomplete and not problems.found and (patient.all() or not patient.any()):
-        problems.add(f"{study.file}: `exclude_incomplete` leaves no {'control' if patient.any() else 'patient'}.")
-    return patient

@@ -10,6 +10,7 @@ from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.validation.features import read_table_input
 from neurocohort.jobs.validation.images import OpenedInput, open_input, open_segmentations
 from neurocohort.jobs.validation.participants import Participants, read_participants
+from neurocohort.jobs.validation.selection import select_subjects
 from neurocohort.jobs.validation.sources import Source
 from neurocohort.jobs.validation.space import check_space
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects
@@ -76,7 +77,7 @@ def validate_study(study: Study) -> ValidatedStudy:
     notes += check_space(study, validated.aligned_grid, problems)
     for name, options in study.analyses.items() if table_is_sound else ():
         with problems.gather(f"{study.file}: analysis `{name}`: "):
-            notes += [Note(f"analysis `{name}`", text, "design", "warning") for text in _check(options, validated)]
+            notes += _check(name, options, validated)
     if study.aligned_measures and study.registered_by:
         text = "registered measures are put on the aligned maps' grid, which has to be in the template's space."
         notes.append(Note(str(study.file), text, "mixed-spaces"))
@@ -85,14 +86,15 @@ def validate_study(study: Study) -> ValidatedStudy:
     return replace(validated, notes=tuple(notes))
 
 
-def _check(options: Options, validated: ValidatedStudy) -> list[str]:
+def _check(name: str, options: Options, validated: ValidatedStudy) -> list[Note]:
     study, participants = validated.study, validated.participants
     if participants.lacks_motion and isinstance(options, Comparison) and options.adjust:
         options = options.model_copy(update={"adjust": [name for name in options.adjust if name != MOTION]})
     try:
         check_measures(options, study.contents)
-        chosen = participants.select(participants.rows_where(options.where))
-        return check_subjects(options, chosen, participants.ids, study.seed)
+        _, labels, notes = select_subjects(participants, options)
+        warnings = check_subjects(options, labels, participants.ids, study.seed)
+        return [*notes, *(Note(f"analysis `{name}`", text, "design", "warning") for text in warnings)]
     except CohortError as error:
         raise InputError(*error.args) from None
 
@@ -119,7 +121,7 @@ def validate_inputs(
         with problems.gather():
             if isinstance(entry, TableInput) and (features is None or name in features):
                 tables[name] = read_table_input(
-                    participants.paths, entry, participants.patient, (features or {}).get(name)
+                    participants.paths, entry, participants.groups, (features or {}).get(name)
                 )
                 notes += tables[name].notes
             elif isinstance(entry, LandmarksInput):

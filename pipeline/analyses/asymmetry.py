@@ -62,7 +62,7 @@ def asymmetry(sample: Sample, options: Asymmetry) -> xr.Dataset:
     >>> bool(result.extent.sel(cohort="patient") > result.extent.sel(cohort="control"))
     True
     """
-    result, shapes, _, _, person = gather_population(sample, options)
+    result, shapes, _, _, person = gather_population(sample, options)[:5]
     unit = sample.labels.unit_codes
     groups = {"all": np.ones(len(person), dtype=bool)}
     if sample.labels.patient is not None:

@@ -8,18 +8,25 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from neurocohort.pipeline.analyses.core.backend import Batches, Stages
+from neurocohort.pipeline.analyses.core.backend import Batches
 from neurocohort.pipeline.analyses.core.interface import analysis
 from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.labels import Labels
 from neurocohort.pipeline.analyses.options.regions import Regions
 from neurocohort.pipeline.analyses.parts.atlas_means import atlas_means
+from neurocohort.pipeline.analyses.parts.effects import (
+    EFFECT_VARIABLES,
+    REGION_EFFECT_VARIABLES,
+    by_side,
+    of_effect,
+    of_pairs,
+)
 from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.inference.effect_sizes import FEWEST_IN_A_GROUP, Effects, can_compare
 from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.p_values import fdr_p
-from neurocohort.pipeline.inference.subjects import Subjects, means_by
+from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize.region_tests import BySite, Site, p_values, region_tasks
 
@@ -38,12 +45,14 @@ VARIABLES = {
     "adjusted_difference": ("regions", "Patients minus controls, in the measure's unit"),
     "cohens_d": ("regions", "That over the residual SD; 0 if nothing varies, NaN if it cannot be estimated"),
     "cohens_d_interval": ("regions, bound", "Its 95% confidence interval"),
-    "t": ("regions", "Robust t of the difference"),
+    "t": ("regions", "Robust t of the difference, or of the slope"),
     "degrees_of_freedom": ("regions", "Of the interval; Satterthwaite's if t is robust, when `p` comes from the draws"),
     "p": ("regions", "Two-sided p, uncorrected; each p is 1 where there is no test"),
     "p_fdr": ("regions", "That p, adjusted for the false discovery rate over all regions and measures"),
     "p_fwe": ("regions", "Family-wise p over the same; NaN with `permutations: 0`"),
     "null_z": ("permutation", "Null distribution of the largest absolute t, as its equivalent z"),
+    **EFFECT_VARIABLES,
+    **REGION_EFFECT_VARIABLES,
     "site_patients": ("site, regions", "Persons who have a value, each at the site with most of their scans"),
     "site_controls": ("site, regions", "The same of the controls"),
     "site_robust_errors": ("site, regions", "Whether its design is unbalanced, and its errors therefore robust"),
@@ -66,6 +75,8 @@ VARIABLES = {
 def regions(sample: Sample, options: Regions) -> xr.Dataset:
     """Give Cohen's d and a test for each region's mean, or each feature of a table; with sites, a meta-analysis too.
 
+    With an ``effect``, that is tested in place of the groups, and without a meta-analysis.
+
     The regions are the labels of the Dataset's ``atlas``, along (x, y, z). Its ``attrs["names"]`` may name them.
 
     >>> from neurocohort.pipeline.simulate.examples import example_cohort
@@ -86,9 +97,12 @@ def regions(sample: Sample, options: Regions) -> xr.Dataset:
         features = sample.features()
         values = np.hstack(dask.compute(*(each.values for each in features)))
         result = sample.new_result().assign(region_mean=(("subject", "feature"), values))
-    sites = sites_of(design, sample.labels, options)
+    sites, pairs = [] if design.effect else sites_of(design, sample.labels, options), design.pairs()
     tasks = region_tasks(features, design.subjects, sites, permutations=options.permutations, seed=design.seed)
-    stages: Stages = {"effects": tasks.effects, "sites": tasks.by_site, "permutations": Batches(tasks.draws)}
+    stages: dict[str, Any] = {"effects": tasks.effects, "sites": tasks.by_site, "permutations": Batches(tasks.draws)}
+    for number, subjects in enumerate(pairs.values()):
+        own = region_tasks(features, subjects, [], permutations=options.permutations, seed=design.seed)
+        stages |= {f"effects {number}": own.effects, f"permutations {number}": Batches(own.draws)}
     done = sample.backend.batches(f"{options.permutations:,} permutations", stages)
     effects, dims, shape = done["effects"], result["region_mean"].dims[1:], result["region_mean"].shape[1:]
     names = column_names(result)
@@ -98,7 +112,18 @@ def regions(sample: Sample, options: Regions) -> xr.Dataset:
     p = p_values(effects, done["permutations"])
     if len(null := p.pop("null_z")):
         result["null_z"] = "permutation", null
-    columns = _by_group(design.subjects, values) | _of_effects(effects) | p
+    if design.effect:
+        result["effect_value"] = "subject", design.effect.values
+        columns = of_effect(design, model.contrasts, effects, values) | p
+        if "level_mean" in columns:
+            result = result.assign_coords(level=design.effect.levels)
+    else:
+        columns = _by_group(design.subjects, values) | _of_effects(effects) | p
+    if pairs:
+        result = result.assign_coords(pair=list(pairs))
+        columns |= of_pairs(
+            *([done[f"{stage} {n}"] for n in range(len(pairs))] for stage in ("effects", "permutations"))
+        )
     notes += _untested(effects, values, names, design.ids)
     if sites:
         result = result.assign_coords(site=design.sites)
@@ -146,13 +171,9 @@ def _counts(sites: list[Site], values: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _by_group(subjects: Subjects, values: np.ndarray) -> dict[str, np.ndarray]:
-    persons, patient, found = means_by(subjects.person, values), subjects.of_persons(subjects.patient), {}
-    for group, own in (("patient", persons[patient]), ("control", persons[~patient])):
-        count = found[f"{group}s"] = np.isfinite(own).sum(axis=0)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            mean = found[f"{group}_mean"] = np.nansum(own, axis=0) / count
-            found[f"{group}_sd"] = np.sqrt(np.nansum((own - mean) ** 2, axis=0) / (count - 1).clip(0))
-    return found
+    found = by_side(subjects, values, [subjects.patient, ~subjects.patient])
+    names = [(f"{group}s", f"{group}_mean", f"{group}_sd") for group in ("patient", "control")]
+    return {name: found[row][side] for side, own in enumerate(names) for row, name in enumerate(own)}
 
 
 def _interval(found: Any) -> np.ndarray:

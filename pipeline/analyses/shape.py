@@ -5,7 +5,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.delayed import Delayed, delayed
+from dask.delayed import delayed
 from scipy.stats import ttest_ind
 
 from neurocohort.pipeline.analyses.core.backend import Batches
@@ -20,6 +20,7 @@ from neurocohort.pipeline.analyses.parts.mean_shapes import mean_shape_tasks, p_
 from neurocohort.pipeline.analyses.parts.population import STRUCTURE_VARIABLES, Population, gather_population
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.learn.calibration import calibrate
 from neurocohort.pipeline.learn.discriminant import Leading, Variance
 from neurocohort.pipeline.learn.model import final_choices, fit_final
 from neurocohort.pipeline.learn.procedure import Features, Procedure
@@ -83,7 +84,7 @@ def shape(sample: Sample, options: Shape) -> xr.Dataset:
     aligned = da.from_delayed(population.shapes.points, population.points.shape, population.points.dtype)
     result = population.result.assign(_model(sample, options, population))
     if sample.labels.patient is not None:
-        result = _compared(sample, options, population.shapes.points, aligned, result)
+        result = _compared(sample, options, population, aligned, result)
     rows = max(1, 2**20 // aligned[0].size)
     by_rows = {"points": population.points, "aligned_points": aligned}
     return result.assign({name: (_POINTS, each.rechunk({0: rows}, method="tasks")) for name, each in by_rows.items()})
@@ -115,7 +116,9 @@ def _model(sample: Sample, options: Shape, population: Population) -> dict[str, 
     }
 
 
-def _compared(sample: Sample, options: Shape, points: Delayed, aligned: da.Array, result: xr.Dataset) -> xr.Dataset:
+def _compared(
+    sample: Sample, options: Shape, population: Population, aligned: da.Array, result: xr.Dataset
+) -> xr.Dataset:
     """Fisher's direction is found in the modes of each training set, with both sides of a subject side by side."""
     design = sample.design
     rule: Any = Leading(options.components) if isinstance(options.components, int) else "auto"
@@ -124,7 +127,7 @@ def _compared(sample: Sample, options: Shape, points: Delayed, aligned: da.Array
     subjects, linear = design.subjects, LinearModel(design.subjects, design.seed)
     values = aligned.reshape(len(aligned), -1).rechunk((-1, block_width(len(aligned))), method="tasks")
     features, splits = [Features(sample.backend.persist(values)[0])], design.splits()
-    observed, null = mean_shape_tasks(points, linear, options.permutations, result)
+    observed, null = mean_shape_tasks(population.shapes.points, linear, options.permutations, result)
     stages = {
         "splits": Batches(cross_validate(features, subjects, procedure, splits.held_out), ["permutations"]),
         "choices": Batches(final_choices(features, subjects, procedure), ["permutations", "splits"]),
@@ -140,6 +143,9 @@ def _compared(sample: Sample, options: Shape, points: Delayed, aligned: da.Array
         model = fit_final(features, subjects, procedure, validation(done["choices"]))
     test = of_test(accuracies_tested(done["permutations"], design))
     test["accuracy_p_value"] = test.pop("p_value")
+    calibration = calibrate(scores.score / scores.scale[:, None], design.patient, design.person)
+    tested = test["accuracy_p_value"] if options.permutations else None
+    sample.backend.keep_model(design, (population.recipe, model), calibration, tested)
     p, p_fwe, null_f = p_values(found, done["mean shapes"])
     test |= {"null_f": ("permutation", null_f)} if options.permutations else {}
     score, weight = model.apparent_score, model.measures[0].weight

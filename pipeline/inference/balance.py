@@ -19,33 +19,43 @@ def indicators(codes: np.ndarray) -> np.ndarray:
     return (codes[:, None] == np.unique(codes)).astype(float)
 
 
-def association(patient: np.ndarray, given: np.ndarray, added: np.ndarray) -> tuple[float, float]:
-    """Give the proportion of the groups' remaining variance that columns explain beyond chance, and its F test's p."""
-    (before, free), (after, left) = (_unexplained(patient, each) for each in (given, np.hstack([given, added])))
+def standardized(values: np.ndarray) -> np.ndarray:
+    """Give each column a mean of 0 and an SD of 1; a constant one becomes 0."""
+    centred = values - values.mean(axis=0)
+    return np.divide(centred, centred.std(axis=0), out=np.zeros(centred.shape), where=np.ptp(values * 1.0, axis=0) > 0)
+
+
+def association(compared: np.ndarray, given: np.ndarray, added: np.ndarray) -> tuple[float, float]:
+    """Give the proportion of the remaining variance that columns explain beyond chance, and its F test's p.
+
+    Several ``compared`` columns (person, column) are pooled.
+    """
+    whitened = basis_of(np.column_stack([np.ones(len(compared)), standardized(compared)]))
+    (before, free), (after, left) = (_unexplained(whitened, each) for each in (given, np.hstack([given, added])))
     if not 0 < left < free or before < 1e-9:
         return 0.0, 1.0
-    ratio = max(before - after, 0) / (free - left) / max(after / left, 1e-300)
-    return 1 - after / left / (before / free), float(fdtrc(free - left, left, ratio))
+    ratio, count = max(before - after, 0) / (free - left) / max(after / left, 1e-300), whitened.shape[1] - 1
+    return 1 - after / left / (before / free), float(fdtrc(count * (free - left), count * left, ratio))
 
 
 def _unexplained(values: np.ndarray, design: np.ndarray) -> tuple[float, int]:
     basis = basis_of(design)
-    return float(np.sum((values - basis @ (values @ basis)) ** 2)), len(values) - basis.shape[1]
+    return float(np.sum((values - basis @ (basis.T @ values)) ** 2)), len(values) - basis.shape[1]
 
 
 def imbalanced(subjects: Subjects) -> dict[str, float]:
     """Give the adjusted covariates in which the groups differ within sites, with how much of the group they explain.
 
-    A number may differ in its mean or its spread, and at some sites only.
+    A number may differ in its mean or its spread, and at some sites only. Whatever is tested stands for the group.
     """
     persons, found = subjects.averaged(), {}
     sites = indicators(persons.site)
     for name, values, is_level in _covariates(persons):
-        tests = [association(persons.patient, sites, values if is_level else ranks(values))]
+        tests = [association(persons.compared, sites, values if is_level else ranks(values))]
         if not is_level:
             line = np.hstack([sites, (values - values.mean()) / (values.std() or 1)])
             bends = curves(line[:, -1], knots_of(line[:, -1], 3))
-            tests += [association(persons.patient, line, each) for each in (bends, sites * line[:, -1:])]
+            tests += [association(persons.compared, line, each) for each in (bends, sites * line[:, -1:])]
         if tests[0][1] < _IN_MEAN or min(p for _, p in tests) < _OTHERWISE:
             found[name] = max(explained for explained, _ in tests)
     return found
@@ -75,7 +85,7 @@ def without_overlap(subjects: Subjects) -> list[str]:
         ]
         if max(within) < _LEAST_OVERLAP:
             found.append(name)
-    explained, _ = association(persons.patient, indicators(persons.site), persons.confounds.whole_design())
+    explained, _ = association(persons.compared, indicators(persons.site), persons.confounds.whole_design())
     return found or (list(imbalanced(subjects)) if explained > _MOST_EXPLAINED else [])
 
 

@@ -18,25 +18,27 @@ _MOST_EXPLAINED = 0.9
 def choose_terms(
     columns: Mapping[str, np.ndarray],
     forms: Mapping[str, Form],
-    patient: np.ndarray,
+    compared: np.ndarray,
     person: np.ndarray,
     site: np.ndarray,
 ) -> Terms:
     """Give a number without a stated form a spline if the groups differ in it, and otherwise a line.
 
     Where they do not differ, a curve that is left in is only noise, and a spline would cost more power than it gains.
-    A spline gets a slope for each site too, if that is associated with the group and every site can bear it.
+    A spline gets a slope for each site too, if that is associated with the group and every site can bear it. What is
+    ``compared`` need not be the groups.
     """
     persons = len(np.unique(person))
     plain = terms_of(columns, forms, persons)
-    differing = imbalanced(Subjects(patient, person, site, Confounds.encode(columns, len(person), plain)))
+    confounds, tested = Confounds.encode(columns, len(person), plain), compared.reshape(len(person), -1) * 1.0
+    differing = imbalanced(Subjects(np.zeros(len(person), dtype=bool), person, site, confounds, tested=tested))
     curved: dict[str, Form] = {name: "spline" for name in differing if plain[name] is None}
     terms = dict(terms_of(columns, curved | dict(forms), persons))
     if SITE in terms and min(len(np.unique(person[site == code])) for code in np.unique(site)) >= _FEWEST_AT_A_SITE:
         for name in [name for name, each in terms.items() if isinstance(each, int)]:
             wider = terms | {name + BY_SITE: None}
             designs = (Confounds.encode(columns, len(person), each).whole_design() for each in (terms, wider))
-            if _could_pass_for(means_by(person, patient), *(means_by(person, each) for each in designs)):
+            if _could_pass_for(means_by(person, tested), *(means_by(person, each) for each in designs)):
                 terms = wider
     return terms
 
@@ -47,8 +49,8 @@ def among(terms: Terms, names: Sequence[str]) -> Terms:
     return {name: terms[name] for name in [*names, *slopes] if name in terms}
 
 
-def _could_pass_for(patient: np.ndarray, design: np.ndarray, wider: np.ndarray) -> bool:
-    explained, p = association(patient, design, wider)
+def _could_pass_for(compared: np.ndarray, design: np.ndarray, wider: np.ndarray) -> bool:
+    explained, p = association(compared, design, wider)
     is_small = basis_of(wider).shape[1] * _PERSONS_A_COLUMN <= len(wider)
     return p < _ADDED_BELOW and explained < _MOST_EXPLAINED and is_small
 
@@ -59,11 +61,11 @@ def design_of_persons(subjects: Subjects) -> tuple[np.ndarray, list[str]]:
     A spline's further knots and its interactions are added if they are associated with the group, as only then could
     they pass for it.
     """
-    patient = subjects.of_persons(subjects.patient)
+    compared = means_by(subjects.person, subjects.compared * 1.0)
     design, added = means_by(subjects.person, subjects.confounds.whole_design()), []
     for name, columns in _further_terms(subjects.confounds):
         wider = np.hstack([design, means_by(subjects.person, columns)])
-        if _could_pass_for(patient, design, wider):
+        if _could_pass_for(compared, design, wider):
             design = wider
             added.append(name)
     return design, added

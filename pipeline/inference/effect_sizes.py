@@ -5,10 +5,10 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, nctdtrinc, ndtri
+from scipy.special import chdtri, nctdtrinc, ndtri, stdtrit
 
 from neurocohort.pipeline.errors import DataError
-from neurocohort.pipeline.inference.linear_model import LinearModel, Residuals
+from neurocohort.pipeline.inference.linear_model import LinearModel, Residuals, tail
 from neurocohort.pipeline.inference.p_values import ALPHA
 from neurocohort.pipeline.inference.subjects import Subjects
 
@@ -23,7 +23,8 @@ class Effects(NamedTuple):
     """Each runs along the columns.
 
     All is NaN where those who have a value cannot be compared, and all but the difference where nothing varies within
-    the groups. Where nothing varies at all, the variance is 0.
+    the groups. Where nothing varies at all, the variance is 0. If a number is tested, the difference is its slope, and
+    d is for one SD of it.
     """
 
     difference: np.ndarray
@@ -33,8 +34,12 @@ class Effects(NamedTuple):
     high: np.ndarray
     t: np.ndarray
     p: np.ndarray
+    ordinary_p: np.ndarray  # with the residual degrees of freedom
+    error: np.ndarray  # of the difference
+    partial_r: np.ndarray
+    r_low: np.ndarray
+    r_high: np.ndarray
     freedom: np.ndarray  # of t
-    residual_freedom: np.ndarray
     is_robust: np.ndarray  # 1 or 0
 
 
@@ -57,6 +62,8 @@ def missing_patterns(values: np.ndarray) -> list[np.ndarray]:
 
 def can_compare(subjects: Subjects, rows: np.ndarray) -> bool:
     unit, patient = subjects.unit[rows], subjects.patient[rows]
+    if subjects.tested is not None:
+        return len(np.unique(unit)) >= FEWEST_IN_A_GROUP * (1 + subjects.tested.shape[1])
     return min(len(np.unique(unit[side])) for side in (patient, ~patient)) >= FEWEST_IN_A_GROUP
 
 
@@ -76,10 +83,18 @@ def effects_of(subjects: Subjects, values: np.ndarray) -> Effects:
         d, t, unit = model.cohens_d(estimates), estimates.t, model.error_of_d(estimates) * varies
         low, high = np.where(varies, unit * noncentrality_interval(t, model.t_freedom), 0)
         variance = unit**2 + d**2 / (2 * model.freedom)
-        found[:-3, columns] = model.difference(own) * varies, d, variance, low, high, t, model.p(t)
-        found[-3:, columns] = [[model.t_freedom], [model.freedom], [not model.is_balanced]]
+        tests = t, model.p(t), tail(t, model.freedom, model.contrasts), model.standard_error(estimates, residuals)
+        sizes = model.partial_r(np.array([d, low, high]))
+        found[:-2, columns] = model.difference(own) * varies, d, variance, low, high, *tests, *sizes
+        found[-2:, columns] = [[model.t_freedom], [not model.is_balanced]]
         found[1:, columns[np.abs(d) > _LARGEST_D]] = np.nan
     return Effects(*found)
+
+
+def coefficient_interval(effects: Effects) -> np.ndarray:
+    """Give (column, bound): that of the difference or slope, in its own unit. It is 0 where nothing varies."""
+    margin = stdtrit(effects.freedom, 1 - ALPHA / 2) * effects.error
+    return effects.difference[:, None] + np.outer(margin, [-1, 1])
 
 
 def noncentrality_interval(t: np.ndarray, freedom: float) -> np.ndarray:

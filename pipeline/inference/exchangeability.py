@@ -82,27 +82,29 @@ class Exchangeability:
         return np.lexsort(keys)[:, np.argsort(np.lexsort((self._stratum, self._unit, self._block)))]
 
     def labellings(self, count: int, seed: int) -> np.ndarray:
-        """Give (1 + permutation, subject): the true groups, then permuted ones."""
-        subjects = self.subjects
-        null = subjects.of_persons(subjects.patient)[self.orders(range(count), seed)]
-        return np.vstack([subjects.patient, null[:, np.unique(subjects.person, return_inverse=True)[1]]])
+        """Give (1 + permutation, subject): the persons' true labels, then permuted ones."""
+        own = self.subjects.averaged().labels
+        rows = np.vstack([own, own[self.orders(range(count), seed)]])
+        return rows[:, np.unique(self.subjects.person, return_inverse=True)[1]]
 
     def count_labellings(self) -> int:
         """Count those that ``labellings`` draws from, the true one included."""
-        patterns = self._patterns(self.subjects.patient)
-        within = math.prod(_arrangements([code // 2 for code in each], list(each)) for _, each in patterns if each[1:])
+        codes = np.unique(self.subjects.averaged().compared, axis=0, return_inverse=True)[1].ravel()
+        patterns, kinds = self._patterns(codes), int(codes.max()) + 1
+        within = math.prod(_arrangements([n // kinds for n in each], list(each)) for _, each in patterns if each[1:])
         return min(_arrangements(*map(list, zip(*patterns, strict=True))) * within, MOST_COUNTED)
 
     def count_distinct(self) -> int:
         """Give one over the least p. Swapping the groups, if a permutation can do that, changes no two-sided test."""
-        patient, count = self.subjects.patient, self.count_labellings()
-        can_swap = count < MOST_COUNTED and Counter(self._patterns(patient)) == Counter(self._patterns(~patient))
+        patient, count = self.subjects.of_persons(self.subjects.patient), self.count_labellings()
+        can_swap = self.subjects.tested is None and count < MOST_COUNTED
+        can_swap = can_swap and Counter(self._patterns(patient)) == Counter(self._patterns(~patient))
         return count // 2 if can_swap else count
 
-    def _patterns(self, patient: np.ndarray) -> list[tuple[int, tuple[int, ...]]]:
-        """Give each unit's block, and its members' strata and groups."""
+    def _patterns(self, codes: np.ndarray) -> list[tuple[int, tuple[int, ...]]]:
+        """Give each unit's block, and its members' strata and labels, which are numbered along the persons."""
         blocks = self._block[np.unique(self._unit, return_index=True)[1]].tolist()
-        return list(zip(blocks, self._per_unit(2 * self._stratum + self.subjects.of_persons(patient)), strict=True))
+        return list(zip(blocks, self._per_unit((codes.max() + 1) * self._stratum + codes), strict=True))
 
 
 def _arrangements(blocks: list[int], items: list) -> int:

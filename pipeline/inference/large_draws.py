@@ -31,7 +31,7 @@ class Recipe(NamedTuple):
 
 
 class Layout:
-    """The model's orthonormal directions under one scheme: dense ones, the group first, and one for each site.
+    """The model's orthonormal directions under one scheme: dense ones, the tested first, and one for each site.
 
     A permutation keeps everyone at their site, so it needs none of those.
     """
@@ -46,8 +46,9 @@ class Layout:
         if scheme != PERMUTED and keeps_families and np.abs(model.unexplained(indicators)).max() < 1e-10:
             self.sites, self.dense = [np.flatnonzero(each) for each in indicators.T], self.dense - len(indicators.T)
             rest = np.linalg.svd(model.basis - indicators @ (indicators.T @ model.basis), full_matrices=False)[0]
-            self.directions = np.column_stack([model.directions[:, 0], rest[:, : self.dense - 1], indicators])
-            self.sandwich = Sandwich(self.directions, model.unit)
+            count = model.contrasts
+            self.directions = np.column_stack([model.directions[:, :count], rest[:, : self.dense - count], indicators])
+            self.sandwich = Sandwich(self.directions, model.unit, count)
 
     @property
     def rows(self) -> int:
@@ -74,7 +75,7 @@ class Draws:
         self._crossed = (sandwich.spread[:, dense:].T @ layout.directions).astype(np.float32)
         self._restoring = None if layout.scheme == PERMUTED else factors[0] ** 2
         rows = slice(None) if layout.scheme == PERMUTED and self._copies == 2 else slice(1)
-        self._weights = sandwich.of_pairs(sandwich.weights[orders[rows]] * factors[rows]).astype(np.float32)
+        self._weights = sandwich.pair_weights(orders[rows], factors[rows]).astype(np.float32)
 
     def t(self, values: np.ndarray, squares: np.ndarray, out: np.ndarray) -> None:
         """Fill (draw, voxel) from residuals (person, voxel)."""
@@ -95,7 +96,7 @@ class Draws:
                 crossed = np.tensordot(self._crossed, np.concatenate([dense[0, :, some], sites[0, :, some]]), 1)
                 robust[some] -= _summed(sites[0, :, some], 2 * sites[1, :, some] - crossed)
             variance = np.maximum(variance, robust)
-        np.divide(dense[0, 0], np.sqrt(variance), out=out)
+        np.divide(layout.model.joint(dense[0]), np.sqrt(variance), out=out)
 
 
 def _summed(one: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -4,13 +4,16 @@ A person is one observation, the mean of their scans. The null distribution come
 without the group. Permuting them (Freedman and Lane 1983) holds for any distribution that all persons share, and
 flipping their signs for any variances, if errors are symmetric. In a balanced design skew cancels between the
 groups, so sign flips and the ordinary t are enough. In any other, t is robust, both are drawn, and the larger p counts.
+
+Other columns than the group may be tested, always with robust errors. Where they are several, "t" is the root of F: of
+the mean of their squared effects, over the mean of their variances.
 """
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import fdtrc, stdtr
 
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.inference.balance import has_like_groups, imbalanced
@@ -68,28 +71,33 @@ class LinearModel:
         self._exchangeable = Exchangeability(subjects)
         design, self.added_terms = design_of_persons(subjects)
         self.basis = basis_of(design)
-        group = self.unexplained(self.by_person(subjects.patient))
-        self._length = float(np.linalg.norm(group))
-        self.freedom = len(design) - self.basis.shape[1] - 1
+        # Numbers are scaled, so that their unit has no say in what counts as rounding error.
+        self._spread = 1 if subjects.tested is None else subjects.tested.std(axis=0).max() or 1
+        compared = self.by_person(subjects.compared - subjects.compared.mean(axis=0)) / self._spread
+        tested, lengths = np.linalg.qr(self.unexplained(compared))
+        self._tested, self.contrasts = tested * np.sign(lengths.diagonal()), compared.shape[1]
+        self._length = float(np.abs(lengths.diagonal()).min())
+        self.freedom = len(design) - self.basis.shape[1] - self.contrasts
         if self._length < 1e-6 or self.freedom < 1:
-            raise DataError("cannot tell the groups from what it adjusts for, once each person's scans are averaged.")
-        self._group = group / self._length
+            what = "the groups" if subjects.tested is None else "the effect"
+            raise DataError(f"cannot tell {what} from what it adjusts for, once each person's scans are averaged.")
 
         # What is constant within strata, such as the site, is the same after every permutation: no residual has any.
         fixed = self._exchangeable.fixed
         within = self.basis - (averaging(fixed) @ self.basis)[np.unique(fixed, return_inverse=True)[1]]
         _, size, turn = np.linalg.svd(within, full_matrices=False)
-        self.moving = 1 + int((size > 1e-9).sum())
-        self.directions = np.column_stack([self._group, self.basis @ turn.T])
-        self.sandwich = Sandwich(self.directions, self.unit)
+        self.moving = self.contrasts + int((size > 1e-9).sum())
+        self.directions = np.column_stack([self._tested, self.basis @ turn.T])
+        self.sandwich = Sandwich(self.directions, self.unit, self.contrasts)
 
-        explained = max(imbalanced(subjects).values(), default=0)
         is_plain = len(self.unit) == self.unit.max() + 1 and not np.ptp(np.diff(self._means.indptr))
-        self.is_balanced = is_plain and has_like_groups(subjects, _LIKE_SIZE) and explained < _MOST_EXPLAINED
+        is_even = is_plain and subjects.tested is None and has_like_groups(subjects, _LIKE_SIZE)
+        self.is_balanced = is_even and max(imbalanced(subjects).values(), default=0) < _MOST_EXPLAINED
         if self.is_balanced:
             only_flip = len(design) >= _FEWEST_TO_FLIP
         else:
-            only_flip = (self._group[self._exchangeable.orders(range(200), 0)] @ self._group).mean() > _MOST_KEPT
+            orders = self._exchangeable.orders(range(200), 0)
+            only_flip = np.mean([each[orders] @ each for each in self._tested.T]) > _MOST_KEPT
         self.schemes = [FLIPPED] if only_flip else [PERMUTED, FLIPPED]
 
     @property
@@ -154,7 +162,7 @@ class LinearModel:
         directions = (both[:, orders] * factors).reshape(-1, len(self.unit))
         # No flip changes a product of two residuals within a family, and no permutation the sum of squares.
         rows = slice(None) if scheme == PERMUTED else slice(1)
-        weights = self.sandwich.of_pairs((self.sandwich.weights[orders] * factors)[rows])
+        weights = self.sandwich.pair_weights(orders[rows], factors[rows])
         for part in _pieces(len(residuals.squares), max(directions.shape)):
             values, squares = residuals.values[:, part].astype(float), residuals.squares[part]
             along, partners = np.split((directions @ values).reshape(len(both), len(orders), -1), [count])
@@ -163,7 +171,11 @@ class LinearModel:
             pooled = robust = left / self.freedom
             if is_robust:
                 robust = weights @ self.sandwich.of_pairs(values.T).T - np.einsum("dpv,dpv->pv", along, partners)
-            yield part, Estimates(along[0], robust, pooled)
+            yield part, Estimates(self.joint(along), robust, pooled)
+
+    def joint(self, along: np.ndarray) -> np.ndarray:
+        """Take the effect from the projections on the directions: the first, or the RMS of the tested ones."""
+        return along[0] if self.contrasts == 1 else np.sqrt(np.square(along[: self.contrasts]).mean(axis=0))
 
     def observed(self, residuals: Residuals) -> Estimates:
         """Give (column,) each."""
@@ -185,10 +197,15 @@ class LinearModel:
     @property
     def t_freedom(self) -> float:
         """There are fewer degrees of freedom where few persons carry the comparison."""
-        return self.freedom if self.is_balanced else self.sandwich.freedom
+        return self.freedom if self.is_balanced else min(self.sandwich.freedom, self.freedom)
 
     def p(self, t: np.ndarray) -> np.ndarray:
-        return 2 * stdtr(self.t_freedom, -np.abs(t, dtype=float))
+        return tail(t, self.t_freedom, self.contrasts)
+
+    def partial_r(self, cohens_d: np.ndarray) -> np.ndarray:
+        """Give the correlation with what is tested, given the confounds. For several columns, it is the root of η²."""
+        explained = cohens_d * self._length * np.sqrt(self.contrasts)
+        return explained / np.hypot(explained, np.sqrt(self.freedom))
 
     def cohens_d(self, found: Estimates) -> np.ndarray:
         """Give the adjusted difference over the residual SD."""
@@ -198,9 +215,20 @@ class LinearModel:
         """Give the difference's standard error over the residual SD, which is d over t."""
         return np.sqrt(found.variance / found.pooled) / self._length
 
+    def standard_error(self, found: Estimates, residuals: Residuals) -> np.ndarray:
+        """Give that of ``difference``; 0 where nothing varies."""
+        unit = np.divide(1, residuals.factor, out=np.zeros(len(residuals.factor)), where=residuals.factor > 0)
+        return np.sqrt(found.variance) * unit / self._length / self._spread
+
     def difference(self, values: np.ndarray) -> np.ndarray:
-        """Give the group's coefficient for (subject, column), in the values' own units."""
-        return self._group @ self.by_person(values) / self._length
+        """Give the coefficient of the group, or of the one tested column, for (subject, column) in their own units."""
+        return self._tested[:, 0] @ self.by_person(values) / self._length / self._spread
+
+
+def tail(t: np.ndarray, freedom: np.ndarray | float, contrasts: int = 1) -> np.ndarray:
+    """Give the two-sided p of t, or that of F from its root."""
+    size = np.abs(t, dtype=float)
+    return 2 * stdtr(freedom, -size) if contrasts == 1 else fdtrc(contrasts, freedom, size**2)
 
 
 def _pieces(voxels: int, rows: int, least: int = 256) -> list[slice]:

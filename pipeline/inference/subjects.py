@@ -35,6 +35,18 @@ class Subjects:
     site: np.ndarray  # integer codes from 0; all 0 without sites
     confounds: Confounds  # what is regressed out
     family: np.ndarray | None = None  # integer codes
+    tested: np.ndarray | None = None  # (scan, column): what is tested or predicted, if not the groups' difference
+    reference: np.ndarray | None = None  # whom a model may be trained on, if not everyone
+
+    @property
+    def compared(self) -> np.ndarray:
+        """Give (scan, column): whatever is tested."""
+        return self.patient[:, None] if self.tested is None else self.tested
+
+    @property
+    def labels(self) -> np.ndarray:
+        """Give what a model learns: the groups as booleans, or a target as floats."""
+        return self.compared[:, 0]
 
     @property
     def unit(self) -> np.ndarray:
@@ -53,12 +65,13 @@ class Subjects:
         """Give some scans, with the same terms."""
         person, site = (np.unique(codes[rows], return_inverse=True)[1] for codes in (self.person, self.site))
         confounds = replace(self.confounds, values=self.confounds.values[rows], weights=None)
-        family = None if self.family is None else self.family[rows]
-        return Subjects(self.patient[rows], person, site, confounds, family)
+        rest = (None if each is None else each[rows] for each in (self.family, self.tested, self.reference))
+        return Subjects(self.patient[rows], person, site, confounds, *rest)
 
     def averaged(self) -> "Subjects":
         """Give a row for each person, as ``means_by`` does. Their site is the one with most of their scans."""
         site = means_by(self.person, self.site[:, None] == np.arange(self.site.max() + 1)).argmax(axis=1)
         confounds = replace(self.confounds, values=means_by(self.person, self.confounds.values), weights=None)
         family = None if self.family is None else self.of_persons(self.family)
-        return Subjects(self.of_persons(self.patient), np.arange(len(site)), site, confounds, family)
+        tested = None if self.tested is None else means_by(self.person, self.tested)
+        return Subjects(self.of_persons(self.patient), np.arange(len(site)), site, confounds, family, tested)

@@ -8,6 +8,7 @@ import numpy as np
 
 from neurocohort.pipeline.inference.confounds import Regression, centre_sites
 from neurocohort.pipeline.inference.subjects import Subjects
+from neurocohort.pipeline.learn.discriminant import is_continuous
 from neurocohort.pipeline.learn.large_grams import LargeGram, scale_of
 from neurocohort.pipeline.learn.procedure import Procedure
 from neurocohort.pipeline.learn.splits import Fold
@@ -22,6 +23,11 @@ class Trial:
     split: int
     folds: list[Fold]  # the split itself, then any inner folds
     labels: np.ndarray  # (labelling, subject)
+
+    @property
+    def is_uncut(self) -> bool:
+        """Whether margins stay centred on the training mean, and are not cut midway between the groups."""
+        return self.procedure.out_of_fold or is_continuous(self.labels)
 
     @cached_property
     def regressions(self) -> list[Regression]:

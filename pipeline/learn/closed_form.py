@@ -21,7 +21,8 @@ class Inverses:
     """Serves a batch of splits. What they share is the products with the labels, and with the cohort's design."""
 
     def __init__(self, gram: Whole, confounds: Confounds, labels: np.ndarray) -> None:
-        self.gram, self.design, self.labels = gram, basis_of(confounds.whole_design()), labels.T.astype(float)
+        # The intercept absorbs the labels' mean, which would only add rounding error.
+        self.gram, self.design, self.labels = gram, basis_of(confounds.whole_design()), labels.T - labels.mean(axis=1)
         self._products: dict[float | None, tuple[np.ndarray, np.ndarray]] = {}
 
     def matrix(self, penalty: float | None) -> Triangle:

@@ -1,4 +1,4 @@
-"""Two controls for a classification: what the confounds alone achieve, and whether site still shows."""
+"""Two controls for a model: what the confounds alone achieve, and whether site still shows."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -30,7 +30,10 @@ def unadjusted(subjects: Subjects) -> Subjects:
 def confounds_alone(
     confounds: Confounds, subjects: Subjects, procedure: Procedure, held_out: np.ndarray
 ) -> list[Delayed]:
-    """Cross-validate plain LDA on the site and covariates, with no scan."""
+    """Cross-validate plain LDA on the site and covariates, or least squares for a target. Scores come first."""
+    if subjects.tested is not None:
+        own = replace(subjects, confounds=confounds.by_person(subjects.person))
+        return over_trials(_regress, Plan.of([], own, procedure, held_out, subjects.labels[None]), [])
     # LDA on all components does not depend on the columns' scales; standardising only keeps the numbers tame.
     columns = confounds.whole_design()[:, 1 : 1 + len(confounds.term)]
     plain = Procedure(
@@ -40,6 +43,13 @@ def confounds_alone(
         out_of_fold=procedure.out_of_fold,
     )
     return cross_validate([Features(da.from_array(columns, chunks=-1))], unadjusted(subjects), plain, held_out)
+
+
+def _regress(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[np.ndarray, ...]:
+    (basis, fitted), test = trial.regressions[0], trial.folds[0].test
+    prediction = np.full(len(basis), np.nan)
+    prediction[test] = basis[test] @ (trial.labels[0] @ fitted)
+    return (prediction,)
 
 
 def predict_site(measures: Sequence[Features], subjects: Subjects, procedure: Procedure) -> list[Delayed]:

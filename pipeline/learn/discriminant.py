@@ -52,16 +52,31 @@ def count_components(eigenvalues: np.ndarray, total: float, *, subjects: int) ->
     return min(subjects - 1, int(np.count_nonzero(eigenvalues > max(subjects, 100) * _EPSILON * total)))
 
 
+def is_continuous(labels: np.ndarray) -> bool:
+    """Groups are booleans, and a target is floats."""
+    return labels.dtype.kind == "f"
+
+
 class Contrast(NamedTuple):
-    """How the groups differ in a training set. Everything has a row per labelling."""
+    """How the groups differ in a training set. Everything has a row per labelling.
+
+    For a continuous target the differences are slopes on it, and g is its sum of squares. That makes a margin the
+    least-squares estimate of the target, less its training mean.
+    """
 
     weights: np.ndarray  # over the subjects: patients' mean minus controls'
     difference: np.ndarray  # over the components
     size: np.ndarray  # g; 0 where a group is absent, which makes every score 0
     midpoint: np.ndarray  # between the class means, as a multiple of the difference
+    is_continuous: bool = False
 
     @classmethod
     def of(cls, spectrum: Spectrum, labels: np.ndarray) -> "Contrast":
+        if is_continuous(labels):
+            centred = labels - labels.mean(axis=1, keepdims=True)
+            size = np.square(centred).sum(axis=1, keepdims=True)
+            weights = centred / np.maximum(size, 1e-300)
+            return cls(weights, weights @ spectrum.train, size, 0 * size, is_continuous=True)
         total = labels.shape[1]
         patients = labels.sum(axis=1, keepdims=True)
         size = patients * (total - patients) / total
@@ -76,7 +91,7 @@ class Contrast(NamedTuple):
 class Discriminant(NamedTuple):
     """A margin is the least-squares estimate of the label, cut midway. Times ``scale`` it is LDA's log odds.
 
-    Ridge has no log odds, and its scale is 1.
+    Ridge and a continuous target have no log odds, and their scale is 1.
     """
 
     coefficients: np.ndarray  # (labelling, component)
@@ -150,7 +165,7 @@ def fit_discriminant(spectrum: Spectrum, contrast: Contrast, rule: Rule) -> Disc
         gain, unshrunk = _ledoit_wolf(spectrum, contrast)
     share = (gain * explained).sum(axis=1, keepdims=True)
     scale = subjects / np.maximum(contrast.size, 0.5) / np.maximum(1 - unshrunk * share, _LEAST_SCATTER)
-    if isinstance(rule, Ridge):
+    if isinstance(rule, Ridge) or contrast.is_continuous:
         scale = np.ones_like(scale)
     return Discriminant(
         contrast.size * gain * contrast.difference, contrast.midpoint * share, scale, (gain > 0).sum(axis=1)

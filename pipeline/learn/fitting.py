@@ -8,10 +8,21 @@ import numpy as np
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn import ridge
 from neurocohort.pipeline.learn.adjusted import Trial
-from neurocohort.pipeline.learn.discriminant import Contrast, Leading, Ridge, Rule, Spectrum, fit_discriminant
+from neurocohort.pipeline.learn.discriminant import (
+    Contrast,
+    Leading,
+    Ridge,
+    Rule,
+    Spectrum,
+    fit_discriminant,
+    is_continuous,
+)
 from neurocohort.pipeline.learn.nested import (
     choose_components,
     fit_join,
+    fit_stack,
+    held_out_targets,
+    least_squares_components,
     most_separating_components,
     out_of_fold_margins,
 )
@@ -22,7 +33,10 @@ from neurocohort.pipeline.learn.ways import MOST_AUTO_COMPONENTS
 
 
 class Fit(NamedTuple):
-    """The first axis is the labelling. A score is the uncut or midway margins times ``weights``, less ``threshold``."""
+    """The first axis is the labelling. A score is the uncut or midway margins times ``weights``, less ``threshold``.
+
+    For a continuous target the threshold is minus its training mean, so that a score is a prediction.
+    """
 
     score: np.ndarray  # (held-out subject,)
     margins: np.ndarray  # (measure, held-out subject), each with its own threshold at 0
@@ -74,13 +88,21 @@ def fit_trial(trial: Trial, solvers: Sequence[Solver], *, swept: int | None = 0)
     margins = np.stack([fit.margins for fit in fits], axis=1)
     weights = scales = np.hstack([fit.scale for fit in fits])
     threshold = Threshold(np.zeros((len(labels), 1)), np.zeros((len(labels), subjects.site.max() + 1)))
-    if len(fits) > 1:
+    if is_continuous(labels):
+        mean = labels[:, train].mean(axis=1, keepdims=True)
+        if len(fits) > 1:
+            inner = np.stack([fit.inner[:, train] for fit in fits], axis=1)
+            weights = fit_stack(inner, held_out_targets(trial.folds[1:], labels)[:, train])
+        threshold = threshold._replace(offset=-mean)
+    elif len(fits) > 1:
         weights, offset = fit_join(np.stack([fit.inner[:, train] for fit in fits], axis=1), labels[:, train])
         threshold = threshold._replace(offset=offset)
     score, site = (weights[:, None] @ margins)[:, 0], subjects.site[test]
-    if proportions:
-        inner = sum(weight[:, None] * fit.inner for weight, fit in zip(weights.T, fits, strict=True))
-        threshold = proportions.threshold(np.asarray(inner), np.sum([fit.untuned for fit in fits], axis=0))
+    if is_continuous(labels):
+        margins += mean[:, None]
+    elif proportions:
+        joined = sum(weight[:, None] * fit.inner for weight, fit in zip(weights.T, fits, strict=True))
+        threshold = proportions.threshold(np.asarray(joined), np.sum([fit.untuned for fit in fits], axis=0))
         margins -= np.stack([proportions.threshold(fit.inner, fit.untuned).at(site) for fit in fits], axis=1)
     return Fit(
         score - threshold.at(site),
@@ -108,13 +130,15 @@ def fit_measure(
         path = solver.ridge(trial, None if wanted.penalty is None else float(wanted.penalty))
         return _fit_path(trial, path, solver.width, needs_inner=needs_inner, needs_untuned=needs_untuned)
 
-    (outer, *folds), labels, uncut = trial.folds, trial.labels, trial.procedure.out_of_fold
+    (outer, *folds), labels, uncut = trial.folds, trial.labels, trial.is_uncut
     exact = 0 if wanted == "auto" else int(wanted.count) if isinstance(wanted, Leading) else None
     rough = MOST_AUTO_COMPONENTS if wanted == "auto" else 0
     spectra = solver.spectra(range(1, 1 + len(folds)), exact, rough=rough) if folds else []
     rule: Rule
     if wanted != "auto":
         rule = wanted
+    elif is_continuous(labels):
+        rule = least_squares_components(folds, spectra, labels)
     elif proportions:
         rule = most_separating_components(folds, spectra, labels, proportions.contrast)
     else:
@@ -191,7 +215,7 @@ def _fit_path(trial: Trial, path: ridge.RidgePath, width: int, *, needs_inner: b
         return ridge.likeliest(path, freedom)
 
     # A smaller penalty is the slower to converge.
-    middle, uncut = count // 2 * ones, trial.procedure.out_of_fold
+    middle, uncut = count // 2 * ones, trial.is_uncut
     choice = chosen()
     while path.refine(np.minimum(choice, middle) if needs_untuned else choice):
         choice = chosen()

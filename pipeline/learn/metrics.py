@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import betaincinv
+from scipy.special import betaincinv, ndtri
 
 METRICS = ("accuracy", "balanced_accuracy", "sensitivity", "specificity", "auc")
 
 # Each subject is scored by a model that the others trained, and trains theirs, which ties their errors together.
-# benchmarks/calibration.py measures the coverage that this allowance gives.
-_VARIANCE_INFLATION = 1.5
+# benchmarks/accuracy.py and benchmarks/intervals.py measure the coverage that these allowances give.
+VARIANCE_INFLATION, _AUC_INFLATION = 1.5, 2
 _VALUES_AT_ONCE = 2**20
 
 
@@ -75,16 +75,58 @@ def binomial_interval(rate: float, trials: float) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def auc_variance(auc: Any, patients: float, controls: float) -> Any:
+    """Give that of Hanley and McNeil (1982), made symmetric in the groups as by Newcombe (2006)."""
+    shape = (1 - auc) / (2 - auc) + auc / (1 + auc)
+    return auc * (1 - auc) * (1 + max((patients + controls) / 2 - 1, 0) * shape) / (patients * controls)
+
+
+def auc_interval(auc: float, patients: float, controls: float, inflation: float = 1) -> tuple[float, float]:
+    """Give the true values whose own variance, times ``inflation``, does not rule this AUC out at 95%."""
+    if np.isnan(auc) or not patients * controls:
+        return np.nan, np.nan
+    true = np.linspace(0, 1, 10_001)
+    is_near = (true - auc) ** 2 <= ndtri(0.975) ** 2 * inflation * auc_variance(true, patients, controls)
+    return float(true[is_near].min(initial=auc)), float(true[is_near].max(initial=auc))
+
+
 def binomial_intervals(rates: np.ndarray, person: np.ndarray, patient: np.ndarray) -> np.ndarray:
     """Give (metric, bound), taking each person as one trial. The subjects are those that were ever held out."""
-    return _intervals(rates, *(len(np.unique(person[side])) for side in (patient, ~patient)))
+    counts = (len(np.unique(person[side])) for side in (patient, ~patient))
+    # AUC is no rate.
+    return np.array([*_of_rates(rates, *counts), (np.nan, np.nan)])
+
+
+def effective_count(unit: np.ndarray) -> float:
+    """Give Kish's number: units with many scans weigh more, which costs precision."""
+    scans = np.unique(unit, return_counts=True)[1]
+    return float(len(unit) ** 2 / max((scans**2).sum(), 1))
 
 
 def cross_validation_intervals(rates: np.ndarray, person: np.ndarray, patient: np.ndarray) -> np.ndarray:
-    """Give (metric, bound): 95% intervals for the rates on new people from the same sites."""
-    visits = [np.bincount(person[side]) for side in (patient, ~patient)]
-    # Kish's effective number: persons with many scans weigh more, which costs precision.
-    return _intervals(rates, *(count.sum() ** 2 / (count**2).sum() / _VARIANCE_INFLATION for count in visits))
+    """Give (metric, bound): 95% intervals for the metrics on new people from the same sites."""
+    patients, controls = (effective_count(person[side]) for side in (patient, ~patient))
+    of_rates = _of_rates(rates, patients / VARIANCE_INFLATION, controls / VARIANCE_INFLATION)
+    return np.array([*of_rates, auc_interval(rates[-1], patients, controls, _AUC_INFLATION)])
+
+
+def external_intervals(rates: np.ndarray, score: np.ndarray, unit: np.ndarray, patient: np.ndarray) -> np.ndarray:
+    """Give (metric, bound) for one model's scores (subject,) of people who had no part in it.
+
+    Where a small group varies more, so does the AUC. The variance of DeLong et al. (1988) shows that, and counts if
+    it is the larger.
+    """
+    from scipy.stats import rankdata
+
+    patients, controls = (effective_count(unit[side]) for side in (patient, ~patient))
+    influence, inflation = np.zeros(len(score)), 1.0
+    if min(patients, controls) > 1 and 0 < rates[-1] < 1:
+        for side, sign, count in ((patient, 1, patients), (~patient, -1, controls)):
+            beaten = (rankdata(score)[side] - rankdata(score[side])) / (~side).sum()
+            influence[side] = sign * (beaten - beaten.mean()) / side.sum() * np.sqrt(count / (count - 1))
+        variance = np.square(np.bincount(unit, influence)).sum()
+        inflation = max(1, variance / auc_variance(rates[-1], patients, controls))
+    return np.array([*_of_rates(rates, patients, controls), auc_interval(rates[-1], patients, controls, inflation)])
 
 
 def error_interval(error: float, person: np.ndarray, patient: np.ndarray) -> np.ndarray:
@@ -93,7 +135,6 @@ def error_interval(error: float, person: np.ndarray, patient: np.ndarray) -> np.
     return 1 - cross_validation_intervals(rates, person, patient)[METRICS.index("balanced_accuracy"), ::-1]
 
 
-def _intervals(rates: np.ndarray, patients: float, controls: float) -> np.ndarray:
-    # AUC is no rate, and gets no interval.
-    trials = (patients + controls, split_weights(patients, controls), patients, controls, 0)
-    return np.array([binomial_interval(rate, count) for rate, count in zip(rates, trials, strict=True)])
+def _of_rates(rates: np.ndarray, patients: float, controls: float) -> list[tuple[float, float]]:
+    trials = (patients + controls, split_weights(patients, controls), patients, controls)
+    return [binomial_interval(rate, count) for rate, count in zip(rates[:-1], trials, strict=True)]

@@ -126,9 +126,9 @@ def fit_final(
 
 def _dual(features: Features, fitting: _Fitting, subjects: Subjects, procedure: Procedure) -> Dual:
     """Fit one measure by a rule that leaves no choice: a large cohort as its splits are, and others by dask-ml."""
-    everyone, labels = np.arange(len(subjects.patient)), subjects.patient[None]
+    everyone, labels = np.arange(len(subjects.patient)), subjects.labels[None]
     if is_large(len(everyone)):
-        plan = Plan.of([features], subjects, procedure, np.zeros_like(labels), labels)
+        plan = Plan.of([features], subjects, procedure, np.zeros(labels.shape, dtype=bool), labels)
         found = gather(dask.compute(*over_trials(_fit_dual, plan, [features]), optimize_graph=False))
         return Dual(*(each[0] for each in found))
     prepared = _as_array([delayed(_prepared)(block, *fitting) for block in blocks_of(features)], features.values)

@@ -59,6 +59,27 @@ def most_separating_components(
     return Leading(1 + (products / np.sqrt(squares + 1e-300)).argmax(axis=1))
 
 
+def held_out_targets(folds: Sequence[Fold], labels: np.ndarray) -> np.ndarray:
+    """Give (labelling, subject): what uncut out-of-fold margins estimate. It is 0 for those whom no fold holds out."""
+    targets = np.zeros(labels.shape)
+    for fold in folds:
+        targets[:, fold.test] = labels[:, fold.test] - labels[:, fold.train].mean(axis=1, keepdims=True)
+    return targets
+
+
+def least_squares_components(folds: Sequence[Fold], spectra: Sequence[Spectrum], labels: np.ndarray) -> Leading:
+    """Choose, for a continuous target, by the squared error over the inner folds."""
+    count = min(MOST_AUTO_COMPONENTS, *(spectrum.usable for spectrum in spectra))
+    if count <= 1:
+        return Leading(1)
+    targets, squares = held_out_targets(folds, labels), np.zeros((len(labels), count))
+    for fold, spectrum in zip(folds, spectra, strict=True):
+        for rows, terms in sweep_terms(spectrum, Contrast.of(spectrum, labels[:, fold.train]), count=count):
+            errors = terms.cumsum(axis=-1, out=terms) - targets[rows, fold.test, None]
+            squares[rows] += np.einsum("lsc,lsc->lc", errors, errors)
+    return Leading(1 + squares.argmin(axis=1))
+
+
 def out_of_fold_margins(
     folds: Sequence[Fold], spectra: Sequence[Spectrum], labels: np.ndarray, rule: Rule, *, uncut: bool = False
 ) -> np.ndarray:
@@ -69,6 +90,13 @@ def out_of_fold_margins(
         model = fit_discriminant(spectrum, contrast.uncut() if uncut else contrast, rule)
         margins[:, fold.test] = model.margins(spectrum.test)
     return margins
+
+
+def fit_stack(margins: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Give (labelling, measure): the least-squares weights of out-of-fold margins, none of them negative."""
+    from scipy.optimize import nnls
+
+    return np.array([nnls(own.T, target)[0] for own, target in zip(margins, targets, strict=True)])
 
 
 def fit_join(margins: np.ndarray, labels: np.ndarray) -> Join:

@@ -44,7 +44,7 @@ def cross_validate(
     measures: Sequence[Features], subjects: Subjects, procedure: Procedure, held_out: np.ndarray
 ) -> list[Delayed]:
     """Score the held-out subjects of each split. ``validation`` puts the computed batches together."""
-    return over_trials(_validate, _plan(measures, subjects, procedure, held_out, subjects.patient[None]), measures)
+    return over_trials(_validate, _plan(measures, subjects, procedure, held_out, subjects.labels[None]), measures)
 
 
 def validation(batches: Sequence[tuple[np.ndarray, ...]]) -> Validation:
@@ -56,6 +56,19 @@ def count_hits(
 ) -> list[Delayed]:
     """Run the procedure for each row of ``labels``. ``balanced_accuracies`` puts the computed batches together."""
     return over_trials(_hits, _plan(measures, subjects, procedure, held_out, labels), measures)
+
+
+def measure_agreement(
+    measures: Sequence[Features], subjects: Subjects, procedure: Procedure, held_out: np.ndarray, labels: np.ndarray
+) -> list[Delayed]:
+    """As ``count_hits``, for a continuous target. ``correlations`` puts the computed batches together."""
+    return over_trials(_agreement, _plan(measures, subjects, procedure, held_out, labels), measures)
+
+
+def correlations(batches: Sequence[tuple[np.ndarray, ...]]) -> np.ndarray:
+    """Give each labelling's mean over the splits, which count by their held-out subjects."""
+    found, counts = gather(batches)
+    return np.asarray(counts @ found / counts.sum())
 
 
 def balanced_accuracies(
@@ -80,9 +93,11 @@ def _plan(
 
 
 def _sweep_length(plan: Plan) -> int:
-    """A large cohort's sweep stops at the components that `auto` could choose, and its ridge has none."""
+    """A large cohort's sweep stops at the components that `auto` could choose. Its ridge has none, nor has a target."""
     subjects, _, components, *_ = plan.tasks[0]
     most = min(subjects, max(task.features for task in plan.tasks))
+    if plan.values is not None:
+        return 0
     if not plan.is_large or components == "all":
         return most
     return 0 if components == "ridge" else min(most, max(components, MOST_AUTO_COMPONENTS))
@@ -90,7 +105,7 @@ def _sweep_length(plan: Plan) -> int:
 
 def _validate(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[np.ndarray, ...]:
     length, (train, test) = _sweep_length(plan), trial.folds[0]
-    is_swept = trial.split < SWEPT_SPLITS and len(test) > 0
+    is_swept = trial.split < SWEPT_SPLITS and len(test) > 0 and plan.values is None
     fit = fit_trial(trial, solvers, swept=(length if plan.is_large else None) if is_swept else 0)
     subjects, labels = trial.labels.shape[1], trial.labels[0, test]
     score, measure_score = np.full(subjects, np.nan), np.empty((0, subjects), dtype=np.float32)
@@ -112,14 +127,28 @@ def _validate(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[np.ndarr
     return Validation(score, scale, measure_score, fit.components[0], *join, fit.penalties[0], *sweeps)
 
 
-def _hits(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[np.ndarray, ...]:
-    labels = trial.labels[:, trial.folds[0].test]
-    sides = np.stack([~labels, labels], axis=1)
+def _scores(plan: Plan, trial: Trial, solvers: list[Solver]) -> np.ndarray:
     parts = [trial]
     if isinstance(plan.procedure.rule, Ridge) and "iterated" in plan.ways:
         count = math.ceil(trial.labels.size * len(trial.folds) / _ITERATED_VALUES)
-        parts = [replace(trial, labels=some) for some in np.array_split(trial.labels, min(count, len(labels)))]
-    score = np.concatenate([fit_trial(part, solvers).score for part in parts])
+        parts = [replace(trial, labels=some) for some in np.array_split(trial.labels, min(count, len(trial.labels)))]
+    return np.concatenate([fit_trial(part, solvers).score for part in parts])
+
+
+def _agreement(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[np.ndarray, ...]:
+    """Correlate what the scans predict with what the confounds leave of the target, each about its training mean."""
+    (train, test), (basis, fitted), labels = trial.folds[0], trial.regressions[0], trial.labels
+    margins = _scores(plan, trial, solvers) - labels[:, train].mean(axis=1, keepdims=True)
+    left = labels[:, test] - labels @ fitted @ basis[test].T
+    if plan.procedure.centre_new_sites:
+        margins, left = (each - each.mean(axis=1, keepdims=True) for each in (margins, left))
+    lengths = np.linalg.norm(margins, axis=1) * np.linalg.norm(left, axis=1)
+    return (margins * left).sum(axis=1) / np.maximum(lengths, 1e-300), np.array(len(test))
+
+
+def _hits(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[np.ndarray, ...]:
+    labels, score = trial.labels[:, trial.folds[0].test], _scores(plan, trial, solvers)
+    sides = np.stack([~labels, labels], axis=1)
     if not plan.procedure.out_of_fold:
         score = score - equal_error_cut(score, sides)
     correct = (score > 0) == labels

@@ -10,7 +10,7 @@ import numpy as np
 
 from neurocohort.pipeline.inference.confounds import Regression
 from neurocohort.pipeline.learn.discriminant import Ridge, Spectrum
-from neurocohort.pipeline.learn.nested import out_of_fold_margins
+from neurocohort.pipeline.learn.nested import held_out_targets, out_of_fold_margins
 from neurocohort.pipeline.learn.splits import Fold
 from neurocohort.pipeline.learn.ways import MOST_AUTO_COMPONENTS
 
@@ -109,9 +109,7 @@ def by_inner_folds(
 
     The likelihood would reward recognising a person's other scans, or relatives.
     """
-    target = np.zeros(labels.shape)
-    for fold in folds:
-        target[:, fold.test] = labels[:, fold.test] - labels[:, fold.train].mean(axis=1, keepdims=True)
+    target = held_out_targets(folds, labels)
     return np.asarray(np.argmin([((margins(index) - target) ** 2).sum(axis=1) for index in range(penalties)], axis=0))
 
 

@@ -12,6 +12,7 @@ from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.adjusted import Trial
 from neurocohort.pipeline.learn.closed_form import Inverses
 from neurocohort.pipeline.learn.costs import cost_of
+from neurocohort.pipeline.learn.discriminant import is_continuous
 from neurocohort.pipeline.learn.gram import TrainingSets, blocks_of, large_gram, own_grams, shared_gram, unpack
 from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.solvers import ByCovariance, ByGrams, ByProducts, Solver
@@ -32,7 +33,8 @@ class Plan:
     subjects: Subjects
     procedure: Procedure
     held_out: np.ndarray  # (split, subject), packed as bits
-    labels: np.ndarray  # (labelling, subject), likewise
+    labels: np.ndarray  # (labelling, subject), likewise; or for a continuous target, indices into ``values``
+    values: np.ndarray | None
     tasks: Sequence[Task]  # of each measure
     ways: Sequence[Way]
     nested: bool
@@ -48,13 +50,18 @@ class Plan:
         labels: np.ndarray,
         nested: bool = False,
     ) -> "Plan":
-        tasks, bits = (
-            [procedure.task(each, subjects) for each in measures],
-            (np.packbits(held_out, 1), np.packbits(labels, 1)),
-        )
-        return cls(
-            subjects, procedure, *bits, tasks, [task.way for task in tasks], nested, is_large(len(subjects.site))
-        )
+        tasks, values = [procedure.task(each, subjects) for each in measures], None
+        if is_continuous(labels):
+            # Every labelling is a permutation of the first.
+            packed = (values := np.unique(labels[0])).searchsorted(labels).astype(np.min_scalar_type(len(values)))
+        else:
+            packed = np.packbits(labels, 1)
+        ways, large = [task.way for task in tasks], is_large(len(subjects.site))
+        return cls(subjects, procedure, np.packbits(held_out, 1), packed, values, tasks, ways, nested, large)
+
+    @property
+    def labellings(self) -> np.ndarray:
+        return self.unpacked(self.labels) if self.values is None else self.values[self.labels]
 
     def unpacked(self, bits: np.ndarray) -> np.ndarray:
         return np.unpackbits(bits, axis=-1, count=len(self.subjects.site)).view(bool)
@@ -65,7 +72,7 @@ class Plan:
         return len(self.labels) if self.procedure.pooled else 1
 
     def trials(self, numbers: range) -> Iterator[Trial]:
-        last, folds, labels = -1, [], self.unpacked(self.labels)
+        last, folds, labels = -1, [], self.labellings
         for number in numbers:
             split, row = divmod(number, self.trials_per_split)
             if split != last:
@@ -75,7 +82,7 @@ class Plan:
 
     def _folds(self, held_out: np.ndarray) -> list[Fold]:
         unit, site = self.subjects.unit, self.subjects.site
-        training = ~held_out
+        training = ~held_out if self.subjects.reference is None else self.subjects.reference & ~held_out
         if self.procedure.centre_new_sites:
             # Nobody is trained on who was also scanned at the held-out site, or whose relative was.
             training &= ~np.isin(unit, unit[held_out])
@@ -144,7 +151,7 @@ def _batch_size(plan: Plan) -> int:
         for task in plan.tasks
     ]
     seconds = max(_TASK_SECONDS, sum(cost.batch for cost in costs) / _MOST_OVERHEAD)
-    size = min(_MOST_SPLITS, int(seconds / sum(cost.split for cost in costs)))
+    size = min(_MOST_SPLITS, int(seconds / sum(cost.split for cost in costs))) if costs else _MOST_SPLITS
     if seconds > _TASK_SECONDS:
         size = min(size, math.ceil(len(plan.held_out) / _FEWEST_BATCHES))
     return max(1, size)
@@ -174,5 +181,5 @@ def _solver_maker(plan: Plan, task: Task, way: Way, given: Any) -> Callable[[Tri
         return lambda trial: ByGrams(trial, width, [unpack(next(rows), subjects) for _ in trial.folds])
     if way == "decomposed":
         return lambda trial: ByGrams(trial, width, [given] * len(trial.folds))
-    inverses = Inverses(given, plan.subjects.confounds, plan.unpacked(plan.labels)) if way == "inverted" else None
+    inverses = Inverses(given, plan.subjects.confounds, plan.labellings) if way == "inverted" else None
     return lambda trial: ByProducts(trial, width, given, inverses)

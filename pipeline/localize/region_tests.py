@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed, delayed
-from scipy.special import ndtri, stdtr
+from scipy.special import ndtri
 
 from neurocohort.pipeline.inference.effect_sizes import Effects, Pattern, effects_of, patterns
 from neurocohort.pipeline.inference.large_draws import Draws, Layout
@@ -73,7 +73,7 @@ def p_values(effects: Effects, batches: Sequence[tuple[np.ndarray, ...]]) -> dic
     if len(null) >= FEWEST_TO_POOL and robust.any():
         own, pooled = (np.sum(each, axis=0).max(axis=0) for each in (hits, beyond))
         checks = [
-            2 * stdtr(effects.residual_freedom, -np.abs(effects.t)),
+            effects.ordinary_p,
             np.interp(z, EDGES, pooled / len(null) / robust.sum()).clip(max=1),
             np.where(own >= _FEWEST_HITS, own / len(null), 0),
         ]

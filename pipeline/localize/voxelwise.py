@@ -7,11 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed, delayed
-from scipy.special import stdtr
 
 from neurocohort.pipeline.inference.large_draws import Draws, Layout, Recipe
-from neurocohort.pipeline.inference.linear_model import LinearModel, Residuals
-from neurocohort.pipeline.inference.p_values import EDGES, FEWEST_TO_POOL, binned, familywise_p, fdr_p, wider_null
+from neurocohort.pipeline.inference.linear_model import LinearModel, Residuals, tail
+from neurocohort.pipeline.inference.p_values import (
+    EDGES,
+    FEWEST_TO_POOL,
+    as_one_family,
+    binned,
+    familywise_p,
+    fdr_p,
+    wider_null,
+)
 from neurocohort.pipeline.learn.gram import blocks_of
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.learn.ways import is_large
@@ -29,6 +36,7 @@ class Observed(NamedTuple):
     tfce: np.ndarray
     cohens_d: np.ndarray
     inflation: np.ndarray  # the effect's robust variance over its pooled one; 0 if nothing varies
+    difference: np.ndarray  # or slope, in the measure's unit
 
     @property
     def varies(self) -> np.ndarray:
@@ -57,13 +65,26 @@ def p_values(model: LinearModel, observed: Observed, null: Null) -> dict[str, np
     p, size = model.p(observed.t), np.abs(observed.t, dtype=float)
     if not model.is_balanced and (draws := len(null.largest)) >= FEWEST_TO_POOL:
         beyond = null.counts[:, ::-1].cumsum(axis=1)[:, ::-1].max(axis=0) / draws / max(observed.varies.sum(), 1)
-        p = np.maximum(2 * stdtr(model.freedom, -size), np.interp(size, EDGES, beyond.clip(max=1)))
+        p = np.maximum(tail(size, model.freedom, model.contrasts), np.interp(size, EDGES, beyond.clip(max=1)))
     return {
         "p": p,
         "p_fdr": fdr_p(p, observed.varies),
         "p_fwe": familywise_p(observed.t, null.largest[:, 0]),
         "p_tfce": familywise_p(observed.tfce, null.largest[:, 1]),
     }
+
+
+def of_pairs(
+    models: Sequence[LinearModel],
+    observed: Sequence[Observed],
+    draws: Sequence[Sequence[tuple[np.ndarray, np.ndarray]]],
+) -> dict[str, np.ndarray]:
+    """Give maps (pair, measure, voxel) of several contrasts. Each correction is over all of them too."""
+    found = [p_values(*each) for each in zip(models, observed, map(Null.of, as_one_family(draws)), strict=True)]
+    maps = {name: np.array([each[name] for each in found]) for name in found[0]}
+    maps["p_fdr"] = fdr_p(maps["p"], np.array([each.varies for each in observed]))
+    maps |= {name: np.array([getattr(each, name) for each in observed]) for name in ("t", "difference")}
+    return {f"pair_{name}": values for name, values in maps.items()}
 
 
 def voxel_tasks(
@@ -76,7 +97,8 @@ def voxel_tasks(
     extent: float = 0.5,
 ) -> tuple[Delayed, list[Delayed]]:
     """Give the ``Observed`` maps, and the batches for ``Null.of``."""
-    lazy, enhancer = delayed(model, traverse=False), delayed(Enhancer)(mask, model.freedom, connectivity, extent)
+    lazy = delayed(model, traverse=False)
+    enhancer = delayed(Enhancer)(mask, model.freedom, connectivity, extent, model.contrasts)
     if is_large(len(model.unit)):
         return _large_tasks(measures, model, lazy, enhancer, permutations)
     blocks = [delayed(LinearModel.residuals)(lazy, block) for features in measures for block in blocks_of(features)]
@@ -131,12 +153,13 @@ def _large_batch(
 
 def _observe_block(model: LinearModel, residuals: Residuals) -> np.ndarray:
     found = model.observed(residuals)
-    return np.array([found.t, model.cohens_d(found), model.robust_variance(residuals) / found.pooled], dtype=np.float32)
+    inflation, error = model.robust_variance(residuals) / found.pooled, model.standard_error(found, residuals)
+    return np.array([found.t, model.cohens_d(found), inflation, found.t * error], dtype=np.float32)
 
 
 def _observe(blocks: list[np.ndarray], enhancer: Enhancer) -> Observed:
-    t, cohens_d, inflation = np.hstack(blocks).reshape(3, -1, enhancer.voxels)
-    return Observed(t, np.array([enhancer(each) for each in t]), cohens_d, inflation)
+    t, *rest = np.hstack(blocks).reshape(4, -1, enhancer.voxels)
+    return Observed(t, np.array([enhancer(each) for each in t]), *rest)
 
 
 def _summed_up(t: list[list[np.ndarray]], enhancer: Enhancer) -> tuple[np.ndarray, np.ndarray]:

@@ -41,11 +41,11 @@ def ellipsoid_volume(covariance: np.ndarray) -> np.ndarray:
     return 4 / 3 * np.pi * semi_axes(covariance).prod(axis=-1)
 
 
-def stretches(covariances: np.ndarray) -> np.ndarray:
-    """Give the matrices that bring aligned brains to the extents of their mean, along that one's axes.
+def stretches(covariances: np.ndarray, mean_brain: np.ndarray) -> np.ndarray:
+    """Give the matrices that bring aligned brains to the extents of the mean brain, along that one's axes.
 
     A brain's own second and third axes can be so alike in length that their directions are noise.
     """
-    mean, axes = np.linalg.eigh(covariances.mean(axis=0))
+    mean, axes = np.linalg.eigh(mean_brain)
     own = np.einsum("ai,sab,bi->si", axes, covariances, axes)
     return axes * np.sqrt(mean / own)[:, None] @ axes.T

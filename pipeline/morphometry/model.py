@@ -8,17 +8,47 @@ from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.learn.discriminant import Variance
 from neurocohort.pipeline.learn.eigen import leading_eigenpairs
 from neurocohort.pipeline.morphometry.brain import stretches
-from neurocohort.pipeline.morphometry.procrustes import Move, align, centroid_size, stability_weights
+from neurocohort.pipeline.morphometry.procrustes import Move, centroid_size, onto, procrustes_mean, stability_weights
 
 # Spread below this share of the size is rounding error.
 _ALIKE = 1e-6
 _ROWS_AT_ONCE = 1024
 
 
+class Frame(NamedTuple):
+    """What a cohort's shapes were aligned to."""
+
+    upright: np.ndarray  # (point, axis): their rigid mean
+    brain: np.ndarray | None  # the mean of their brains' covariances there, if they were scaled by those
+    mean: np.ndarray
+    weights: np.ndarray  # (point,)
+    scale: bool
+
+    def aligned(self, shapes: np.ndarray, brains: np.ndarray | None = None) -> np.ndarray:
+        """Bring other shapes (shape, point, axis) to it in the same way."""
+        move = onto(shapes, self.upright, scale=False)
+        if self.brain is not None:
+            assert brains is not None
+            move = _stretched(move, brains, self.brain)
+        return onto(moved := move(shapes), self.mean, self.weights, scale=self.scale)(moved)
+
+
+def _turned(move: Move, brains: np.ndarray) -> np.ndarray:
+    return move.matrix.swapaxes(1, 2) @ brains @ move.matrix
+
+
+def _stretched(move: Move, brains: np.ndarray, mean_brain: np.ndarray) -> Move:
+    return move.then(Move(stretches(_turned(move, brains), mean_brain), np.zeros_like(move.shift)))
+
+
 class Shapes(NamedTuple):
     points: np.ndarray  # (subject, side, point, axis), aligned
     back: Move  # (subject, side): to where each came from
-    weights: np.ndarray  # (point,)
+    frame: Frame
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.frame.weights
 
     @property
     def mean(self) -> np.ndarray:
@@ -35,18 +65,18 @@ def aligned_shapes(
 ) -> Shapes:
     """Align (subject, side, point, axis), all sides together. ``brains`` has a covariance for each structure."""
     shapes, axes = points.reshape(-1, *points.shape[2:]), points.shape[-1]
-    move = align(shapes, scale=False)
+    move, brain = onto(shapes, upright := procrustes_mean(shapes, scale=False), scale=False), None
     if brains is not None:
-        turned = move.matrix.swapaxes(1, 2) @ brains.reshape(-1, axes, axes) @ move.matrix
-        move = move.then(Move(stretches(turned), np.zeros_like(move.shift)))
-    move = move.then(align(move.keeping_type(shapes), scale=scale))
+        brains = brains.reshape(-1, axes, axes)
+        move = _stretched(move, brains, brain := _turned(move, brains).mean(axis=0))
     weights = np.ones(shapes.shape[1])
-    if weighted:
-        weights = stability_weights(moved := move.keeping_type(shapes))
-        move = move.then(align(moved, weights, scale=scale))
-        del moved
+    for is_weighted in (False, True)[: 1 + weighted]:
+        moved = move.keeping_type(shapes)
+        weights = stability_weights(moved) if is_weighted else weights
+        move = move.then(onto(moved, mean := procrustes_mean(moved, weights, scale=scale), weights, scale=scale))
+    del moved
     back = Move(*(each.reshape(*points.shape[:2], -1, axes) for each in move.inverse()))
-    found = Shapes(move.keeping_type(shapes).reshape(points.shape), back, weights)
+    found = Shapes(move.keeping_type(shapes).reshape(points.shape), back, Frame(upright, brain, mean, weights, scale))
     if found.distances_from_mean().max() < _ALIKE * centroid_size(found.mean):
         raise DataError("has nothing to analyse: all of its shapes are the same.")
     return found

@@ -69,11 +69,22 @@ def stability_weights(shapes: np.ndarray) -> np.ndarray:
 
 
 def align(shapes: np.ndarray, weights: np.ndarray | None = None, *, scale: bool = True) -> Move:
-    """Give the moves of a generalised Procrustes analysis of (shape, point, axis).
+    """Give the moves of a generalised Procrustes analysis of (shape, point, axis)."""
+    return onto(shapes, procrustes_mean(shapes, weights, scale=scale), weights, scale=scale)
 
-    The mean keeps the shapes' average size and pose, so that millimetres and anatomical directions keep their meaning.
-    """
-    parts = [shapes[start : start + _SHAPES_AT_ONCE] for start in range(0, len(shapes), _SHAPES_AT_ONCE)]
+
+def _in_parts(shapes: np.ndarray) -> list[np.ndarray]:
+    return [shapes[start : start + _SHAPES_AT_ONCE] for start in range(0, len(shapes), _SHAPES_AT_ONCE)]
+
+
+def onto(shapes: np.ndarray, mean: np.ndarray, weights: np.ndarray | None = None, *, scale: bool) -> Move:
+    moves = [superimpose(part, mean, weights, scale=scale) for part in _in_parts(shapes)]
+    return Move(*map(np.concatenate, zip(*moves, strict=True)))
+
+
+def procrustes_mean(shapes: np.ndarray, weights: np.ndarray | None = None, *, scale: bool) -> np.ndarray:
+    """It keeps the shapes' average size and pose, so that millimetres and anatomical directions keep their meaning."""
+    parts = _in_parts(shapes)
     size = np.concatenate([centroid_size(part) for part in parts]).mean(dtype=float)
     mean = shapes[0] * size / centroid_size(shapes[0])
     for _ in range(_MOST_ROUNDS):
@@ -83,9 +94,7 @@ def align(shapes: np.ndarray, weights: np.ndarray | None = None, *, scale: bool 
         mean -= mean.mean(axis=0)
         if np.linalg.norm(mean - before) < _SETTLED * size:
             break
-    posed = superimpose(mean, shapes.mean(axis=0, dtype=float), scale=False)(mean)
-    moves = [superimpose(part, posed, weights, scale=scale) for part in parts]
-    return Move(*map(np.concatenate, zip(*moves, strict=True)))
+    return superimpose(mean, shapes.mean(axis=0, dtype=float), scale=False)(mean)
 
 
 def procrustes_distance(one: np.ndarray, other: np.ndarray) -> np.ndarray:

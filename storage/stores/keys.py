@@ -14,6 +14,11 @@ def key_of(*parts: object) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
+def fingerprint_of(values: np.ndarray) -> str:
+    """Stand for a scan's values, whatever file or type they came in."""
+    return key_of(np.nan_to_num(values.astype(np.float32), copy=False))
+
+
 def file_marks(files: Iterable[Path]) -> list[tuple[str, int, int]]:
     """Stand for files by name, size and time of change, as reading thousands of scans would take hours."""
     return [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]

@@ -31,7 +31,7 @@ HARMONIC_MEASURES = {
 USUAL = "usual_voxels"
 FEATURE_COLUMNS = "feature", "missing_subjects", "outlying_subjects", "extreme_subject", "extreme_value", "extreme_z"
 
-_GROUP = Variable("subject", "`patient` or `control`")
+_GROUP = Variable("subject", "`patient` or `control`; `neither` for someone whom only other analyses take")
 _MASK = Variable("x, y, z", "The voxels that analyses use")
 SKELETON = {
     "skeleton_voxel": Variable("skeleton, axis", "Index of each voxel of the skeleton"),
@@ -117,6 +117,18 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "template": Variable("template_x, template_y, template_z", "The target of registration"),
         **SKELETON,
     },
+    "model shape": {
+        "upright": Variable(
+            "vertex, axis", "The rigid mean shape, to which a structure is turned before its brain counts"
+        ),
+        "brain": Variable("row, column", "The mean brain's second moments in that frame"),
+        "mean": Variable("vertex, axis", "What a structure is aligned to at last"),
+        "weight": Variable("vertex", "Weight in that alignment"),
+        "template_points": Variable("vertex, axis", "The template's surface"),
+        "template_faces": Variable("face, corner", "Its triangles"),
+        "crest_points": Variable("crest_point, axis", "Its crest lines"),
+        "crest_line": Variable("crest_point", "The line that each point is on"),
+    },
     "model measure": {
         "fill": Variable("feature", "Training mean, for missing values"),
         "combat_expected": Variable("combat_term, feature", "ComBat's grand mean, then its covariates' slopes"),
@@ -129,9 +141,9 @@ VARIABLES: dict[str, dict[str, Variable]] = {
     },
 }
 
-# Parts of a cohort that are no variable, and whose names none can have: which covariates it has, and in the subjects'
-# own spaces each measure, and all of their diffusion scans.
-ALL_COVARIATES, NATIVE, WHOLE_SCAN = "/covariates", "/native/", "/scan"
+# Parts of a cohort that are no variable, and whose names none can have: which covariates it has; each column that an
+# analysis reads; and in the subjects' own spaces each measure, and all of their diffusion scans.
+ALL_COVARIATES, COLUMN, NATIVE, WHOLE_SCAN = "/covariates", "/column/", "/native/", "/scan"
 
 # A covariate that is measured, unless the table has it; and in the anatomical route, a map in each subject's store.
 MOTION, DISTORTION = "motion", "distortion"

@@ -1,1 +1,1 @@
-"""The exports, summary, figures and saved model of `classify`."""
+"""The exports, summary and figures of `classify`."""

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.analyses.classify.saved_model import load_model, save_model
 from neurocohort.jobs.analyses.classify.section import comparable_scores, section
 from neurocohort.jobs.analyses.classify.summary import methods, summary
+from neurocohort.jobs.analyses.linear.saved_model import load_model, save_model
 from neurocohort.jobs.analyses.outputs import Outputs, export_features
 from neurocohort.pipeline.learn.metrics import METRICS, mean_and_sd
 from neurocohort.storage.stores.output import Output

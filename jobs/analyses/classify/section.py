@@ -4,12 +4,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from neurocohort.jobs.report.maps import feature_figures, map_scrollers
+from neurocohort.jobs.report.differences import METRIC_NAMES, control_differences
+from neurocohort.jobs.report.maps import model_figures
 from neurocohort.jobs.report.null import null_figure
 from neurocohort.jobs.report.parts import COLOURS, Part, Picture, Table, new_figure, number, plain
 from neurocohort.pipeline.learn.metrics import METRICS, mean_and_sd
 
-_NAMES = ["Accuracy", "Balanced accuracy", "Sensitivity", "Specificity", "AUC"]
+_NAMES = [METRIC_NAMES[each] for each in METRICS]
 _MOST_CURVES = 500
 
 
@@ -25,6 +26,7 @@ def section(result: xr.Dataset) -> list[Part]:
     parts: list[Part] = [
         metrics_table(result),
         *_comparisons(result),
+        *control_differences(result),
         Picture.of(
             figure,
             "Left: score densities, from each scan's mean held-out score; right of the line is called a patient. "
@@ -36,18 +38,7 @@ def section(result: xr.Dataset) -> list[Part]:
         parts += _sites(result)
     if "forward_error" in result:
         parts += [_sweeps(result.sel(measure=measure)) for measure in result["measure"].values]
-    note = "It comes from the model of all subjects, and is no test of any one place."
-    return [
-        *parts,
-        *feature_figures(result, result["pattern"], "Pattern", f"Red is higher in patients, blue lower. {note}"),
-        *feature_figures(
-            result,
-            result["weight"],
-            "Weight map" if "x" in result.dims else "Weights",
-            "Weights also cancel noise, so read the pattern for anatomy.",
-        ),
-        *map_scrollers(result, {key: result[key] for key in ("pattern", "weight")}, "The same maps"),
-    ]
+    return parts + model_figures(result, "Red is higher in patients, blue lower.")
 
 
 def metrics_table(result: xr.Dataset) -> Table:

@@ -3,7 +3,9 @@
 import xarray as xr
 
 from neurocohort.jobs.report.wording import (
+    PREPARED,
     adjustment,
+    centred_sites,
     in_training,
     joined,
     pca_lda,
@@ -11,10 +13,10 @@ from neurocohort.jobs.report.wording import (
     splitting,
     verdict,
     who,
+    with_bounds,
 )
 
 _NAMES = {"shrinkage": "LDA with Ledoit–Wolf shrinkage", "ridge": "ridge (penalty tuned in each training set)"}
-_STEPS = {"none": [], "combat": ["ComBat"], "zscore": ["z-scoring"], "pooled": ["pooled standardisation"]}
 
 
 def summary(result: xr.Dataset) -> list[str]:
@@ -24,13 +26,10 @@ def summary(result: xr.Dataset) -> list[str]:
         verdict(result, 1 - float(result["error"])),
         f"Held-out balanced accuracy {mean['balanced_accuracy']:.2f} (95% interval {low:.2f} to {high:.2f}; chance "
         f"is 0.50), sensitivity {mean['sensitivity']:.2f}, specificity {mean['specificity']:.2f}, "
-        f"AUC {mean['auc']:.2f}.",
+        f"AUC {with_bounds(mean['auc'], result['interval'].sel(metric='auc'), '{:.2f}'.format, '')}.",
         f"{who(result)}; {_how(result)}.",
+        *centred_sites(result),
     ]
-    if settings["splits"] == "leave-site-out" and (
-        "site" in result.attrs["adjusted_for"] or settings["harmonize"] != "none"
-    ):
-        lines.append("Each left-out site was centred on its own scans, without their labels.")
     if isinstance(settings["components"], int) and (fewest := int(result["components"].min())) < settings["components"]:
         lines.append(f"The data holds only {fewest} components of the {settings['components']} asked for.")
     for name in result["control"].values.tolist() if "control" in result.dims else ():
@@ -51,8 +50,8 @@ def _how(result: xr.Dataset) -> str:
     classifier = _NAMES.get(settings["classifier"]) or pca_lda(settings["components"])
     steps = [
         f"{classifier} on {' joined with '.join(settings['measures'])}",
-        *_STEPS[settings["standardize"]],
-        *_STEPS[settings["harmonize"]],
+        *PREPARED[settings["standardize"]],
+        *PREPARED[settings["harmonize"]],
         adjustment(result),
         splitting(settings["splits"]),
     ]
@@ -68,7 +67,7 @@ def methods(result: xr.Dataset) -> str:
         f"{pca_lda(settings['components'])}, after {'Ardekani et al. 2011' if is_theirs else 'Caan et al. 2006'}"
     )
     classifier = _NAMES.get(settings["classifier"], classifier)
-    steps = _STEPS[settings["harmonize"]] + _STEPS[settings["standardize"]]
+    steps = PREPARED[settings["harmonize"]] + PREPARED[settings["standardize"]]
     return (
         f"{who(result)} were classified from {joined(measures)} by {classifier}."
         + (" The measures' scores were joined by a second LDA." if len(measures) > 1 else "")

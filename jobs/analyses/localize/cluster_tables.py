@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from neurocohort.jobs.report.effects import labels_of, sides_of, words_for
 from neurocohort.jobs.report.parts import Table
 from neurocohort.jobs.report.wording import Caution, counted, showing
 from neurocohort.pipeline.analyses.parts.clusters import clusters_of
@@ -20,7 +21,7 @@ _OWN_COLUMNS = ("name", "peak_name", "stability", "weight", "p_fwe", "p_tfce")
 def export_clusters(name: str, result: xr.Dataset, out: Output) -> None:
     write_table(out.tables / f"{name}_clusters.tsv", _columns(result))
     means = zip(result["cluster"].values, result["cluster_mean"].values.T, strict=True)
-    labels = {key: result[key].values for key in ("subject", "group")}
+    labels = labels_of(result)
     write_table(out.tables / f"{name}_cluster_means.tsv", labels | {f"cluster_{n}": values for n, values in means})
     for selection in result["selection"].values.tolist():
         for measure in result["measure"].values.tolist():
@@ -30,8 +31,8 @@ def export_clusters(name: str, result: xr.Dataset, out: Output) -> None:
 
 
 def _columns(result: xr.Dataset) -> dict[str, np.ndarray]:
-    means, patient = result["cluster_mean"].values, result["group"].values == "patient"
-    t = result["cluster_t"].values
+    # F has no direction.
+    means, t = result["cluster_mean"].values, result["cluster_t"].values * ("f" not in result)
     return {
         "cluster": result["cluster"].values,
         "selection": result["cluster_selection"].values,
@@ -41,8 +42,7 @@ def _columns(result: xr.Dataset) -> dict[str, np.ndarray]:
         **{f"peak_{axis}": mm for axis, mm in zip("xyz", result["cluster_peak"].values.T, strict=True)},
         "peak_value": result["cluster_peak_value"].values,
         "direction": np.select([t >= _CLEAR_T, t <= -_CLEAR_T], ["higher", "lower"], "unclear"),
-        "patient_mean": means[patient].mean(axis=0),
-        "control_mean": means[~patient].mean(axis=0),
+        **{f"{name}_mean": means[side].mean(axis=0) for name, side in sides_of(result).items()},
         "adjusted_difference": result["cluster_difference"].values,
         **{key: result[f"cluster_{key}"].values for key in _OWN_COLUMNS if f"cluster_{key}" in result},
     }
@@ -54,16 +54,13 @@ def cluster_table(result: xr.Dataset, selection: str, caption: str, more: Mappin
     if not (count := len(found["cluster"])):
         return []
     peaks = np.column_stack([found[f"peak_{axis}"] for axis in "xyz"])
-    share, difference = (result["group"].values == "patient").mean(), found["adjusted_difference"]
-    controls = share * found["patient_mean"] + (1 - share) * found["control_mean"] - share * difference
+    sizes, note = _sizes(result, found)
     columns = {
         "Cluster": [str(number) for number in found["cluster"]],
         **({"Measure": found["measure"].tolist()} if result.sizes["measure"] > 1 else {}),
         "Voxels": [f"{size:,}" for size in found["voxels"]],
         "Peak, mm": [_place(peak).replace(" ", "\N{NO-BREAK SPACE}") for peak in peaks],
-        "In patients": found["direction"].tolist(),
-        "Patients": list(map(showing, controls + difference, difference)),
-        "Controls": list(map(showing, controls, difference)),
+        **sizes,
         **{heading: [f"{value:.3g}" for value in found[key]] for heading, key in more.items()},
         **({"Atlas": found["name"].tolist()} if "name" in found else {}),
     }
@@ -72,10 +69,30 @@ def cluster_table(result: xr.Dataset, selection: str, caption: str, more: Mappin
     rows = [
         list(row) for row, shown in zip(zip(*columns.values(), strict=True), rank < _MOST_SHOWN, strict=True) if shown
     ]
-    caption += " Means are adjusted. The clusters were picked for their difference, so these overstate it."
+    caption += f" {note} The clusters were picked for their difference, so these overstate it."
     if len(rows) < count:
         caption += f" These are the strongest of {count}; the exported table has all."
     return [Table(caption, list(columns), rows)]
+
+
+def _sizes(result: xr.Dataset, found: Mapping[str, np.ndarray]) -> tuple[dict[str, list[str]], str]:
+    """Give the columns that tell how large the effect is, and a note on them."""
+    difference = found["adjusted_difference"]
+    if "f" in result:
+        means = {name: found[f"{name}_mean"] for name in sides_of(result)}
+        spread = np.ptp(list(means.values()), axis=0) if means else difference
+        return {f"Mean of {name}": list(map(showing, each, spread)) for name, each in means.items()}, "Means are plain."
+    if "effect_value" in result:
+        note = f"The coefficient is that of the cluster's mean: {words_for(result).contrast}."
+        return {"Coefficient": [f"{each:.3g}" for each in difference]}, note
+    share = (result["group"].values == "patient").mean()
+    controls = share * found["patient_mean"] + (1 - share) * found["control_mean"] - share * difference
+    columns = {
+        "In patients": found["direction"].tolist(),
+        "Patients": list(map(showing, controls + difference, difference)),
+        "Controls": list(map(showing, controls, difference)),
+    }
+    return columns, "Means are adjusted."
 
 
 def in_words(result: xr.Dataset, selection: str) -> str:
@@ -93,8 +110,9 @@ def _one_measure(clusters: xr.Dataset) -> str:
     text += " in all; the one that differs most" if count > 1 else ", which"
     text += f" peaks at ({_place(clusters['cluster_peak'].values[row])}) mm"
     text += f" in the atlas's {found['peak_name'][row]}" if "name" in found and found["peak_name"][row] else ""
-    direction = found["direction"][row].replace("unclear", "not clearly different")
-    return f"{text}, where {found['measure'][row]} is {direction} in patients"
+    if abs(t := clusters["cluster_t"].values[row]) < _CLEAR_T and "effect_value" not in clusters:
+        return f"{text}, where {found['measure'][row]} is not clearly different in patients"
+    return f"{text}, where {found['measure'][row]} is {words_for(clusters).direction(t)}"
 
 
 def atlas_warning(result: xr.Dataset) -> list[str]:

@@ -1,5 +1,6 @@
 """The exports, summary and figures of ``voxelwise``."""
 
+import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.analyses.localize.cluster_tables import (
@@ -11,18 +12,47 @@ from neurocohort.jobs.analyses.localize.cluster_tables import (
 )
 from neurocohort.jobs.analyses.localize.figures import map_figures
 from neurocohort.jobs.analyses.outputs import Outputs, export_features
-from neurocohort.jobs.report.parts import Part
+from neurocohort.jobs.report.effects import kind_of_tests, statistic_of, words_for
+from neurocohort.jobs.report.parts import Part, plain
 from neurocohort.jobs.report.wording import adjustment, counted, joined, linear_model_method, too_few, who
 from neurocohort.pipeline.analyses.parts.clusters import clusters_of
 from neurocohort.pipeline.inference.p_values import ALPHA
+from neurocohort.storage.places import remove
 from neurocohort.storage.stores.output import Output
+from neurocohort.storage.writers.tables import write_table
 
 _NULLS = {"each p": "the groups have the same mean at that voxel, whatever their variances"}
+_CORRECTED = "p_fdr", "p_fwe", "p_tfce"
+_MAPS = (
+    *("t", "f", "cohens_d", "slope", "partial_r", "eta_squared", "tfce", "p", *_CORRECTED),
+    *(f"pair_{key}" for key in ("t", "difference", "p", *_CORRECTED)),
+)
 
 
 def export(name: str, result: xr.Dataset, out: Output) -> None:
     export_clusters(name, result, out)
-    export_features(name, result, ["t", "cohens_d", "tfce", "p", "p_fdr", "p_fwe", "p_tfce"], out)
+    export_features(name, result, [each for each in _MAPS if each in result], out)
+    path = out.tables / f"{name}_pairs.tsv"
+    write_table(path, _pair_counts(result)) if "pair" in result.dims else remove(path)
+
+
+def _pair_counts(result: xr.Dataset) -> dict[str, np.ndarray]:
+    """Give each pair's volume in the 4-D maps, and its voxels that pass each correction."""
+    counts = {f"voxels_{key}": (result[f"pair_{key}"].values < ALPHA).sum(axis=(1, 2, 3, 4)) for key in _CORRECTED}
+    return {"pair": result["pair"].values, "volume": np.arange(result.sizes["pair"]), **counts}
+
+
+def _pairs(result: xr.Dataset) -> list[str]:
+    if "pair" not in result.dims:
+        return []
+    found, is_permuted = _pair_counts(result), result.attrs["settings"]["permutations"]
+    counts = zip(found["pair"], found["voxels_p_tfce" if is_permuted else "voxels_p_fdr"], strict=True)
+    text = "; ".join(f"{name} in {counted(count, 'voxel')}" for name, count in counts)
+    return [f"In pairs, by {'TFCE' if is_permuted else 'the false discovery rate'} over all of them: {text}."]
+
+
+def tests(result: xr.Dataset) -> dict[str, float]:
+    return {"least family-wise p by TFCE": float(result["p_tfce"].values.min())}
 
 
 def summary(result: xr.Dataset) -> list[str]:
@@ -39,9 +69,10 @@ def summary(result: xr.Dataset) -> list[str]:
     return [
         _verdict(result),
         corrected,
+        *_pairs(result),
         f"{_uncorrected(result).capitalize()}, which noise can reach: {found}.",
         *atlas_warning(result),
-        f"{who(result)}{visits}; two-sided tests of {' and '.join(settings['measures'])}; {adjustment(result)}.",
+        f"{who(result)}{visits}; {kind_of_tests(result)}; {adjustment(result)}.",
     ]
 
 
@@ -54,7 +85,7 @@ def _verdict(result: xr.Dataset) -> str:
     evidence = f"smallest family-wise p = {float(result['p_tfce'].min()):.2g}, from {count:,} permutations"
     if not clusters_of(result, "tfce").sizes["cluster"]:
         return f"No voxel survives correction by TFCE ({evidence})."
-    return f"By TFCE ({evidence}), the groups differ in {in_words(result, 'tfce')}."
+    return f"By TFCE ({evidence}), {words_for(result).claim} in {in_words(result, 'tfce')}."
 
 
 def _uncorrected(result: xr.Dataset) -> str:
@@ -64,30 +95,46 @@ def _uncorrected(result: xr.Dataset) -> str:
 
 def methods(result: xr.Dataset) -> str:
     settings = result.attrs["settings"]
-    text = f"{who(result)} were compared in {joined(settings['measures'])}"
-    text += f" by a two-sided t-test at each voxel; {adjustment(result)}. {linear_model_method(result)}"
+    measures, test = joined(settings["measures"]), "an F test" if "f" in result else "a two-sided t-test"
+    text = f"{who(result)} were compared in {measures}"
+    if "effect_value" in result:
+        text = f"In {who(result)}, {measures} was tested for {words_for(result).subject}"
+    text += f" by {test} at each voxel; {adjustment(result)}. {linear_model_method(result)}"
     if not settings["permutations"]:
         return f"{text} No family-wise correction was made."
     return (
-        f"{text} The family-wise error was held by the largest t, and by threshold-free cluster enhancement (Smith and "
-        f"Nichols 2009; E = {settings['tfce_extent']:g}, H = 2, {settings['connectivity']} neighbours)."
+        f"{text} The family-wise error was held by the largest statistic, and by threshold-free cluster enhancement "
+        f"(Smith and Nichols 2009; E = {settings['tfce_extent']:g}, H = 2, {settings['connectivity']} neighbours)."
     )
 
 
 def findings(result: xr.Dataset) -> dict[str, xr.DataArray]:
     titles = {"tfce": f"TFCE, p < {ALPHA:g}"} if result.attrs["settings"]["permutations"] else {}
     titles["uncorrected"] = f"uncorrected p < {result.attrs['settings']['p_below']:g}"
-    return {title: selected(result, selection) * result["t"] for selection, title in titles.items()}
+    return {title: selected(result, selection) * result[statistic_of(result)] for selection, title in titles.items()}
 
 
 def section(result: xr.Dataset) -> list[Part]:
-    columns = {"Peak t": "peak_value"} | ({"Least TFCE p": "p_tfce"} if "cluster_p_tfce" in result else {})
+    key = statistic_of(result)
+    columns = {"Peak t" if key == "t" else "Peak √F": "peak_value"}
+    columns |= {"Least TFCE p": "p_tfce"} if "cluster_p_tfce" in result else {}
+    title = f"{key.replace('f', 'F')}, {words_for(result).contrast}"
     return [
-        *map_figures(result, {"all voxels": result["t"]} | findings(result), "t, patients minus controls", shared=True),
+        *map_figures(result, {"all voxels": result[key]} | findings(result), title, shared=True),
+        *_pair_figures(result),
         *cluster_table(result, "tfce", f"Family-wise p < {ALPHA:g} by TFCE.", columns),
         *cluster_table(result, "fwe", f"Family-wise p < {ALPHA:g} for single voxels.", columns),
         *cluster_table(result, "uncorrected", f"{_uncorrected(result).capitalize()}.", columns),
     ]
 
 
-OUTPUTS = Outputs(export, summary, methods, section, _NULLS, findings)
+def _pair_figures(result: xr.Dataset) -> list[Part]:
+    if "pair" not in result.dims:
+        return []
+    key, name = ("p_tfce", "TFCE") if result.attrs["settings"]["permutations"] else ("p_fdr", "FDR")
+    passing = result["pair_t"] * (result[f"pair_{key}"] < ALPHA)
+    maps = {plain(pair, 50): passing.isel(pair=n, drop=True) for n, pair in enumerate(result["pair"].values.tolist())}
+    return map_figures(result, maps, f"t of each pair, where its {name} p is below {ALPHA:g}", shared=True)
+
+
+OUTPUTS = Outputs(export, summary, methods, section, _NULLS, findings, tests=tests)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from neurocohort.jobs.report.effects import statistic_of
 from neurocohort.jobs.report.wording import too_few
 from neurocohort.pipeline.analyses.regions import column_names
 from neurocohort.pipeline.inference.p_values import ALPHA
@@ -23,9 +24,20 @@ def as_rows(result: xr.Dataset) -> xr.Dataset:
     rows = own.stack(row=dims, create_index=False).assign_coords(name=("row", column_names(result)))
     corrected = "p_fwe" if is_family_wise(result) else "p_fdr"
     # The clearest first. Permutations give many the same p.
-    order = np.lexsort((-np.nan_to_num(np.abs(rows["t"].values)), rows["p"].values, rows[corrected].values))
-    tested = rows["cohens_d_interval"].diff("bound").isel(bound=0, drop=True) > 0
+    order = np.lexsort(
+        (-np.nan_to_num(np.abs(rows[statistic_of(result)].values)), rows["p"].values, rows[corrected].values)
+    )
+    if "effect_value" in result:
+        tested = abs(rows[statistic_of(result)]) > 0
+    else:
+        tested = rows["cohens_d_interval"].diff("bound").isel(bound=0, drop=True) > 0
     return rows.assign(tested=tested, significant=rows[corrected] < ALPHA, rank=("row", np.argsort(order)))
+
+
+def size_of(result: xr.Dataset) -> tuple[str, str]:
+    """Give the variable of the standardised effect, and its name."""
+    names = {"cohens_d": "Cohen's d", "partial_r": "Partial r", "eta_squared": "Partial η²"}
+    return next(each for each in names.items() if each[0] in result)
 
 
 def is_family_wise(result: xr.Dataset) -> bool:
@@ -80,7 +92,7 @@ def _is_smooth(values: np.ndarray) -> bool:
 
 def stretches_of(rows: xr.Dataset, tracts: list[Tract]) -> list[Stretch]:
     """The clearest comes first."""
-    t, rank, found = rows["t"].values, rows["rank"].values, []
+    t, rank, found = rows[statistic_of(rows)].values, rows["rank"].values, []
     signs = np.where(rows["significant"].values, np.sign(t), 0)
     for tract in tracts:
         for sign, run in groupby(zip(tract.nodes.tolist(), tract.rows.tolist(), strict=True), lambda at: signs[at[1]]):

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.analyses.regions.columns import Stretch, as_rows, stretches_of, tracts_in
+from neurocohort.jobs.analyses.regions.columns import Stretch, as_rows, size_of, stretches_of, tracts_in
+from neurocohort.jobs.report.effects import labels_of
 from neurocohort.storage.places import remove
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.writers.images import write_nifti
@@ -13,9 +14,12 @@ from neurocohort.storage.writers.tables import write_table
 
 _OVERALL = (
     *("patients", "patient_mean", "patient_sd", "controls", "control_mean", "control_sd", "adjusted_difference"),
+    *("persons", "slope", "slope_interval", "partial_r", "partial_r_interval", "eta_squared", "f"),
     *("cohens_d", "cohens_d_interval", "t", "degrees_of_freedom", "p", "p_fdr", "p_fwe"),
     *("meta_sites", "meta_cohens_d", "meta_cohens_d_interval", "meta_p", "meta_p_fdr", "tau_squared", "i_squared"),
 )
+_BY_LEVEL = "level_persons", "level_mean", "level_sd"
+_BY_PAIR = "pair_difference", "pair_difference_interval", "pair_t", "pair_p", "pair_p_fdr", "pair_p_fwe"
 _BY_SITE = (
     *("site_patients", "site_controls", "site_cohens_d", "site_standard_error", "site_cohens_d_interval"),
     *("left_out_cohens_d", "left_out_cohens_d_interval"),
@@ -27,28 +31,29 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
     keys = {key: rows[key].values for key in ("feature", "measure", "region", "region_name") if key in rows.coords}
     if "region" in keys:
         keys["voxels"] = np.tile(result["region_size"].values, result.sizes["measure"])
-    tables: dict[str, Any] = {"regions": keys | _columns(rows, _OVERALL), "sites": None, "stretches": None}
-    tables["subjects"] = {key: result[key].values for key in ("subject", "group")}
+    tables: dict[str, Any] = {"regions": keys | _columns(rows, _OVERALL), "stretches": None}
+    tables["subjects"], (size, _) = labels_of(result), size_of(result)
     for number, (heading, values) in enumerate(zip(rows["name"].values, rows["region_mean"].values.T, strict=True)):
         # Atlases often give the left and the right region one name.
         while heading in tables["subjects"]:
             heading = f"{heading} ({keys['region'][number] if 'region' in keys else 'feature'})"
         tables["subjects"][str(heading)] = values
-    if "site" in result.dims:
-        count, sites = rows.sizes["row"], result.sizes["site"]
-        tables["sites"] = {key: values.repeat(sites) for key, values in keys.items()}
-        tables["sites"] |= {"site": np.tile(result["site"].values, count)} | _columns(rows, _BY_SITE)
+    for dim, names in (("site", _BY_SITE), ("level", _BY_LEVEL), ("pair", _BY_PAIR)):
+        tables[f"{dim}s"] = None
+        if dim in result.dims:
+            own = {key: values.repeat(result.sizes[dim]) for key, values in keys.items()}
+            tables[f"{dim}s"] = own | {dim: np.tile(result[dim].values, rows.sizes["row"])} | _columns(rows, names)
     if tracts := tracts_in(rows):
         found = stretches_of(rows, tracts)
         tables["stretches"] = {key: [getattr(each, key) for each in found] for key in Stretch._fields[:-1]}
         peaks = rows.isel(row=np.array([each.row for each in found], dtype=int))
-        tables["stretches"] |= _columns(peaks, ("cohens_d", "t", "p_fdr", "p_fwe"))
+        tables["stretches"] |= _columns(peaks, (size, "t", "f", "p_fdr", "p_fwe"))
     for ending, columns in tables.items():
         path = out.tables / f"{name}_{ending}.tsv"
         write_table(path, columns) if columns else remove(path)
     for measure in result["measure"].values.tolist() if "region" in keys else ():
-        values = painted(result, result["cohens_d"].sel(measure=measure).values)
-        write_nifti(out.maps / f"{name}_{measure}_cohens_d.nii.gz", values, result.attrs["affine"])
+        values = painted(result, result[size].sel(measure=measure).values)
+        write_nifti(out.maps / f"{name}_{measure}_{size}.nii.gz", values, result.attrs["affine"])
 
 
 def _columns(rows: xr.Dataset, names: tuple[str, ...]) -> dict[str, np.ndarray]:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.analyses.outputs import Outputs
+from neurocohort.jobs.analyses.regions import of_effects
 from neurocohort.jobs.analyses.regions.columns import (
     as_rows,
     criterion,
@@ -16,8 +17,8 @@ from neurocohort.jobs.analyses.regions.columns import (
 )
 from neurocohort.jobs.analyses.regions.exports import export
 from neurocohort.jobs.analyses.regions.section import section, with_intervals
+from neurocohort.jobs.report.effects import capital, kind_of_tests, words_for
 from neurocohort.jobs.report.wording import Caution, adjustment, counted, joined, linear_model_method, too_few, who
-from neurocohort.pipeline.errors import listed
 from neurocohort.pipeline.inference.p_values import ALPHA
 
 _NULLS = {"each p": "the groups have the same mean in that region or feature, whatever their variances"}
@@ -25,7 +26,7 @@ _MOST_STRETCHES = 4
 
 
 def summary(result: xr.Dataset) -> list[str]:
-    rows, settings = as_rows(result), result.attrs["settings"]
+    rows = as_rows(result)
     best, stretches = leading(rows, [], 1), stretches_of(rows, tracts_in(rows))
     clearest = f"The clearest is {_described(result, best)}."
     if stretches:
@@ -38,9 +39,10 @@ def summary(result: xr.Dataset) -> list[str]:
         _verdict(result, rows),
         clearest,
         *whole,
+        *of_effects.pair_counts(result, rows),
         *_across_sites(rows, best),
         *map(Caution, result.attrs["notes"]),
-        f"{who(result)}{visits}; two-sided tests of {listed(settings['measures'])}; {adjustment(result)}.",
+        f"{who(result)}{visits}; {kind_of_tests(result)}; {adjustment(result)}.",
     ]
 
 
@@ -51,21 +53,23 @@ def _verdict(result: xr.Dataset, rows: xr.Dataset) -> str:
         int((rows["p_fdr"] < ALPHA).sum()),
         counted(rows["tested"].sum(), noun),
     )
-    fdr = f"{by_fdr:,} at a false discovery rate of {ALPHA:.0%}"
+    fdr, claim = f"{by_fdr:,} at a false discovery rate of {ALPHA:.0%}", words_for(result).claim
     if not count:
-        return f"No family-wise test was made (permutations: 0). Of {of}, the groups differ in {fdr}."
+        return f"No family-wise test was made (permutations: 0). Of {of}, {claim} in {fdr}."
     if few := too_few(result):
-        return f"Too few permutations for a family-wise test ({few}). Of {of}, the groups differ in {fdr}."
+        return f"Too few permutations for a family-wise test ({few}). Of {of}, {claim} in {fdr}."
     evidence = f"at a {criterion(result)}, from {count:,} permutations"
     if not found:
-        return f"No difference was found in {of} {evidence}{f'; but in {fdr}' if by_fdr else ''}."
-    return f"The groups differ in {found:,} of {of} {evidence}; and in {fdr}."
+        what = "effect" if "effect_value" in result else "difference"
+        return f"No {what} was found in {of} {evidence}{f'; but in {fdr}' if by_fdr else ''}."
+    return f"{capital(claim)} in {found:,} of {of} {evidence}; and in {fdr}."
 
 
 def _described(result: xr.Dataset, row: xr.Dataset) -> str:
     name, key = ("family-wise", "p_fwe") if is_family_wise(result) else ("FDR", "p_fdr")
-    side, (d,) = "higher" if row["cohens_d"].item() > 0 else "lower", with_intervals(row, "cohens_d")
-    return f"{row['name'].item()}, {side} in patients: d = {d}, {name} p = {row[key].item():.2g}"
+    size = f"d = {with_intervals(row, 'cohens_d')[0]}" if "cohens_d" in row else of_effects.described(result, row)
+    side = f", {words_for(result).direction(row['t'].item())}" if "t" in row else ""
+    return f"{row['name'].item()}{side}: {size}, {name} p = {row[key].item():.2g}"
 
 
 def _across_sites(rows: xr.Dataset, best: xr.Dataset) -> Iterator[str]:
@@ -91,11 +95,17 @@ def methods(result: xr.Dataset) -> str:
         regions = f" and in {counted(count, 'atlas region')} within it" if (count := result.sizes["region"] - 1) else ""
         voxels = "non-zero voxels" if settings["zeros"] == "missing" else "voxels"
         what = f"the mean {measures} of each subject's {voxels}, in the whole mask{regions}"
-    sentences = [
-        f"{who(result)} were compared in {what}, by a linear model; {adjustment(result)}.",
-        "Each test took the subjects who had a value." if np.isnan(result["region_mean"]).any() else "",
+    tested = f"{who(result)} were compared in {what},"
+    size = (
         "Cohen's d was the adjusted difference over the residual SD, with a 95% confidence interval from the "
-        "noncentral t distribution.",
+        "noncentral t distribution."
+    )
+    if "effect_value" in result:
+        tested, size = f"In {who(result)}, {what} was tested for {words_for(result).subject},", ""
+    sentences = [
+        f"{tested} by a linear model; {adjustment(result)}.",
+        "Each test took the subjects who had a value." if np.isnan(result["region_mean"]).any() else "",
+        size,
         linear_model_method(result),
         "The false discovery rate was controlled over all tests"
         + (", and the family-wise error rate by the largest statistic." if settings["permutations"] else "."),
@@ -109,4 +119,8 @@ def methods(result: xr.Dataset) -> str:
     return " ".join(filter(None, sentences))
 
 
-OUTPUTS = Outputs(export, summary, methods, section, _NULLS)
+def tests(result: xr.Dataset) -> dict[str, float]:
+    return {"least family-wise p": float(result["p_fwe"].values.min())}
+
+
+OUTPUTS = Outputs(export, summary, methods, section, _NULLS, tests=tests)

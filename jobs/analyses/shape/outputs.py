@@ -2,6 +2,7 @@
 
 from neurocohort.jobs.analyses.outputs import Outputs
 from neurocohort.jobs.analyses.shape.exports import export_asymmetry, export_shape
+from neurocohort.jobs.analyses.shape.saved_model import load_model, save_model
 from neurocohort.jobs.analyses.shape.section import asymmetry_section, shape_section
 from neurocohort.jobs.analyses.shape.summary import asymmetry_methods, asymmetry_summary, shape_methods, shape_summary
 
@@ -11,5 +12,13 @@ _SHAPE_NULLS = {
 }
 _ASYMMETRY_NULLS = {"the comparisons of the groups": "they have the same mean asymmetry, whatever their variances"}
 
-SHAPE = Outputs(export_shape, shape_summary, shape_methods, shape_section, _SHAPE_NULLS)
+SHAPE = Outputs(
+    export_shape,
+    shape_summary,
+    shape_methods,
+    shape_section,
+    _SHAPE_NULLS,
+    save_model=save_model,
+    load_model=load_model,
+)
 ASYMMETRY = Outputs(export_asymmetry, asymmetry_summary, asymmetry_methods, asymmetry_section, _ASYMMETRY_NULLS)

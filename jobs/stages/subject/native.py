@@ -16,7 +16,7 @@ from neurocohort.jobs.validation.sources import Source
 from neurocohort.pipeline.spatial.coregistration import Coregistration
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.errors import InputError
-from neurocohort.storage.stores.keys import key_of
+from neurocohort.storage.stores.keys import fingerprint_of, key_of
 from neurocohort.storage.stores.variables import DISTORTION
 
 
@@ -25,6 +25,7 @@ class SubjectInputs(NamedTuple):
     links: dict[str, Coregistration]  # by variable: from the anatomical scan's world, for those that lie in another
     notes: list[str]
     quality: dict[str, float]
+    fingerprints: dict[str, str]  # by input, of its values before any preprocessing
 
     @property
     def volumes(self) -> dict[str, Volume]:
@@ -37,7 +38,7 @@ class SubjectInputs(NamedTuple):
 
 def read_native(sources: dict[str, Source]) -> SubjectInputs:
     """The sources come in the order of ``Study.images``."""
-    native = SubjectInputs({}, {}, [], {})
+    native = SubjectInputs({}, {}, [], {}, {})
     with ExitStack() as scratch:
         readable = {name: scratch.enter_context(each.converted(native.notes)) for name, each in sources.items()}
         for name in (name for name, each in readable.items() if each is not sources[name]):
@@ -47,9 +48,11 @@ def read_native(sources: dict[str, Source]) -> SubjectInputs:
 
 
 def _read_into(native: SubjectInputs, sources: dict[str, Source]) -> None:
-    (inputs, _, notes, quality), anatomies = native, dict[str, Anatomy]()
+    (inputs, _, notes, quality, fingerprints), anatomies = native, dict[str, Anatomy]()
     for name, source in sources.items():
         settings = source.settings
+        if isinstance(settings, DwiInput | AnatomyInput):
+            fingerprints[name] = fingerprint_of(source.open().image.read())
         if isinstance(settings, DwiInput):
             inputs[name] = fit_scan(settings, source.open(), notes, quality)
         elif isinstance(settings, AnatomyInput):
@@ -68,6 +71,8 @@ def _read_into(native: SubjectInputs, sources: dict[str, Source]) -> None:
                 raise InputError(f"{image.path} holds nothing but zeros or NaN.")
             # A NIfTI's axes run the other way, which would slow each later pass.
             inputs[name] = _as_dataset(name, Volume(np.ascontiguousarray(values), image.grid.affine))
+        if name not in fingerprints:
+            fingerprints[name] = fingerprint_of(inputs[name][name].values)
     for name, link in find_links(sources, inputs, anatomies, notes, quality).items() if anatomies else ():
         attrs = link_attrs(link)
         if link.distortion:

@@ -21,15 +21,17 @@ from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
-from neurocohort.pipeline.analyses.core.dataset import SPACE, contents_of
+from neurocohort.pipeline.analyses.core.dataset import SPACE, contents_of, labels_of
 from neurocohort.pipeline.analyses.core.native import Native, Outline, natives_in, outline_of
 from neurocohort.pipeline.analyses.core.sizes import IN_MEMORY_VALUES, block_width
 from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.design.labels import Labels
 from neurocohort.pipeline.analyses.design.measures import Contents
 from neurocohort.pipeline.analyses.options.base import Options
 from neurocohort.pipeline.datasets import variable
 from neurocohort.pipeline.errors import CohortError, listed, outcome_of
 from neurocohort.pipeline.learn.calibration import Calibration
+from neurocohort.pipeline.learn.deviation import Norm
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.spatial.masks import masked
 
@@ -134,7 +136,9 @@ class Backend:
         """Give what is common to the analyses for whose options ``key_for`` gives the same."""
         return Cache()
 
-    def keep_model(self, design: Design, model: Any, calibration: Calibration, p_value: float | None) -> None:
+    def keep_model(
+        self, design: Design, model: Any, calibration: Calibration | Norm | None, p_value: float | None
+    ) -> None:
         """Only a study can save one: it names the preprocessing that new scans need."""
 
     def say(self, text: str) -> None:
@@ -148,6 +152,10 @@ class Backend:
 
     def finish(self, result: xr.Dataset) -> xr.Dataset:
         return result.compute(optimize_graph=False)
+
+    def labels(self, cohort: xr.Dataset, options: Options) -> tuple[np.ndarray, Labels]:
+        """Give the analysis's rows of the cohort, and their labels."""
+        return labels_of(cohort, options, self.warn)
 
     def contents(self, cohort: xr.Dataset, options: Options) -> Contents:
         return contents_of(cohort, options)

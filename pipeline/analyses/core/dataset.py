@@ -1,15 +1,17 @@
 """Reading a cohort's labels and contents off a Dataset, which may have been built by hand."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
 import xarray as xr
 
-from neurocohort.pipeline.analyses.design.labels import Labels, oddities
+from neurocohort.pipeline.analyses.design.labels import Labels, in_subgroup, oddities, rows_of, sides_in
 from neurocohort.pipeline.analyses.design.measures import Contents
-from neurocohort.pipeline.analyses.options.base import Comparison, Options
+from neurocohort.pipeline.analyses.options.base import CONTROL, GROUP, NEITHER, PATIENT, Comparison, Options
 from neurocohort.pipeline.analyses.options.shapes import OfShapes
 from neurocohort.pipeline.datasets import ATLAS, BACKGROUND, COVERAGE, names_along
 from neurocohort.pipeline.diffusion.fibres.options import FIBRE_MEASURES
@@ -70,9 +72,13 @@ def ids_of(cohort: xr.Dataset) -> list[str]:
     return ids
 
 
-def labels_of(cohort: xr.Dataset, rows: np.ndarray, options: Options, warn: Callable[[str], None]) -> Labels:
-    """Give those of some rows. The other subjects' may be incomplete."""
+def labels_of(cohort: xr.Dataset, options: Options, warn: Callable[[str], None]) -> tuple[np.ndarray, Labels]:
+    """Give an analysis's rows, and their labels. The other subjects' may be incomplete."""
     study = study if isinstance(study := cohort.attrs.get("settings"), dict) else {}
+    among, count = partial(_among, cohort), len(ids_of(cohort))
+    has_group = GROUP in cohort and cohort[GROUP].dims == ("subject",)
+    neither = _values(cohort, GROUP).astype(str) == NEITHER if has_group else np.zeros(count, dtype=bool)
+    rows = rows_of(options, among, neither, (study.get(GROUP) or {}).get("column", ""))
     for name in ("person", "family"):
         if study.get(name) and name not in cohort and isinstance(options, Comparison):
             raise CohortError(
@@ -80,15 +86,17 @@ def labels_of(cohort: xr.Dataset, rows: np.ndarray, options: Options, warn: Call
             )
     own = cohort.drop_vars([name for name, each in cohort.items() if each.ndim > 1]).isel(subject=rows)
     ids, group = ids_of(own), None
-    if isinstance(options, Comparison) and ("group" in cohort or not isinstance(options, OfShapes)):
+    if options.own_group:
+        group = np.where(sides_in(options.own_group, among)[0][rows], PATIENT, CONTROL)
+    elif options.needs_groups or (isinstance(options, OfShapes) and "group" in cohort):
         if "group" not in cohort:
             raise CohortError("the Dataset has no variable `group`; expected 'patient' or 'control' along (subject).")
-        if others := sorted(set(group := _text(cohort, "group", rows)) - {"patient", "control"}):
+        if others := sorted(set(group := _text(cohort, "group", rows)) - {PATIENT, CONTROL, NEITHER}):
             raise CohortError(f"`group` holds {listed(others)}; expected 'patient' or 'control'.")
-    elif "group" in own and set(_values(own, "group")) <= {"patient", "control"}:
+    elif "group" in own and set(_values(own, "group")) <= {PATIENT, CONTROL, NEITHER}:
         group = _values(own, "group")
     site, person = (_text(cohort, name, rows) if name in cohort else None for name in ("site", "person"))
-    covariates, forms = _covariates(cohort, rows, study, getattr(options, "adjust", []), warn)
+    covariates, forms = _covariates(cohort, rows, study, options, warn)
     persons, family = np.array(ids) if person is None else person, None
     # A study without families may have a covariate of that name.
     if "family" in own and "family" not in (cohort.attrs.get("covariates", study.get("covariates")) or ()):
@@ -96,16 +104,23 @@ def labels_of(cohort: xr.Dataset, rows: np.ndarray, options: Options, warn: Call
     for name, values in (("group", group), ("family", family)):
         if values is not None and len(set(zip(persons, values, strict=True))) > len(set(persons)):
             raise CohortError(f"`{name}` differs between the scans of one `person`; expected one value for each.")
-    return Labels(ids, None if group is None else group == "patient", site, person, family, covariates, forms)
+    labels = Labels(ids, None if group is None else group == PATIENT, site, person, family, covariates, forms)
+    train_on = getattr(options, "train_on", None)
+    return rows, replace(
+        labels,
+        neither=None if group is None else group == NEITHER,
+        outcome=_complete(cohort, options.outcome, rows) if options.outcome else None,
+        reference=in_subgroup(train_on, among, count)[rows] if train_on else None,
+    )
 
 
 def _covariates(
-    cohort: xr.Dataset, rows: np.ndarray, study: dict[str, Any], adjust: list[str] | None, warn: Callable[[str], None]
+    cohort: xr.Dataset, rows: np.ndarray, study: dict[str, Any], options: Options, warn: Callable[[str], None]
 ) -> tuple[dict[str, np.ndarray], dict[str, Form]]:
     """Take those of ``attrs["covariates"]``, or those of the study behind the cohort, or else all other labels."""
-    others = [
-        name for name, each in cohort.variables.items() if each.dims == ("subject",) and name not in _NO_COVARIATES
-    ]
+    adjust, taken = getattr(options, "adjust", []), {*_NO_COVARIATES, *options.columns}
+    adjust = adjust and [name for name in adjust if name != GROUP or not options.outcome]
+    others = [name for name, each in cohort.variables.items() if each.dims == ("subject",) and name not in taken]
     stated = cohort.attrs.get("covariates", study.get("covariates", others)) or []
     stated, ids = [stated] if isinstance(stated, str) else stated, np.array(ids_of(cohort))
     expected = [SITE, *stated] if study.get("site") else stated
@@ -134,15 +149,12 @@ def _covariates(
     return covariates, forms
 
 
-def rows_where(cohort: xr.Dataset, where: Mapping[str, list[str]]) -> np.ndarray:
-    chosen = np.ones(cohort.sizes["subject"], dtype=bool)
-    for name, wanted in where.items():
-        held = as_labels(_values(cohort, name))
-        spellings = [*wanted, *({"True": "1", "False": "0"}.get(each, each.removesuffix(".0")) for each in wanted)]
-        if not (found := np.isin(held, spellings)).any():
-            raise CohortError(f"no subject has {listed(wanted)} in `{name}`. It holds {listed(np.unique(held))}.")
-        chosen &= found
-    return np.flatnonzero(chosen)
+def _among(cohort: xr.Dataset, name: str, wanted: Sequence[str]) -> np.ndarray:
+    held = as_labels(_values(cohort, name))
+    spellings = [*wanted, *({"True": "1", "False": "0"}.get(each, each.removesuffix(".0")) for each in wanted)]
+    if not (found := np.isin(held, spellings)).any():
+        raise CohortError(f"no subject has {listed(wanted)} in `{name}`. It holds {listed(np.unique(held))}.")
+    return found
 
 
 def _values(cohort: xr.Dataset, name: str) -> np.ndarray:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 Variables = Mapping[str, tuple[str, str]]
 Function = Callable[..., "xr.Dataset"]
 
-_OF_ALL = {"group": ("subject", "`patient` or `control`")}
+_OF_ALL = {"group": ("subject", "`patient` or `control`; `neither` if the analysis takes others too")}
 _OF_IMAGES = {
     "mask": ("x, y, z", "The voxels that analyses use"),
     "background": ("x, y, z", "Mean of the first measure, to draw maps on"),
@@ -30,7 +30,9 @@ _OF_IMAGES = {
 
 def analysis(model: type[Options], variables: Variables) -> Callable[[Function], Function]:
     """Decorate ``body(sample, options)``, whose result holds some of these ``variables``."""
-    defaults = model.model_validate({"kind": get_args(model.model_fields["kind"].annotation)[0]})
+    required = [name for name, field in model.model_fields.items() if field.is_required() and name != "kind"]
+    kind = {"kind": get_args(model.model_fields["kind"].annotation)[0]}
+    defaults = model.model_validate(kind | dict.fromkeys(required, "any"))
     variables = {**variables, **_OF_ALL, **({} if defaults.is_native else _OF_IMAGES)}
 
     def decorate(body: Function) -> Function:
@@ -42,7 +44,7 @@ def analysis(model: type[Options], variables: Variables) -> Callable[[Function],
             check_is_dataset(cohort)
             if not (isinstance(seed, Integral) and 0 <= int(seed) < 2**63):
                 raise CohortError(f"`seed` should be a whole number from 0, not {seed!r}.")
-            backend, data = _backend or Backend(), {"kind": defaults.kind} | as_written(given)
+            backend, data = _backend or Backend(), kind | as_written(given)
             try:
                 options = model.model_validate(data)
             except ValidationError as error:
@@ -56,7 +58,9 @@ def analysis(model: type[Options], variables: Variables) -> Callable[[Function],
             settings = sample.options.model_dump(mode="json")
             return result.assign_attrs(kind=defaults.kind, settings=settings, seed=sample.seed)
 
-        keywords = defaults.model_dump(exclude={"kind"}) | {"seed": 0}
+        keywords = (
+            dict.fromkeys(required, Parameter.empty) | defaults.model_dump(exclude={"kind", *required}) | {"seed": 0}
+        )
         parameters = [Parameter(name, Parameter.KEYWORD_ONLY, default=value) for name, value in keywords.items()]
         signature = Signature([Parameter("cohort", Parameter.POSITIONAL_OR_KEYWORD), *parameters])
         helps = [f"- `{name}`: {field.description}" for name, field in model.model_fields.items() if name != "kind"]

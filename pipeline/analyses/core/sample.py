@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.pipeline.analyses.core.backend import Backend, slabs_of
-from neurocohort.pipeline.analyses.core.dataset import SPACE, ids_of, labels_of, rows_where
+from neurocohort.pipeline.analyses.core.dataset import SPACE, ids_of
 from neurocohort.pipeline.analyses.core.sizes import block_width
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects
@@ -26,9 +26,8 @@ from neurocohort.pipeline.spatial.masks import mark_gaps, mean_above, unmasked, 
 class Sample:
     def __init__(self, cohort: xr.Dataset, options: Options, seed: int, backend: Backend) -> None:
         self.cohort, self.seed, self.backend = cohort, seed, backend
-        self.everyone, self.rows = ids_of(cohort), rows_where(cohort, options.where)
-        # A study has told of its labels already.
-        self.labels = labels_of(cohort, self.rows, options, (lambda _: None) if backend.is_checked else backend.warn)
+        self.everyone = ids_of(cohort)
+        self.rows, self.labels = backend.labels(cohort, options)
         self.contents = backend.contents(cohort, options)
         self.options = settled(options, self.contents)
         self.measures = self.options.measures
@@ -81,26 +80,27 @@ class Sample:
         rule = f"the mean of `{fa}` is nowhere above {FA_ABOVE:g}" if fa else "no voxel varies"
         return wanted, list(images.values()), rule
 
-    def features(self, measures: Sequence[str] | None = None) -> list[Features]:
-        """Give the analysis's measures, or others, each as (subject, feature)."""
-        names = self.measures if measures is None else measures
-        return [self._image(name) if name in self.contents.images else self._table(name) for name in names]
+    def features(self, measures: Sequence[str] | None = None, of: np.ndarray | None = None) -> list[Features]:
+        """Give the analysis's measures, or others, each as (subject, feature); of all its subjects, or ``of`` some."""
+        names, rows = self.measures if measures is None else measures, self.rows if of is None else self.rows[of]
+        return [(self._image if name in self.contents.images else self._table)(name, rows) for name in names]
 
-    def _image(self, name: str) -> Features:
-        features, self._means[name] = self.backend.images(self.cohort, name, self.rows, self.mask)
+    def _image(self, name: str, rows: np.ndarray) -> Features:
+        features, mean = self.backend.images(self.cohort, name, rows, self.mask)
+        self._means.setdefault(name, mean)
         return features
 
     def _columns(self, name: str) -> Hashable:
         return next(dim for dim in self.cohort[name].dims if dim != "subject")
 
-    def _table(self, name: str) -> Features:
-        table = variable(self.cohort, name, "subject", self._columns(name))[self.rows].chunk().data.astype(float)
+    def _table(self, name: str, rows: np.ndarray) -> Features:
+        table = variable(self.cohort, name, "subject", self._columns(name))[rows].chunk().data.astype(float)
         (values,) = self.backend.persist(table.rechunk((-1, block_width(len(table))), method="tasks"))
         has_missing, spoiled = dask.compute(
             da.isnan(values).any(), da.isinf(values).any(axis=1) | da.isnan(values).all(axis=1)
         )
         if spoiled.any():
-            who = listed(np.array(self.labels.ids)[spoiled])
+            who = listed(np.array(self.everyone)[rows[spoiled]])
             raise CohortError(
                 f"`{name}` is infinite, or NaN throughout, for {who}; expected numbers, or NaN for a few."
             )
@@ -110,8 +110,8 @@ class Sample:
         """Give a dataset with the subjects, measures and groups that every result has."""
         ids = names_along(self.cohort, "subject")
         result = xr.Dataset(coords={"subject": [ids[row] for row in self.rows], "measure": self.measures})
-        if self.labels.patient is not None:
-            result["group"] = "subject", np.where(self.labels.patient, "patient", "control")
+        if (groups := self.labels.groups) is not None:
+            result["group"] = "subject", groups
         return result
 
     def on_grid(self, mask: np.ndarray, mean: Any) -> xr.Dataset:

@@ -1,15 +1,16 @@
 """From the options and the labels to the subjects, confounds and splits of a comparison."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from neurocohort.pipeline.analyses.design.effect import Effect
 from neurocohort.pipeline.analyses.design.labels import Labels
-from neurocohort.pipeline.analyses.options.base import Comparison, Folds, RandomSplits, Requirements
-from neurocohort.pipeline.errors import CohortError, nearest_hint
+from neurocohort.pipeline.analyses.options.base import GROUP, Comparison, Folds, RandomSplits, Requirements
+from neurocohort.pipeline.errors import CohortError, listed, nearest_hint
 from neurocohort.pipeline.inference import balance
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.design_matrix import among, choose_terms
@@ -24,6 +25,8 @@ _TEST_SPLITS = 50
 _POOLED_TEST_SPLITS = 5
 # Up to this ratio of the groups' sizes, the papers' midpoint treats them alike.
 _LIKE_SIZE = 1.25
+# Below this p of the sites' proportions of patients, a slope that differs by site could pass for an interaction.
+_LOPSIDED = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,15 +42,30 @@ class Design:
     adjust: list[str]
     forms: dict[str, Form] = field(default_factory=dict)  # of the covariates whose form is settled
     family: np.ndarray | None = None  # codes
+    effect: Effect | None = None  # without one, the groups are compared
+    reference: np.ndarray | None = None  # whom a model is trained on, if not everyone
 
     @classmethod
     def of(cls, options: Comparison, labels: Labels, seed: int) -> "Design":
-        if labels.patient is None:
-            raise CohortError("it compares groups, so the study needs the key `group`.")
+        if labels.patient is None and (options.needs_groups or not options.outcome):
+            raise CohortError("it compares groups, so the study or the analysis needs the key `group`.")
         confounds, sites, site = labels.covariates, np.empty(0, dtype=str), np.zeros(len(labels.ids), dtype=int)
         if labels.site is not None:
             confounds, (sites, site) = {SITE: labels.site} | confounds, np.unique(labels.site, return_inverse=True)
-        adjust = list(dict.fromkeys(confounds if options.adjust is None else options.adjust))
+        adjust, forms = list(dict.fromkeys(confounds if options.adjust is None else options.adjust)), labels.forms
+        if effect := Effect.of(options, labels) if options.outcome else None:
+            same = {name for name, values in confounds.items() if effect.is_same_as(name, values)} | {effect.column}
+            confounds = {name: values for name, values in confounds.items() if name not in same}
+            adjust = [name for name in adjust if name not in same]
+            if effect.is_interaction:
+                # The product is tested beside both of its factors.
+                own = SITE if SITE in same and labels.site is not None else effect.column
+                stated = [forms[name] for name in same if forms.get(name, "categorical") != "categorical"]
+                forms = {name: form for name, form in forms.items() if name not in same}
+                forms |= {own: stated[0]} if stated and not effect.levels else {}
+                confounds, adjust = confounds | {own: effect.values}, list(dict.fromkeys([*adjust, own, GROUP]))
+            if GROUP in adjust and labels.groups is not None:
+                confounds = confounds | {GROUP: labels.groups}
         for name in adjust:
             if name not in confounds:
                 hint = nearest_hint(name, list(confounds))
@@ -60,12 +78,47 @@ class Design:
         # ComBat counts scans, and so leaves the offsets by site that ``Confounds.by_person`` describes.
         if needs.combat and np.ptp(np.bincount(person)) and SITE in confounds.keys() - set(adjust):
             adjust = [SITE, *adjust]
-        who = np.array(labels.ids), labels.patient, person
-        return cls(needs, seed, *who, site, sites.tolist(), confounds, adjust, labels.forms, family)
+        if (patient := labels.patient) is None:
+            # Splits are stratified by it.
+            patient = np.zeros(len(person), dtype=bool) if labels.reference is None else ~labels.reference
+        elif both := sorted(set(person[patient]) & set(person[~patient])):
+            scans = listed(np.array(labels.ids)[np.isin(person, both)])
+            raise CohortError(f"some persons have scans in both groups: {scans}.")
+        who = np.array(labels.ids), patient, person
+        return cls(needs, seed, *who, site, sites.tolist(), confounds, adjust, forms, family, effect, labels.reference)
+
+    @cached_property
+    def training(self) -> "Design":
+        """That of the subjects whom a model is trained on."""
+        if (rows := self.reference) is None:
+            return self
+        assert self.effect
+        kept, site = np.unique(self.site[rows], return_inverse=True)
+        return replace(
+            self,
+            ids=self.ids[rows],
+            patient=self.patient[rows],
+            person=np.unique(self.person[rows], return_inverse=True)[1],
+            site=site,
+            sites=[self.sites[code] for code in kept] if self.sites else [],
+            confounds={name: values[rows] for name, values in self.confounds.items()},
+            family=None if self.family is None else np.unique(self.family[rows], return_inverse=True)[1],
+            effect=self.effect._replace(values=self.effect.values[rows]),
+            reference=None,
+        )
 
     @cached_property
     def _terms(self) -> Terms:
-        return choose_terms(self.confounds, self.forms, self.patient, self.person, self.site)
+        if self.reference is not None:
+            return self.training._terms
+        effect = self.effect
+        compared = effect.tested(self.patient) if effect and not effect.is_interaction else self.patient
+        terms = choose_terms(self.confounds, self.forms, compared, self.person, self.site)
+        if effect and effect.is_interaction and not effect.levels and SITE in self.adjust:
+            plain = Subjects(self.patient, self.person, self.site, Confounds.encode({}, len(self.site)))
+            if balance.site_imbalance(plain)[1] < _LOPSIDED:
+                terms = {**terms, effect.column + BY_SITE: None}
+        return terms
 
     def terms(self, names: Sequence[str]) -> Terms:
         return among(self._terms, names)
@@ -76,7 +129,22 @@ class Design:
     @cached_property
     def subjects(self) -> Subjects:
         confounds = self.encode(self.adjust).by_person(self.person)
-        return Subjects(self.patient, self.person, self.site, confounds, self.family)
+        tested = self.effect.tested(self.patient) if self.effect else None
+        return Subjects(self.patient, self.person, self.site, confounds, self.family, tested, self.reference)
+
+    def pairs(self) -> dict[str, Subjects]:
+        """Give each pair of categories as a contrast within the model of everyone, by its name."""
+        found = {}
+        for one, other in self.effect.pairs if self.effect else ():
+            assert self.effect
+            name, values = f"other {self.effect.column}", self.effect.values
+            merged, levels = np.where(values == one, other, values), [n for n in self.effect.levels if n != one]
+            terms = {**self.terms(self.adjust), name: levels}
+            confounds = Confounds.encode(self.confounds | {name: merged}, len(values), terms)
+            found[f"{one} minus {other}"] = replace(
+                self.subjects, confounds=confounds, tested=(values == one)[:, None] * 1.0
+            )
+        return found
 
     @property
     def unit(self) -> np.ndarray:
@@ -91,7 +159,7 @@ class Design:
     @cached_property
     def exchangeability(self) -> Exchangeability:
         """Who trades groups in the test of a classifier."""
-        return Exchangeability.matched(self.subjects, on_all=self.requirements.match_on_all)
+        return Exchangeability.matched(self.training.subjects, on_all=self.requirements.match_on_all)
 
     def attrs(self) -> dict[str, Any]:
         """Give what a result records of its design."""
@@ -103,10 +171,13 @@ class Design:
             "tested_scans": len(self.ids),
             "spline_degrees_of_freedom": {name: each for name, each in terms.items() if isinstance(each, int)},
             "slopes_by_site": [name for name in self.adjust if name + BY_SITE in terms],
-            "without_overlap": balance.without_overlap(self.subjects),
+            "without_overlap": [] if self.effect else balance.without_overlap(self.subjects),
         }
-        if self.requirements.splits:
+        if self.effect:
+            attrs["effect"] = self.effect.attrs()
+        elif self.requirements.splits:
             attrs["decision_threshold"] = "out_of_fold" if self.out_of_fold else "midpoint"
+        if self.requirements.splits:
             attrs["matched_on"] = list(self.exchangeability.matched_on)
             attrs["distinct_permutations"] = self.exchangeability.count_distinct()
         return attrs

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from neurocohort.pipeline.analyses.design import effect_checks
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.labels import Labels
 from neurocohort.pipeline.analyses.options.base import Comparison, Folds, Options
@@ -27,7 +28,10 @@ def check_subjects(options: Options, labels: Labels, everyone: Sequence[str], se
     if isinstance(options, OfShapes) and labels.patient is None:
         warnings.append("the study has no `group`, so no groups are compared.")
     elif isinstance(options, Comparison):
-        warnings += _check_design(Design.of(options, labels, seed))
+        if labels.reference is not None and not labels.reference.any():
+            raise CohortError("none of its subjects is in `train_on`.")
+        design = Design.of(options, labels, seed)
+        warnings += _check_effect(design, labels) if design.effect else _check_design(design)
     return [*warnings, *(_few_pairs(labels) if options.takes == "sides" else ())]
 
 
@@ -39,6 +43,16 @@ def _check_design(design: Design) -> Iterator[str]:
     if problems := problems or list(_untestable(design)):
         raise CohortError(*problems)
     return _warnings(design)
+
+
+def _check_effect(design: Design, labels: Labels) -> Iterator[str]:
+    training = design.training
+    assert design.effect and training.effect
+    problems = list(effect_checks.too_few(training, training.effect))
+    problems = problems or [*_site_problems(training), *effect_checks.inestimable(training, training.effect)]
+    if problems := problems or list(_training(design) if design.requirements.splits else ()):
+        raise CohortError(*problems)
+    return effect_checks.warnings_of(design, design.effect, labels)
 
 
 def _few_pairs(labels: Labels) -> Iterator[str]:
@@ -111,7 +125,9 @@ def _training(design: Design) -> Iterator[str]:
     training = ~design.splits().held_out
     if design.by_site:
         training = np.array([~np.isin(design.unit, design.unit[~row]) for row in training])
-    for side, chosen in (("patient", design.patient), ("control", ~design.patient)):
+    if design.reference is not None:
+        training &= design.reference
+    for side, chosen in () if design.effect else (("patient", design.patient), ("control", ~design.patient)):
         counts = (training & chosen).sum(axis=1)
         if counts.min() < 2:
             where = f"without site {design.sites[counts.argmin()]}" if design.by_site else "with these `splits`"
@@ -120,7 +136,7 @@ def _training(design: Design) -> Iterator[str]:
     _, terms = _regress_groups(design, design.adjust)
     most, wanted = fewest - max(2, terms), design.requirements.components
     if most < 1:
-        yield f"a training set of {fewest} scans is too small to adjust for {terms - 1} terms and classify."
+        yield f"a training set of {fewest} scans is too small to adjust for {terms - 1} terms and fit a model."
     elif wanted and wanted > most:
         yield f"`components` is {wanted}, but a training set of {fewest} scans supports at most {most}."
     elif fewest <= (count := design.requirements.neighbors):

@@ -1,14 +1,18 @@
 """What is known of a cohort's subjects, beside their measures."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
+from neurocohort.pipeline.analyses.options.base import CONTROL, NEITHER, PATIENT, Group, Options
 from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.inference.terms import Form
 
 _FEW_SUBJECTS = 12
+
+# Tells who has one of some values in a column, and raises if nobody has.
+Among = Callable[[str, Sequence[str]], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -20,13 +24,27 @@ class Labels:
     family: np.ndarray | None
     covariates: dict[str, np.ndarray]  # floats or text
     forms: dict[str, Form]  # those that are stated, or that the values show
+    _: KW_ONLY
+    neither: np.ndarray | None = None  # who is in neither group, and so no control for not being a patient
+    outcome: np.ndarray | None = None  # an analysis's target or effect: floats or text
+    reference: np.ndarray | None = None  # whom it trains on
 
     def select(self, rows: np.ndarray) -> "Labels":
-        patient, site, person, family = (
-            None if each is None else each[rows] for each in (self.patient, self.site, self.person, self.family)
-        )
+        along = self.patient, self.site, self.person, self.family, self.neither, self.outcome, self.reference
+        patient, site, person, family, *more = (None if each is None else each[rows] for each in along)
         covariates = {name: values[rows] for name, values in self.covariates.items()}
-        return Labels([self.ids[row] for row in rows], patient, site, person, family, covariates, self.forms)
+        ids, optional = (
+            [self.ids[row] for row in rows],
+            dict(zip(("neither", "outcome", "reference"), more, strict=True)),
+        )
+        return Labels(ids, patient, site, person, family, covariates, self.forms, **optional)
+
+    @property
+    def groups(self) -> np.ndarray | None:
+        if self.patient is None:
+            return None
+        groups = np.where(self.patient, PATIENT, CONTROL)
+        return groups if self.neither is None else np.where(self.neither, NEITHER, groups)
 
     @property
     def person_codes(self) -> np.ndarray:
@@ -36,6 +54,26 @@ class Labels:
     def unit_codes(self) -> np.ndarray:
         """Number what makes scans dependent: their family, or else their person."""
         return self.person_codes if self.family is None else np.unique(self.family, return_inverse=True)[1]
+
+
+def in_subgroup(subgroup: Mapping[str, Sequence[str]], among: Among, count: int) -> np.ndarray:
+    return np.logical_and.reduce([np.ones(count, dtype=bool), *(among(*each) for each in subgroup.items())])
+
+
+def sides_in(group: Group, among: Among) -> tuple[np.ndarray, np.ndarray]:
+    """Give the patients and the controls."""
+    patient, control = among(group.column, group.patient), among(group.column, group.control)
+    if (patient & control).any():
+        raise CohortError(f"`group` counts a value of `{group.column}` in both groups.")
+    return patient, control
+
+
+def rows_of(options: Options, among: Among, neither: np.ndarray, group_column: str) -> np.ndarray:
+    """Give an analysis's subjects: those of its own groups or else of the study's, who are in its subgroup."""
+    chosen = ~neither | options.reaches_beyond(group_column)
+    if options.own_group:
+        chosen = np.logical_or(*sides_in(options.own_group, among))
+    return np.flatnonzero(chosen & in_subgroup(options.where, among, len(neither)))
 
 
 def oddities(name: str, values: np.ndarray, ids: Sequence[str]) -> Iterator[str]:

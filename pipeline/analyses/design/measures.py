@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from neurocohort.pipeline.analyses.options.base import Options
 from neurocohort.pipeline.analyses.options.biomarkers import Biomarkers
-from neurocohort.pipeline.analyses.options.classify import Classify
+from neurocohort.pipeline.analyses.options.predictive import Classify, Regress
 from neurocohort.pipeline.analyses.options.regions import ON_A_SKELETON, Localizing
 from neurocohort.pipeline.analyses.options.shapes import FITTING
 from neurocohort.pipeline.diffusion.fibres.options import FIBRE_MEASURES, FilterOptions
@@ -30,9 +30,9 @@ def settled(options: Options, contents: Contents) -> Options:
     elif options.is_native:
         default = list(contents.structures)[:1]
     changes: dict[str, Any] = {"measures": options.measures or default}
-    if isinstance(options, Classify) and options.standardize == "auto":
+    if isinstance(options, Classify | Regress) and options.standardize == "auto":
         # A penalty treats all features alike, and those of a table seldom share a unit.
-        scales = options.classifier == "ridge" and changes["measures"][0] not in contents.images
+        scales = options.method == "ridge" and changes["measures"][0] not in contents.images
         changes["standardize"] = "zscore" if scales else "none"
     if isinstance(options, Localizing) and contents.on_skeleton:
         unset = type(options).model_fields.keys() - options.model_fields_set

@@ -4,11 +4,13 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 from pydantic import Discriminator, Field, Tag
 
-from neurocohort.pipeline.settings import MayBeEmpty, OneOrMore, Settings, Text
+from neurocohort.pipeline.settings import MayBeEmpty, OneOrMore, Settings, Text, expecting
 
 MOST_SPLITS = 1_000_000
 # The default mask holds the voxels whose mean FA is above this.
 FA_ABOVE = 0.25
+# A cohort's `group` is one of these. Someone in neither is there for an analysis with groups of its own.
+GROUP, PATIENT, CONTROL, NEITHER = "group", "patient", "control", "neither"
 
 
 class Folds(Settings):
@@ -42,6 +44,8 @@ DecisionThreshold = Annotated[
         "alike. `auto` takes the first if the groups are of like size, also at each site."
     ),
 ]
+Components = Annotated[Literal["auto"] | Annotated[int, Field(ge=1)], expecting("auto or a whole number from 1")]
+Subgroup = MayBeEmpty[dict[Text, OneOrMore[Text]]]
 Permutations = Annotated[int, Field(ge=0, le=100_000, description="0 skips the tests")]
 # `features` are images or tables, and `sides` is a structure with a left and a right.
 Takes = Literal["features", "images", "image", "densities", "structure", "sides"]
@@ -61,6 +65,12 @@ class Requirements(NamedTuple):
     must_permute: bool = True
 
 
+class Group(Settings):
+    column: Text = Field(description="Column of the diagnosis")
+    patient: Annotated[OneOrMore[Text], Field(min_length=1)] = Field(description="The patients' value in it, or a list")
+    control: Annotated[OneOrMore[Text], Field(min_length=1)] = Field(description="The controls' value, or a list")
+
+
 class Options(Settings):
     # Of the method. Raising it puts stored results out of date.
     version: ClassVar[int] = 1
@@ -68,9 +78,7 @@ class Options(Settings):
 
     kind: str
     measures: OneOrMore[Text] = Field([], description="Names of images, or of tables; by default `fa`, or the first")
-    where: MayBeEmpty[dict[Text, OneOrMore[Text]]] = Field(
-        {}, description="A subgroup by any columns or labels, such as `{sex: F, site: [A, B]}`"
-    )
+    where: Subgroup = Field({}, description="A subgroup by any columns or labels, such as `{sex: F, site: [A, B]}`")
 
     @property
     def is_native(self) -> bool:
@@ -81,13 +89,46 @@ class Options(Settings):
     def all_measures(self) -> list[str]:
         return [*self.measures, *getattr(self, "control_measures", ())]
 
+    @property
+    def own_group(self) -> Group | None:
+        return getattr(self, "group", None)
+
+    @property
+    def outcome(self) -> str | None:
+        """The column that is predicted or tested, in place of the groups' difference."""
+        return None
+
+    @property
+    def is_interaction(self) -> bool:
+        return False
+
+    @property
+    def needs_groups(self) -> bool:
+        return False
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of labels that it reads, beside the study's own and those of `where`."""
+        names = self.own_group.column if self.own_group else None, self.outcome, *getattr(self, "train_on", ())
+        return list(dict.fromkeys(filter(None, names)))
+
+    def reaches_beyond(self, group_column: str) -> bool:
+        """Tell whether it picks its subjects by the column of the study's groups, and so may take others than those."""
+        named = {name.casefold() for name in (self.outcome or "", *self.where)}
+        return bool(self.outcome) and not self.is_interaction and group_column.casefold() in named
+
 
 class Comparison(Options):
-    """Compares the groups."""
+    """Compares the groups, or relates the measures to an ``outcome``."""
 
+    group: Group | None = Field(None, description="Its own two groups, in place of the study's")
     adjust: OneOrMore[Text] | None = Field(
         None, description="What to regress out: by default `site` and the covariates; `[]` for nothing"
     )
+
+    @property
+    def needs_groups(self) -> bool:
+        return not self.outcome or GROUP in (self.adjust or ())
 
     @property
     def requirements(self) -> Requirements:

@@ -5,7 +5,9 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Discriminator, Field, field_validator
 
 from neurocohort.pipeline.analyses.options.base import (
+    GROUP,
     Comparison,
+    Components,
     DecisionThreshold,
     Folds,
     Permutations,
@@ -14,13 +16,40 @@ from neurocohort.pipeline.analyses.options.base import (
     Takes,
     splits_form,
 )
-from neurocohort.pipeline.settings import expecting
+from neurocohort.pipeline.settings import Text, expecting
 
 # A skeleton is a sheet whose voxels often touch by a corner alone. These are the settings of TBSS.
 ON_A_SKELETON = {"tfce_extent": 1.0, "connectivity": 26}
 
-Components = Annotated[Literal["auto"] | Annotated[int, Field(ge=1)], expecting("auto or a whole number from 1")]
 Share = Annotated[Literal["auto"] | Annotated[float, Field(gt=0, le=1)], expecting("auto, or above 0 and at most 1")]
+
+
+class Testing(Comparison):
+    """Fits a linear model to each voxel or region."""
+
+    effect: Text | None = Field(
+        None,
+        description="What to test in place of the groups' difference: a column of numbers; one of categories, by an F "
+        "test and then in pairs; or `group:COLUMN`, the interaction",
+    )
+    effect_form: Literal["auto", "linear", "categorical"] = Field(
+        "auto", description="Of that column. `auto` takes numbers for categories if they are up to six codes."
+    )
+
+    @property
+    def is_interaction(self) -> bool:
+        return self.outcome not in (None, self.effect)
+
+    @property
+    def outcome(self) -> str | None:
+        parts = [part.strip() for part in (self.effect or "").split(":")]
+        if len(parts) == 2 and all(parts) and GROUP in (folded := [part.casefold() for part in parts]):
+            return parts[1 - folded.index(GROUP)]
+        return self.effect
+
+    @property
+    def needs_groups(self) -> bool:
+        return self.is_interaction or super().needs_groups
 
 
 class Localizing(Comparison):
@@ -78,7 +107,7 @@ class Prune(Discriminating):
     )
 
 
-class Voxelwise(Localizing):
+class Voxelwise(Localizing, Testing):
     kind: Literal["voxelwise"]
     min_size: int = Field(20, ge=1, le=10**9, description="Fewest voxels in an uncorrected cluster")
     p_below: float = Field(0.001, gt=0, lt=1, description="Two-sided threshold of those clusters")
@@ -86,7 +115,7 @@ class Voxelwise(Localizing):
     tfce_extent: float = Field(0.5, gt=0, le=2, description="TFCE's power of the extent; on a skeleton, 1 by default")
 
 
-class Regions(Comparison):
+class Regions(Testing):
     kind: Literal["regions"]
     permutations: Permutations = 10_000
     zeros: Literal["missing", "value"] = Field(

@@ -43,6 +43,10 @@ class OfShapes(Comparison):
     variance: float = Field(0.95, gt=0, le=1, description="The share that the modes hold")
     permutations: Permutations = 1000
 
+    @property
+    def needs_groups(self) -> bool:
+        return False
+
 
 class Shape(OfShapes):
     kind: Literal["shape"]

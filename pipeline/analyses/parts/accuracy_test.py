@@ -1,4 +1,4 @@
-"""The permutation test of a linear classifier's balanced accuracy, which several kinds of analysis make."""
+"""The permutation test of a linear model's balanced accuracy, or of its correlation with a target."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.inference.p_values import permutation_p
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.procedure import Features, Procedure
-from neurocohort.pipeline.learn.resample import balanced_accuracies, count_hits
+from neurocohort.pipeline.learn.resample import balanced_accuracies, correlations, count_hits, measure_agreement
 
 TEST_VARIABLES = {
     "test_balanced_accuracy": ("", "What the permutation test observed, on its own splits"),
@@ -38,21 +38,23 @@ def permutation_test(features: Sequence[Features], procedure: Procedure, design:
     if design.subjects.has_visits:
         by_site = persons.site == np.unique(persons.site)[:, None]
         held_out = by_site if design.by_site else design.subjects.of_persons(held_out.T).T
-    return count_hits(features, persons, procedure, held_out, labels)
+    return (measure_agreement if design.effect else count_hits)(features, persons, procedure, held_out, labels)
 
 
 def accuracies_tested(batches: Sequence[tuple[np.ndarray, ...]], design: Design) -> np.ndarray:
     if not batches:
         return np.empty(0)
+    if design.effect:
+        return correlations(batches)
     return balanced_accuracies(batches, 1 + design.requirements.permutations, within_splits=design.by_site)
 
 
-def of_test(accuracies: np.ndarray) -> dict[str, Any]:
+def of_test(accuracies: np.ndarray, statistic: str = "balanced_accuracy") -> dict[str, Any]:
     """Give a result's variables. The first accuracy is that of the true groups; there is none if nothing was tested."""
     if not len(accuracies):
         return {"p_value": np.nan}
     return {
         "p_value": permutation_p(accuracies[0], accuracies[1:]),
-        "test_balanced_accuracy": accuracies[0],
-        "null_balanced_accuracy": ("permutation", accuracies[1:]),
+        f"test_{statistic}": accuracies[0],
+        f"null_{statistic}": ("permutation", accuracies[1:]),
     }

@@ -50,8 +50,11 @@ def atlas_means(sample: Sample, *, skip_zeros: bool) -> tuple[xr.Dataset, list[s
     named = [WHOLE_MASK, *(name_label(number, names) for number in numbers[1:].tolist())]
     result = result.assign_coords(region=numbers, region_name=("region", named))
     if ATLAS not in sample.cohort:
-        return result, ["There is no `atlas`, so the whole mask is the only region.", *_gaps(result, skip_zeros)]
-    return result, [*_atlas_notes(result, names), *_gaps(result, skip_zeros)]
+        return result, [
+            "There is no `atlas`, so the whole mask is the only region.",
+            *_gaps(result, skip_zeros, sample.design.subjects.compared),
+        ]
+    return result, [*_atlas_notes(result, names), *_gaps(result, skip_zeros, sample.design.subjects.compared)]
 
 
 def _atlas(cohort: xr.Dataset) -> tuple[np.ndarray, dict[int, str]]:
@@ -78,7 +81,8 @@ def _atlas_notes(result: xr.Dataset, names: Mapping[int, str]) -> Iterator[str]:
         )
 
 
-def _gaps(result: xr.Dataset, skip_zeros: bool) -> Iterator[str]:
+def _gaps(result: xr.Dataset, skip_zeros: bool, compared: np.ndarray) -> Iterator[str]:
+    """If a number is ``compared``, the groups are those above and below its mean."""
     part = result["region_voxels"].values / result["region_size"].values
     usual = np.median(part, axis=0)
     for measure, has in zip(result["measure"].values, usual[:, 0], strict=True):
@@ -87,12 +91,12 @@ def _gaps(result: xr.Dataset, skip_zeros: bool) -> Iterator[str]:
                 f"In a typical scan, {1 - has:.0%} of the mask is 0 or missing in `{measure}`, and counts for no mean. "
                 "If 0 is a value there, as in a map of lesions, set `zeros: value`."
             )
-    patient, unlike = result["group"].values == "patient", np.zeros(part.shape[2], dtype=bool)
-    for measure, region in np.argwhere(
-        np.abs(part[patient].mean(axis=0) - part[~patient].mean(axis=0)) > _UNLIKE_COVERAGE
-    ):
-        # Where it is the same throughout each group, there is no p.
-        unlike[region] |= not of_numbers(part[:, measure, region], patient).p >= ALPHA
+    unlike = np.zeros(part.shape[2], dtype=bool)
+    for side in (side for side in (compared > compared.mean(axis=0)).T if side.any()):
+        apart = np.abs(part[side].mean(axis=0) - part[~side].mean(axis=0)) > _UNLIKE_COVERAGE
+        for measure, region in np.argwhere(apart):
+            # Where it is the same throughout each group, there is no p.
+            unlike[region] |= not of_numbers(part[:, measure, region], side).p >= ALPHA
     if unlike.any():
         yield (
             "The groups' scans cover different amounts of these regions, which by itself makes their means differ: "

@@ -26,8 +26,8 @@ CLUSTER_VARIABLES = {
     "cluster_peak": ("cluster, axis", "Where its t or weight is largest, mm"),
     "cluster_peak_value": ("cluster", "That t or weight; a cluster's voxels all have its sign"),
     "cluster_mean": ("subject, cluster", "Mean of the measure in the cluster, not adjusted"),
-    "cluster_difference": ("cluster", "Patients minus controls in that mean, by the voxelwise model"),
-    "cluster_t": ("cluster", "The t of that difference. It is no test, as the data chose the cluster"),
+    "cluster_difference": ("cluster", "Patients minus controls in that mean, or its slope, by the voxelwise model"),
+    "cluster_t": ("cluster", "Its t, or the root of F. It is no test, as the data chose the cluster"),
     "cluster_name": ("cluster", "The atlas regions that cover most of it, with their shares"),
     "cluster_peak_name": ("cluster", "The atlas region at its peak; empty if there is none"),
     "atlas_coverage": ("", "Share of the mask that the atlas labels"),
@@ -84,7 +84,8 @@ def _differences(design: Design, means: np.ndarray) -> tuple[np.ndarray, np.ndar
     except DataError:
         # A classifier can do with groups that only later visits set apart from the confounds.
         model = LinearModel(replace(design.subjects, person=np.arange(len(means)), family=design.unit))
-    return model.difference(means), model.t(model.residuals(means))[0]
+    difference = model.difference(means) if model.contrasts == 1 else np.full(means.shape[1], np.nan)
+    return difference, model.t(model.residuals(means))[0]
 
 
 def clusters_of(result: xr.Dataset, selection: str) -> xr.Dataset:

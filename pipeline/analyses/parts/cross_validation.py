@@ -1,19 +1,15 @@
 """The variables of a cross-validated classifier's result, from what the graph computed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.learn import metrics
-from neurocohort.pipeline.learn.model import FinalModel
 from neurocohort.pipeline.learn.resample import Validation
 from neurocohort.pipeline.learn.splits import Splits
-
-FISHER_BRAIN_CUT = 0.3
 
 SPLIT_VARIABLES = {
     "held_out": ("split, subject", "Whether the split holds the subject out"),
@@ -29,8 +25,11 @@ SPLIT_VARIABLES = {
     "error": ("", "One minus the mean balanced accuracy"),
     "metric_mean": ("metric", "Mean over the splits; left-out sites are weighted by n₀n₁/(n₀+n₁)"),
     "metric_sd": ("metric", "Standard deviation over the splits"),
-    "interval": ("metric, bound", "95% interval for new people from the same sites; NaN for AUC"),
-    "binomial_interval": ("metric, bound", "Exact 95% binomial interval over persons, which is too narrow"),
+    "interval": ("metric, bound", "95% confidence interval for new people from the same sites"),
+    "binomial_interval": (
+        "metric, bound",
+        "Exact 95% binomial interval over persons, which is too narrow; NaN for AUC",
+    ),
 }
 
 
@@ -90,23 +89,6 @@ def _sweeps(scores: Validation, repeat: np.ndarray) -> dict[str, Any]:
         mean, sd = metrics.mean_and_sd(by_repeat, axis=0)
         found |= {name: (("measure", "component"), mean), f"{name}_sd": (("measure", "component"), sd)}
     return found
-
-
-def of_model(sample: Sample, model: FinalModel) -> dict[str, Any]:
-    weights = [part.weight for part in model.measures]
-    strong = [np.where(np.abs(w) >= FISHER_BRAIN_CUT * np.abs(w).max(), w, 0) for w in weights]
-    return {
-        "weight": sample.spread_out(np.concatenate(weights)),
-        "fisher_brain": sample.spread_out(np.concatenate(strong)),
-        "pattern": sample.spread_out(np.concatenate(model.patterns)),
-        "final_components": ("measure", model.components),
-        "apparent_score": ("subject", model.apparent_score),
-    }
-
-
-def of_controls(scores: Mapping[str, np.ndarray], design: Design) -> dict[str, Any]:
-    means = [mean_metrics(score, design) for score in scores.values()]
-    return {"control": list(scores), "control_metric": (("control", "metric"), means)}
 
 
 def of_sites(design: Design, score: np.ndarray, guesses: Sequence[float]) -> dict[str, Any]:

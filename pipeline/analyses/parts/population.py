@@ -7,15 +7,18 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed, delayed
 
+from neurocohort.pipeline.analyses.core.backend import Cache
+from neurocohort.pipeline.analyses.core.native import Outline
 from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.options.shapes import OfShapes
 from neurocohort.pipeline.analyses.parts.fitting import Fitted, Labelled, fit_all, load_points
 from neurocohort.pipeline.datasets import names_along, variable
 from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.morphometry.brain import semi_axes
-from neurocohort.pipeline.morphometry.correspondence import Accuracy
+from neurocohort.pipeline.morphometry.correspondence import Accuracy, Method, Template, fit_template
+from neurocohort.pipeline.morphometry.correspondence import accuracy as accuracy_of
 from neurocohort.pipeline.morphometry.matching import ROUNDS
-from neurocohort.pipeline.morphometry.model import Shapes, aligned_shapes
+from neurocohort.pipeline.morphometry.model import Frame, Shapes, aligned_shapes
 from neurocohort.pipeline.morphometry.procrustes import centroid_size
 from neurocohort.pipeline.morphometry.repair import Repair
 from neurocohort.pipeline.morphometry.surfaces import MIRROR
@@ -49,12 +52,23 @@ STRUCTURE_VARIABLES = {
 }
 
 
+class Recipe(NamedTuple):
+    """Gives a new structure's points in a cohort's frame."""
+
+    frame: Frame
+    template: Template | None  # none for landmarks
+    method: Method
+    join_within: float
+    landmarks: list[str]
+
+
 class Population(NamedTuple):
     result: xr.Dataset
     shapes: Delayed  # of ``Shapes``
     points: da.Array  # (subject, side, vertex, axis): where they lie in each subject's own world
     structures: list[Labelled]  # by subject, then side; none for landmarks
     person: np.ndarray
+    recipe: Recipe
 
 
 def gather_population(sample: Sample, options: OfShapes) -> Population:
@@ -73,31 +87,65 @@ def gather_population(sample: Sample, options: OfShapes) -> Population:
         )
         result["centroid_size"] = ("subject", "side"), centroid_size(own)
         points, lazy, structures, brains = da.from_array(own, chunks=-1), delayed(own), [], None
+        template, landmarks = None, list(map(str, names_along(sample.cohort, along)))
     else:
         fitted = fit_all(sample, options)
+        template, landmarks = fitted.template, []
         structures, sides = fitted.structures, fitted.structures[0].outline.facts["sides"]
         result = result.assign_coords(side=sides, vertex=np.arange(len(fitted.template.mesh.points)), axis=list("xyz"))
         shape = tuple(result.sizes[each] for each in ("subject", "side", "vertex", "axis"))
         result = result.assign(_of_fits(fitted, shape[:2])).assign_attrs(template_start=fitted.start)
-        mirror = np.array([MIRROR.diagonal()[:3] if side == "left" else np.ones(3) for side in sides], np.float32)
+        mirror = _mirrors(sides)
         if (brains := _brains(sample, structures[:: len(sides)], needed=options.brain_size)) is not None:
             result["brain_semi_axis"] = ("subject", "brain_axis"), semi_axes(brains)
-            brains = brains[:, None] * mirror[:, None] * mirror[:, :, None] if options.brain_size else None
+            brains = _by_side(brains, sides) if options.brain_size else None
         lazy = delayed(load_points)(fitted.handles).reshape(shape)
         points = da.from_delayed(lazy, shape, np.float32) * mirror[:, None]
     weighted = bool(structures) if options.weighted is None else options.weighted
     shapes = delayed(aligned_shapes)(lazy, brains, weighted=weighted, scale=options.size == "remove")
     shapes = sample.backend.persist(shapes)[0]
-    tasks = [delayed(Shapes.distances_from_mean)(shapes), shapes.mean, shapes.weights]
-    distances, mean, weights = sample.backend.compute("Procrustes analysis", tasks)
+    tasks = [delayed(Shapes.distances_from_mean)(shapes), shapes.mean, shapes.frame]
+    distances, mean, frame = sample.backend.compute("Procrustes analysis", tasks)
     result = result.assign(
         distance_from_mean=(("subject", "side"), distances),
         mean_shape=(("vertex", "axis"), mean),
-        procrustes_weight=("vertex", weights),
+        procrustes_weight=("vertex", frame.weights),
     )
     person = sample.labels.person_codes
     result.attrs |= {"brain_scaled": brains is not None, "persons": int(person.max() + 1), "adjusted_for": []}
-    return Population(result, shapes, points, structures, person)
+    recipe = Recipe(frame, template, Method(options.matching, options.refine), options.join_within, landmarks)
+    return Population(result, shapes, points, structures, person, recipe)
+
+
+def new_shape(recipe: Recipe, measure: str, outline: Outline) -> tuple[np.ndarray, list[str]]:
+    """Give a new structure's aligned (side, vertex, axis), and the sides that were fitted badly."""
+    assert recipe.template
+    sides, brain, points, bad = outline.facts["sides"], outline.facts["brain"], [], []
+    if recipe.frame.brain is not None and not brain:
+        raise CohortError(
+            f"`{measure}` holds no brain, by whose size the model scales it. The input's `mask` can give one."
+        )
+    for side in sides:
+        structure, _ = Labelled("", side, measure, outline, recipe.join_within, Cache()).prepared()
+        fit = fit_template(recipe.template, structure, recipe.method)
+        points.append(fit.points)
+        if _is_bad(accuracy_of(fit, recipe.template.mesh.faces, structure.mask), structure.mask.voxel_sizes[0]):
+            bad.append(side)
+    return recipe.frame.aligned(np.array(points), _by_side(np.array([brain]), sides)[0] if brain else None), bad
+
+
+def _mirrors(sides: list[str]) -> np.ndarray:
+    return np.array([MIRROR.diagonal()[:3] if side == "left" else np.ones(3) for side in sides], np.float32)
+
+
+def _by_side(brains: np.ndarray, sides: list[str]) -> np.ndarray:
+    """Give (subject, side, axis, axis): each brain's covariance, mirrored as that side is."""
+    return brains[:, None] * _mirrors(sides)[:, None] * _mirrors(sides)[:, :, None]
+
+
+def _is_bad(found: Accuracy, voxel_size: Any) -> Any:
+    far = np.maximum(found.to_surface, found.from_surface) >= FAR * np.maximum(voxel_size, 1)
+    return far | (found.flipped >= FLIPPED)
 
 
 def _brains(sample: Sample, subjects: list[Labelled], *, needed: bool) -> np.ndarray | None:
@@ -114,7 +162,6 @@ def _of_fits(fitted: Fitted, shape: tuple[int, ...]) -> dict[str, Any]:
         np.reshape(each, (*shape, *each[0].shape)) for each in zip(*fitted.diagnostics, strict=True)
     )
     accuracy, repair = Accuracy(*np.moveaxis(accuracies, -1, 0)), Repair(*np.moveaxis(repairs, -1, 0))
-    far = np.maximum(accuracy.to_surface, accuracy.from_surface) >= FAR * np.maximum(voxel_size, 1)
     by_structure = {
         **repair._asdict(),
         "pieces": np.array(repair.pieces, dtype=int),
@@ -124,7 +171,7 @@ def _of_fits(fitted: Fitted, shape: tuple[int, ...]) -> dict[str, Any]:
         "warp_distance": accuracy.warp_distance,
         "flipped": accuracy.flipped,
         "symmetry_index": symmetry,
-        "bad_fit": far | (accuracy.flipped >= FLIPPED),
+        "bad_fit": _is_bad(accuracy, voxel_size),
     }
     by_round = dict(zip(("matches", "changed_matches", "match_distance"), np.moveaxis(history, -1, 0), strict=True))
     return {

@@ -7,7 +7,7 @@ import pytest
 from neurocohort.jobs import predict, run
 from neurocohort.jobs.config.inputs import DwiInput, MapInput
 from neurocohort.jobs.stages import s4_quality, s5_cohort
-from neurocohort.pipeline.analyses.options.classify import Classify
+from neurocohort.pipeline.analyses.options.predictive import Classify
 from studies import dwi_study, map_study, stamps
 
 pytestmark = pytest.mark.usefixtures("no_report")

@@ -8,7 +8,9 @@ import yaml
 
 from neurocohort.jobs import predict, run
 from neurocohort.jobs.analyses.registry import load_study
+from neurocohort.jobs.validation.selection import select_subjects
 from neurocohort.jobs.validation.study import validate_study
+from neurocohort.pipeline.analyses.options.base import Options
 from neurocohort.storage.stores.output import open_cohort
 from studies import QUICK, map_study, save_features, table_study
 
@@ -164,7 +166,7 @@ def test_spellings_are_one_level_and_one_key_leaves_out_those_who_lack_something
     assert "lack `sex`: sub-35, sub-36, sub-37, sub-38, sub-39." in said
     assert "`scanner` has 1 = 1.0 (16), 02 = 2 (17); `sex` has M = Male (12), F. = Female = f (21)" in said
     assert "`hiv` has + (11), - (22)" in said
-    assert len(validated.participants.rows_where({"sex": ["female"]})) == 21
+    assert len(select_subjects(validated.participants, Options(kind="pca", where={"sex": "female"})).rows) == 21
 
 
 def test_those_without_a_file_are_left_out_but_a_damaged_file_is_still_an_error(tmp_path, cli):

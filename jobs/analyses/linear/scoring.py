@@ -1,20 +1,18 @@
-"""New people's scores from a ``classify`` model."""
+"""New people's scores from a model of ``classify`` or ``regress``."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.array as da
 import numpy as np
 from dask.delayed import delayed
 
-from neurocohort.jobs.analyses.classify.saved_model import SavedModel, load_model
+from neurocohort.jobs.analyses.linear.saved_model import SavedModel, load_model
+from neurocohort.jobs.analyses.new_scans import Reading, read_scans
 from neurocohort.jobs.analyses.new_subjects import Assessment, NewSubjects
-from neurocohort.jobs.execution.per_subject import attempt
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.cohort.common_space import CommonSpace
-from neurocohort.jobs.stages.s1_preprocess import read_subject
-from neurocohort.jobs.validation.sources import Source
 from neurocohort.pipeline.inference.likeness import holes_in
 from neurocohort.pipeline.measure_names import is_fa
 from neurocohort.storage.errors import InputError
@@ -22,54 +20,60 @@ from neurocohort.storage.grids import Grid, reorder
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores.atomic import METADATA
 
+if TYPE_CHECKING:
+    from neurocohort.jobs.stages.subject.native import SubjectInputs
+
 
 def assess_features(workers: Workers, store: Place, look_over: Callable[..., NewSubjects]) -> Assessment:
     model = load_model(store)
     grid = Grid(model.mask.shape, model.mask.affine) if model.mask else None
     people = look_over(model, grid=grid, feature_names=model.feature_names)
     if people.tables:
-        features, scheduler = {name: da.from_array(values) for name, values in people.tables.items()}, "sync"
-    else:
-        features, scheduler = _image_features(workers, store, model, people), None
+        return assess_values(
+            model, people, {}, {name: da.from_array(each) for name, each in people.tables.items()}, "sync"
+        )
+    return assess_values(model, people, *_image_features(workers, store, model, people), workers.client)
+
+
+def assess_values(
+    model: SavedModel, people: NewSubjects, readings: dict[str, Reading], features: dict[str, da.Array], scheduler: Any
+) -> Assessment:
+    """Each measure is (subject, feature)."""
+    confounds = people.confounds(model, readings)
     # A new site is centred on its own scans, and has no threshold of its own.
     by_site = np.pad(model.site_offset, (0, people.site.max() + 1))
     score, (distance, unscanned) = -model.offset - by_site[people.site], np.zeros((2, len(people.site)))
     for (name, part), limit in zip(model.measures.items(), model.far_out, strict=True):
-        lazy = part.assess(features[name], people.site, people.confounds, model.moments, known_sites=len(model.sites))
+        lazy = part.assess(features[name], people.site, confounds, model.moments, known_sites=len(model.sites))
         own_score, own_distance, missing = dask.compute(
             *lazy, da.isnan(features[name]).mean(axis=1), scheduler=scheduler
         )
         unscanned = unscanned if people.tables else np.maximum(unscanned, missing)
         score, distance = score + own_score, np.maximum(distance, own_distance / limit)
-    return Assessment(model, people, score, model.scale, distance, unscanned)
+    return Assessment(model, people, readings, score, model.scale, distance, unscanned)
 
 
-def _image_features(workers: Workers, store: Place, model: SavedModel, people: NewSubjects) -> dict[str, Any]:
+def _image_features(
+    workers: Workers, store: Place, model: SavedModel, people: NewSubjects
+) -> tuple[dict[str, Reading], dict[str, da.Array]]:
     """Give each measure as a lazy (subject, voxel), from rows that stay on the workers."""
     assert model.mask
     validated, study = people.validated, people.validated.study
     space = CommonSpace(model.mask.shape, model.mask.affine, study.aligned_measures, study.space)
     workers.will_need([store / METADATA, *validated.sample_of_files()])
-    shared = delayed(load_model)(store)
-    tasks = [
-        delayed(attempt)(_masked_maps, sources, shared, space, study.registered_by)
-        for sources in validated.sources.values()
-    ]
-    rows = workers.client.persist(tasks, optimize_graph=False)
-    outcomes = workers.compute(f"Preparing {len(rows)} scans", [delayed(_problems)(row) for row in rows])
-    if failures := [
-        f"{name}: {text}" for name, texts in zip(validated.sources, outcomes, strict=True) for text in texts
-    ]:
-        raise InputError(*failures)
+    readings, rows = read_scans(
+        workers, validated.sources, _masked_maps, delayed(load_model)(store), space, study.registered_by
+    )
     shape = (int(model.mask.data.sum()),)
-    return {name: da.stack([da.from_delayed(row[name], shape, np.float32) for row in rows]) for name in model.measures}
+    return readings, {
+        name: da.stack([da.from_delayed(row[name], shape, np.float32) for row in rows]) for name in model.measures
+    }
 
 
 def _masked_maps(
-    sources: dict[str, Source], model: SavedModel, space: CommonSpace, registered_by: str | None
+    native: "SubjectInputs", model: SavedModel, space: CommonSpace, registered_by: str | None
 ) -> dict[str, np.ndarray]:
     assert model.mask
-    native = read_subject(sources)
     maps = native.volumes
     transform = None
     if model.template and registered_by:
@@ -91,7 +95,3 @@ def _masked_maps(
             raise InputError(f"none of the model's mask lies in the field of view of `{name}`.")
         rows[name] = values[mask]
     return rows
-
-
-def _problems(row: object) -> tuple[str, ...]:
-    return row.problems if isinstance(row, InputError) else ()

@@ -1,5 +1,6 @@
-"""The model store: all that ``predict`` needs, and nothing about any one training subject."""
+"""The model store: all that ``predict`` needs, and no id, group or value of any training subject."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.pipeline.learn.cleaning import Cleaning
 from neurocohort.pipeline.learn.combat import ComBat
+from neurocohort.pipeline.learn.deviation import Norm
 from neurocohort.pipeline.learn.model import FinalModel, MeasureModel
 from neurocohort.pipeline.spatial.skeleton import Skeleton
 from neurocohort.pipeline.spatial.volume import Volume
@@ -20,6 +22,9 @@ from neurocohort.storage.stores.atomic import read_attrs, staged
 from neurocohort.storage.stores.datasets import load_store, write_dataset
 from neurocohort.storage.stores.subject_stores import read_volume
 from neurocohort.storage.stores.variables import SKELETON
+
+# An earlier release knows only the first, and so misreads neither of the others.
+OF_GROUPS, OF_A_TARGET, OF_SHAPES = "model", "regression model", "shape model"
 
 _COMBAT = {"combat_expected": "combat_term", "combat_shift": "site", "combat_stretch": "site"}
 
@@ -38,11 +43,22 @@ class SavedModel(Trained):
     skeleton_from: str | None  # the FA that chooses each subject's voxels
 
 
-def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibration, p_value: float | None) -> None:
+def save_model(
+    job: Job,
+    design: Design,
+    model: FinalModel,
+    calibration: Calibration | Norm | None,
+    p_value: float | None,
+    *,
+    kind: str = OF_GROUPS,
+    inputs: Sequence[str] = (),
+    more: Mapping[str, xr.Dataset] | None = None,
+) -> None:
+    """A structure names its own ``inputs``, and has ``more`` groups of variables."""
     study, out, measures = job.study, job.study.out, job.options.measures
     of_images = measures[0] in study.image_measures
-    attrs = trained_attrs(job, design, study.inputs_for(measures), measures, calibration, p_value) | {
-        "kind": "model",
+    attrs = trained_attrs(job, design, inputs or study.inputs_for(measures), measures, calibration, p_value) | {
+        "kind": kind,
         "measures": measures,
         "far_out": far_out(model.distances).tolist(),
         "offset": model.offset,
@@ -55,7 +71,7 @@ def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibra
     if of_images and study.skeleton_from:
         root.update(load_store(out.skeleton)[list(SKELETON)])
         root.attrs["skeleton_from"] = study.skeleton_from
-    if study.is_registered(study.measures_for(measures)):
+    if of_images and study.is_registered(study.measures_for(measures)):
         template, affine = read_volume(out.template, "template")
         root["template"] = ("template_x", "template_y", "template_z"), template
         root.attrs["template_affine"] = affine.tolist()
@@ -63,15 +79,18 @@ def save_model(job: Job, design: Design, model: FinalModel, calibration: Calibra
         write_dataset(root, draft, kind="model")
         for name, part in zip(measures, model.measures, strict=True):
             dataset = _as_dataset(part)
-            if not of_images:
+            if name in job.subjects.validated.tables:
                 dataset["feature"] = job.cohort[f"{name}_feature"].values.tolist()
             write_dataset(dataset, draft, kind="model measure", group=f"measures/{name}")
+        for name, dataset in (more or {}).items():
+            write_dataset(dataset, draft, kind=f"model {name}", group=name)
 
 
 def load_model(store: Place) -> SavedModel:
-    if read_attrs(store).get("kind") != "model":
+    if read_attrs(store).get("kind") not in (OF_GROUPS, OF_A_TARGET, OF_SHAPES):
         raise InputError(
-            f"{store} is not a model. `classify` and `biomarkers` each save one as models/NAME.zarr in the output."
+            f"{store} is not a model. `classify`, `regress`, `biomarkers` and `shape` each save one as "
+            "models/NAME.zarr in the output."
         )
     with reading_model(store):
         root = load_store(store)

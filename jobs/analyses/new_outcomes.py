@@ -1,0 +1,76 @@
+"""What the table of new people says of their outcome. It has no say in their scores, and may be incomplete."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from neurocohort.jobs.validation.columns import covariate_of, for_identifiers
+from neurocohort.jobs.validation.missing_codes import check_codes
+from neurocohort.jobs.validation.participants import Participants
+from neurocohort.pipeline.analyses.options.base import CONTROL, PATIENT
+from neurocohort.storage.errors import InputError, Note, listed
+from neurocohort.storage.readers.cells import same_id
+from neurocohort.storage.readers.tables import Table
+
+
+class Outcome(NamedTuple):
+    """Each runs along the subjects."""
+
+    group: np.ndarray | None  # empty text where it is not known
+    target: np.ndarray | None  # NaN likewise
+    reference: np.ndarray  # who is like those that the model was trained on, as far as the table tells
+    unit: np.ndarray  # names the family, or else the person
+
+
+def read_outcome(participants: Participants, wanted: Mapping[str, Any], notes: list[Note]) -> Outcome:
+    """A column that is amiss is an error only if the user named it."""
+    table, found = participants.table, dict[str, np.ndarray | None]()
+    for key, read in (("group", _groups), ("target", _target)):
+        found[key] = None
+        column = wanted.get(key) and (wanted[key]["column"] if key == "group" else wanted[key])
+        try:
+            if column and (wanted.get("is_stated") or table.has(column)) and not all(table.gaps(column)):
+                found[key] = read(participants, wanted[key], notes)
+        except InputError as error:
+            if wanted.get("is_stated"):
+                raise
+            notes.append(Note("not validated", " ".join(error.problems), "outcome", "warning"))
+    reference = np.ones(len(table.rows), dtype=bool)
+    for column, values in wanted.get("train_on", {}).items():
+        reference &= table.among(column, values) if table.has(column) else True
+    return Outcome(found["group"], found["target"], reference, _units(for_identifiers(table), participants.ids, wanted))
+
+
+def _groups(participants: Participants, group: Mapping[str, Any], notes: list[Note]) -> np.ndarray:
+    table, column = participants.table, group["column"]
+    patient, control = (table.among(column, group[side]) for side in (PATIENT, CONTROL))
+    if (patient & control).any():
+        raise InputError(f"a value of `{column}` is in both groups.")
+    if not (known := patient | control).any():
+        raise InputError(
+            f"`{column}` holds {table.counted(column)}, and the model's groups are {listed(group[PATIENT])} against "
+            f"{listed(group[CONTROL])}. --patient and --control give other values."
+        )
+    if not known.all():
+        others = table.select(np.flatnonzero(~known).tolist()).counted(column)
+        notes.append(Note(str(table.path), f"scored, but in neither group by `{column}`: {others}.", "other-groups"))
+    return np.select([patient, control], [PATIENT, CONTROL], "")
+
+
+def _target(participants: Participants, column: str, notes: list[Note]) -> np.ndarray:
+    known = np.flatnonzero(~np.array(participants.table.gaps(column)))
+    table, who = participants.table.select(known.tolist()), [participants.ids[row] for row in known]
+    values, is_declared = np.full(len(participants.ids), np.nan), participants.paths.study.declares_missing
+    values[known] = covariate_of(table, column, who, True, notes)
+    notes += check_codes(table.path, [column], values[known, None], who, is_declared=is_declared)
+    return values
+
+
+def _units(table: Table, ids: list[str], wanted: Mapping[str, Any]) -> np.ndarray:
+    units = np.array([f"scan {name}" for name in ids], dtype=object)
+    for key in ("person", "family"):
+        if (column := wanted.get(key)) and table.has(column):
+            known = ~np.array(table.gaps(column))
+            units[known] = np.array([f"{key} {same_id(cell)}" for cell in table.column(column)], dtype=object)[known]
+    return units.astype(str)

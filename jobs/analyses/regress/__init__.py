@@ -1,0 +1,1 @@
+"""The exports, summary and figures of `regress`."""

@@ -1,0 +1,160 @@
+"""Scoring new people with a saved model, from their raw scans, maps or table rows."""
+
+import os
+from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from distributed import Client
+from pydantic import ValidationError
+
+from neurocohort.jobs.analyses.biomarkers.saved_model import KIND
+from neurocohort.jobs.analyses.fingerprints import fingerprints
+from neurocohort.jobs.analyses.linear.saved_model import OF_SHAPES
+from neurocohort.jobs.analyses.new_subjects import Assessment, validate_new_subjects
+from neurocohort.jobs.execution.workers import Workers
+from neurocohort.jobs.prediction.external import validation_of
+from neurocohort.jobs.stages.s1_preprocess import preprocessing_notes
+from neurocohort.pipeline.analyses.options.base import Group
+from neurocohort.pipeline.inference.p_values import ALPHA
+from neurocohort.pipeline.learn.calibration import Calibration
+from neurocohort.pipeline.settings import as_written, explain
+from neurocohort.storage.errors import InputError, listed, merge_notes
+from neurocohort.storage.places import as_place
+from neurocohort.storage.stores.atomic import read_attrs
+
+NOTICE = "For research, not diagnosis."
+_MOST_UNSCANNED = 0.1
+_ASSESSORS = {KIND: "biomarkers.scoring:assess_densities", OF_SHAPES: "shape.saved_model:assess_shapes"}
+
+
+def predict(
+    model: str | os.PathLike[str],
+    participants: str | os.PathLike[str],
+    client: Client | None = None,
+    *,
+    inputs: Mapping[str, str] | None = None,
+    prevalence: float = 0.5,
+    center_new_sites: bool = False,
+    group: Mapping[str, Any] | None = None,
+    target: str | None = None,
+) -> xr.Dataset:
+    """Give ``score``, ``probability``, ``distance`` and ``far_out`` along ``subject``. For research, not diagnosis.
+
+    A model of ``regress`` gives ``prediction`` in place of the first two. Files are found by the training study's
+    patterns, from the folder of ``participants``; ``inputs`` gives other patterns by input name. ``probability`` holds
+    where this ``prevalence`` of people like these are patients.
+
+    If the table has the outcome, ``attrs["validation"]`` holds the tables ``metrics``, ``calibration`` and ``roc``,
+    each as a dict of columns. ``group`` or ``target`` says where it is, if not where the training study had it.
+    """
+    with Workers(client) as workers:
+        return predict_on(
+            workers,
+            model,
+            Path(participants),
+            inputs or {},
+            prevalence=prevalence,
+            centre=center_new_sites,
+            outcome=as_written({"group": group, "target": target}),
+        )
+
+
+def predict_on(
+    workers: Workers,
+    where: str | os.PathLike[str],
+    participants: Path,
+    inputs: Mapping[str, str],
+    *,
+    prevalence: float,
+    centre: bool,
+    outcome: Mapping[str, Any],
+) -> xr.Dataset:
+    """``outcome`` may give a `group`, or some of its keys, and a `target`, in place of the model's."""
+    if not 0 < prevalence < 1:
+        raise InputError(f"The prevalence is a share between 0 and 1, not {prevalence}.")
+    attrs = read_attrs(store := as_place(where, Path.cwd()))
+    assess = _ASSESSORS.get(attrs.get("kind", ""), "linear.scoring:assess_features")
+    look_over = partial(
+        validate_new_subjects,
+        table_path=participants.absolute(),
+        inputs=inputs,
+        centre=centre,
+        outcome=_settled(attrs.get("outcome", {}), outcome),
+    )
+    found: Assessment = resolve_name(f"neurocohort.jobs.analyses.{assess}")(workers, store, look_over)
+    model, people = found.model, found.people
+    ids = people.validated.participants.ids
+    of_scans = [note for who, each in found.readings.items() for note in preprocessing_notes(who, each.notes)]
+    notes = list(map(str, merge_notes([*people.notes, *of_scans])))
+
+    columns = _of_target(found) if "target" in model.outcome else _of_groups(found, prevalence)
+    columns |= {"distance": found.distance, "far_out": (found.distance > 1) | (found.unscanned > _MOST_UNSCANNED)}
+    for values in people.tables.values():
+        columns["far_out"] |= np.isnan(values).mean(axis=1) > 0.5
+    if model.training_set:
+        of_images = {who: each.fingerprints for who, each in found.readings.items()}
+        columns["in_training"] = model.training_set.holds(
+            fingerprints(people.validated, of_images, model.inputs_scored).values()
+        )
+    scores = xr.Dataset({name: ("subject", values) for name, values in columns.items()}, {"subject": ids})
+    validation = validation_of(found, scores, notes)
+    notes += _warnings(found, scores)
+    for note in notes:
+        workers.say(f"Warning: {note}")
+    scores.attrs = {"prevalence": prevalence} if "probability" in scores else {}
+    return scores.assign_attrs(
+        {"notice": NOTICE, "warnings": notes} | ({"validation": validation} if validation else {})
+    )
+
+
+def _settled(saved: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    outcome = dict(saved)
+    if given.get("target"):
+        if "target" not in saved:
+            raise InputError("This model tells groups apart, and has no target.")
+        outcome |= {"target": given["target"], "is_stated": True}
+    if given.get("group"):
+        data = (saved.get("group") or {}) | given["group"] if isinstance(given["group"], dict) else given["group"]
+        try:
+            outcome |= {"group": Group.model_validate(data).model_dump(), "is_stated": True}
+        except ValidationError as error:
+            raise InputError(*(f"`group`: {text}" for text in explain(error, data))) from None
+    return outcome
+
+
+def _of_groups(found: Assessment, prevalence: float) -> dict[str, np.ndarray]:
+    return {"score": found.score, "probability": found.probability(prevalence)}
+
+
+def _of_target(found: Assessment) -> dict[str, np.ndarray]:
+    model, observed = found.model, found.people.outcome.target
+    in_own_unit = np.exp if model.outcome["is_log"] else np.asarray
+    columns = {"prediction": in_own_unit(found.score)}
+    if model.norm and observed is not None:
+        design = found.people.confounds(model, found.readings).design(model.moments)
+        fitted = np.log(np.where(observed > 0, observed, np.nan)) if model.outcome["is_log"] else observed
+        columns["deviation"] = columns["prediction"] - in_own_unit(model.norm.expected(design, fitted))
+    return columns
+
+
+def _warnings(found: Assessment, scores: xr.Dataset) -> Iterator[str]:
+    model, ids = found.model, scores["subject"].values
+    if partly := [f"{who} ({100 * part:.2g}%)" for who, part in np.broadcast(ids, found.unscanned) if part]:
+        yield f"{listed(partly, 20)}: so much of the model's mask was not scanned, and counts as the training mean."
+    if (far := scores["far_out"].values).any():
+        yield (
+            f"{listed(ids[far], 20)}: far outside the training data, so the score cannot be trusted. "
+            "Check the scan, its units and its covariates, and that most features are there."
+        )
+    if "in_training" in scores and (seen := scores["in_training"].values).any():
+        yield f"{listed(ids[seen], 20)}: in the model's training set, so scored far too well. No metric counts it."
+    if isinstance(model.calibration, Calibration) and not model.calibration.slope:
+        yield "This model did no better than chance on held-out subjects, so every probability is the prevalence."
+    elif model.p_value is not None and model.p_value >= ALPHA:
+        claim = "its scans predict the target" if "target" in model.outcome else "its groups differ"
+        yield f"The study behind this model did not show that {claim} (p = {model.p_value:.2g})."

@@ -1,0 +1,78 @@
+"""One analysis's subjects among a study's participants, with its own groups, target or effect."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from neurocohort.jobs.validation.columns import covariate_of
+from neurocohort.jobs.validation.missing_codes import check_codes
+from neurocohort.jobs.validation.participants import Participants
+from neurocohort.pipeline.analyses.design.labels import Labels, in_subgroup, rows_of, sides_in
+from neurocohort.pipeline.analyses.options.base import GROUP, Options
+from neurocohort.storage.errors import InputError, Note, listed
+from neurocohort.storage.readers.tables import Table
+
+
+class Selection(NamedTuple):
+    rows: np.ndarray
+    labels: Labels
+    notes: list[Note]
+
+
+def select_subjects(participants: Participants, options: Options) -> Selection:
+    study, table, notes = participants.paths.study, _with_groups(participants), list[Note]()
+    among, count = partial(_among, participants), len(participants.ids)
+    neither = np.zeros(count, dtype=bool) if participants.neither is None else participants.neither
+    rows, everyone = rows_of(options, among, neither, study.group.column if study.group else ""), participants
+    if options.own_group:
+        everyone = replace(everyone, patient=sides_in(options.own_group, among)[0], neither=None)
+    if train_on := getattr(options, "train_on", None):
+        everyone = replace(everyone, reference=in_subgroup(train_on, among, count))
+    if not (column := options.outcome):
+        return Selection(rows, everyone.select(rows), notes)
+
+    if study.exclude_incomplete and (gaps := np.array(table.gaps(column))[rows]).any():
+        ids = ", ".join(np.array(participants.ids)[rows[gaps]])
+        text = (
+            f"{gaps.sum()} of {len(rows)} subjects are left out of the analysis of `{column}`, as they lack it: {ids}."
+        )
+        rows = rows[~gaps]
+        notes.append(Note(str(table.path), text, "incomplete"))
+    own = table.select(rows.tolist())
+    who = [f"{participants.ids[row]} (line {line})" for row, line in zip(rows, own.lines, strict=True)]
+    values = covariate_of(own, column, who, None, notes)
+    if values.dtype.kind == "f":
+        notes += check_codes(own.path, [column], values[:, None], who, is_declared=study.declares_missing)
+    return Selection(rows, replace(everyone.select(rows), outcome=values), notes)
+
+
+def analysed_columns(participants: Participants) -> dict[str, np.ndarray]:
+    """Give everyone's values in the columns that analyses read: NaN, or empty text, where they have none."""
+    table, found = _with_groups(participants), {}
+    for name in participants.paths.study.columns:
+        known = np.flatnonzero(~np.array(table.gaps(name)))
+        own = table.select(known.tolist())
+        values = np.array(own.column(name))
+        # Only the subjects of the analysis have had to be in order.
+        with suppress(InputError):
+            values = covariate_of(own, name, values.tolist(), None, [])
+        found[name] = np.full(len(table.rows), np.nan if values.dtype.kind == "f" else "", values.dtype)
+        found[name][known] = values
+    return found
+
+
+def _with_groups(participants: Participants) -> Table:
+    """Unless the table has a column of that name, `group` is `patient` or `control`, as in a cohort."""
+    table, groups = participants.table, participants.groups
+    return table if groups is None or table.has(GROUP) else table.with_column(GROUP, groups.tolist())
+
+
+def _among(participants: Participants, column: str, values: Sequence[str]) -> np.ndarray:
+    table = _with_groups(participants) if column == GROUP else participants.table
+    if not (found := table.among(column, values)).any():
+        raise InputError(f"no subject has {listed(values)} in column `{column}`. It holds {table.counted(column)}.")
+    return found

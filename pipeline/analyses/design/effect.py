@@ -1,0 +1,80 @@
+"""What an analysis tests or predicts in place of the groups' difference."""
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from neurocohort.pipeline.analyses.design.labels import Labels
+from neurocohort.pipeline.analyses.options.base import CONTROL, Comparison
+from neurocohort.pipeline.analyses.options.regions import Testing
+from neurocohort.pipeline.errors import CohortError, listed
+from neurocohort.pipeline.inference.terms import as_labels, coded_forms
+
+# Scores on a scale are whole numbers too, so fewer values pass for codes than in a covariate.
+_MOST_CODES = 6
+MOST_PAIRED = 6
+
+
+class Effect(NamedTuple):
+    column: str
+    values: np.ndarray  # (scan,): floats, or text if there are ``levels``
+    levels: list[str]  # any that holds controls alone comes first
+    is_target: bool = False
+    is_log: bool = False
+    is_interaction: bool = False
+
+    @classmethod
+    def of(cls, options: Comparison, labels: Labels) -> "Effect":
+        column, values = options.outcome, labels.outcome
+        assert column and values is not None
+        is_numeric = values.dtype.kind == "f"
+        form = options.effect_form if isinstance(options, Testing) else "linear"
+        what = "`effect`" if isinstance(options, Testing) else "`target`"
+        if form == "linear" and not is_numeric:
+            raise CohortError(f"the {what} `{column}` should hold numbers, but has {listed(np.unique(values), 4)}.")
+        if len(distinct := np.unique(as_labels(values))) < 2:
+            raise CohortError(f"the {what} `{column}` is constant: it is {distinct[0]} for every subject.")
+        if not isinstance(options, Testing):
+            is_log = getattr(options, "transform", None) == "log"
+            if is_log and (low := values <= 0).any():
+                who = listed(np.array(labels.ids)[low])
+                raise CohortError(f"`transform: log` takes positive numbers, and `{column}` is 0 or less for {who}.")
+            return cls(column, values, [], is_target=True, is_log=is_log)
+        if form == "auto" and is_numeric:
+            known = (coded_forms({column: values}) if len(distinct) <= _MOST_CODES else {}) | labels.forms
+            is_site = labels.site is not None and np.array_equal(as_labels(values), labels.site)
+            form = "categorical" if is_site or known.get(column) == "categorical" else "linear"
+        if form == "linear":
+            return cls(column, values, [], is_interaction=options.is_interaction)
+        values, groups = as_labels(values), labels.groups
+        levels = sorted(distinct.tolist(), key=lambda n: groups is None or (groups[values == n] != CONTROL).any())
+        return cls(column, values, levels, is_interaction=options.is_interaction)
+
+    @property
+    def name(self) -> str:
+        return f"group:{self.column}" if self.is_interaction else self.column
+
+    def tested(self, patient: np.ndarray) -> np.ndarray:
+        """Give (scan, column)."""
+        if self.levels:
+            columns = (self.values[:, None] == np.array(self.levels[1:])) * 1.0
+        else:
+            columns = (np.log(self.values) if self.is_log else self.values)[:, None]
+        return (columns - columns.mean(axis=0)) * patient[:, None] if self.is_interaction else columns
+
+    def in_own_unit(self, fitted: np.ndarray) -> np.ndarray:
+        return np.exp(fitted) if self.is_log else fitted
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        """Give those that follow an F test, each as one level minus another."""
+        follow = 2 < len(self.levels) <= MOST_PAIRED and not self.is_interaction
+        return [(later, earlier) for earlier, later in combinations(self.levels, 2)] if follow else []
+
+    def is_same_as(self, name: str, values: np.ndarray) -> bool:
+        """Tell whether a covariate or the site is this column, perhaps by another name."""
+        return name.casefold() == self.column.casefold() or np.array_equal(as_labels(values), as_labels(self.values))
+
+    def attrs(self) -> dict[str, Any]:
+        return {"column": self.column, "levels": self.levels, "is_interaction": self.is_interaction}

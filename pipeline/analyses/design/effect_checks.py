@@ -1,0 +1,110 @@
+"""Whether a target can be predicted, or an effect estimated, from these subjects."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.design.effect import MOST_PAIRED, Effect
+from neurocohort.pipeline.analyses.design.labels import Labels, oddities
+from neurocohort.pipeline.analyses.options.base import GROUP, Folds
+from neurocohort.pipeline.errors import DataError, listed
+from neurocohort.pipeline.inference import balance
+from neurocohort.pipeline.inference.confounds import basis_of
+from neurocohort.pipeline.inference.effect_sizes import FEWEST_IN_A_GROUP
+from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.inference.p_values import ALPHA
+from neurocohort.pipeline.inference.subjects import means_by
+from neurocohort.pipeline.inference.terms import SITE
+
+_FEWEST, _FEW, _MOSTLY_EXPLAINED = 2 * FEWEST_IN_A_GROUP, 20, 0.8
+
+
+def too_few(design: Design, effect: Effect) -> Iterator[str]:
+    rule, what = design.requirements.splits, "persons" if design.family is None else "families"
+    if (count := len(np.unique(design.unit))) < max(_FEWEST, rule.folds if isinstance(rule, Folds) else 0):
+        needed = f"the {rule.folds} folds. Lower `splits.folds`" if count >= _FEWEST and isinstance(rule, Folds) else ""
+        yield f"it has {count} {what}{' to train on' if rule else ''}, fewer than {needed or _FEWEST}."
+    elif not effect.levels and not np.ptp(effect.values):
+        yield f"the `target` `{effect.column}` is constant among the subjects of `train_on`."
+    sides = {" of the patients": design.patient, " of the controls": ~design.patient}
+    for side, chosen in (sides if effect.is_interaction else {"": np.ones(len(design.ids), dtype=bool)}).items():
+        counts = {level: len(np.unique(design.unit[chosen & (effect.values == level)])) for level in effect.levels}
+        if rare := [f"{level} ({count})" for level, count in counts.items() if count < FEWEST_IN_A_GROUP]:
+            yield (
+                f"each category of the `effect` `{effect.column}` takes three {what}{side}, and some have fewer: "
+                f"{listed(rare)}. Leave those out with `where`, or merge them."
+            )
+        elif effect.is_interaction and len(np.unique(effect.values[chosen])) < 2:
+            yield f"the `effect` `{effect.name}` cannot be estimated: `{effect.column}` is the same for all{side}."
+    if effect.levels and len(set(zip(design.person, effect.values, strict=True))) > design.person.max() + 1:
+        yield (
+            f"the `effect` `{effect.column}` differs between the scans of one person. Each person's scans are "
+            "averaged, so only differences between persons can be tested."
+        )
+
+
+def _left_of(design: Design, names: list[str]) -> float:
+    """Give the proportion of the variance that these confounds leave, in the combination that they explain best."""
+    tested = design.subjects.compared
+    rows = np.arange(len(tested)) if design.requirements.splits else design.person
+    spread = np.linalg.qr(balance.standardized(means_by(rows, tested)))[0]
+    basis = basis_of(means_by(rows, design.encode(names).whole_design()))
+    return float(np.linalg.svd(spread - basis @ (basis.T @ spread), compute_uv=False).min() ** 2)
+
+
+def inestimable(design: Design, effect: Effect) -> Iterator[str]:
+    what = f"the {'`target`' if effect.is_target else '`effect`'} `{effect.name}`"
+    if np.ptp(means_by(design.person, design.subjects.compared), axis=0).min() < 1e-9 * np.ptp(
+        design.subjects.compared
+    ):
+        yield f"{what} is the same for all persons, once each one's scans are averaged."
+    elif _left_of(design, design.adjust) < 1e-9:
+        names = [name for name in design.adjust if _left_of(design, [name]) < 1e-9] or design.adjust
+        yield (
+            f"{what} cannot be told from {listed(f'`{name}`' for name in names)}, so nothing of it would be left after "
+            "adjustment. Take that out of `adjust`."
+        )
+    elif not effect.is_target:
+        try:
+            LinearModel(design.subjects)
+        except DataError:
+            persons = design.person.max() + 1
+            yield f"{persons} persons are too few to adjust for {listed(design.adjust)} and test {what}."
+
+
+def warnings_of(design: Design, effect: Effect, labels: Labels) -> Iterator[str]:
+    assert labels.outcome is not None
+    training = design.training
+    yield from oddities(effect.column, effect.values, labels.ids)
+    if effect.levels and labels.outcome.dtype.kind == "f":
+        yield (
+            f"`{effect.column}` has few values ({listed(effect.levels)}), which are taken as categories. If they are "
+            "amounts, set `effect_form: linear`."
+        )
+    if len(effect.levels) > MOST_PAIRED and not effect.is_interaction:
+        yield f"`{effect.column}` has over {MOST_PAIRED} categories, so no pairs are compared. `where` picks some."
+    if (persons := training.person.max() + 1) < _FEW:
+        yield f"it has only {persons} persons{' to train on' if effect.is_target else ''}, so it is very uncertain."
+    if not effect.is_interaction and (left := _left_of(training, training.adjust)) < 1 - _MOSTLY_EXPLAINED:
+        yield f"what it adjusts for explains {1 - left:.0%} of `{effect.column}`, which leaves little to the scans."
+    if design.reference is not None:
+        if design.reference.all():
+            yield "`train_on` holds everyone, so no group is compared in the deviation."
+        if design.removes_site and (new := sorted(set(design.sites) - set(training.sites))):
+            yield f"`train_on` holds nobody of site {listed(new)}, whose deviations include the site's own effect."
+    elif GROUP not in design.adjust and _follows_the_groups(design, effect):
+        yield (
+            f"the groups differ in `{effect.column}`, so what is found may come from the diagnosis. Take one group "
+            "with `where`, or list `group` under `adjust`."
+        )
+    if len(design.sites) > 1 and not design.removes_site and SITE in design.confounds:
+        yield "site is not adjusted for, so what is found may come from site."
+
+
+def _follows_the_groups(design: Design, effect: Effect) -> bool:
+    """Categories that are the diagnoses themselves are what was asked for."""
+    persons = design.subjects.averaged()
+    if effect.levels and all(np.ptp(design.patient[effect.values == level] * 1) == 0 for level in effect.levels):
+        return False
+    return balance.association(persons.compared, balance.indicators(persons.site), persons.patient[:, None])[1] < ALPHA

@@ -1,0 +1,74 @@
+"""Everyone's deviation from the reference of a ``regress`` analysis, and how the groups differ in it."""
+
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from neurocohort.pipeline.analyses.core.sample import Sample
+from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.design.labels import Labels
+from neurocohort.pipeline.analyses.options.base import GROUP, NEITHER
+from neurocohort.pipeline.analyses.options.predictive import Regress
+from neurocohort.pipeline.analyses.options.regions import Regions
+from neurocohort.pipeline.errors import CohortError
+from neurocohort.pipeline.inference.effect_sizes import coefficient_interval
+from neurocohort.pipeline.inference.subjects import Subjects
+from neurocohort.pipeline.learn.deviation import Norm
+from neurocohort.pipeline.learn.metrics import mean_and_sd
+from neurocohort.pipeline.learn.procedure import Features
+from neurocohort.pipeline.localize.region_tests import p_values, region_tasks
+
+DEVIATION_VARIABLES = {
+    "deviation": (
+        "subject",
+        "Mean held-out prediction, less that of a reference person with the same target and confounds",
+    ),
+    "deviation_difference": ("", "Patients minus controls in it, or without groups the others minus the reference"),
+    "deviation_difference_interval": ("bound", "Its 95% confidence interval"),
+    "deviation_cohens_d": ("", "That difference over the residual SD"),
+    "deviation_p_value": ("", "Its two-sided p"),
+}
+
+_TARGET = "/target"
+
+
+def deviations_of(design: Design, fitted: np.ndarray) -> tuple[Norm, np.ndarray]:
+    """Take held-out predictions (split, subject) on the scale that was fitted. NaN for whoever was never held out."""
+    assert design.effect and design.reference is not None
+    subjects, prediction = design.subjects, mean_and_sd(fitted, axis=0)[0]
+    matrix, known = subjects.confounds.design(subjects.confounds.moments(design.reference)), ~np.isnan(prediction)
+    norm = Norm.fit(*(each[design.reference & known] for each in (prediction, matrix, subjects.labels)))
+    return norm, design.effect.in_own_unit(prediction) - design.effect.in_own_unit(
+        norm.expected(matrix, subjects.labels)
+    )
+
+
+def compared_in(design: Design, labels: Labels) -> tuple[np.ndarray, Subjects]:
+    """Give the rows of the two groups, and their model. It holds the target, as no correction of it is exact."""
+    assert design.effect
+    rows = np.arange(len(labels.ids)) if labels.groups is None else np.flatnonzero(labels.groups != NEITHER)
+    covariates = labels.covariates | {_TARGET: design.subjects.labels}
+    own = replace(labels, patient=design.patient, covariates=covariates, reference=None).select(rows)
+    options = Regions(kind="regions", adjust=[*(name for name in design.adjust if name != GROUP), _TARGET])
+    return rows, Design.of(options, own, design.seed).subjects
+
+
+def group_difference(sample: Sample, options: Regress, deviation: np.ndarray) -> dict[str, Any]:
+    """Give nothing where there are no two groups to compare."""
+    try:
+        rows, subjects = compared_in(sample.design, sample.labels)
+    except CohortError:
+        return {}
+    values = [Features(da.from_array(deviation[rows, None]))]
+    tasks = region_tasks(values, subjects, [], permutations=options.permutations, seed=sample.seed)
+    effects, *draws = sample.backend.compute("deviations", [tasks.effects, *tasks.draws])
+    if not effects.variance[0] > 0:
+        return {}
+    return {
+        "deviation_difference": effects.difference[0],
+        "deviation_difference_interval": ("bound", coefficient_interval(effects)[0]),
+        "deviation_cohens_d": effects.d[0],
+        "deviation_p_value": p_values(effects, draws)["p_fwe" if draws else "p"][0],
+    }

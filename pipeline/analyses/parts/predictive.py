@@ -1,0 +1,140 @@
+"""What ``classify`` and ``regress`` share: the splits, the test and the controls as one graph, then the final model."""
+
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.delayed import Delayed
+
+from neurocohort.pipeline.analyses.core.backend import Batches
+from neurocohort.pipeline.analyses.core.sample import Sample
+from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.options.predictive import ByTTest, Classify, Regress
+from neurocohort.pipeline.analyses.parts.accuracy_test import accuracies_tested, permutation_test
+from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.learn.controls import confounds_alone
+from neurocohort.pipeline.learn.differences import compared_metrics, difference_margins
+from neurocohort.pipeline.learn.discriminant import Leading, Ridge, Shrinkage, TTest
+from neurocohort.pipeline.learn.model import FinalModel, final_choices, fit_final
+from neurocohort.pipeline.learn.procedure import Features, Procedure
+from neurocohort.pipeline.learn.resample import Validation, cross_validate, validation
+from neurocohort.pipeline.learn.splits import Splits
+from neurocohort.pipeline.learn.ways import is_large
+
+CONFOUNDS = "confounds"
+
+MODEL_VARIABLES = {
+    "measure_metric": ("measure, metric", "The same as `metric_mean`, for each measure alone"),
+    "control_metric": ("control, metric", "And for the `confounds` alone, and each control measure"),
+    "control_difference": ("control, compared", "The model's metric less the control's"),
+    "control_difference_interval": ("control, compared, bound", "Its 95% confidence interval"),
+    "final_components": ("measure", "Number of components in the final model"),
+    "weight": ("features", "That model's weights; 0 outside the mask"),
+    "pattern": ("features", "Covariance of each feature with that model's score"),
+}
+
+_SPLITS, _TEST, _CHOICES = "splits", "permutations", "choices"
+_BESIDE_SPLITS = ("permutations", "control_measures")
+_BESIDE_WHOLE_COHORT = ("splits", *_BESIDE_SPLITS)
+
+# Gives further stages, by name, from the features. No choice of splits or permutations may bear on them.
+More = Callable[[Sequence[Features], Procedure], dict[str, list[Delayed]]]
+
+
+class Validated(NamedTuple):
+    splits: Splits
+    scores: Validation
+    tested: np.ndarray  # the test's statistic: of the true labels, then of the permuted ones
+    controls: dict[str, np.ndarray]  # their scores (split, subject)
+    model: FinalModel
+    more: dict[str, Any]
+
+
+def procedure_of(options: Classify | Regress, design: Design) -> Procedure:
+    components = options.components
+    rule: Any = {"shrinkage": Shrinkage(), "ridge": Ridge()}.get(options.method, components)
+    if isinstance(components, int | ByTTest):
+        rule = Leading(components) if isinstance(components, int) else TTest(components.t_test)
+    return Procedure(
+        rule,
+        pooled=options.standardize == "pooled",
+        combat=options.harmonize == "combat",
+        centre_new_sites=design.by_site,
+        seed=design.seed,
+        zscore=options.standardize == "zscore",
+        out_of_fold=design.out_of_fold,
+    )
+
+
+def validate_model(sample: Sample, options: Classify | Regress, more: More = lambda *_: {}) -> Validated:
+    design, training = sample.design, sample.design.training
+    subjects, procedure, splits = design.subjects, procedure_of(options, design), design.splits()
+    features = sample.features()
+    trained = features if training is design else sample.features(of=design.reference)
+    stages = {
+        _SPLITS: Batches(cross_validate(features, subjects, procedure, splits.held_out), _BESIDE_SPLITS),
+        _CHOICES: Batches(final_choices(trained, training.subjects, procedure), _BESIDE_WHOLE_COHORT),
+        _TEST: Batches(permutation_test(trained, procedure, training), ["control_measures"]),
+    }
+    controls = {}
+    # Without any confound, a target's baseline is its training mean.
+    if design.confounds or design.effect:
+        confounds = design.encode(list(design.confounds))
+        controls[CONFOUNDS] = Batches(confounds_alone(confounds, subjects, procedure, splits.held_out), _BESIDE_SPLITS)
+    # The workers hold a table only for as long as it is referred to here.
+    others = sample.features(options.control_measures)
+    for name, other in zip(options.control_measures, others, strict=True):
+        controls[name] = Batches(cross_validate([other], subjects, procedure, splits.held_out), ["permutations"])
+    further = {name: Batches(tasks, _BESIDE_WHOLE_COHORT) for name, tasks in more(features, procedure).items()}
+    stages |= {f"control {name}": batches for name, batches in controls.items()} | further
+
+    label = f"{len(splits.repeat):,} splits, {options.permutations:,} permutations"
+    # A small cohort's final model needs dask-ml, which takes seconds to import: do that while the workers are busy.
+    meanwhile = tuple if is_large(len(training.ids)) else lambda: import_module("dask_ml.decomposition")
+    done = sample.backend.batches(label, stages, meanwhile)
+
+    scores = validation(done[_SPLITS])
+    for measure, used in zip(sample.measures, scores.components.max(axis=0), strict=True):
+        if not used:
+            verb = "predict" if design.effect else "classify"
+            raise DataError(f"has nothing to {verb} by: `{measure}` does not vary once it is adjusted.")
+    with sample.backend.stage("final model"):
+        model = fit_final(trained, training.subjects, procedure, validation(done[_CHOICES]))
+    by_control = {name: np.concatenate([batch[0] for batch in done[f"control {name}"]]) for name in controls}
+    tested = accuracies_tested(done[_TEST], training)
+    return Validated(splits, scores, tested, by_control, model, {name: done[name] for name in further})
+
+
+def of_model(sample: Sample, model: FinalModel) -> dict[str, Any]:
+    return {
+        "weight": sample.spread_out(np.concatenate([part.weight for part in model.measures])),
+        "pattern": sample.spread_out(np.concatenate(model.patterns)),
+        "final_components": ("measure", model.components),
+    }
+
+
+class Scorer(NamedTuple):
+    """Sums up and compares held-out scores (split, subject) of the subjects who are trained on."""
+
+    metrics: Sequence[str]
+    mean: Callable[[np.ndarray], np.ndarray]
+    labels: np.ndarray
+    units: int
+
+    def difference(self, one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give (compared,), and (compared, bound)."""
+        found = (self.mean(one) - self.mean(other))[list(map(self.metrics.index, compared_metrics(self.labels)))]
+        return found, found[:, None] + np.outer(difference_margins(one, other, self.labels, self.units), [-1, 1])
+
+    def of_controls(self, score: np.ndarray, controls: dict[str, np.ndarray]) -> dict[str, Any]:
+        if not controls:
+            return {}
+        differences, intervals = zip(*(self.difference(score, each) for each in controls.values()), strict=True)
+        return {
+            "control": list(controls),
+            "compared": compared_metrics(self.labels),
+            "control_metric": (("control", "metric"), list(map(self.mean, controls.values()))),
+            "control_difference": (("control", "compared"), np.array(differences)),
+            "control_difference_interval": (("control", "compared", "bound"), np.array(intervals)),
+        }
