@@ -61,7 +61,7 @@ class Population:
 
     def __init__(self, scenario: Scenario, number: int, *, has_effect: bool) -> None:
         self.scenario, self.seed = scenario, number
-        self.rng = rng = np.random.default_rng([WITHOUT_EFFECT.index(scenario), number, has_effect])
+        self.rng = rng = np.random.default_rng([(*WITHOUT_EFFECT, scenario).index(scenario), number, has_effect])
         self.factors = rng.normal(size=(10, FEATURES)) / np.arange(1, 11)[:, None]
         self.offsets = rng.normal(0, 0.7, (len(scenario.shares), FEATURES))
         self.trend = rng.normal(0, 0.02, FEATURES)

@@ -30,8 +30,8 @@ class Kind(NamedTuple):
     module: str = "kinds"
 
 
-def of_an_outcome(columns: list[str], effect: float) -> Kind:
-    return Kind(columns, effect, 200, 20, 20, "outcomes")
+def of_an_outcome(columns: list[str], effect: float, null: int = 200) -> Kind:
+    return Kind(columns, effect, null, 20, 20, "outcomes")
 
 
 _IN_REGIONS = "Regions: `p_fwe`", "Regions: `p_fdr`"
@@ -49,7 +49,7 @@ KINDS = {
     "slope": of_an_outcome(["`p_fwe`", "`p_tfce`", "`p_fdr`", *_IN_REGIONS], 1.0),
     "interaction": of_an_outcome(["`p_fwe`", "`p_tfce`", "`p_fdr`", *_IN_REGIONS], 0.8),
     "categories": of_an_outcome(["`p_fwe`", "`p_tfce`", "`p_fdr`", *_IN_REGIONS], 0.9),
-    "pairs": of_an_outcome(["`p_fwe`", "`p_tfce`", "`p_fdr`", *_IN_REGIONS], 0.9),
+    "pairs": of_an_outcome(["`p_fwe`", "`p_tfce`", "`p_fdr`", *_IN_REGIONS], 0.9, 100),
 }
 TABLES = {
     "Classifiers": ["classify", "ridge", "shave", "biomarkers"],
@@ -97,7 +97,7 @@ def cell(null: np.ndarray, planted: np.ndarray) -> str:
     """Bold where the rate is above the limit beyond its sampling error."""
     test = binomtest(int(null.sum()), len(null))
     low, high = 100 * np.array(test.proportion_ci())
-    rate = f"{100 * null.mean():.1f}" + (f" ({low:.0f}–{high:.0f})" if len(null) < 200 else "")
+    rate = f"{100 * null.mean():.1f}" + (f" ({low:.0f}–{high:.0f})" if len(null) < 100 else "")
     return f"{f'**{rate}**' if low > 100 * LIMIT else rate} / {100 * planted.mean():.0f}"
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import coverage, designs, kinds, thresholds
+from benchmarks import coverage, designs, intervals, kinds, outcomes, thresholds
 
 
 def named(start):
@@ -14,7 +14,10 @@ def named(start):
 
 def rates(kind, start, count, effect=0, sources=(designs.SIMULATED,)):
     cohorts = (designs.draw(named(start), seed, sources[seed % len(sources)]) for seed in range(count))
-    return np.mean([np.less_equal(getattr(kinds, kind)(each, each.values(effect)), 0.05) for each in cohorts], axis=0)
+    return np.mean(
+        [np.less_equal((vars(outcomes) | vars(kinds))[kind](each, each.values(effect)), 0.05) for each in cohorts],
+        axis=0,
+    )
 
 
 def highest(count):
@@ -35,6 +38,11 @@ def highest(count):
         ("regions", "Only patients return", 20),
         ("shape", "8 and 88", 20),
         ("shape", "Only patients return", 20),
+        ("regress", "Skewed motion", 15),
+        ("deviation", "Patients 60", 15),
+        ("slope", "8 and 88", 10),
+        ("interaction", "Patients 60", 10),
+        ("categories", "Twins", 10),
         ("asymmetry", "12 and 12, one", 15),
         ("biomarkers", "33 and 36", 4),
         pytest.param("shave", "12 and 12, one", 4, marks=pytest.mark.slow),
@@ -61,6 +69,11 @@ def test_the_interval_of_d_holds_the_truth(start):
 def test_only_the_random_effects_interval_holds_where_the_sites_truly_differ():
     site, random, pooled = np.mean([coverage.over_sites(list(coverage.SITES)[1], 0.3, n) for n in range(4)], axis=0)
     assert min(site, random) > 0.92 > pooled
+
+
+def test_the_intervals_of_effects_hold_the_truth():
+    held = np.mean([intervals.effects("Twins and siblings", 2 * number)[:4] for number in range(4)], axis=0)
+    assert held.min() > 0.92 and held.max() < 0.995
 
 
 def mean_rates(kind, design, effect, threshold, count):

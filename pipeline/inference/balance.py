@@ -28,19 +28,21 @@ def standardized(values: np.ndarray) -> np.ndarray:
 def association(compared: np.ndarray, given: np.ndarray, added: np.ndarray) -> tuple[float, float]:
     """Give the proportion of the remaining variance that columns explain beyond chance, and its F test's p.
 
-    Several ``compared`` columns (person, column) are pooled.
+    Of several ``compared`` columns (person, column), the one that they explain best counts. Their sum is among them,
+    as it stands for the category that has no indicator.
     """
-    whitened = basis_of(np.column_stack([np.ones(len(compared)), standardized(compared)]))
-    (before, free), (after, left) = (_unexplained(whitened, each) for each in (given, np.hstack([given, added])))
-    if not 0 < left < free or before < 1e-9:
+    columns = standardized(np.column_stack([compared, compared.sum(axis=1)]) if compared.shape[1] > 1 else compared)
+    (before, free), (after, left) = (_unexplained(columns, each) for each in (given, np.hstack([given, added])))
+    if not 0 < left < free or not (varies := before > 1e-9).any():
         return 0.0, 1.0
-    ratio, count = max(before - after, 0) / (free - left) / max(after / left, 1e-300), whitened.shape[1] - 1
-    return 1 - after / left / (before / free), float(fdtrc(count * (free - left), count * left, ratio))
+    rest = float((after[varies] / before[varies]).min())
+    ratio = max(1 - rest, 0) / (free - left) / max(rest / left, 1e-300)
+    return 1 - rest * free / left, float(fdtrc(free - left, left, ratio))
 
 
-def _unexplained(values: np.ndarray, design: np.ndarray) -> tuple[float, int]:
+def _unexplained(values: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, int]:
     basis = basis_of(design)
-    return float(np.sum((values - basis @ (basis.T @ values)) ** 2)), len(values) - basis.shape[1]
+    return np.sum((values - basis @ (basis.T @ values)) ** 2, axis=0), len(values) - basis.shape[1]
 
 
 def imbalanced(subjects: Subjects) -> dict[str, float]:

@@ -7,7 +7,7 @@ from neurocohort.pipeline.learn.discriminant import is_continuous
 from neurocohort.pipeline.learn.metrics import METRICS, mean_and_sd, split_metrics
 
 # Nadeau and Bengio's allowance is too small for unstable models. benchmarks/intervals.py measures this one.
-_OVERLAP = 1.5
+_OVERLAP = 2
 
 
 def compared_metrics(labels: np.ndarray) -> list[str]:

@@ -9,7 +9,9 @@ METRICS = ("accuracy", "balanced_accuracy", "sensitivity", "specificity", "auc")
 
 # Each subject is scored by a model that the others trained, and trains theirs, which ties their errors together.
 # benchmarks/accuracy.py and benchmarks/intervals.py measure the coverage that these allowances give.
-VARIANCE_INFLATION, _AUC_INFLATION = 1.5, 2
+_VARIANCE_INFLATION = 1.5
+# For the lower bound and the upper. A split trains on fewer than the final model, so its AUC errs low.
+_AUC_INFLATION = 2, 5
 _VALUES_AT_ONCE = 2**20
 
 
@@ -106,8 +108,9 @@ def effective_count(unit: np.ndarray) -> float:
 def cross_validation_intervals(rates: np.ndarray, person: np.ndarray, patient: np.ndarray) -> np.ndarray:
     """Give (metric, bound): 95% intervals for the metrics on new people from the same sites."""
     patients, controls = (effective_count(person[side]) for side in (patient, ~patient))
-    of_rates = _of_rates(rates, patients / VARIANCE_INFLATION, controls / VARIANCE_INFLATION)
-    return np.array([*of_rates, auc_interval(rates[-1], patients, controls, _AUC_INFLATION)])
+    of_rates = _of_rates(rates, patients / _VARIANCE_INFLATION, controls / _VARIANCE_INFLATION)
+    (low, _), (_, high) = (auc_interval(rates[-1], patients, controls, each) for each in _AUC_INFLATION)
+    return np.array([*of_rates, (low, high)])
 
 
 def external_intervals(rates: np.ndarray, score: np.ndarray, unit: np.ndarray, patient: np.ndarray) -> np.ndarray:

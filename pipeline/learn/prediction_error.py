@@ -7,8 +7,11 @@ from neurocohort.pipeline.learn.metrics import effective_count, mean_and_sd
 
 ERRORS = ("mae", "median_error", "r2", "correlation")
 
-# As for a classifier, held-out errors are not independent. Near chance, that doubles the variance of a correlation.
-_CROSS_VALIDATED = np.array([1.5, 1.5, 1.5, 2])
+# As for a classifier, held-out errors are not independent. benchmarks/intervals.py measures what these allowances give.
+_CROSS_VALIDATED = np.array([1.5, 1.5, 2, 2.5])
+# Near chance nobody has an influence on R², and all of its error is of the order of one over the cohort's size. In
+# cross-validation, much of that is a bias downwards. These are for its lower and its upper bound.
+_R2_CROSS_VALIDATED = np.array([4, 10])
 _VALUES_AT_ONCE = 2**20
 
 
@@ -81,12 +84,13 @@ def error_intervals(
     correlation = np.clip(correlation, -1 + 1e-12, 1 - 1e-12)
     of_z = (predicted * observed - correlation * (predicted**2 + observed**2) / 2) / (1 - correlation**2)
     margins = [
-        _margin(absolute / absolute.mean(), unit),
+        _margin(absolute / absolute.mean(), unit) + 1 / count,
         ndtri(0.975) / (2 * np.sqrt(count)) + 0.5 / count,
         _margin(squared / squared.mean() - observed**2, unit),
         max(_margin(of_z, unit), ndtri(0.975) / np.sqrt(count - 3)),
     ]
     of_mae, of_median, of_r2, of_correlation = np.outer(margins * np.sqrt(inflation), [-1, 1]).clip(-30, 30)
+    of_r2 += np.array([-1, 1]) * (_R2_CROSS_VALIDATED if is_cross_validated else 2) / count
     return np.array(
         [
             mae * np.exp(of_mae),

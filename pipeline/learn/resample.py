@@ -136,14 +136,18 @@ def _scores(plan: Plan, trial: Trial, solvers: list[Solver]) -> np.ndarray:
 
 
 def _agreement(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[np.ndarray, ...]:
-    """Correlate what the scans predict with what the confounds leave of the target, each about its training mean."""
+    """Correlate what the scans predict with what the confounds leave of the target, each about its training mean.
+
+    The mean product is taken over the products' own RMS. That is Pearson's r where the two are independent, and does
+    not widen where those with extreme targets have noisier scans, which no permutation would.
+    """
     (train, test), (basis, fitted), labels = trial.folds[0], trial.regressions[0], trial.labels
     margins = _scores(plan, trial, solvers) - labels[:, train].mean(axis=1, keepdims=True)
     left = labels[:, test] - labels @ fitted @ basis[test].T
     if plan.procedure.centre_new_sites:
         margins, left = (each - each.mean(axis=1, keepdims=True) for each in (margins, left))
-    lengths = np.linalg.norm(margins, axis=1) * np.linalg.norm(left, axis=1)
-    return (margins * left).sum(axis=1) / np.maximum(lengths, 1e-300), np.array(len(test))
+    products = margins * left
+    return products.mean(axis=1) / np.maximum(np.sqrt(np.square(products).mean(axis=1)), 1e-300), np.array(len(test))
 
 
 def _hits(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[np.ndarray, ...]:

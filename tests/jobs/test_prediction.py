@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import logit
+from sklearn.metrics import balanced_accuracy_score, roc_auc_score, roc_curve
 
 from neurocohort.jobs import predict, run
 from neurocohort.storage import InputError
-from studies import SHAPE, map_study, save, save_features, table_study
+from studies import SHAPE, dwi_study, map_study, save, save_features, table_study, tensor_signal
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -77,6 +78,76 @@ def test_new_people_are_told_apart_and_prevalence_shifts_the_odds(trained, clien
     np.testing.assert_array_equal(even["probability"] > 0.5, study.patient[24:])
     np.testing.assert_allclose(logit(rare["probability"]) - logit(even["probability"]), logit(0.01))
     assert not even["far_out"].any()
+
+
+def test_a_known_outcome_gives_a_validation_without_the_training_scans(trained, cli, tmp_path):
+    study, model, _ = trained
+    people = study.table[22:].assign(participant_id=lambda table: table["participant_id"].replace("sub-22", "anew"))
+    people.loc[[24, 25, 26], "diagnosis"] = "SCHZ", "CONTROL", "n/a"
+    for subject, values in zip(people["participant_id"], study.values[22:], strict=True):
+        save(tmp_path / f"maps/{subject}.nii.gz", values)
+    people.to_csv(table := tmp_path / "new.tsv", sep="\t", index=False)
+    (tmp_path / "s_calibration.tsv").write_text("my own")
+    output = cli("predict", model, table, "-o", tmp_path / "s.tsv")
+    assert "anew, sub-23: in the model's training set" in output and "Validated on 11 scans" in output
+    scores, metrics, roc = (pd.read_table(tmp_path / f"s{name}.tsv") for name in ("", "_metrics", "_roc"))
+    counted = ~scores["in_training"].to_numpy() & (people["diagnosis"] != "n/a").to_numpy()
+    patient, score = people["diagnosis"][counted] == "SCHZ", scores["score"][counted]
+    expected = balanced_accuracy_score(patient, score > 0), roc_auc_score(patient, score)
+    np.testing.assert_allclose(metrics["estimate"][[1, 4]], expected)
+    assert (metrics["interval_low"] < metrics["estimate"]).all() and (
+        metrics["estimate"] < metrics["interval_high"]
+    ).all()
+    curve = roc_curve(patient, score, drop_intermediate=False)
+    np.testing.assert_allclose([1 - roc["specificity"], roc["sensitivity"]], curve[:2], atol=1e-7)
+    assert all("anew, sub-23" in (tmp_path / name).read_text() for name in ("s_report.html", "s_notes.txt"))
+    assert (tmp_path / "s_calibration.tsv").read_text() == "my own" and "holds something else" in output
+    assert not any(b"sub-0" in file.read_bytes() for file in model.rglob("*") if file.is_file())
+
+    people.rename(columns={"diagnosis": "dx"}).replace({"dx": {"SCHZ": "1"}}).to_csv(table, sep="\t", index=False)
+    cli("predict", model, table, "-o", tmp_path / "s.tsv")
+    assert not (tmp_path / "s_metrics.tsv").exists()
+    cli("predict", model, table, "-o", tmp_path / "s.tsv", "--group", "dx", "--patient", "1")
+    pd.testing.assert_frame_equal(pd.read_table(tmp_path / "s_metrics.tsv"), metrics)
+
+
+def test_a_scan_is_preprocessed_once_and_its_notes_are_kept(tmp_path, client):
+    def note_each_reading(log):
+        from neurocohort.jobs.stages.subject import native
+
+        def read(sources, plain=native.read_native):
+            with log.open("a") as file:
+                file.write(".")
+            (found := plain(sources)).notes.append("something was odd.")
+            found.quality["motion"] = float(np.nanstd(found.inputs["dwi"]["fa"]))
+            return found
+
+        native.read_native, native.plain = read, native.read_native
+
+    def restore():
+        from neurocohort.jobs.stages.subject import native
+
+        native.read_native = vars(native).pop("plain")
+
+    study, rng = dwi_study(tmp_path, 8), np.random.default_rng(0)
+    for subject in study.table["participant_id"]:
+        signal = tensor_signal(rng.normal(size=3))[0]
+        save(tmp_path / subject / "dwi.nii.gz", signal + rng.normal(0, 10, signal.shape))
+    study.settings["inputs"]["dwi"]["mask"] = str(save(tmp_path / "mask.nii.gz", np.ones(signal.shape[:3])))
+    options = {"measures": "md", "classifiers": "knn", "neighbors": 1, "splits": {"train": 0.7, "count": 2}}
+    study.settings |= {
+        "covariates": "motion",
+        "analyses": {"main": {"kind": "biomarkers", "permutations": 0, **options}},
+    }
+    client.run(note_each_reading, log := tmp_path / "log")
+    try:
+        run(study.file, client)
+        log.unlink()
+        scores = predict(study.out / "models/main.zarr", table_of(study, study.table.index < 3), client)
+    finally:
+        client.run(restore)
+    assert log.read_text() == "..." and scores["in_training"].all()
+    assert "sub-00, sub-01, sub-02: something was odd." in scores.attrs["warnings"]
 
 
 def test_a_scan_far_from_the_training_data_is_flagged(trained, cli, tmp_path):

@@ -121,6 +121,34 @@ def test_a_model_of_three_real_sites_gives_the_fourth_its_left_out_scores(four_s
     (folder / "new.csv").write_text("\n".join([header, *(row for row in rows if ",site4," in row)]))
     scores = predict(folder / "out/models/three.zarr", folder / "new.csv", client, center_new_sites=True)
     np.testing.assert_allclose(scores["score"], results["sites"]["score"][3].dropna("subject"), atol=1e-6)
+    found = scores.attrs["validation"]["metrics"]
+    np.testing.assert_allclose(
+        found["estimate"], results["sites"]["site_metric"].sel(site="site4", metric=found["metric"])
+    )
+    assert not scores["in_training"].any()
+
+
+def test_age_is_predicted_from_tract_profiles_as_well_as_published(data, client, tmp_path):
+    source = data / "lifespan-tract-profiles"
+    long = {"kind": "table", "path": f"{source}/nodes.csv.gz", "feature": ["tractID", "nodeID"]}
+    age = {"kind": "regress", "target": "Age", "transform": "log", "permutations": 99}
+    study = write(
+        tmp_path,
+        participants=f"{source}/subjects.csv",
+        id="subjectID",
+        inputs={name: long | {"value": name} for name in ("fa", "md")},
+        analyses={"age": age | {"measures": ["fa", "md"]}, "fa": age},
+    )
+    results = run(study, client)
+    assert results["age"]["metric_mean"].sel(metric="median_error") <= 3.2 and results["age"]["p_value"] == 0.01
+    result = results["fa"]
+    fa = pd.read_csv(source / "nodes.csv.gz").pivot(index="subjectID", columns=["tractID", "nodeID"], values="fa")
+    x, y = fa.loc[result["subject"].values.tolist()].to_numpy(), np.log(result["target"].values)
+    for row, found, (penalty,) in zip(
+        *(result[key].values for key in ("held_out", "prediction", "penalty")), strict=True
+    ):
+        model = make_pipeline(SimpleImputer(), StandardScaler(), Ridge(penalty)).fit(x[~row], y[~row])
+        np.testing.assert_allclose(found[row], np.exp(model.predict(x[row])), rtol=1e-4)
 
 
 def test_tract_profiles_split_by_person(data, client, tmp_path):

@@ -11,6 +11,7 @@ from neurocohort.pipeline.analyses.options.base import (
     DecisionThreshold,
     Folds,
     Permutations,
+    Requirements,
     Subgroup,
 )
 from neurocohort.pipeline.settings import OneOrMore, Settings, Text
@@ -99,6 +100,10 @@ class Regress(Predictive):
     @property
     def outcome(self) -> str:
         return self.target
+
+    @property
+    def requirements(self) -> Requirements:
+        return super().requirements._replace(match_on_all=True)
 
     @model_validator(mode="before")
     @classmethod

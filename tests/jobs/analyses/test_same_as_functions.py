@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from neurocohort import pipeline
-from neurocohort.jobs import run
+from neurocohort.jobs import predict, run
 from neurocohort.jobs.analyses.registry import KINDS
 from neurocohort.pipeline.simulate.diffusion import gradient_table
 from neurocohort.pipeline.simulate.examples import example_labels
@@ -30,6 +30,7 @@ SPLITS = {"splits": {"folds": 3, "repeats": 1}}
 REGIONS = {"min_size": 3, "components": 3, **SPLITS}
 OF_MAPS = {
     "classify": QUICK | {"permutations": 19},
+    "regress": {"kind": "regress", "target": "age", "permutations": 19, **SPLITS},
     "pca": {"kind": "pca", "components": 3, "where": {"sex": "F"}},
     "shave": {"kind": "shave", **REGIONS, "permutations": 2},
     "prune": {"kind": "prune", **REGIONS, "permutations": 2},
@@ -59,6 +60,13 @@ def assert_same(cli, study, analyses, variables, affine=AFFINE):
     assert set(open_results(study.out)) == set(analyses)
 
 
+def assert_predicts_its_own_subjects(study, client, rows=slice(None)):
+    study.table[rows].to_csv(study.root / "new.tsv", sep="\t", index=False)
+    scores, expected = predict(study.out / "models/shape.zarr", study.root / "new.tsv", client), open_results(study.out)
+    np.testing.assert_allclose(scores["score"], expected["shape"]["apparent_score"][rows], rtol=1e-3)
+    assert scores["in_training"].all() and not scores["far_out"].any()
+
+
 def test_every_kind_is_compared():
     assert {each["kind"] for each in (OF_MAPS | OF_LABELS).values()} == set(KINDS) < set(pipeline.__all__)
 
@@ -73,7 +81,7 @@ def test_maps(tmp_path, cli):
     xr.testing.assert_allclose(women, open_results(study.out)["pca"].to_dataset())
 
 
-def test_tables_and_landmarks(tmp_path, cli):
+def test_tables_and_landmarks(tmp_path, cli, client):
     study = table_study(tmp_path)
     study.values[3, 4] = np.nan
     save_features(study, study.values)
@@ -90,10 +98,12 @@ def test_tables_and_landmarks(tmp_path, cli):
     ridge = {"kind": "classify", "classifier": "ridge", "permutations": 9, **SPLITS}
     shape = {"kind": "shape", "permutations": 19, **SPLITS}
     assert_same(cli, study, {"ridge": ridge, "shape": shape, "regions": OF_MAPS["regions"]}, variables)
+    pd.read_csv(tmp_path / "corners.csv")[::-1].to_csv(tmp_path / "corners.csv", index=False)
+    assert_predicts_its_own_subjects(study, client)
 
 
 @pytest.mark.slow
-def test_label_maps(tmp_path, cli):
+def test_label_maps(tmp_path, cli, client):
     study = people(tmp_path, 12, {"lv": {"kind": "labels", "path": "{id}.nii.gz", "left": 4, "right": 43}})
     heads = example_labels()
     # Stored with the first two axes swapped, and one of them reversed.
@@ -102,6 +112,7 @@ def test_label_maps(tmp_path, cli):
     for subject, labels in zip(study.table["participant_id"], values, strict=True):
         save(tmp_path / f"{subject}.nii.gz", labels, affine)
     assert_same(cli, study, OF_LABELS, {"lv": (IMAGES, values, {"left": 4, "right": 43})}, affine)
+    assert_predicts_its_own_subjects(study, client, rows=slice(2))
 
 
 @pytest.mark.slow
