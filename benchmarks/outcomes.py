@@ -84,8 +84,13 @@ def _tested(cohort: Cohort, design: Design, values: np.ndarray) -> list[float]:
     return _least(voxels.p_values(model, observed, voxels.Null.of(batches)), of_regions)
 
 
+def _along_the_score(cohort: Cohort, values: np.ndarray) -> np.ndarray:
+    """Plant for two SDs of the score what was planted between the groups."""
+    return (null := cohort.values(0)) + np.outer(stats.zscore(score_of(cohort)) / 2, (values - null).max(axis=0))
+
+
 def slope(cohort: Cohort, values: np.ndarray) -> list[float]:
-    return _tested(cohort, design_for(cohort, "x", score_of(cohort)), values)
+    return _tested(cohort, design_for(cohort, "x", score_of(cohort)), _along_the_score(cohort, values))
 
 
 def interaction(cohort: Cohort, values: np.ndarray) -> list[float]:
@@ -112,7 +117,7 @@ def regress(cohort: Cohort, values: np.ndarray) -> list[float]:
     design, found = Design.of(REGRESS, replace(labels_of(cohort), outcome=score_of(cohort)), cohort.seed), []
     for regressor in ("ridge", "pca"):
         procedure = procedure_of(REGRESS.model_copy(update={"regressor": regressor}), design)
-        batches = computed(permutation_test(features_of(values), procedure, design))
+        batches = computed(permutation_test(features_of(_along_the_score(cohort, values)), procedure, design))
         found.append(of_test(accuracies_tested(batches, design))["p_value"])
     return found
 

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import uuid
+from collections import Counter
 from pathlib import Path
 
 import psutil
@@ -24,6 +25,21 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 # No test may look for real credentials or reach a real object store.
 os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "AWS_ENDPOINT_URL": "http://127.0.0.1:1"}
+
+
+# These files hold few tests and take minutes. One that started last would leave the other processes idle.
+LONGEST = "demo", "busy_queues", "promises", "object_storage", "faults", "preprocessing", "slurm", "lost_workers"
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Start with the longest files, and then with those that have most tests."""
+    counts, first = Counter(item.path for item in items), {f"test_{name}": n for n, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: (first.get(item.path.stem, len(first)), -counts[item.path], item.path))
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -44,7 +44,7 @@ def highest(count):
         ("interaction", "Patients 60", 10),
         ("categories", "Twins", 10),
         ("asymmetry", "12 and 12, one", 15),
-        ("biomarkers", "33 and 36", 4),
+        pytest.param("biomarkers", "33 and 36", 4, marks=pytest.mark.slow),
         pytest.param("shave", "12 and 12, one", 4, marks=pytest.mark.slow),
     ],
 )
@@ -84,7 +84,13 @@ def mean_rates(kind, design, effect, threshold, count):
 
 @pytest.mark.parametrize(
     ("kind", "effect", "count"),
-    [("pca_lda", 0.6, 8), ("ridge", 0.6, 8), ("shave", 0.6, 3), ("prune", 0.5, 2), ("biomarkers", 1.5, 3)],
+    [
+        ("pca_lda", 0.6, 8),
+        ("ridge", 0.6, 8),
+        ("shave", 0.6, 3),
+        pytest.param("prune", 0.5, 2, marks=pytest.mark.slow),
+        ("biomarkers", 1.5, 3),
+    ],
 )
 def test_a_small_group_is_treated_like_a_large_one(kind, effect, count):
     apart = {threshold: mean_rates(kind, 0, effect, threshold, count)[3] for threshold in ("auto", "midpoint")}

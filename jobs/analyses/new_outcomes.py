@@ -23,11 +23,15 @@ class Outcome(NamedTuple):
     unit: np.ndarray  # names the family, or else the person
 
 
-def read_outcome(participants: Participants, wanted: Mapping[str, Any], notes: list[Note]) -> Outcome:
+def read_outcome(
+    participants: Participants, wanted: Mapping[str, Any], notes: list[Note], *, needs_groups: bool
+) -> Outcome:
     """A column that is amiss is an error only if the user named it."""
     table, found = participants.table, dict[str, np.ndarray | None]()
     for key, read in (("group", _groups), ("target", _target)):
         found[key] = None
+        if key == "group" and "target" in wanted and not needs_groups:
+            continue
         column = wanted.get(key) and (wanted[key]["column"] if key == "group" else wanted[key])
         try:
             if column and (wanted.get("is_stated") or table.has(column)) and not all(table.gaps(column)):
@@ -35,10 +39,20 @@ def read_outcome(participants: Participants, wanted: Mapping[str, Any], notes: l
         except InputError as error:
             if wanted.get("is_stated"):
                 raise
-            notes.append(Note("not validated", " ".join(error.problems), "outcome", "warning"))
+            # `predict` has no study file in which to declare a code.
+            text = " ".join(error.problems) + (" Here, leave such a cell empty." if key == "target" else "")
+            notes.append(Note(f"the {key} is not used, for validation or anything else", text, "outcome", "warning"))
     reference = np.ones(len(table.rows), dtype=bool)
     for column, values in wanted.get("train_on", {}).items():
-        reference &= table.among(column, values) if table.has(column) else True
+        trained = f"the model was trained on those whose `{column}` is {listed(values)}"
+        if not table.has(column):
+            text = f"{trained}. The table has no such column, so everyone is taken for one of those."
+            notes.append(Note(str(table.path), text, "reference", "warning"))
+            continue
+        reference &= (found_in := table.among(column, values))
+        if not found_in.any():
+            text = f"{trained}, and only those count for a metric. It holds {table.counted(column)}."
+            notes.append(Note(str(table.path), text, "reference", "warning"))
     return Outcome(found["group"], found["target"], reference, _units(for_identifiers(table), participants.ids, wanted))
 
 

@@ -90,7 +90,7 @@ def validate_new_subjects(
         if entry.version != model.preprocessing_versions.get(name, 1):
             text = "its preprocessing has been corrected since the model was trained. Run the model's study again."
             notes.append(Note(f"input `{name}`", text, "preprocessing-version", "warning"))
-    known = read_outcome(participants, outcome, notes)
+    known = read_outcome(participants, outcome, notes, needs_groups=GROUP in model.terms)
     if GROUP in model.terms:
         if known.group is None or (known.group == "").any():
             raise InputError(f"{table_path}: the model is adjusted for the group, so everyone has to be in one.")
@@ -100,7 +100,7 @@ def validate_new_subjects(
         columns[SITE], new = _respelled(participants.site, model.sites)
         site = np.array([[*model.sites, *new].index(name) for name in columns[SITE]])
         with problems.gather():
-            notes += [_centring(name, columns[SITE], model.sites, centre=centre) for name in new]
+            notes += [_centring(name, columns[SITE], model.sites, known.reference, centre=centre) for name in new]
     for name, levels in model.terms.items():
         if isinstance(levels, list) and name != SITE:
             columns[name], new = _respelled(columns[name], levels)
@@ -151,16 +151,18 @@ def _respelled(values: np.ndarray, known: Sequence[str]) -> tuple[np.ndarray, li
     return np.array(labels), sorted(set(labels) - set(known))
 
 
-def _centring(name: str, site: np.ndarray, known: Sequence[str], *, centre: bool) -> Note:
-    count = int((site == name).sum())
+def _centring(name: str, site: np.ndarray, known: Sequence[str], on: np.ndarray, *, centre: bool) -> Note:
+    count, which = int((site[on] == name).sum()), "" if on.all() else " of the kind that the model was trained on"
     if not centre:
         raise InputError(
             f"The model has not seen site {listed(sorted(set(site) - set(known)))}; it knows {listed(known, 20)}. "
             "--center-new-sites centres a new site on its own scans, if its mix of groups is like that in training."
         )
     if count < 2:
-        raise InputError(f"Site {name} is new and has one scan, so centring would leave nothing of it.")
-    text = f"centred on its own {count} scans, so each score depends on the others and on their mix of groups."
+        raise InputError(
+            f"Site {name} is new and has {'one' if count else 'no'} scan{which}, which is too few to centre it on."
+        )
+    text = f"centred on its own {count} scans{which}, so each score depends on the others and on their mix of groups."
     return Note(
         f"site {name}",
         text + (" That is too few to centre well." if count < _FEW_TO_CENTRE else ""),

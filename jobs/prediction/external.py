@@ -23,6 +23,9 @@ def validation_of(found: Assessment, scores: xr.Dataset, notes: list[str]) -> di
     counted = outcome.reference & ~np.isnan(values) if is_target else values != ""
     if "in_training" in scores:
         counted = counted & ~scores["in_training"].values
+    if not counted.any():
+        # Other notes say why.
+        return {}
     values, unit = values[counted], np.unique(outcome.unit[counted], return_inverse=True)[1]
     if len(set(values)) < 2 or (is_target and len(values) < _FEWEST_FOR_A_TARGET):
         needed = f"{_FEWEST_FOR_A_TARGET} new scans whose targets are known, and differ"

@@ -124,6 +124,12 @@ def _settled(saved: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, An
             outcome |= {"group": Group.model_validate(data).model_dump(), "is_stated": True}
         except ValidationError as error:
             raise InputError(*(f"`group`: {text}" for text in explain(error, data))) from None
+        # A reference that is one of the groups follows it to its new name.
+        old, new = saved.get("group") or {}, outcome["group"]
+        for side in ("patient", "control"):
+            if old and saved.get("train_on", {}).get(old["column"]) == old[side]:
+                others = {name: values for name, values in saved["train_on"].items() if name != old["column"]}
+                outcome["train_on"] = others | {new["column"]: new[side]}
     return outcome
 
 

@@ -5,12 +5,13 @@ import hashlib
 import io
 import re
 from collections.abc import Sequence
+from functools import cache
 from importlib.metadata import version
 from importlib.resources import files
 from typing import Any
 
 import xarray as xr
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, StrictUndefined, Template
 from markupsafe import Markup
 
 from neurocohort.jobs.config.study import Study
@@ -73,15 +74,20 @@ def write_page(
 def render_page(**values: Any) -> str:
     """A page without a ``cohort`` has only its ``title``, ``sections``, ``warnings`` and ``methods``."""
     script = "\n".join(map(_resource, _SCRIPTS))
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.filters["worded"] = _with_code
     absent: dict[str, Any] = dict.fromkeys(("cohort", "across", "quality", "compared"))
-    return environment.from_string(_resource("page.html.jinja")).render(
+    return _template().render(
         absent | {"versions": {"neurocohort": version("neurocohort")}} | values,
         references=cited_in(values["methods"]),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
+
+
+@cache
+def _template() -> Template:
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment.filters["worded"] = _with_code
+    return environment.from_string(_resource("page.html.jinja"))
 
 
 def _save_figures(folder: Place, parts: dict[str, list[Part]], ending: str) -> None:

@@ -48,7 +48,8 @@ def centred_sites(result: xr.Dataset) -> list[str]:
     settings = result.attrs["settings"]
     removes_site = "site" in result.attrs["adjusted_for"] or settings["harmonize"] != "none"
     is_centred = settings["splits"] == "leave-site-out" and removes_site
-    return ["Each left-out site was centred on its own scans, without their labels."] if is_centred else []
+    on = "reference subjects, without their targets" if settings.get("train_on") else "scans, without their labels"
+    return [f"Each left-out site was centred on its own {on}."] if is_centred else []
 
 
 def too_few(result: xr.Dataset, key: str = "distinct_draws", *, tails: int = 1, distinct: int | None = None) -> str:

@@ -74,5 +74,9 @@ def _with_groups(participants: Participants) -> Table:
 def _among(participants: Participants, column: str, values: Sequence[str]) -> np.ndarray:
     table = _with_groups(participants) if column == GROUP else participants.table
     if not (found := table.among(column, values)).any():
-        raise InputError(f"no subject has {listed(values)} in column `{column}`. It holds {table.counted(column)}.")
+        is_left_out = participants.whole.has(column) and participants.whole.among(column, values).any()
+        hint = " The rows that have it are excluded, or in no analysis's `group`." if is_left_out else ""
+        raise InputError(
+            f"no subject has {listed(values)} in column `{column}`. It holds {table.counted(column)}.{hint}"
+        )
     return found

@@ -143,9 +143,10 @@ def orthonormalizer(design: np.ndarray) -> np.ndarray:
     return right[kept].T / singular[kept]
 
 
-def centre_sites(rows: np.ndarray, site: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Subtract from the rows of each ``new`` site their own mean."""
+def centre_sites(rows: np.ndarray, site: np.ndarray, new: np.ndarray, on: np.ndarray | None = None) -> np.ndarray:
+    """Subtract from the rows of each ``new`` site their own mean, or that of those to centre ``on``, if it has any."""
     rows = rows.copy()
     for code in new:
-        rows[site == code] -= rows[site == code].mean(axis=0)
+        if (own := site == code if on is None else on & (site == code)).any():
+            rows[site == code] -= rows[own].mean(axis=0)
     return rows

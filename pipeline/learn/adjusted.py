@@ -38,7 +38,8 @@ class Trial:
         if number or not (self.procedure.centre_new_sites and self.procedure.removes_site(self.subjects)):
             return held_out
         train, test = (self.subjects.site[rows] for rows in self.folds[0])
-        return centre_sites(held_out, test, np.setdiff1d(test, train))
+        on = None if self.subjects.reference is None else self.subjects.reference[self.folds[0].test]
+        return centre_sites(held_out, test, np.setdiff1d(test, train), on)
 
 
 class Products:

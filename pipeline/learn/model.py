@@ -38,16 +38,24 @@ class MeasureModel(NamedTuple):
     spread: np.ndarray  # a distance is the root mean square of the adjusted features over this
 
     def assess(
-        self, values: da.Array, site: np.ndarray, confounds: Confounds, moments: np.ndarray, *, known_sites: int
+        self,
+        values: da.Array,
+        site: np.ndarray,
+        confounds: Confounds,
+        moments: np.ndarray,
+        *,
+        known_sites: int,
+        centre_on: np.ndarray | None = None,
     ) -> tuple[Delayed, Delayed]:
         """Give new subjects' share of the score, and their distance from the training data, lazily.
 
-        If the model knows any site, codes from ``known_sites`` on are new sites, each centred on its own subjects.
+        If the model knows any site, codes from ``known_sites`` on are new sites, each centred on its own subjects, or
+        on some of them.
         """
         if values.numblocks[0] > 1 or values.numblocks[1] == 1:
             values = values.rechunk((-1, max(1, _BLOCK_VALUES // len(site))), method="tasks")
         edges = np.cumsum([0, *values.chunks[1]])
-        shared = delayed(site), delayed(confounds, traverse=False), moments, known_sites
+        shared = delayed(site), delayed(confounds, traverse=False), moments, known_sites, delayed(centre_on)
         parts = [
             delayed(_assess)(delayed(self._of(slice(start, stop)), traverse=False), block, *shared)
             for block, start, stop in zip(blocks_of(Features(values)), edges[:-1], edges[1:], strict=True)
@@ -66,14 +74,20 @@ def _pieces(block: np.ndarray) -> list[slice]:
 
 
 def _assess(
-    model: MeasureModel, values: np.ndarray, site: np.ndarray, confounds: Confounds, moments: np.ndarray, known: int
+    model: MeasureModel,
+    values: np.ndarray,
+    site: np.ndarray,
+    confounds: Confounds,
+    moments: np.ndarray,
+    known: int,
+    centre_on: np.ndarray | None,
 ) -> np.ndarray:
     total, design = np.zeros((3, len(values))), confounds.design(moments)
     for piece in _pieces(values):
         own, is_missing = model._of(piece), np.isnan(values[:, piece])
         adjusted = own.cleaning.adjust(values[:, piece], np.where(site < known, site, -1), confounds, design)
         if known and site.max() >= known:
-            adjusted = centre_sites(adjusted, site, np.unique(site[site >= known]))
+            adjusted = centre_sites(adjusted, site, np.unique(site[site >= known]), centre_on)
         total[0] += adjusted @ (own.weight * own.cleaning.factor)
         adjusted[is_missing] = 0
         total[1] += np.square(adjusted, out=adjusted) @ own.spread**-2

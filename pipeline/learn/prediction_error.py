@@ -87,7 +87,7 @@ def error_intervals(
         _margin(absolute / absolute.mean(), unit) + 1 / count,
         ndtri(0.975) / (2 * np.sqrt(count)) + 0.5 / count,
         _margin(squared / squared.mean() - observed**2, unit),
-        max(_margin(of_z, unit), ndtri(0.975) / np.sqrt(count - 3)),
+        max(_margin(of_z, unit) + 2 / count, ndtri(0.975) / np.sqrt(count - 3)),
     ]
     of_mae, of_median, of_r2, of_correlation = np.outer(margins * np.sqrt(inflation), [-1, 1]).clip(-30, 30)
     of_r2 += np.array([-1, 1]) * (_R2_CROSS_VALIDATED if is_cross_validated else 2) / count

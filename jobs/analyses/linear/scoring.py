@@ -44,7 +44,14 @@ def assess_values(
     by_site = np.pad(model.site_offset, (0, people.site.max() + 1))
     score, (distance, unscanned) = -model.offset - by_site[people.site], np.zeros((2, len(people.site)))
     for (name, part), limit in zip(model.measures.items(), model.far_out, strict=True):
-        lazy = part.assess(features[name], people.site, confounds, model.moments, known_sites=len(model.sites))
+        lazy = part.assess(
+            features[name],
+            people.site,
+            confounds,
+            model.moments,
+            known_sites=len(model.sites),
+            centre_on=people.outcome.reference,
+        )
         own_score, own_distance, missing = dask.compute(
             *lazy, da.isnan(features[name]).mean(axis=1), scheduler=scheduler
         )

@@ -47,8 +47,9 @@ class Effect(NamedTuple):
             form = "categorical" if is_site or known.get(column) == "categorical" else "linear"
         if form == "linear":
             return cls(column, values, [], is_interaction=options.is_interaction)
+        levels = sorted(distinct.tolist(), key=float if is_numeric else str.casefold)
         values, groups = as_labels(values), labels.groups
-        levels = sorted(distinct.tolist(), key=lambda n: groups is None or (groups[values == n] != CONTROL).any())
+        levels.sort(key=lambda level: groups is None or bool((groups[values == level] != CONTROL).any()))
         return cls(column, values, levels, is_interaction=options.is_interaction)
 
     @property

@@ -82,6 +82,11 @@ def warnings_of(design: Design, effect: Effect, labels: Labels) -> Iterator[str]
             f"`{effect.column}` has few values ({listed(effect.levels)}), which are taken as categories. If they are "
             "amounts, set `effect_form: linear`."
         )
+    if not effect.is_target and len(set(zip(design.person, effect.values, strict=True))) > design.person.max() + 1:
+        yield (
+            f"`{effect.column}` differs between the scans of a person, which are averaged. So its effect is one "
+            "between persons, and no change within them."
+        )
     if len(effect.levels) > MOST_PAIRED and not effect.is_interaction:
         yield f"`{effect.column}` has over {MOST_PAIRED} categories, so no pairs are compared. `where` picks some."
     if (persons := training.person.max() + 1) < _FEW:

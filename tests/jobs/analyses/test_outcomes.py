@@ -14,7 +14,7 @@ from neurocohort.storage import InputError, open_cohort, open_results
 from studies import PLANTED, QUICK, map_study, save, save_features, stamps, table_study
 
 BIPOLAR = {"column": "diagnosis", "patient": "BIPOLAR", "control": "CONTROL"}
-TESTED, SPLITS = {"permutations": 39}, {"splits": QUICK["splits"]}
+TESTED, SPLITS = {"permutations": 99}, {"splits": QUICK["splits"]}
 AGE = {"kind": "regress", "target": "age", **SPLITS, **TESTED}
 
 
@@ -31,6 +31,7 @@ def table(study, name):
     return pd.read_csv(study.out / f"tables/{name}.tsv", sep="\t")
 
 
+@pytest.mark.slow
 def test_one_cohort_serves_several_groups_targets_and_effects(tmp_path, cli, client):
     study = three_diagnoses(table_study(tmp_path, 44))
     study.values[:, 4:9] += (study.table["age"].astype(float) + 10 * study.patient).to_numpy()[:, None] / 4
@@ -83,7 +84,25 @@ def test_one_cohort_serves_several_groups_targets_and_effects(tmp_path, cli, cli
     np.testing.assert_array_equal(scores["in_training"], ~study.patient[:32])
     assert scores["deviation"][1::2].mean() - scores["deviation"][::2].mean() > 5
 
+    # Everyone as if scanned anew, at another site that has its own words.
+    save_features(study, study.values + 0.5)
+    study.table.rename(columns={"diagnosis": "dx"}).replace("CONTROL", "HC").assign(scanner="C").to_csv(
+        new := tmp_path / "new.csv", index=False
+    )
+    unaware, aware = (
+        predict(study.out / "models/age.zarr", new, client, center_new_sites=True, group=group)
+        for group in (None, {"column": "dx", "control": "HC"})
+    )
+    assert any("everyone is taken for one of those" in text for text in unaware.attrs["warnings"])
+    counted, metrics = (aware.attrs["validation"][name] for name in ("subjects", "metrics"))
+    errors = aware["prediction"].sel(subject=counted["subject"]) - counted["observed"]
+    assert len(errors) == 16 and metrics["estimate"][0] == pytest.approx(abs(errors).mean()) and abs(errors.mean()) < 2
+    assert "Validated on 44 scans" in cli(
+        "predict", study.out / "models/age.zarr", new, "-o", tmp_path / "s.tsv", "--center-new-sites"
+    )
 
+
+@pytest.mark.slow
 def test_each_effect_has_its_maps_and_its_words(tmp_path, cli):
     study = three_diagnoses(map_study(tmp_path, 36, effect=3))
     study.values[:, 5:7, 1:3] += study.table["age"].astype(float).to_numpy()[:, None, None, None] / 4

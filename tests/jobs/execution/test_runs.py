@@ -125,6 +125,7 @@ def test_status_names_the_failed_subjects(tmp_path, cli):
     assert "sub-03" in (study.out / "runs/0001.log").read_text()
 
 
+@pytest.mark.slow
 def test_submit_reports_a_mistake_at_once(tmp_path, cli):
     file, cluster = map_study(tmp_path, 12).file, tmp_path / "cluster.yaml"
     cluster.write_text("kind: local\nscratch: study.yaml/scratch")
@@ -157,7 +158,7 @@ def test_a_submitted_run_outlives_its_terminal_and_can_be_cancelled(tmp_path, cl
     assert "Reading 20 of 20 subjects" in (study.out / "runs/0001.log").read_text()
 
 
-@pytest.mark.parametrize("umask", [0o077, 0o007])
+@pytest.mark.parametrize("umask", [0o077, pytest.param(0o007, marks=pytest.mark.slow)])
 def test_outputs_honour_the_umask(tmp_path, client, umask):
     study = map_study(tmp_path, 12)
     file, own, theirs = study.file, os.umask(umask), client.run(os.umask, umask)

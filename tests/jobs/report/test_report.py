@@ -38,7 +38,15 @@ def test_it_works_offline_at_a_phones_width_and_markup_stays_text(study):
         assert "site is confounded with the diagnosis" in page.locator(".warnings").inner_text()
         assert "main" in page.locator(".warnings code").all_inner_texts()
         assert page.evaluate("document.documentElement.scrollWidth") <= 375
-        assert page.locator("h2").all_inner_texts() == ["Cohort", "Quality", "main", "where", "Methods", "References"]
+        assert page.locator("h2").all_inner_texts() == [
+            "Across the analyses",
+            "Cohort",
+            "Quality",
+            "main",
+            "where",
+            "Methods",
+            "References",
+        ]
 
         maps = page.locator(".scroller").last
         maps.locator("output:not(:empty)").wait_for()

@@ -30,7 +30,7 @@ def test_the_docstring_has_an_example_that_runs(name):
     example = doctest.DocTestParser().get_doctest(text, dict(vars(sys.modules[function.__module__])), name, None, 0)
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted and not outcome.failed
-    _, *options = inspect.signature(function).parameters.values()
+    options = list(inspect.signature(function).parameters.values())[2 if name == "compare" else 1 :]
     assert all(option.kind == option.KEYWORD_ONLY for option in options)
 
 

@@ -120,6 +120,14 @@ def test_a_held_out_subject_shapes_nothing():
     np.testing.assert_allclose(after.prediction[others], before.prediction[others], rtol=1e-6)
 
 
+def test_a_left_out_site_is_centred_on_its_reference_alone():
+    options, controls = QUICK | {"splits": "leave-site-out"}, {"group": "control"}
+    everyone, alone = (
+        pipeline.regress(cohort_of(ageing=25), **options, **{key: controls}) for key in ("train_on", "where")
+    )
+    np.testing.assert_allclose(everyone.prediction[:, ::2], alone.prediction, rtol=1e-6)
+
+
 def test_a_target_that_only_follows_the_site_is_not_predicted_and_a_true_one_is():
     noise, planted = (pipeline.regress(cohort_of(effect=each), **QUICK | {"permutations": 39}) for each in (0, 1))
     assert noise.p_value > 0.05 and noise.metric_mean.sel(metric="r2") < 0.05

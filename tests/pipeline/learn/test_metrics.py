@@ -1,15 +1,19 @@
 import numpy as np
 import pytest
-from scipy.special import expit
+from scipy.special import expit, ndtr
 from sklearn import metrics as expected
 
 from neurocohort.pipeline.learn.calibration import calibrate
 from neurocohort.pipeline.learn.metrics import (
+    auc_interval,
     binomial_interval,
     binomial_intervals,
     cross_validation_intervals,
+    external_intervals,
+    pooled_metrics,
     split_metrics,
 )
+from neurocohort.pipeline.learn.prediction_error import error_intervals, overall_errors
 
 
 def test_metrics_match_scikit_learn_with_ties():
@@ -54,3 +58,24 @@ def test_calibration_is_modest_when_scores_separate_and_flat_when_they_mislead()
     score = np.where(patient, 1.0, -1)[None]
     assert calibrate(score, patient, np.arange(20)).probability(np.array(1.0), 0.5) == pytest.approx(11 / 12, abs=1e-3)
     assert calibrate(-score, patient, np.arange(20)).probability(np.array(5.0), 0.2) == pytest.approx(0.2)
+
+
+def test_the_interval_of_auc_ends_where_the_estimate_is_just_ruled_out():
+    for bound in auc_interval(0.8, 25, 25):
+        first, second = bound / (2 - bound), 2 * bound**2 / (1 + bound)
+        variance = (bound * (1 - bound) + 24 * (first - bound**2) + 24 * (second - bound**2)) / 625
+        assert abs(bound - 0.8) / variance**0.5 == pytest.approx(1.96, abs=0.01)
+    low, high = auc_interval(1, 10, 10)
+    assert 0.7 < low < 0.9 and high == 1
+
+
+def test_external_intervals_cover_where_a_small_group_varies_more_and_a_target_is_skewed():
+    rng, patient, held = np.random.default_rng(0), np.arange(100) < 20, []
+    for _ in range(300):
+        score = rng.normal(size=100) * np.where(patient, 3, 1) + 2 * patient
+        low, high = external_intervals(pooled_metrics(score[None], patient), score, np.arange(100), patient)[-1]
+        target = (prediction := rng.normal(size=(1, 100)))[0] + rng.exponential(size=100)
+        found = overall_errors(prediction, target), prediction, target, np.arange(100)
+        bounds, truth = error_intervals(*found, is_cross_validated=False), [1, np.log(2), 0, 0.5**0.5]
+        held.append([low < ndtr(2 / 10**0.5) < high, *((bounds[:, 0] < truth) & (truth < bounds[:, 1]))])
+    assert np.mean(held, axis=0).min() > 0.92 and np.mean(held, axis=0).max() < 0.995
