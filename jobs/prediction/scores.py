@@ -16,12 +16,12 @@ from neurocohort.jobs.analyses.biomarkers.saved_model import KIND
 from neurocohort.jobs.analyses.fingerprints import fingerprints
 from neurocohort.jobs.analyses.linear.saved_model import OF_SHAPES
 from neurocohort.jobs.analyses.new_subjects import Assessment, validate_new_subjects
+from neurocohort.jobs.analyses.trained import Trained
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.prediction.external import validation_of
 from neurocohort.jobs.stages.s1_preprocess import preprocessing_notes
 from neurocohort.pipeline.analyses.options.base import Group
 from neurocohort.pipeline.inference.p_values import ALPHA
-from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.pipeline.settings import as_written, explain
 from neurocohort.storage.errors import InputError, listed, merge_notes
 from neurocohort.storage.places import as_place
@@ -89,8 +89,8 @@ def predict_on(
     found: Assessment = resolve_name(f"neurocohort.jobs.analyses.{assess}")(workers, store, look_over)
     model, people = found.model, found.people
     ids = people.validated.participants.ids
-    of_scans = [note for who, each in found.readings.items() for note in preprocessing_notes(who, each.notes)]
-    notes = list(map(str, merge_notes([*people.notes, *of_scans])))
+    noted = [note for who, each in found.readings.items() for note in preprocessing_notes(who, each.notes)]
+    notes = list(map(str, merge_notes([*people.notes, *noted])))
 
     columns = _of_target(found) if "target" in model.outcome else _of_groups(found, prevalence)
     columns |= {"distance": found.distance, "far_out": (found.distance > 1) | (found.unscanned > _MOST_UNSCANNED)}
@@ -102,8 +102,9 @@ def predict_on(
             fingerprints(people.validated, of_images, model.inputs_scored).values()
         )
     scores = xr.Dataset({name: ("subject", values) for name, values in columns.items()}, {"subject": ids})
+    notes += _of_scans(found, scores)
     validation = validation_of(found, scores, notes)
-    notes += _warnings(found, scores)
+    notes += _of_the_model(model)
     for note in notes:
         workers.say(f"Warning: {note}")
     scores.attrs = {"prevalence": prevalence} if "probability" in scores else {}
@@ -148,8 +149,8 @@ def _of_target(found: Assessment) -> dict[str, np.ndarray]:
     return columns
 
 
-def _warnings(found: Assessment, scores: xr.Dataset) -> Iterator[str]:
-    model, ids = found.model, scores["subject"].values
+def _of_scans(found: Assessment, scores: xr.Dataset) -> Iterator[str]:
+    ids = scores["subject"].values
     if partly := [f"{who} ({100 * part:.2g}%)" for who, part in np.broadcast(ids, found.unscanned) if part]:
         yield f"{listed(partly, 20)}: so much of the model's mask was not scanned, and counts as the training mean."
     if (far := scores["far_out"].values).any():
@@ -159,7 +160,10 @@ def _warnings(found: Assessment, scores: xr.Dataset) -> Iterator[str]:
         )
     if "in_training" in scores and (seen := scores["in_training"].values).any():
         yield f"{listed(ids[seen], 20)}: in the model's training set, so scored far too well. No metric counts it."
-    if isinstance(model.calibration, Calibration) and not model.calibration.slope:
+
+
+def _of_the_model(model: Trained) -> Iterator[str]:
+    if model.calibration and not model.calibration.slope:
         yield "This model did no better than chance on held-out subjects, so every probability is the prevalence."
     elif model.p_value is not None and model.p_value >= ALPHA:
         claim = "its scans predict the target" if "target" in model.outcome else "its groups differ"

@@ -83,7 +83,8 @@ def across_analyses(tests: Mapping[str, list[Any]], compared: Mapping[str, list[
         rows = [[name, test, f"{p:.2g}", f"{holm:.2g}"] for name, test, p, holm in zip(*tests.values(), strict=True)]
         caption = (
             f"Each analysis's main test, corrected for the {len(rows)} of this study file (Holm 1979). Analyses that "
-            "were tried and taken out again are not counted."
+            "were tried and taken out again are not counted. No p is below one over its permutations, so many tests "
+            "need many of those."
         )
         tables.append(Table(caption, ["Analysis", "Test", "p", "Holm's p"], rows))
     if compared:

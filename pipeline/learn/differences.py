@@ -25,7 +25,9 @@ def difference_margins(one: np.ndarray, other: np.ndarray, labels: np.ndarray, u
     count = (~np.isnan(differences)).sum(axis=1)
     allowance = 1 / np.maximum(count, 1) + _OVERLAP * held_out / (1 - held_out)
     freedom = np.maximum(np.minimum(count, units) - 1, 1)
-    return np.asarray(stdtrit(freedom, 0.975) * mean_and_sd(differences, axis=1)[1] * np.sqrt(allowance))
+    margins = stdtrit(freedom, 0.975) * mean_and_sd(differences, axis=1)[1] * np.sqrt(allowance)
+    # Two classifiers that agree on every one of n persons may still differ on 3 in n.
+    return np.asarray(margins if is_continuous(labels) else np.maximum(margins, 3 / units))
 
 
 def _by_split(score: np.ndarray, labels: np.ndarray) -> np.ndarray:

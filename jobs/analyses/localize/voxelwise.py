@@ -1,5 +1,7 @@
 """The exports, summary and figures of ``voxelwise``."""
 
+from itertools import product
+
 import numpy as np
 import xarray as xr
 
@@ -32,6 +34,9 @@ _MAPS = (
 def export(name: str, result: xr.Dataset, out: Output) -> None:
     export_clusters(name, result, out)
     export_features(name, result, [each for each in _MAPS if each in result], out)
+    # Another `effect` had other maps.
+    for measure, variable in product(result["measure"].values.tolist(), set(_MAPS) - set(map(str, result))):
+        remove(out.maps / f"{name}_{measure}_{variable}.nii.gz")
     path = out.tables / f"{name}_pairs.tsv"
     write_table(path, _pair_counts(result)) if "pair" in result.dims else remove(path)
 

@@ -12,6 +12,8 @@ from neurocohort.jobs.report.wording import too_few
 from neurocohort.pipeline.analyses.regions import column_names
 from neurocohort.pipeline.inference.p_values import ALPHA
 
+SIZES = {"cohens_d": "Cohen's d", "partial_r": "Partial r", "eta_squared": "Partial η²"}
+
 _NODE = re.compile(r"(.*?)[ _.:-]*(\d{1,9})")
 # Numbered features are a tract if they are this many, and neighbours are this alike.
 _FEWEST_NODES, _LEAST_CORRELATION = 10, 0.5
@@ -36,8 +38,7 @@ def as_rows(result: xr.Dataset) -> xr.Dataset:
 
 def size_of(result: xr.Dataset) -> tuple[str, str]:
     """Give the variable of the standardised effect, and its name."""
-    names = {"cohens_d": "Cohen's d", "partial_r": "Partial r", "eta_squared": "Partial η²"}
-    return next(each for each in names.items() if each[0] in result)
+    return next(each for each in SIZES.items() if each[0] in result)
 
 
 def is_family_wise(result: xr.Dataset) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.analyses.regions.columns import Stretch, as_rows, size_of, stretches_of, tracts_in
+from neurocohort.jobs.analyses.regions.columns import SIZES, Stretch, as_rows, size_of, stretches_of, tracts_in
 from neurocohort.jobs.report.effects import labels_of
 from neurocohort.storage.places import remove
 from neurocohort.storage.stores.output import Output
@@ -52,6 +52,8 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
         path = out.tables / f"{name}_{ending}.tsv"
         write_table(path, columns) if columns else remove(path)
     for measure in result["measure"].values.tolist() if "region" in keys else ():
+        for other in SIZES.keys() - {size}:
+            remove(out.maps / f"{name}_{measure}_{other}.nii.gz")
         values = painted(result, result[size].sel(measure=measure).values)
         write_nifti(out.maps / f"{name}_{measure}_{size}.nii.gz", values, result.attrs["affine"])
 

@@ -4,6 +4,7 @@ from scipy.special import expit, ndtr
 from sklearn import metrics as expected
 
 from neurocohort.pipeline.learn.calibration import calibrate
+from neurocohort.pipeline.learn.differences import difference_margins
 from neurocohort.pipeline.learn.metrics import (
     auc_interval,
     binomial_interval,
@@ -67,6 +68,12 @@ def test_the_interval_of_auc_ends_where_the_estimate_is_just_ruled_out():
         assert abs(bound - 0.8) / variance**0.5 == pytest.approx(1.96, abs=0.01)
     low, high = auc_interval(1, 10, 10)
     assert 0.7 < low < 0.9 and high == 1
+
+
+def test_two_perfect_classifiers_are_not_shown_to_be_equal():
+    patient = np.arange(30) % 2 == 1
+    score = np.where(np.arange(30) // 6 == np.arange(5)[:, None], patient - 0.5, np.nan)
+    np.testing.assert_allclose(difference_margins(score, 2 * score, patient, 30), 0.1)
 
 
 def test_external_intervals_cover_where_a_small_group_varies_more_and_a_target_is_skewed():
