@@ -1,11 +1,13 @@
 """What the table of new people says of their outcome. It has no say in their scores, and may be incomplete."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from neurocohort.jobs.validation.columns import covariate_of, for_identifiers
+from neurocohort.jobs.validation.features import with_covariates_of_inputs
 from neurocohort.jobs.validation.missing_codes import check_codes
 from neurocohort.jobs.validation.participants import Participants
 from neurocohort.pipeline.analyses.options.base import CONTROL, PATIENT
@@ -27,6 +29,8 @@ def read_outcome(
     participants: Participants, wanted: Mapping[str, Any], notes: list[Note], *, needs_groups: bool
 ) -> Outcome:
     """A column that is amiss is an error only if the user named it."""
+    if target := wanted.get("target"):
+        participants = replace(participants, table=with_covariates_of_inputs(participants.paths, [target])[0])
     table, found = participants.table, dict[str, np.ndarray | None]()
     for key, read in (("group", _groups), ("target", _target)):
         found[key] = None

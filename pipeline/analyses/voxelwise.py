@@ -51,8 +51,8 @@ def voxelwise(sample: Sample, options: Voxelwise) -> xr.Dataset:
     model = LinearModel(design.subjects, design.seed)
     pairs = {name: LinearModel(subjects, design.seed) for name, subjects in design.pairs().items()}
     stages = dict[str, Batches | Delayed]()
-    for number, each in enumerate([model, *pairs.values()]):
-        stages[f"observed {number}"], batches = voxel_tasks(
+    for which, each in {"": model, **{f" {n}": each for n, each in enumerate(pairs.values())}}.items():
+        stages[f"observed{which}"], batches = voxel_tasks(
             features,
             sample.mask,
             each,
@@ -60,7 +60,7 @@ def voxelwise(sample: Sample, options: Voxelwise) -> xr.Dataset:
             connectivity=options.connectivity,
             extent=options.tfce_extent,
         )
-        stages[f"permutations {number}"] = Batches(batches, ignores=["min_size", "p_below"])
+        stages[f"permutations{which}"] = Batches(batches, ignores=["min_size", "p_below"])
     done = list(sample.backend.batches(f"{options.permutations:,} permutations", stages).values())
     observed, null = done[0], Null.of(done[1])
     t, p = observed.t, p_values(model, observed, null)

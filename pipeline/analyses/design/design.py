@@ -54,16 +54,7 @@ class Design:
             confounds, (sites, site) = {SITE: labels.site} | confounds, np.unique(labels.site, return_inverse=True)
         adjust, forms = list(dict.fromkeys(confounds if options.adjust is None else options.adjust)), labels.forms
         if effect := Effect.of(options, labels) if options.outcome else None:
-            same = {name for name, values in confounds.items() if effect.is_same_as(name, values)} | {effect.column}
-            confounds = {name: values for name, values in confounds.items() if name not in same}
-            adjust = [name for name in adjust if name not in same]
-            if effect.is_interaction:
-                # The product is tested beside both of its factors.
-                own = SITE if SITE in same and labels.site is not None else effect.column
-                stated = [forms[name] for name in same if forms.get(name, "categorical") != "categorical"]
-                forms = {name: form for name, form in forms.items() if name not in same}
-                forms |= {own: stated[0]} if stated and not effect.levels else {}
-                confounds, adjust = confounds | {own: effect.values}, list(dict.fromkeys([*adjust, own, GROUP]))
+            confounds, adjust, forms = effect.beside(confounds, adjust, forms)
             if GROUP in adjust and labels.groups is not None:
                 confounds = confounds | {GROUP: labels.groups}
         for name in adjust:

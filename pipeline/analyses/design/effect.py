@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neurocohort.pipeline.analyses.design.labels import Labels
-from neurocohort.pipeline.analyses.options.base import CONTROL, Comparison
+from neurocohort.pipeline.analyses.options.base import CONTROL, GROUP, Comparison
 from neurocohort.pipeline.analyses.options.regions import Testing
 from neurocohort.pipeline.errors import CohortError, listed
-from neurocohort.pipeline.inference.terms import as_labels, coded_forms
+from neurocohort.pipeline.inference.terms import SITE, Form, as_labels, coded_forms
 
 # Scores on a scale are whole numbers too, so fewer values pass for codes than in a covariate.
 _MOST_CODES = 6
@@ -73,9 +73,26 @@ class Effect(NamedTuple):
         follow = 2 < len(self.levels) <= MOST_PAIRED and not self.is_interaction
         return [(later, earlier) for earlier, later in combinations(self.levels, 2)] if follow else []
 
-    def is_same_as(self, name: str, values: np.ndarray) -> bool:
-        """Tell whether a covariate or the site is this column, perhaps by another name."""
-        return name.casefold() == self.column.casefold() or np.array_equal(as_labels(values), as_labels(self.values))
+    def beside(
+        self, confounds: dict[str, np.ndarray], adjust: list[str], forms: dict[str, Form]
+    ) -> tuple[dict[str, np.ndarray], list[str], dict[str, Form]]:
+        """Take this column out of them, under any name. An interaction is adjusted for both of its factors."""
+        own = as_labels(self.values)
+        same = {self.column} | {
+            name
+            for name, values in confounds.items()
+            if name.casefold() == self.column.casefold() or np.array_equal(as_labels(values), own)
+        }
+        name = SITE if SITE in same & confounds.keys() else self.column
+        stated = [forms[each] for each in same if forms.get(each, "categorical") != "categorical" and not self.levels]
+        confounds = {each: values for each, values in confounds.items() if each not in same}
+        adjust = [each for each in adjust if each not in same]
+        if not self.is_interaction:
+            return confounds, adjust, forms
+        forms = {each: form for each, form in forms.items() if each not in same} | dict(
+            zip([name], stated, strict=False)
+        )
+        return confounds | {name: self.values}, list(dict.fromkeys([*adjust, name, GROUP])), forms
 
     def attrs(self) -> dict[str, Any]:
         return {"column": self.column, "levels": self.levels, "is_interaction": self.is_interaction}

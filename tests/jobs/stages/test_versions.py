@@ -37,7 +37,8 @@ def test_each_version_reaches_its_own_stage_and_what_depends_on_it(tmp_path, cli
     assert "its preprocessing has been corrected" in scores.attrs["warnings"][0]
     # The maps come out the same, so the cohort stays.
     assert redone(study, client) == {"subjects", "quality", "results", "models"}
-    assert not predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client).attrs["warnings"]
+    (warning,) = predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client).attrs["warnings"]
+    assert "in the model's training set" in warning
 
     (note,) = json.loads((study.out / "notes.json").read_text())
     assert (note["source"], note["code"], note["level"]) == ("analysis `main`", "design", "warning")
