@@ -44,7 +44,7 @@ KINDS = {
     "asymmetry": Kind(["Extent", "Angle"], 1.0, 200, 20, 100),
     "shave": Kind(["`shave`"], 0.7, 40, 12, 40),
     "biomarkers": Kind(["`biomarkers`"], 2.0, 40, 12, 60),
-    "regress": of_an_outcome(["Ridge", "Principal components"], 0.7, 600),
+    "regress": of_an_outcome(["Ridge", "Principal components"], 0.7),
     "deviation": of_an_outcome(["Deviation"], 0.7),
     "slope": of_an_outcome(["`p_fwe`", "`p_tfce`", "`p_fdr`", *_IN_REGIONS], 0.7),
     "interaction": of_an_outcome(["`p_fwe`", "`p_tfce`", "`p_fdr`", *_IN_REGIONS], 0.8),

@@ -1,6 +1,5 @@
 """Regression beside ridge classification and scikit-learn, and its error on real data."""
 
-import statistics
 from functools import partial
 from pathlib import Path
 
@@ -18,7 +17,7 @@ def cohort_of(values: np.ndarray, sites: int) -> xr.Dataset:
     row, rng = np.arange(len(values)), np.random.default_rng(0)
     labels = {
         "group": np.where(row % 2, "patient", "control"),
-        "score": values[:, :100].mean(axis=1) + rng.normal(size=len(row)),
+        "score": values[:, -100:].mean(axis=1) + rng.normal(size=len(row)),
     }
     labels |= {"site": row // 2 % sites, "age": np.repeat(rng.uniform(20, 60, len(row) // 2), 2)} if sites > 1 else {}
     variables = {name: ("subject", each) for name, each in labels.items()} | {"map": (("subject", "voxel"), values)}
@@ -28,15 +27,14 @@ def cohort_of(values: np.ndarray, sites: int) -> xr.Dataset:
 def speed(_: Path) -> None:
     rows, options, wide = [], RANDOM | {"standardize": "none"}, simulate()
     tall = np.random.default_rng(0).standard_normal((1200, 5000), dtype=np.float32)
-    for values, sites, runs in ((wide, 1, 3), (wide, 4, 1), (tall, 1, 1)):
-        cohort, times = cohort_of(values, sites), {"classify": [], "regress": []}
-        pipeline.regress(cohort.isel(subject=slice(40), voxel=slice(100)), target="score", permutations=0, adjust=[])
-        for _ in range(runs):
-            for kind, own in (("classify", {"classifier": "ridge"}), ("regress", {"target": "score"})):
-                times[kind].append(seconds(partial(getattr(pipeline, kind), cohort, **options, **own), runs=1))
+    for values, sites in ((wide, 1), (wide, 4), (tall, 1)):
+        cohort = cohort_of(values, sites)
+        # So that neither is charged for the imports.
+        pipeline.classify(cohort.isel(subject=slice(40), voxel=slice(100)), permutations=0, adjust=[])
+        classify = seconds(partial(pipeline.classify, cohort, classifier="ridge", **options), runs=1)
+        regress = seconds(partial(pipeline.regress, cohort, target="score", **options), runs=1)
         train, model = slice(len(values) * 4 // 5), RidgeCV(np.logspace(-3, 3, 25) * values.shape[1])
-        peer = seconds(partial(model.fit, values[train], cohort["score"].values[train]))
-        classify, regress = map(statistics.median, times.values())
+        peer = seconds(partial(model.fit, values[train], cohort["score"].values[train]), runs=2)
         name = f"{len(values):,} by {values.shape[1]:,}" + (", with four sites and age" if sites > 1 else "")
         rows.append(
             [name, f"{classify:.1f}", f"{regress:.1f}", f"{regress / classify:.2f}", f"{peer * SPLITS / regress:,.0f}x"]
