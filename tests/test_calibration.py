@@ -88,20 +88,23 @@ def mean_rates(kind, design, effect, threshold, count):
         ("pca_lda", 0.6, 8),
         ("ridge", 0.6, 8),
         ("shave", 0.6, 3),
-        pytest.param("prune", 0.5, 2, marks=pytest.mark.slow),
+        ("prune", 0.5, 2),
         ("biomarkers", 1.5, 3),
     ],
 )
+@pytest.mark.slow
 def test_a_small_group_is_treated_like_a_large_one(kind, effect, count):
     apart = {threshold: mean_rates(kind, 0, effect, threshold, count)[3] for threshold in ("auto", "midpoint")}
     assert apart["auto"] < 0.2 < apart["midpoint"]
 
 
+@pytest.mark.slow
 def test_an_effect_of_age_that_differs_by_site_is_no_accuracy():
     assert mean_rates("ridge", 4, 0, "auto", 40)[0] == pytest.approx(0.5, abs=0.025)
 
 
 @pytest.mark.parametrize("kind", ["pca_lda", "ridge"])
+@pytest.mark.slow
 def test_lopsided_sites_cost_less_accuracy_and_still_give_chance_on_noise(kind):
     (now, *_, first, last), (before, *_) = (mean_rates(kind, 1, 1, each, 10) for each in ("auto", "midpoint"))
     assert now > before + 0.08 and abs(first - last) < 0.1

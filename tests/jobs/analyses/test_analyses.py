@@ -58,6 +58,7 @@ def test_maps_are_classified_as_scikit_learn_does(tmp_path, client):
         ),
     ],
 )
+@pytest.mark.slow
 def test_each_setting_reaches_the_procedure(tmp_path, client, request, options, procedure):
     if not options.keys() & {"measures", "splits", "classifier"}:
         request.getfixturevalue("no_report")
@@ -172,6 +173,7 @@ def test_users_text_stays_text(tmp_path, cli):
 
 
 @pytest.mark.usefixtures("no_report")
+@pytest.mark.slow
 def test_unequal_visits_are_tested_by_each_persons_mean(tmp_path, client):
     study = table_study(tmp_path, 40, effect=0.7).analyse(permutations=60, decision_threshold="out_of_fold")
     study.table["who"] = np.where(study.patient & (np.arange(40) >= 24), np.arange(40) - 24, np.arange(40))

@@ -120,6 +120,7 @@ def test_groups_that_do_not_overlap_get_no_answer(tmp_path, cli):
     assert "This design cannot tell the diagnosis from age" in said and "The groups differ" not in said
 
 
+@pytest.mark.slow
 def test_relatives_never_straddle_a_split_and_the_names_of_visits_do_not_matter(tmp_path, client, request):
     study, row = map_study(tmp_path, 26, effect=1.5), np.arange(26)
     study.table["who"] = who = np.where(row < 20, row, 2 * row - 39)

@@ -49,6 +49,7 @@ def planted(tmp_path_factory, client):
 
 
 @pytest.mark.parametrize(("name", "selection"), [("shaved", "stable"), ("pruned", "after"), ("voxels", "tfce")])
+@pytest.mark.slow
 def test_each_method_finds_names_and_exports_the_planted_region(planted, name, selection):
     first = table(planted, f"{name}_clusters").query("selection == @selection").iloc[0]
     image = nib.load(planted.out / f"maps/{name}_gm_clusters_{selection}.nii.gz")
@@ -65,6 +66,7 @@ def test_each_method_finds_names_and_exports_the_planted_region(planted, name, s
     np.testing.assert_allclose(table(planted, f"{name}_cluster_means")[f"cluster_{first['cluster']}"], means, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_stores_have_the_designed_variables_and_the_report_compares_the_methods(planted):
     shaved, pruned, voxels = (xr.open_zarr(planted.out / f"results/{name}.zarr", chunks=None) for name in THREE)
     np.testing.assert_allclose(shaved["kept"].sum(["x", "y", "z"]) / shaved["mask"].sum(), shaved["fraction"])
@@ -84,6 +86,7 @@ def test_the_stores_have_the_designed_variables_and_the_report_compares_the_meth
 
 
 @pytest.mark.usefixtures("no_report")
+@pytest.mark.slow
 def test_another_atlas_renames_the_clusters_and_runs_nothing(planted, cli, tmp_path):
     shutil.copytree(planted.root, tmp_path, dirs_exist_ok=True)
     save(tmp_path / "far.nii.gz", np.ones((2, 2, 2)), AFFINE + 300 * np.eye(4, k=3))
@@ -106,6 +109,7 @@ def test_when_nothing_survives_that_is_said(tmp_path, cli):
         assert open_results(study.out)[name].sizes["cluster"] == len(table(study, f"{name}_clusters")) == 0
 
 
+@pytest.mark.slow
 def test_each_measure_is_described_and_the_maps_of_a_dropped_one_are_flagged(tmp_path, cli):
     study = map_study(tmp_path, 20, effect=4)
     for subject, values in zip(study.table["participant_id"], study.values, strict=True):

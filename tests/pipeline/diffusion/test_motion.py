@@ -33,6 +33,7 @@ def test_interpolation_is_scipys_and_its_slope_is_the_derivative():
 
 
 @pytest.mark.parametrize(("eddy", "guarded"), [(0, False), (0.02, True)])
+@pytest.mark.slow
 def test_motion_is_recovered_and_undone(still, eddy, guarded):
     (dwi, mask, bval, bvec), rng = still, np.random.default_rng(1)
     poses = random_poses(rng, bvec, np.zeros(3), mm=3, degrees=3, eddy=eddy)
