@@ -14,11 +14,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import binomtest
 
-from benchmarks import designs
+from benchmarks import coverage, designs
 from benchmarks.cohorts import LEVEL
-from benchmarks.measuring import ROOT, data_folder, one_thread, print_table, release
+from benchmarks.measuring import data_folder, one_thread, print_table, release
 
 LIMIT = 0.075
+LAST_RELEASE = "eb1c5a6"
+_RELEASED_POWER = """
+import json, sys
+from benchmarks import calibration as c
+with c.ProcessPoolExecutor(initializer=c.one_thread) as pool:
+    def power(name, design):
+        kind = c.KINDS[name]
+        return c.passed(pool, kind.module, name, design, kind.effect, count=kind.compared).tolist()
+    print(json.dumps({name: {each: power(name, each) for each in c.designs.BALANCED} for name in sys.argv[1:]}))
+"""
 
 
 class Kind(NamedTuple):
@@ -75,22 +85,12 @@ def passed(pool: ProcessPoolExecutor, *cell: object, count: int) -> np.ndarray:
     return np.array(list(pool.map(partial(p_values, *cell), range(count), chunksize=2))).T <= LEVEL
 
 
-def released_power(pool: ProcessPoolExecutor, kinds: list[str]) -> dict[str, dict[str, list]]:
-    return {
-        name: {
-            design: passed(
-                pool, "released_kinds", name, design, KINDS[name].effect, count=KINDS[name].compared
-            ).tolist()
-            for design in designs.BALANCED
-        }
-        for name in kinds
-    }
-
-
-def from_the_release(kinds: list[str]) -> dict[str, dict[str, list]]:
-    with release() as environment:
-        command = [sys.executable, "-m", "benchmarks.calibration", "--released", *kinds]
-        return json.loads(subprocess.check_output(command, cwd=ROOT, env=environment))
+def released_power(kinds: list[str]) -> dict[str, dict[str, list]]:
+    """Run the last release's own copy of this benchmark on the balanced designs, whose cohorts are the same."""
+    with release(LAST_RELEASE) as environment:
+        command = [sys.executable, "-c", _RELEASED_POWER, *kinds]
+        folder = f"{environment['PYTHONPATH']}/neurocohort"
+        return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
 
 
 def cell(null: np.ndarray, planted: np.ndarray) -> str:
@@ -123,11 +123,10 @@ def main(pool: ProcessPoolExecutor, kinds: list[str]) -> None:
             print_table([title, *(column for name in names for column in KINDS[name].columns)], rows())
 
     if "regions" in kinds:
-        # Not at the top, as the release runs this file too.
-        import_module("benchmarks.coverage").print_tables(pool)
-    if not (released := [name for name in kinds if name not in ("ridge", "regions") and KINDS[name].module == "kinds"]):
+        coverage.print_tables(pool)
+    if not (released := [name for name in kinds if KINDS[name].module == "kinds"]):
         return
-    before = from_the_release(released)
+    before = released_power(released)
 
     def change(name: str, design: str, column: int) -> str:
         now, then = power[name, design][column], np.array(before[name][design][column])
@@ -146,7 +145,4 @@ def main(pool: ProcessPoolExecutor, kinds: list[str]) -> None:
 if __name__ == "__main__":
     data_folder()
     with ProcessPoolExecutor(initializer=one_thread) as processes:
-        if sys.argv[1:2] == ["--released"]:
-            print(json.dumps(released_power(processes, sys.argv[2:])))
-        else:
-            main(processes, sys.argv[1:] or list(KINDS))
+        main(processes, sys.argv[1:] or list(KINDS))

@@ -1,4 +1,4 @@
-"""Turning a cohort of ``benchmarks.designs`` into what each kind of analysis takes, today and in the release."""
+"""Turning a cohort of ``benchmarks.designs`` into what each kind of analysis takes."""
 
 import dask
 import dask.array as da

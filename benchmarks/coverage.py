@@ -28,8 +28,8 @@ def on_a_design(name: str, number: int) -> list[float]:
     cohort = designs.draw(
         designs.DESIGNS[name], 1000 * list(designs.DESIGNS).index(name) + number, designs.source_of(number)
     )
-    null, by_site, _ = kinds.tested_regions(cohort, cohort.values(0), 0)
-    planted = kinds.tested_regions(cohort, cohort.values(0) + EFFECT * cohort.patient[:, None], 0)[0]
+    null, by_site = kinds.region_effects(cohort, cohort.values(0))
+    planted = kinds.region_effects(cohort, cohort.values(0) + EFFECT * cohort.patient[:, None])[0]
     sd = np.sqrt(np.mean((planted.difference / planted.d) ** 2))
     return [
         holds(null, 0),
@@ -45,7 +45,7 @@ def over_sites(name: str, spread: float, number: int) -> list[float]:
     cohort = designs.draw(lambda own: designs.aged(own, patient, site=site), number)
     true = rng.normal(0.4, spread, (site.max() + 1, 100))
     values = rng.normal(size=(len(site), 100)) + true[site] * patient[:, None] + 0.02 * cohort.confounds["age"][:, None]
-    pooled, by_site, _ = kinds.tested_regions(cohort, values, 0)
+    pooled, by_site = kinds.region_effects(cohort, values)
     return [holds(by_site.own, true), holds(by_site.combined, 0.4), holds(pooled, 0.4)]
 
 

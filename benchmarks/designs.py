@@ -1,7 +1,4 @@
-"""Ordinary study designs in which the groups have the same mean, with simulated or real people as the noise.
-
-It imports nothing of neurocohort, so that an earlier release can be run on the same cohorts.
-"""
+"""Ordinary study designs in which the groups have the same mean, with simulated or real people as the noise."""
 
 import os
 from collections.abc import Callable
@@ -13,6 +10,8 @@ import numpy as np
 from scipy import ndimage, stats
 
 GRID = (8, 8, 6)
+# Skewed noise is centred among so many, so that its mean is 0 in the population, and not in the cohort.
+_SKEWED_POPULATION = 1000
 SIMULATED, MAPS, TABLES = "simulated", "maps", "tables"
 
 
@@ -29,6 +28,8 @@ class People:
     visits: np.ndarray | int = 1
     family: np.ndarray | None = None
     distort: Callable[[np.ndarray], np.ndarray] = np.asarray
+    skew: float = 0  # the noise is lognormal, with this SD of its logarithm
+    cut: np.ndarray | float = 0  # the proportion of the image that each person's scan lacks, from the top
     as_they_are: bool = False  # real people keep their own ages and sites, which then act as they really do
 
 
@@ -46,12 +47,17 @@ class Cohort:
     family: np.ndarray | None
     confounds: dict[str, np.ndarray]
     seed: int
+    is_missing: np.ndarray  # (scan, feature)
 
     def values(self, effect: float) -> np.ndarray:
         """Plant so many SDs in a sixth of the features, which lie together."""
         places = np.argwhere(self.mask)
         near = np.argsort(np.linalg.norm(places - places.mean(axis=0), axis=1), kind="stable")[: len(places) // 6]
         return self.alike + self.excess + effect * np.outer(self.patient, np.isin(np.arange(len(places)), near))
+
+    def as_scanned(self, values: np.ndarray) -> np.ndarray:
+        """Put NaN where a scan is cut."""
+        return np.where(self.is_missing, np.nan, values)
 
 
 def groups(patients: int, controls: int) -> np.ndarray:
@@ -81,7 +87,7 @@ def with_bystanders(rng: np.random.Generator, people: People) -> People:
 
 
 def balanced(rng: np.random.Generator, each: int = 30) -> People:
-    """Age acts linearly, so that the release's model is the right one."""
+    """Age acts linearly."""
     people = aged(rng, groups(each, each))
     people.drivers.pop()
     return people
@@ -151,6 +157,17 @@ def families(rng: np.random.Generator) -> People:
     return aged(rng, np.concatenate(patterns) == 1, age, family=family)
 
 
+def skewed_and_unequal(rng: np.random.Generator, patients: int, controls: int) -> People:
+    return aged(rng, groups(patients, controls), patients_sd=2, skew=0.7)
+
+
+def cut_short(rng: np.random.Generator) -> People:
+    """Two in five patients lack up to half of the image. The patients are older, so age matters to what is imputed."""
+    people = older(rng)
+    people.cut = people.patient * (rng.random(80) < 0.4) * rng.uniform(0, 0.5, 80)
+    return people
+
+
 def selected_by_age(rng: np.random.Generator) -> People:
     people = aged(rng, np.zeros(80, dtype=bool), rng.gamma(3, 8, 80), site=rng.integers(4, size=80), as_they_are=True)
     people.patient = _likelier_if_older(rng, people.covariates["age"])
@@ -183,6 +200,9 @@ DESIGNS = BALANCED | {
     "Only patients return": returning,
     "Twins and siblings": families,
     "Real ages and sites, patients older": selected_by_age,
+    "20 and 100, lognormal, the 20 with twice the SD": lambda rng: skewed_and_unequal(rng, 20, 100),
+    "30 and 30, lognormal, one group with twice the SD": lambda rng: skewed_and_unequal(rng, 30, 30),
+    "Older patients, 40% of whose scans are cut": cut_short,
 }
 
 
@@ -244,9 +264,13 @@ def draw(design: Callable[[np.random.Generator], People], seed: int, source: str
         # Three independent parts: the person's own, their family's, and that of each visit.
         needed = 2 * count + len(person)
         if real is None:
-            parts = 0.9 * fields(needed) + rng.normal(0, 0.25, (needed, 3)) @ fields(3)
+            drawn = _SKEWED_POPULATION if people.skew else needed
+            population = 0.9 * fields(drawn) + rng.normal(0, 0.25, (drawn, 3)) @ fields(3)
         else:
-            parts = real.values[np.resize(rng.permutation(len(real.values)), needed)]
+            population = real.values[rng.permutation(len(real.values))]
+        if people.skew:
+            population = stats.zscore(np.exp(people.skew * population.clip(-4, 4)))
+        parts = population[np.arange(needed) % len(population)]
         values = people.distort(parts[:count])
         if people.family is not None:
             values = (values + parts[count + people.family]) / 2**0.5
@@ -259,6 +283,7 @@ def draw(design: Callable[[np.random.Generator], People], seed: int, source: str
     confounds = ({"site": site.astype(str)} if site.any() else {}) | people.covariates
     family = None if people.family is None else people.family[person]
     confounds = {name: each[person] for name, each in confounds.items()}
-    return Cohort(
-        values, excess, people.patients_sd, mask, people.patient[person], person, site[person], family, confounds, seed
-    )
+    height = (np.argwhere(mask)[:, 2] + 0.5) / mask.shape[2]
+    is_missing = height > 1 - np.broadcast_to(people.cut, count)[person, None]
+    who = people.patient[person], person, site[person], family
+    return Cohort(values, excess, people.patients_sd, mask, *who, confounds, seed, is_missing)

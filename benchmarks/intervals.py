@@ -23,7 +23,8 @@ from neurocohort.pipeline.analyses.options.predictive import Classify, Regress
 from neurocohort.pipeline.analyses.parts.cross_validation import mean_metrics
 from neurocohort.pipeline.analyses.parts.predictive import Scorer, procedure_of
 from neurocohort.pipeline.inference.confounds import Confounds
-from neurocohort.pipeline.inference.effect_sizes import coefficient_interval
+from neurocohort.pipeline.inference.effect_sizes import effects_of
+from neurocohort.pipeline.inference.permutation import observe
 from neurocohort.pipeline.learn import metrics, resample
 from neurocohort.pipeline.learn.differences import compared_metrics
 from neurocohort.pipeline.learn.model import final_choices, fit_final
@@ -149,20 +150,22 @@ def effects(name: str, number: int) -> list[float]:
     categories, slope = outcomes.categories_of(cohort), 0.4 / score.std()
 
     def found(subjects: object, planted: np.ndarray) -> object:
-        return outcomes.in_regions(cohort, subjects, null + planted[:, None], 0)[0]
+        model = outcomes.model_of(cohort, subjects)
+        return effects_of(model, observe(model, null + planted[:, None]))
 
     numeric = found(outcomes.design_for(cohort, "x", score).subjects, slope * score)
     crossed = found(outcomes.design_for(cohort, f"group:{covariate}", age).subjects, 0.05 * age * cohort.patient)
     pair = found(outcomes.design_for(cohort, "x", categories).pairs()["a minus b"], 0.5 * (categories == "a"))
+    norm, deviations = outcomes.deviations(cohort, null)
     # d, and with it the ordinary t, is proportional to the slope over the SD.
     ratio = numeric.partial_r / np.sqrt(1 - numeric.partial_r**2) / numeric.difference
     true = slope / np.sqrt(np.mean(ratio**-2))
     intervals = [
-        (coefficient_interval(numeric), slope),
+        (numeric.difference_interval, slope),
         (np.column_stack([numeric.r_low, numeric.r_high]), true / np.hypot(1, true)),
-        (coefficient_interval(crossed), 0.05),
-        (coefficient_interval(pair), 0.5),
-        (coefficient_interval(outcomes.deviations(cohort, null, 0)[0]), 0),
+        (crossed.difference_interval, 0.05),
+        (pair.difference_interval, 0.5),
+        (effects_of(norm, observe(norm, deviations)).difference_interval, 0),
     ]
     return [np.mean(holds(*each)) for each in intervals]
 

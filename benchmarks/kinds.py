@@ -25,15 +25,19 @@ from neurocohort.pipeline.analyses.shave import shaving_test
 from neurocohort.pipeline.density import resampling
 from neurocohort.pipeline.density.procedure import Classifiers
 from neurocohort.pipeline.density.procedure import Cohort as Densities
-from neurocohort.pipeline.inference.effect_sizes import Effects
+from neurocohort.pipeline.inference.effect_sizes import Effects, effects_of
 from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.inference.permutation import Observed, observe, p_values
+from neurocohort.pipeline.inference.subjects import MOST_OF_A_GROUP
 from neurocohort.pipeline.inference.terms import coded_forms
 from neurocohort.pipeline.learn.discriminant import Variance
+from neurocohort.pipeline.learn.imputation import impute_block
 from neurocohort.pipeline.learn.procedure import Features
-from neurocohort.pipeline.localize import region_tests
-from neurocohort.pipeline.localize import voxelwise as voxels
-from neurocohort.pipeline.localize.region_tests import BySite
+from neurocohort.pipeline.localize.column_tests import column_tasks
+from neurocohort.pipeline.localize.region_means import region_means
 from neurocohort.pipeline.localize.shaving import Shaving
+from neurocohort.pipeline.localize.site_effects import BySite, site_effects
+from neurocohort.pipeline.localize.voxelwise import tfce_p, voxel_tasks
 from neurocohort.pipeline.morphometry import asymmetry as paired
 from neurocohort.pipeline.morphometry.differences import ShapeTest
 
@@ -55,14 +59,21 @@ def features_of(values: np.ndarray) -> list[Features]:
     return [Features(cohorts.as_array(values))]
 
 
+def imputed(cohort: Cohort, values: np.ndarray, design: Design) -> list[Features]:
+    """Give what a classifier gets of the scans, some of which may be cut."""
+    return features_of(impute_block(cohort.as_scanned(values), design.confound_matrix))
+
+
 def _accuracy_p(cohort: Cohort, values: np.ndarray, settings: Classify, **changes: object) -> float:
     design = design_of(cohort, settings)
-    tasks = permutation_test(features_of(values), replace(procedure_of(settings, design), **changes), design)
+    procedure = replace(procedure_of(settings, design), **changes)
+    tasks = permutation_test(imputed(cohort, values, design), procedure, design)
     return of_test(accuracies_tested(computed(tasks), design))["p_value"]
 
 
-def _linear_model(cohort: Cohort) -> LinearModel:
-    return LinearModel(design_of(cohort, Voxelwise(kind="voxelwise")).subjects, cohort.seed)
+def _linear_model(cohort: Cohort, least_coverage: float = 0) -> LinearModel:
+    subjects = design_of(cohort, Voxelwise(kind="voxelwise")).subjects
+    return LinearModel(subjects, cohort.seed, least_coverage=least_coverage)
 
 
 def classify(cohort: Cohort, values: np.ndarray) -> list[float]:
@@ -74,30 +85,57 @@ def ridge(cohort: Cohort, values: np.ndarray) -> list[float]:
     return [_accuracy_p(cohort, values, RIDGE)]
 
 
+def at_voxels(cohort: Cohort, model: LinearModel, values: np.ndarray) -> tuple[tuple[Observed, np.ndarray], list]:
+    features = features_of(cohort.as_scanned(values))
+    return computed(voxel_tasks(features, cohort.mask, model, permutations=PERMUTATIONS["fast"]))
+
+
+def least_at_voxels(cohort: Cohort, model: LinearModel, values: np.ndarray) -> list[float]:
+    (observed, tfce), draws = at_voxels(cohort, model, values)
+    p = p_values(model, observed, draws)
+    return [p["p_fwe"].min(), tfce_p(tfce, draws).min(), p["p_fdr"].min()]
+
+
 def voxelwise(cohort: Cohort, values: np.ndarray) -> list[float]:
-    model = _linear_model(cohort)
-    lazy = voxels.voxel_tasks(features_of(values), cohort.mask, model, permutations=PERMUTATIONS["fast"])
-    observed, batches = computed(lazy)
-    p = voxels.p_values(model, observed, voxels.Null.of(batches))
-    return [p[name].min() for name in ("p_fwe", "p_tfce", "p_fdr")]
+    return least_at_voxels(cohort, _linear_model(cohort, MOST_OF_A_GROUP), values)
 
 
-def tested_regions(cohort: Cohort, values: np.ndarray, permutations: int) -> tuple[Effects, BySite | None, dict]:
-    """Take each feature for a region. In every other cohort, a fifth of the patients lack the first eight."""
-    design, values = design_of(cohort, settings := Regions(kind="regions")), values.copy()
+def as_regions(cohort: Cohort, values: np.ndarray, step: int = 1) -> np.ndarray:
+    """Take every ``step``-th feature for a region. In every other cohort, a fifth of the patients lack the first eight.
+
+    Where scans are cut, a region is a column of voxels instead, whose level rises by 5 SDs from bottom to top.
+    """
+    if cohort.is_missing.any():
+        x, y, z = np.argwhere(cohort.mask).T
+        numbers = 1 + np.unique(x * cohort.mask.shape[1] + y, return_inverse=True)[1]
+        scans = Features(cohorts.as_array(cohort.as_scanned(values + 5 * z / z.max())), has_missing=True)
+        return computed(region_means(scans, numbers, _linear_model(cohort).subjects)).means
+    values = values[:, ::step].copy()
     if cohort.seed // 4 % 2:
         values[np.flatnonzero(cohort.patient)[::5], :8] = np.nan
-    sites = sites_of(design, labels_of(cohort), settings)
-    tasks = region_tests.region_tasks(
-        features_of(values), design.subjects, sites, permutations=permutations, seed=cohort.seed
-    )
-    effects, by_site, draws = computed(tuple(tasks))
-    return effects, by_site, region_tests.p_values(effects, draws)
+    return values
+
+
+def in_regions(
+    model: LinearModel, means: np.ndarray, permutations: int = PERMUTATIONS["fast"]
+) -> tuple[Observed, list]:
+    return computed(column_tasks(features_of(means), model, permutations=permutations))
+
+
+def least_in_regions(model: LinearModel, means: np.ndarray) -> list[float]:
+    p = p_values(model, *in_regions(model, means))
+    return [p["p_fwe"].min(), p["p_fdr"].min()]
+
+
+def region_effects(cohort: Cohort, values: np.ndarray) -> tuple[Effects, BySite | None]:
+    model, means = _linear_model(cohort), as_regions(cohort, values)
+    settings = Regions(kind="regions")
+    sites = sites_of(design_of(cohort, settings), labels_of(cohort), settings)
+    return effects_of(model, observe(model, means)), computed(site_effects(sites, means)) if sites else None
 
 
 def regions(cohort: Cohort, values: np.ndarray) -> list[float]:
-    p = tested_regions(cohort, values, PERMUTATIONS["fast"])[2]
-    return [p["p_fwe"].min(), p["p_fdr"].min()]
+    return least_in_regions(_linear_model(cohort), as_regions(cohort, values))
 
 
 def shape(cohort: Cohort, values: np.ndarray) -> list[float]:
@@ -116,7 +154,7 @@ def shave(cohort: Cohort, values: np.ndarray) -> list[float]:
     settings = Shave(kind="shave", permutations=PERMUTATIONS["slow"])
     design = design_of(cohort, settings)
     shaving = Shaving(design.subjects, None, MIN_SIZE, seed=cohort.seed, out_of_fold=design.out_of_fold)
-    tasks = shaving_test(shaving, features_of(values)[0], cohort.mask, settings, design)
+    tasks = shaving_test(shaving, imputed(cohort, values, design)[0], cohort.mask, settings, design)
     return [of_test(np.concatenate(computed(tasks)))["p_value"]]
 
 

@@ -58,10 +58,10 @@ def product_rate() -> float:
 
 
 @contextmanager
-def release() -> Iterator[dict[str, str]]:
-    """Give an environment in which Python imports release 0.1, taken from git."""
+def release(commit: str = RELEASE) -> Iterator[dict[str, str]]:
+    """Give an environment in which Python imports a release, taken from git: by default 0.1."""
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["git", "archive", "-o", archive := f"{folder}/release.tar", RELEASE], cwd=ROOT, check=True)
+        subprocess.run(["git", "archive", "-o", archive := f"{folder}/release.tar", commit], cwd=ROOT, check=True)
         with tarfile.open(archive) as files:
             files.extractall(f"{folder}/neurocohort", filter="data")
         yield os.environ | {"PYTHONPATH": folder}

@@ -23,13 +23,12 @@ from benchmarks.measuring import Usage, command, print_table, seconds
 from benchmarks.mrtrix import mrclusterstats
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.linear_model import LinearModel
-from neurocohort.pipeline.inference.p_values import familywise_p
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.learn.splits import INNER_FOLDS, repeated_folds
 from neurocohort.pipeline.localize.shaving import Nested, Shaving
 from neurocohort.pipeline.localize.voxel_sets import LazyVoxels
-from neurocohort.pipeline.localize.voxelwise import Null, voxel_tasks
+from neurocohort.pipeline.localize.voxelwise import tfce_p, voxel_tasks
 from neurocohort.pipeline.spatial.masks import unmasked
 from neurocohort.pipeline.spatial.mni import mni_map
 from neurocohort.storage.writers.images import write_nifti
@@ -101,10 +100,10 @@ def enhancement(folder: Path) -> None:
     ]
     print_table(HEADER, rows)
 
-    observed, null = dask.compute(*tasks)
-    fine, ours = peer(permutations=0, step=0.005), observed.tfce[0].clip(0)
-    found, their_found = (familywise_p(ours, Null.of(null).largest[:, 1]) < 0.05), theirs.p < 0.025
-    print(f"t differs from MRtrix's by at most {np.abs(observed.t[0] - fine.t).max():.0e}.")
+    (observed, tfce), null = dask.compute(*tasks)
+    fine, ours = peer(permutations=0, step=0.005), tfce.clip(0)
+    found, their_found = (tfce_p(ours, null) < 0.05), theirs.p < 0.025
+    print(f"t differs from MRtrix's by at most {np.abs(observed.fit.t - fine.t).max():.0e}.")
     for step, other in (("its step of 0.1", theirs), ("a finer step of 0.005", fine)):
         gap = np.abs(ours - other.tfce).max() / ours.max()
         print(f"At {step}, TFCE differs by at most {gap:.2%} of the peak.")

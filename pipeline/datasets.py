@@ -11,8 +11,8 @@ from neurocohort.pipeline.errors import CohortError, listed, nearest_hint
 if TYPE_CHECKING:
     import xarray as xr
 
-# What a cohort may have along (x, y, z) beside its mask: the labels of regions; which voxels the mask has lost for
-# being missing in someone; and the mean FA, if its images are projected onto a skeleton.
+# What a cohort may have along (x, y, z) beside its mask: the labels of regions; which voxels everyone has, and
+# which only some; and the mean FA, if its images are projected onto a skeleton.
 ATLAS, COVERAGE, BACKGROUND = "atlas", "mask_coverage", "skeleton_background"
 IN_SOME, IN_ALL = 1, 2
 

@@ -5,7 +5,6 @@ from functools import cached_property, partial
 from importlib.metadata import version
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -24,7 +23,7 @@ from neurocohort.pipeline.analyses.design.measures import Contents, along_stream
 from neurocohort.pipeline.analyses.options.base import Comparison, Options
 from neurocohort.pipeline.analyses.options.predictive import Predictive
 from neurocohort.pipeline.analyses.options.regions import Regions
-from neurocohort.pipeline.datasets import ATLAS, COVERAGE
+from neurocohort.pipeline.datasets import ATLAS
 from neurocohort.pipeline.errors import CohortError
 from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.pipeline.learn.deviation import Norm
@@ -93,7 +92,7 @@ class Job(OnWorkers):
                 WHOLE_SCAN if name in along_streamlines(options, study.contents) else NATIVE + name for name in names
             ]
         elif set(names) & set(study.image_measures):
-            names += ["mask", ATLAS, COVERAGE] if isinstance(options, Regions) else ["mask"]
+            names += ["mask", ATLAS] if isinstance(options, Regions) else ["mask"]
         if isinstance(options, Comparison):
             # The control without scans takes every covariate.
             every = (
@@ -163,11 +162,11 @@ class Job(OnWorkers):
     def contents(self, cohort: xr.Dataset, options: Options) -> Contents:
         return self.study.contents
 
-    def slabs(self, cohort: xr.Dataset, name: str, rows: np.ndarray) -> da.Array:
-        return self.source.slabs(name, rows)
-
     def images(self, cohort: xr.Dataset, name: str, rows: np.ndarray, mask: np.ndarray) -> tuple[Features, Any]:
         return self.source.images(name, rows, self.persist)
+
+    def imputed(self, features: Features, name: str, rows: np.ndarray, design: np.ndarray) -> Features:
+        return self.source.imputed(features, name, rows, design, self.persist)
 
     def natives(self, cohort: xr.Dataset, names: Sequence[str], rows: np.ndarray) -> dict[str, Native]:
         ids, out = [self.participants.ids[row] for row in rows], self.study.out

@@ -3,12 +3,14 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.report.cohort import cohort_in_words
 from neurocohort.jobs.report.parts import Section
 from neurocohort.jobs.report.references import Paragraph
 from neurocohort.jobs.report.wording import counted, joined, measure_name
+from neurocohort.pipeline.datasets import IN_SOME
 from neurocohort.pipeline.diffusion.options import DONE_IN_WORDS
 from neurocohort.pipeline.inference.outliers import FEWEST_TO_FLAG, FLAGGED_FROM
 from neurocohort.pipeline.spatial.skeleton import SKELETON_ABOVE
@@ -187,8 +189,16 @@ def _mask(cohort: xr.Dataset) -> Iterator[str]:
         which = f"of {rule['path']}"
     elif rule:
         which = f"in which mean {measure_name(rule['measure'])} exceeded {rule['above']:g}"
-    covered = ", excluding any that some scan did not cover" if "mask_coverage" in cohort else ""
+    coverage = cohort["mask_coverage"].values if "mask_coverage" in cohort else np.empty(0)
+    is_partial = coverage.size and (coverage[cohort["mask"].values] == IN_SOME).any()
+    covered = f" and which {'at least half of the' if is_partial else 'all'} scans covered" if coverage.size else ""
     yield f"Analyses were restricted to the {int(cohort['mask'].sum()):,} voxels {which}{covered}."
+    if is_partial:
+        yield (
+            "Linear models took the voxels that most of each group covered, in the scans that covered them. "
+            "Classifiers, regressors and PCA took those that at least 90% of scans covered, and missing values were "
+            "imputed from any site and covariates."
+        )
 
 
 def _software(cohort: xr.Dataset, sections: Sequence[Section], versions: Mapping[str, str]) -> str:

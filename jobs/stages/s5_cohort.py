@@ -165,15 +165,16 @@ def _add_images(
     """Write the images to the draft, and put their mask into the dataset."""
     draft.write_images(space, earlier["row_key"].values.tolist() if "row_key" in earlier else [], workers)
     if earlier.attrs.get("mask_key") == dataset.attrs["mask_key"]:
+        mask, notes = earlier["mask"].values, earlier.attrs["notes"]
         has_gaps = COVERAGE in earlier and is_free(COVERAGE, validated.study)
-        found = earlier[COVERAGE].values if has_gaps else IN_ALL * earlier["mask"].values
-        notes = earlier.attrs["notes"]
+        coverage = earlier[COVERAGE].values if has_gaps else IN_ALL * mask
     else:
+        notes = []
         with workers.stage("Mask"):
-            found = cohort_mask(validated, draft.store, space.grid, notes := [], has_holes=bool(draft.gaps))
-    dataset["mask"], dataset.attrs["notes"] = (("x", "y", "z"), found == IN_ALL), notes
-    if (found == IN_SOME).any() and is_free(COVERAGE, validated.study):
-        dataset[COVERAGE] = described_image(COVERAGE, found)
+            mask, coverage = cohort_mask(validated, draft.store, space.grid, notes)
+    dataset["mask"], dataset.attrs["notes"] = (("x", "y", "z"), mask), notes
+    if (coverage == IN_SOME).any() and is_free(COVERAGE, validated.study):
+        dataset[COVERAGE] = described_image(COVERAGE, coverage)
 
 
 def _native_parts(subjects: Preprocessed) -> dict[str, str]:
@@ -203,7 +204,6 @@ def _parts(subjects: Preprocessed, dataset: xr.Dataset, transforms: dict[str, An
             parts[name] = key_of(parts[name], dataset.attrs["skeleton"]["key"])
     if "mask" in dataset:
         parts["mask"] = key_of(dataset["mask"].values, dataset.attrs["affine"])
-    for name in (ATLAS, COVERAGE):
-        if name in dataset and is_free(name, study):
-            parts[name] = key_of(dataset[name].values, dataset[name].attrs)
+    if ATLAS in dataset and is_free(ATLAS, study):
+        parts[ATLAS] = key_of(dataset[ATLAS].values, dataset[ATLAS].attrs)
     return parts

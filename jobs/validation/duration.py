@@ -21,9 +21,8 @@ from neurocohort.pipeline.analyses.options.predictive import Classify, Regress
 from neurocohort.pipeline.analyses.options.regions import Discriminating, Regions, Shave, Voxelwise
 from neurocohort.pipeline.analyses.options.shapes import OfShapes, Shape
 from neurocohort.pipeline.errors import DataError
-from neurocohort.pipeline.inference.effect_sizes import missing_patterns
-from neurocohort.pipeline.inference.large_draws import Layout
-from neurocohort.pipeline.inference.linear_model import PERMUTED, LinearModel
+from neurocohort.pipeline.inference.draws import Layout
+from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.learn.costs import DOUBLE, PASSES, SINGLE, Cost, cost_of, eigenpairs
 from neurocohort.pipeline.learn.splits import INNER_FOLDS
 from neurocohort.pipeline.learn.ways import MOST_AUTO_COMPONENTS, Task, is_held, is_large
@@ -135,27 +134,23 @@ def _of_a_draw(design: Design, more: float) -> float:
         return 0
     n, total = len(model.unit), 0.0
     for scheme in model.schemes:
-        rows = (model.moving if scheme == PERMUTED else model.directions.shape[1]) * (1 if model.is_balanced else 2)
-        products = (
-            2.6 * n * Layout(model, scheme).rows / SINGLE if is_large(n) else rows * (2 * n / DOUBLE + 1 / PASSES)
-        )
-        total += more + products
+        rows = Layout(model, scheme).rows
+        total += more + (2.6 * n * rows / SINGLE if is_large(n) else rows * (2 * n / DOUBLE + 1 / PASSES))
     return total * (1 + len(design.effect.pairs if design.effect else ()))
 
 
 def _of_region_means(validated: ValidatedStudy, options: Regions, design: Design, rows: np.ndarray) -> Iterator[Part]:
-    n, columns, models = len(rows), 0, 0
+    n, columns = len(rows), 0
     for name in options.measures:
         if name in validated.tables:
-            values = validated.tables[name].values[rows]
-            columns, models = columns + values.shape[1], models + len(missing_patterns(values))
+            columns += len(validated.tables[name].names)
         else:
-            columns, models = columns + REGIONS, 1
+            columns += REGIONS
             yield Part(SIZE, 6 * n * common_voxels(validated) / PASSES)
-    yield Part(SIZE, (models * _MODEL + columns * _INTERVAL) * (1 + len(design.sites)))
+    yield Part(SIZE, (_MODEL + columns * _INTERVAL) * (1 + len(design.sites)))
     # Drawing for a model costs as much as some columns do, however few it has.
-    draw = (columns + _COLUMNS_A_MODEL * models) * _of_a_draw(design, 0)
-    yield Part(PERMUTATIONS, options.permutations * (draw + models * n * _DRAWING))
+    draw = (columns + _COLUMNS_A_MODEL) * _of_a_draw(design, 0)
+    yield Part(PERMUTATIONS, options.permutations * (draw + n * _DRAWING))
 
 
 def _resampling(task: Task, design: Design, splits: int, *, measures: int = 1, permuted: bool = True) -> Iterator[Part]:

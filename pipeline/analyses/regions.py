@@ -7,6 +7,7 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from scipy.special import ndtri
 
 from neurocohort.pipeline.analyses.core.backend import Batches
 from neurocohort.pipeline.analyses.core.interface import analysis
@@ -23,16 +24,19 @@ from neurocohort.pipeline.analyses.parts.effects import (
     of_pairs,
 )
 from neurocohort.pipeline.errors import CohortError, listed
-from neurocohort.pipeline.inference.effect_sizes import FEWEST_IN_A_GROUP, Effects, can_compare
+from neurocohort.pipeline.inference.column_fits import FEWEST_IN_A_GROUP
+from neurocohort.pipeline.inference.effect_sizes import Effects, can_compare, effects_of
 from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.p_values import fdr_p
+from neurocohort.pipeline.inference.permutation import largest_of, p_values
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.procedure import Features
-from neurocohort.pipeline.localize.region_tests import BySite, Site, p_values, region_tasks
+from neurocohort.pipeline.localize.column_tests import column_tasks
+from neurocohort.pipeline.localize.site_effects import BySite, Site, site_effects
 
 VARIABLES = {
-    "region_mean": ("subject, regions", "Mean over the voxels that the scan has, or the table's value; NaN if none"),
-    "region_voxels": ("subject, measure, region", "The number of those voxels"),
+    "region_mean": ("subject, regions", "The scan's mean, allowing for any voxels it lacks; or the table's value"),
+    "region_voxels": ("subject, measure, region", "The number of voxels that it rests on"),
     "region_size": ("region", "Voxels in the mask. Region 0 is the whole mask"),
     "region_name": ("region", "Its name in the atlas"),
     "atlas": ("x, y, z", "The atlas's label at each voxel"),
@@ -90,28 +94,31 @@ def regions(sample: Sample, options: Regions) -> xr.Dataset:
     design, notes = sample.design, list[str]()
     model = LinearModel(design.subjects, design.seed)
     if sample.of_images:
-        result, notes = atlas_means(sample, skip_zeros=options.zeros == "missing")
+        result, notes = atlas_means(sample, options.zeros)
         values = result["region_mean"].values.reshape(len(design.ids), -1)
         features = [Features(da.from_array(values, chunks=-1), bool(np.isnan(values).any()))]
     else:
-        features = sample.features()
+        features = sample.features_with_gaps()
         values = np.hstack(dask.compute(*(each.values for each in features)))
         result = sample.new_result().assign(region_mean=(("subject", "feature"), values))
-    sites, pairs = [] if design.effect else sites_of(design, sample.labels, options), design.pairs()
-    tasks = region_tasks(features, design.subjects, sites, permutations=options.permutations, seed=design.seed)
-    stages: dict[str, Any] = {"effects": tasks.effects, "sites": tasks.by_site, "permutations": Batches(tasks.draws)}
-    for number, subjects in enumerate(pairs.values()):
-        own = region_tasks(features, subjects, [], permutations=options.permutations, seed=design.seed)
-        stages |= {f"effects {number}": own.effects, f"permutations {number}": Batches(own.draws)}
+    sites = [] if design.effect else sites_of(design, sample.labels, options)
+    pairs = {name: LinearModel(subjects, design.seed) for name, subjects in design.pairs().items()}
+    stages: dict[str, Any] = {"sites": site_effects(sites, values)} if sites else {}
+    for suffix, tested in {"": model, **{f" {number}": pair for number, pair in enumerate(pairs.values())}}.items():
+        stages[f"observed{suffix}"], batches = column_tasks(features, tested, permutations=options.permutations)
+        stages[f"permutations{suffix}"] = Batches(batches)
     done = sample.backend.batches(f"{options.permutations:,} permutations", stages)
-    effects, dims, shape = done["effects"], result["region_mean"].dims[1:], result["region_mean"].shape[1:]
+
+    effects = effects_of(model, done["observed"])
+    dims, shape = result["region_mean"].dims[1:], result["region_mean"].shape[1:]
     names = column_names(result)
     if not (effects.variance > 0).any():
         raise CohortError("nothing can be tested. " + " ".join(_untested(effects, values, names, design.ids)))
 
-    p = p_values(effects, done["permutations"])
-    if len(null := p.pop("null_z")):
-        result["null_z"] = "permutation", null
+    p = p_values(model, done["observed"], done["permutations"])
+    if options.permutations:
+        null_p = model.p(largest_of(done["permutations"]))
+        result["null_z"] = "permutation", -ndtri(np.maximum(null_p, 1e-300) / 2)
     if design.effect:
         result["effect_value"] = "subject", design.effect.values
         columns = of_effect(design, model.contrasts, effects, values) | p
@@ -121,9 +128,9 @@ def regions(sample: Sample, options: Regions) -> xr.Dataset:
         columns = _by_group(design.subjects, values) | _of_effects(effects) | p
     if pairs:
         result = result.assign_coords(pair=list(pairs))
-        columns |= of_pairs(
-            *([done[f"{stage} {n}"] for n in range(len(pairs))] for stage in ("effects", "permutations"))
-        )
+        observed = [done[f"observed {number}"] for number in range(len(pairs))]
+        draws = [done[f"permutations {number}"] for number in range(len(pairs))]
+        columns |= of_pairs(list(pairs.values()), observed, draws)
     notes += _untested(effects, values, names, design.ids)
     if sites:
         result = result.assign_coords(site=design.sites)
@@ -136,7 +143,7 @@ def regions(sample: Sample, options: Regions) -> xr.Dataset:
     # A study's summary tells of them, also when the result is an earlier run's.
     for text in () if sample.backend.is_checked else notes:
         sample.backend.warn(text)
-    attrs = design.attrs() | model.attrs | {"notes": notes}
+    attrs = design.attrs() | model.attrs | {"notes": notes, "missing_zeros": sorted(sample.missing_zeros)}
     return result.assign_coords(bound=["low", "high"]).assign_attrs(attrs)
 
 

@@ -20,6 +20,7 @@ from neurocohort.pipeline.analyses.parts.mean_shapes import mean_shape_tasks, p_
 from neurocohort.pipeline.analyses.parts.population import STRUCTURE_VARIABLES, Population, gather_population
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.inference.permutation import observe
 from neurocohort.pipeline.learn.calibration import calibrate
 from neurocohort.pipeline.learn.discriminant import Leading, Variance
 from neurocohort.pipeline.learn.model import final_choices, fit_final
@@ -188,8 +189,8 @@ def _volumes(model: LinearModel, result: xr.Dataset) -> dict[str, Any]:
     """Compare the logarithms, as ventricles' volumes have a long tail."""
     if "volume" not in result:
         return {}
-    logs = np.log(result["volume"].values)
+    logs = observe(model, np.log(result["volume"].values))
     return {
-        "volume_ratio": ("side", np.exp(model.difference(logs))),
-        "volume_p_value": ("side", model.p(model.t(model.residuals(logs))[0])),
+        "volume_ratio": ("side", np.exp(logs.difference)),
+        "volume_p_value": ("side", model.p(logs.statistic)),
     }

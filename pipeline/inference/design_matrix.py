@@ -55,17 +55,18 @@ def _could_pass_for(compared: np.ndarray, design: np.ndarray, wider: np.ndarray)
     return p < _ADDED_BELOW and explained < _MOST_EXPLAINED and is_small
 
 
-def design_of_persons(subjects: Subjects) -> tuple[np.ndarray, list[str]]:
-    """Give each person's mean row, and the names of the terms that were added to the confounds.
+def design_of_scans(subjects: Subjects) -> tuple[np.ndarray, list[str]]:
+    """Give the linear model's confounds as (scan, column), and the names of the terms that were added to them.
 
     A spline's further knots and its interactions are added if they are associated with the group, as only then could
     they pass for it.
     """
     compared = means_by(subjects.person, subjects.compared * 1.0)
-    design, added = means_by(subjects.person, subjects.confounds.whole_design()), []
+    design = subjects.confounds.whole_design()
+    added = []
     for name, columns in _further_terms(subjects.confounds):
-        wider = np.hstack([design, means_by(subjects.person, columns)])
-        if _could_pass_for(compared, design, wider):
+        wider = np.hstack([design, columns])
+        if _could_pass_for(compared, means_by(subjects.person, design), means_by(subjects.person, wider)):
             design = wider
             added.append(name)
     return design, added

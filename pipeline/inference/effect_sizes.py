@@ -1,18 +1,17 @@
-"""Cohen's d with its confidence interval, for columns that need not be complete."""
+"""Cohen's d, differences and partial correlations of a fitted linear model, with their confidence intervals."""
 
-from collections.abc import Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, nctdtrinc, ndtri, stdtrit
 
-from neurocohort.pipeline.errors import DataError
-from neurocohort.pipeline.inference.linear_model import LinearModel, Residuals, tail
+from neurocohort.pipeline.inference.column_fits import FEWEST_IN_A_GROUP
+from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.p_values import ALPHA
+from neurocohort.pipeline.inference.permutation import Observed
+from neurocohort.pipeline.inference.skewness import uncorrected_size
 from neurocohort.pipeline.inference.subjects import Subjects
 
-FEWEST_IN_A_GROUP = 3
 # The noncentral t distribution is a series whose length grows with t, until it seems never to end.
 _LARGEST_EXACT_T = 100
 # A larger d has only rounding error for its SD.
@@ -28,76 +27,63 @@ class Effects(NamedTuple):
     """
 
     difference: np.ndarray
+    difference_low: np.ndarray
+    difference_high: np.ndarray
     d: np.ndarray
     variance: np.ndarray  # of d
     low: np.ndarray
     high: np.ndarray
     t: np.ndarray
-    p: np.ndarray
-    ordinary_p: np.ndarray  # with the residual degrees of freedom
-    error: np.ndarray  # of the difference
     partial_r: np.ndarray
     r_low: np.ndarray
     r_high: np.ndarray
     freedom: np.ndarray  # of t
     is_robust: np.ndarray  # 1 or 0
 
-
-class Pattern(NamedTuple):
-    """Columns that the same scans have, and the model of those scans."""
-
-    columns: np.ndarray
-    model: LinearModel
-    values: np.ndarray  # (scan, column), of those alone
-    residuals: Residuals
-
-
-def missing_patterns(values: np.ndarray) -> list[np.ndarray]:
-    """Group the columns of (scan, column) by the scans that lack them."""
-    columns: dict[bytes, list[int]] = {}
-    for number, marks in enumerate(np.packbits(np.isnan(values), axis=0).T):
-        columns.setdefault(marks.tobytes(), []).append(number)
-    return list(map(np.array, columns.values()))
+    @property
+    def difference_interval(self) -> np.ndarray:
+        """Give (..., column, bound), in the column's own unit."""
+        return np.stack([self.difference_low, self.difference_high], axis=-1)
 
 
 def can_compare(subjects: Subjects, rows: np.ndarray) -> bool:
+    """Tell whether these scans hold enough unrelated patients and controls."""
     unit, patient = subjects.unit[rows], subjects.patient[rows]
-    if subjects.tested is not None:
-        return len(np.unique(unit)) >= FEWEST_IN_A_GROUP * (1 + subjects.tested.shape[1])
     return min(len(np.unique(unit[side])) for side in (patient, ~patient)) >= FEWEST_IN_A_GROUP
 
 
-def patterns(subjects: Subjects, values: np.ndarray, seed: int = 0) -> Iterator[Pattern]:
-    """Nothing is imputed: a column is tested in those who have it, if they are enough."""
-    for columns in missing_patterns(values) if len(values) else ():
-        if can_compare(subjects, rows := ~np.isnan(values[:, columns[0]])):
-            with suppress(DataError):
-                model, own = LinearModel(subjects.select(rows), seed), values[np.ix_(rows, columns)]
-                yield Pattern(columns, model, own, model.residuals(own))
+def effects_of(model: LinearModel, observed: Observed) -> Effects:
+    """Give the effect sizes with 95% confidence intervals. Those reach further on a side where t has a heavy tail."""
+    fit = observed.fit
+    standard_error = np.sqrt(fit.estimates.variance) * fit.varies
+    critical = stdtrit(fit.t_freedom, 1 - ALPHA / 2)
+    stretch = _stretch(observed, critical)
+
+    margin = critical * standard_error * fit.peak / fit.length / model.tested_sd
+    difference_bounds = observed.difference + np.array([-margin, margin]) * stretch
+
+    d = fit.cohens_d
+    d_error = standard_error / np.sqrt(fit.pooled) / fit.length
+    d_bounds = d + (d_error * noncentrality_interval(fit.t, fit.t_freedom) - d) * stretch
+    variance = d_error**2 + d**2 / (2 * fit.freedom)
+
+    correlations = fit.partial_r(np.array([d, *d_bounds]))
+    of_test = fit.t_freedom, fit.is_robust
+    table = np.array([observed.difference, *difference_bounds, d, variance, *d_bounds, fit.t, *correlations, *of_test])
+    table[1:, np.abs(d) > _LARGEST_D] = np.nan
+    table[:, ~fit.is_estimable] = np.nan
+    return Effects(*table)
 
 
-def effects_of(subjects: Subjects, values: np.ndarray) -> Effects:
-    found = np.full((len(Effects._fields), values.shape[1]), np.nan)
-    for columns, model, own, residuals in patterns(subjects, values):
-        estimates, varies = model.observed(residuals), residuals.squares > 0
-        d, t, unit = model.cohens_d(estimates), estimates.t, model.error_of_d(estimates) * varies
-        low, high = np.where(varies, unit * noncentrality_interval(t, model.t_freedom), 0)
-        variance = unit**2 + d**2 / (2 * model.freedom)
-        tests = t, model.p(t), tail(t, model.freedom, model.contrasts), model.standard_error(estimates, residuals)
-        sizes = model.partial_r(np.array([d, low, high]))
-        found[:-2, columns] = model.difference(own) * varies, d, variance, low, high, *tests, *sizes
-        found[-2:, columns] = [[model.t_freedom], [not model.is_balanced]]
-        found[1:, columns[np.abs(d) > _LARGEST_D]] = np.nan
-    return Effects(*found)
+def _stretch(observed: Observed, critical: np.ndarray) -> np.ndarray:
+    """Give (bound, column): how many times further from the estimate skew moves each bound."""
+    fit = observed.fit
+    tail_weight = np.where(fit.effect > 0, observed.tail_weight, observed.tail_weight[::-1])
+    reach = uncorrected_size(critical, tail_weight) * np.sqrt(fit.robust / fit.estimates.variance)
+    return np.maximum(reach / critical, 1)
 
 
-def coefficient_interval(effects: Effects) -> np.ndarray:
-    """Give (column, bound): that of the difference or slope, in its own unit. It is 0 where nothing varies."""
-    margin = stdtrit(effects.freedom, 1 - ALPHA / 2) * effects.error
-    return effects.difference[:, None] + np.outer(margin, [-1, 1])
-
-
-def noncentrality_interval(t: np.ndarray, freedom: float) -> np.ndarray:
+def noncentrality_interval(t: np.ndarray, freedom: np.ndarray | float) -> np.ndarray:
     """Give (bound, column): the true values of t that the observed one does not rule out."""
     tails, size = np.array([[1 - ALPHA / 2], [ALPHA / 2]]), np.abs(t)
     exact = nctdtrinc(freedom, tails, np.minimum(size, _LARGEST_EXACT_T))

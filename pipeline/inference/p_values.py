@@ -11,13 +11,6 @@ TIE = 1 - 1e-5
 
 ALPHA = 0.05
 
-# The draws' absolute statistics are counted in bins with these edges. Fewer draws say too little of the tails.
-EDGES, FEWEST_TO_POOL = np.arange(1025) / 32, 19
-
-
-def binned(size: np.ndarray) -> np.ndarray:
-    return np.bincount((size.ravel().clip(max=EDGES[-1]) / EDGES[1]).astype(int), minlength=len(EDGES))
-
 
 def permutation_p(observed: float, null: np.ndarray) -> float:
     return float((1 + (null >= observed - 1e-12).sum()) / (1 + len(null)))

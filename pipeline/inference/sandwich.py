@@ -1,52 +1,65 @@
 """Standard errors that allow for unequal variances, and for relatives."""
 
 import numpy as np
-from scipy import sparse
+
+from neurocohort.pipeline.inference.subjects import sums_by
+
+_SINGULAR = 1e-9
 
 
 class Sandwich:
-    """The mean robust variance of the projections on the first few of some orthonormal directions Q.
+    """The robust variance of the projections on the first few of some orthonormal directions Q, averaged over those.
 
-    For one of them it is |B (I - Q Qᵀ) y|², where B has a row of weights for each unit (Bell and McCaffrey 2002); for
-    several, their rows are stacked. That equals |B y|² less (Qᵀy)·(Lᵀy), with the partners L = 2 G - Q Qᵀ G and the
-    spread G = Bᵀ B Q, so no draw needs residuals of its own.
+    For one direction it is |B (I - Q Qᵀ) y|², where B has a row of weights for each unit: CR2 of Bell and McCaffrey
+    (2002), which is HC2 if each unit is one person. For several directions their rows are stacked.
+
+    ``directions`` is (..., person, direction), so that one object serves a stack of designs. ``unit`` numbers each
+    person's family from 0.
     """
 
     def __init__(self, directions: np.ndarray, unit: np.ndarray, tested: int = 1) -> None:
-        member = sparse.csr_array((np.ones(len(unit)), (unit, np.arange(len(unit)))))
-        self._member, self._directions = member, directions
-        self._pairs = (member.T @ member).nonzero() if len(unit) > member.shape[0] else None
-        weights = directions[:, :tested] * _inverse_root(1 - (directions**2).sum(axis=1))[:, None]
-        for number in np.flatnonzero(np.bincount(unit) > 1):
-            own = directions[unit == number]
-            values, vectors = np.linalg.eigh(np.eye(len(own)) - own @ own.T)
-            weights[unit == number] = vectors * _inverse_root(values) @ (vectors.T @ own[:, :tested])
-        self._weights = weights.T / np.sqrt(tested)
-        summed = np.array([member @ (each[:, None] * directions) for each in self._weights])
-        self.spread = np.einsum("tp,tpd->pd", self._weights, summed[:, unit])
-        self.partners = 2 * self.spread - directions @ (directions.T @ self.spread)
-        # Satterthwaite's degrees of freedom of the form with matrix B (I - Q Qᵀ) Bᵀ.
-        lengths = np.array([member @ (each * self._weights).T for each in self._weights])
-        fitted, stacked = np.einsum("tud,sud->tus", summed, summed), np.concatenate(summed)
-        squares = np.vdot(lengths, lengths - 2 * fitted) + np.sum((stacked.T @ stacked) ** 2)
-        self.freedom = max(float(np.einsum("tut", lengths - fitted).sum() ** 2 / max(squares, 1e-300)), 1)
+        self._directions = directions
+        self._unit = unit
+        self.weights = _leverage_corrected(directions, unit, tested) / np.sqrt(tested)  # (..., person, tested)
 
-    def of_pairs(self, values: np.ndarray) -> np.ndarray:
-        """Multiply (..., person) within each unit, in all pairs. |B y|² is ``pair_weights`` times those of y."""
-        return values**2 if self._pairs is None else values[..., self._pairs[0]] * values[..., self._pairs[1]]
+    def variance(self, residuals: np.ndarray) -> np.ndarray:
+        """Give (..., column) from what the whole model leaves, (..., person, column)."""
+        return np.square(self._times_weights(residuals)).sum(axis=(0, -2))
 
-    def pair_weights(self, orders: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Give (draw, pair), for draws that move and multiply the residuals so."""
-        return np.asarray(sum(self.of_pairs(each[orders] * factors) for each in self._weights))
+    def freedom(self) -> np.ndarray:
+        """Give Satterthwaite's degrees of freedom: trace(A)² / trace(A²), with A = B (I - Q Qᵀ) Bᵀ."""
+        projected = self._times_weights(self._directions)  # B Q
+        own = self._times_weights(self.weights)  # B Bᵀ, which is 0 between units
+        fitted = np.einsum("t...ud,s...ud->t...us", projected, projected)
+        trace = np.einsum("t...ut->...", own - fitted)
+        crossed = (projected.mT @ projected).sum(axis=0)
+        squares = (own * (own - 2 * fitted)).sum(axis=(0, -2, -1)) + np.square(crossed).sum(axis=(-2, -1))
+        return np.maximum(trace**2 / np.maximum(squares, 1e-300), 1)
 
-    def variance(self, values: np.ndarray) -> np.ndarray:
-        left, total = values - self._directions @ (self._directions.T @ values), np.zeros(values.shape[1])
-        for weights in self._weights:
-            summed = left * weights[:, None] if self._pairs is None else self._member @ (left * weights[:, None])
-            total += np.einsum("uv,uv->v", summed, summed)
-        return total
+    def spread(self) -> np.ndarray:
+        """Give Bᵀ B Q of one design, as (person, direction)."""
+        return np.einsum("pt,tpd->pd", self.weights, self._times_weights(self._directions)[:, self._unit])
+
+    def _times_weights(self, values: np.ndarray) -> np.ndarray:
+        """Give B times (..., person, column), as (tested, ..., unit, column)."""
+        weights = np.moveaxis(self.weights, -1, 0)[..., None]
+        return sums_by(self._unit, weights * values)
 
 
-def _inverse_root(values: np.ndarray) -> np.ndarray:
-    """Give 0 where the model leaves no residual, as for the only person with some level."""
-    return np.where(values > 1e-9, values, np.inf) ** -0.5
+def _leverage_corrected(directions: np.ndarray, unit: np.ndarray, tested: int) -> np.ndarray:
+    """Multiply the tested directions by (I - Q Qᵀ)^(-1/2) within each unit, as fitting shrinks the residuals."""
+    leverage = np.einsum("...pd,...pd->...p", directions, directions)
+    weights = directions[..., :tested] * inverse_root(1 - leverage)[..., None]
+    unit_size = np.bincount(unit)[unit]
+    by_unit = np.argsort(unit, kind="stable")
+    for size in np.unique(unit_size[unit_size > 1]):
+        members = by_unit[unit_size[by_unit] == size].reshape(-1, size)
+        rows = directions[..., members, :]
+        values, vectors = np.linalg.eigh(np.eye(size) - rows @ rows.mT)
+        weights[..., members, :] = (vectors * inverse_root(values)[..., None, :]) @ (vectors.mT @ rows[..., :tested])
+    return weights
+
+
+def inverse_root(eigenvalues: np.ndarray) -> np.ndarray:
+    """Give one over the root of eigenvalues of about 1 or less, and 0 for those that are only rounding error."""
+    return np.where(eigenvalues > _SINGULAR, eigenvalues, np.inf) ** -0.5

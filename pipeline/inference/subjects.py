@@ -7,11 +7,24 @@ from scipy import sparse
 
 from neurocohort.pipeline.inference.confounds import Confounds
 
+# A voxel is analysed if its ``Subjects.coverage`` is above this.
+MOST_OF_A_GROUP = 0.5
+
 
 def averaging(codes: np.ndarray) -> sparse.csr_array:
     """Give (code, row), which averages the rows of each code that occurs, in ascending order."""
     _, index, counts = np.unique(codes, return_inverse=True, return_counts=True)
     return sparse.csr_array((1 / counts[index], (index, np.arange(len(codes)))))
+
+
+def sums_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Turn (..., row, column) into (..., code, column), by adding the rows of each code. Codes count from 0."""
+    if np.array_equal(codes, np.arange(len(codes))):
+        return values
+    member = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+    rows_first = np.moveaxis(values, -2, 0)
+    sums = member @ rows_first.reshape(len(codes), -1)
+    return np.moveaxis(sums.reshape(len(sums), *rows_first.shape[1:]), 0, -2)
 
 
 def means_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -56,6 +69,11 @@ class Subjects:
     @property
     def has_visits(self) -> bool:
         return len(np.unique(self.person)) < len(self.person)
+
+    def coverage(self, present: np.ndarray) -> np.ndarray:
+        """Give (column,): the proportion of scans that are ``present`` (scan, column), in the group that has fewer."""
+        groups = [side for side in (self.patient, ~self.patient) if side.any()]
+        return np.min([present[side].mean(axis=0) for side in groups], axis=0)
 
     def of_persons(self, values: np.ndarray) -> np.ndarray:
         """Give (person,) of what all scans of a person share."""

@@ -29,3 +29,10 @@ class Enhancer:
         from tfce import tfce
 
         return tfce(self.z(t), adjacency=self._adjacency, E=self._extent, H=2)
+
+    def of_measures(self, t: np.ndarray) -> np.ndarray:
+        """Enhance the maps of several measures, which lie side by side in one axis."""
+        return np.concatenate([self(one_map) for one_map in t.astype(np.float32).reshape(-1, self.voxels)])
+
+    def largest(self, t: np.ndarray) -> float:
+        return float(np.abs(self.of_measures(t)).max())

@@ -1,46 +1,15 @@
-"""Regions as numbered voxels: their means in each subject, LDA on those, and their names in an atlas."""
+"""Regions as numbered voxels: LDA on their means, and their names in an atlas."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from dask.delayed import Delayed, delayed
-from scipy import sparse
 
 from neurocohort.pipeline.inference.subjects import Subjects
-from neurocohort.pipeline.learn.gram import blocks_of
-from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize.training import Training, cross_validated_error
 
 MOST_FOR_LDA = 10
 _MOST_NAMES, _LEAST_PROPORTION = 3, 0.05
-
-
-def region_means(features: Features, numbers: np.ndarray) -> Delayed:
-    """Give (subject, region), for the regions numbered from 1 in ``numbers`` (voxel,)."""
-    inside, sizes = np.flatnonzero(numbers), np.bincount(numbers)
-    entries = 1 / sizes[numbers[inside]], (inside, numbers[inside] - 1)
-    averaging = sparse.csr_array(entries, shape=(len(numbers), len(sizes) - 1))
-    edges = np.cumsum([0, *features.values.chunks[1]])
-    parts = [
-        delayed(_times)(block, averaging[start:stop])
-        for block, start, stop in zip(blocks_of(features), edges[:-1], edges[1:], strict=True)
-        if numbers[start:stop].any()
-    ]
-    return delayed(_added)(parts, (len(features.values), len(sizes) - 1))
-
-
-def _times(block: np.ndarray, averaging: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Give the regions that a block has a part in, and those parts."""
-    used, regions = np.flatnonzero(np.diff(averaging.indptr)), np.unique(averaging.indices)
-    return regions, block[:, used] @ averaging[used][:, regions]
-
-
-def _added(parts: Sequence[tuple[np.ndarray, np.ndarray]], shape: tuple[int, int]) -> np.ndarray:
-    means = np.zeros(shape)
-    for regions, part in parts:
-        means[:, regions] += part
-    return means
 
 
 def gram_of_means(means: np.ndarray) -> np.ndarray:

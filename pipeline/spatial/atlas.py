@@ -1,46 +1,14 @@
-"""Each subject's mean in the regions of an atlas, and whether that atlas lies where the cohort does."""
+"""Whether an atlas lies where the cohort does."""
 
 from itertools import product
 
-import dask.array as da
 import numpy as np
-from scipy import sparse
 
-from neurocohort.pipeline.spatial.masks import masked
 from neurocohort.pipeline.spatial.volume import Volume
 
 _SHIFTS_MM, _SAMPLED = np.arange(-24, 25, 6), 10_000
 # A shifted atlas counts as fitting better if it explains this much of the mean image, and this many times as much.
 _TELLING, _BETTER = 0.1, 1.3
-
-
-def region_sums(images: da.Array, mask: np.ndarray, index: np.ndarray, *, skip_zeros: bool) -> da.Array:
-    """Give (sum and count, subject, region) over the values that each subject has, from (subject, x, y, z).
-
-    ``index`` numbers the region of each voxel of the mask, from 0.
-    """
-    values, count = masked(images, mask), int(index.max()) + 1
-    regions = da.from_array(index.astype(np.int32), chunks=(values.chunks[1],))
-    parts = da.blockwise(
-        _sums,
-        "ksrv",
-        values,
-        "sv",
-        regions,
-        "v",
-        count=count,
-        skip_zeros=skip_zeros,
-        new_axes={"k": 2, "r": count},
-        adjust_chunks={"v": 1},
-        meta=np.empty((0,) * 4),
-    )
-    return parts.sum(axis=-1)
-
-
-def _sums(block: np.ndarray, index: np.ndarray, *, count: int, skip_zeros: bool) -> np.ndarray:
-    member = sparse.csr_array((np.ones(len(index)), (index, np.arange(len(index)))), shape=(count, len(index)))
-    has = np.isfinite(block) & ((block != 0) | (not skip_zeros))
-    return np.array([(member @ each.T).T for each in (np.where(has, block, 0), has)])[..., None]
 
 
 def better_shift(labels: np.ndarray, mean: Volume) -> np.ndarray | None:

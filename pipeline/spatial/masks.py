@@ -1,20 +1,81 @@
 """Choosing the voxels that analyses use. No mask sees a label."""
 
-import operator
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import dask
 import dask.array as da
 import numpy as np
 
-from neurocohort.pipeline.datasets import IN_ALL, IN_SOME
 from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.measure_names import is_fa
+from neurocohort.pipeline.spatial.map_values import check_units, sampled_voxels
 
-# The proportion of a derived mask that one subject's missing values may cost everyone.
-_MOST_LOST = 0.1
+# The proportion of the subjects who have to have a voxel of the mask, and of the mask that a subject has to have.
+_LEAST_COVERAGE, _LEAST_OF_THE_MASK = 0.5, 0.1
 _FA_SCALES, _HIGH_FA, _SURELY_SCALED = (100, 255, 1000, 10_000), 0.6, 20
+
+
+class Survey(NamedTuple):
+    """One measure over the subjects who have a finite value. All but the first are (x, y, z)."""
+
+    subjects: int
+    highest: np.ndarray
+    lowest: np.ndarray
+    total: np.ndarray
+    known: np.ndarray  # how many those subjects are
+    nonzero: np.ndarray  # and how many of them are not 0
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.total / np.maximum(self.known, 1)
+
+    @property
+    def is_covered(self) -> np.ndarray:
+        """Where most subjects have no value is background, whatever the rest hold."""
+        return self.known >= _LEAST_COVERAGE * self.subjects
+
+
+def survey(measures: Mapping[str, da.Array], ids: Sequence[str]) -> dict[str, Survey]:
+    """Sum up each measure (subject, x, y, z) in one reading. A map in other units is rejected, and so moves no mask."""
+    lazy = {name: (_summary(measure), sampled_voxels(measure)) for name, measure in measures.items()}
+    surveys = {}
+    for name, (summary, sample) in dask.compute(lazy)[0].items():
+        check_units(name, sample, ids)
+        surveys[name] = Survey(len(ids), *summary)
+    return surveys
+
+
+def _summary(measure: da.Array) -> da.Array:
+    """Give the arrays of ``Survey`` as (field, x, y, z)."""
+    fields = len(Survey._fields) - 1
+    meta = np.empty((0,) * measure.ndim)
+    parts = measure.map_blocks(_slab_summary, chunks=((fields,) * measure.numblocks[0], *measure.chunks[1:]), meta=meta)
+    return da.reduction(
+        parts, _joined, _joined, axis=0, keepdims=True, dtype=float, split_every=16, output_size=fields, meta=meta
+    )
+
+
+def _slab_summary(slab: np.ndarray) -> np.ndarray:
+    """Few voxels hold a value that is not finite, so those are summed up apart."""
+    count = np.full(slab.shape[1:], len(slab))
+    summary = np.array([slab.max(axis=0), slab.min(axis=0), slab.sum(axis=0, dtype=float), count, (slab != 0).sum(0)])
+    if (partial := ~np.isfinite(summary[2])).any():
+        values = slab[:, partial]
+        known = np.isfinite(values)
+        summary[:, partial] = [
+            values.max(axis=0, where=known, initial=-np.inf),
+            values.min(axis=0, where=known, initial=np.inf),
+            values.sum(axis=0, where=known, dtype=float),
+            known.sum(axis=0),
+            (known & (values != 0)).sum(axis=0),
+        ]
+    return summary
+
+
+def _joined(parts: np.ndarray, **_: object) -> np.ndarray:
+    summaries = parts.reshape(-1, len(Survey._fields) - 1, *parts.shape[1:])
+    return np.array([summaries[:, 0].max(axis=0), summaries[:, 1].min(axis=0), *summaries[:, 2:].sum(axis=0)])
 
 
 def fa_scale(mean: np.ndarray) -> int:
@@ -24,58 +85,30 @@ def fa_scale(mean: np.ndarray) -> int:
     return min(_FA_SCALES, key=lambda each: abs(np.log(each * _HIGH_FA / level)))
 
 
-def mean_above(
-    measure: da.Array, name: str, threshold: float, note: Callable[[str], None], *, of_known: bool = False
-) -> da.Array:
-    """Pick the voxels of (subject, x, y, z) whose mean is above a threshold.
-
-    NaN counts as background, 0, unless the mean is to be that ``of_known`` values. A threshold below 1 follows an FA
-    that was stored as whole numbers.
-    """
-    known = da.isfinite(measure)
-    mean, having = dask.compute(
-        da.where(known, measure, 0).mean(axis=0, dtype=float), known.mean(axis=0) if of_known else 1
-    )
+def mean_above(measure: Survey, name: str, threshold: float, note: Callable[[str], None]) -> np.ndarray:
+    """Pick the voxels whose mean is above a threshold. One below 1 follows an FA that was stored as whole numbers."""
+    mean = measure.mean
     if is_fa(name) and threshold < 1 and (scale := fa_scale(mean)) > 1:
         threshold *= scale
         text = f"`{name}` is taken to be FA times {scale:,}, so the mask is where its mean is above {threshold:g}."
-        if not (mean > threshold * having).any():
+        if not (mean > threshold).any():
             raise CohortError(f"{text} That is nowhere. Give a mask, or its `above` in the map's own units.")
         note(text)
-    return da.from_array(mean > threshold * having, chunks=measure.chunks[1:])
+    return (mean > threshold) & (measure.known > 0)
 
 
-def varying(measures: Sequence[da.Array]) -> da.Array:
-    """Pick the voxels at which any measure differs between subjects; with one subject, those that are not 0."""
+def varying(measures: Sequence[Survey]) -> np.ndarray:
+    """Pick the voxels at which any measure differs between subjects; with one subject, those that are not 0.
+
+    Where the subjects' maps mostly overlap, what one subject alone has is that subject's background.
+    """
     picked = []
     for measure in measures:
-        high, low, count = _ranges(measure)
-        # Where most subjects have no value is background, whatever the rest hold.
-        picked.append((high != (low if len(measure) > 1 else 0)) & (2 * count >= len(measure)))
-    return da.stack(picked).any(axis=0)
-
-
-def _ranges(measure: da.Array) -> da.Array:
-    """Give each voxel's highest and lowest known value, and their number. Those who ask share one reading."""
-    chunks, meta = ((3,) * measure.numblocks[0], *measure.chunks[1:]), np.empty((0,) * measure.ndim)
-    parts = measure.map_blocks(_ranges_in, chunks=chunks, meta=meta)
-    return da.reduction(
-        parts, _joined, _joined, axis=0, keepdims=True, dtype=float, split_every=16, output_size=3, meta=meta
-    )
-
-
-def _joined(parts: np.ndarray, **_: object) -> np.ndarray:
-    return np.array([parts[::3].max(axis=0), parts[1::3].min(axis=0), parts[2::3].sum(axis=0)])
-
-
-def _ranges_in(slab: np.ndarray) -> np.ndarray:
-    """It takes the time of two passes if all values are known."""
-    high, low, count = slab.max(axis=0), slab.min(axis=0), np.full(slab.shape[1:], len(slab))
-    if (odd := ~(np.isfinite(high) & np.isfinite(low))).any():
-        known = np.isfinite(values := slab[:, odd])
-        high[odd], low[odd] = values.max(0, where=known, initial=-np.inf), values.min(0, where=known, initial=np.inf)
-        count[odd] = known.sum(axis=0)
-    return np.array([high, low, count], dtype=float)
+        differs = measure.highest != (measure.lowest if measure.subjects > 1 else 0)
+        shared = measure.nonzero[2 * measure.nonzero > measure.subjects].sum()
+        fewest = 2 if measure.subjects > 2 and 2 * shared > measure.nonzero.sum() else 1
+        picked.append(differs & (measure.nonzero >= fewest) & measure.is_covered)
+    return np.asarray(np.any(picked, axis=0))
 
 
 def masked(measure: da.Array, mask: np.ndarray) -> da.Array:
@@ -108,41 +141,42 @@ def _pick(slab: np.ndarray, packed: np.ndarray) -> np.ndarray:
     return flat.compress(np.unpackbits(packed, count=flat.shape[1]), axis=1)
 
 
-def mark_gaps(
-    wanted: da.Array,
-    measures: Sequence[da.Array],
+def covered_part(
+    wanted: np.ndarray,
+    surveys: Mapping[str, Survey],
+    measures: Mapping[str, da.Array],
     ids: Sequence[str],
     note: Callable[[str], None],
     *,
     empty: str,
-    is_exact: bool = False,
-    warn: Callable[[str], None] | None = None,
-) -> np.ndarray:
-    """Mark the wanted voxels as ``IN_ALL``, which makes the mask; or as ``IN_SOME``, if they are NaN in anyone.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the mask: the wanted voxels that at least half of the subjects have. Also give those that all have.
 
-    No one subject may cost the mask many, or any if it ``is_exact``. Where gaps are to be expected, as beyond a field
-    of view, give ``warn``: it is told instead. ``empty`` says why there would be no voxel at all.
+    ``empty`` says why no voxel would be wanted.
     """
-    spoiled = reduce(operator.or_, [_ranges(measure)[2] < len(measure) for measure in measures])
-    voxels, spoiled = dask.compute(wanted, spoiled)
-    mask, size, lost = voxels & ~spoiled, voxels.sum(), np.zeros(len(measures[0]), dtype=int)
-    if mask.sum() < size:
-        missing = reduce(operator.or_, [~da.isfinite(measure) for measure in measures])
-        lost = (missing & da.from_array(voxels, chunks=missing.chunks[1:])).sum(axis=(1, 2, 3)).compute()
-    if not warn and (worst := np.flatnonzero(lost > (0 if is_exact else _MOST_LOST * size))).size:
-        problems = (f"{ids[row]}: {lost[row]} voxels inside the mask are NaN." for row in worst.tolist())
-        raise CohortError(*problems, "Fix these subjects' maps, `exclude` the subjects, or narrow the `mask`.")
-    if lost.any():
-        whose = listed(f"{ids[row]} ({lost[row]})" for row in np.argsort(-lost, kind="stable") if lost[row])
-        why = "unscanned or NaN" if warn else "NaN"
-        text = f"{size - mask.sum()} of {size} voxels are left out, for being {why} in {whose}."
-        if warn and mask.sum() < (1 - _MOST_LOST) * size:
-            warn(
-                f"{text} A voxel is analysed only if everyone has it, except in the means of `regions`. To get them "
-                "back, `exclude` those who lack most."
-            )
-        else:
-            note(text)
+    mask = wanted & np.all([measure.is_covered for measure in surveys.values()], axis=0)
+    complete = wanted & np.all([measure.known == len(ids) for measure in surveys.values()], axis=0)
     if not mask.any():
-        raise CohortError(f"the mask is empty: {'every voxel is NaN or unscanned in someone' if size else empty}.")
-    return np.where(mask, IN_ALL, IN_SOME * voxels).astype(np.int8)
+        raise CohortError(f"the mask is empty: {'most subjects lack each voxel' if wanted.any() else empty}.")
+    if lost := np.count_nonzero(wanted & ~mask):
+        note(f"{lost} of {wanted.sum()} voxels are left out, for being unscanned or NaN in most subjects.")
+    if (partial := mask & ~complete).any():
+        missing = da.stack([~da.isfinite(measure) for measure in measures.values()]).any(axis=0)
+        lacking = (missing & da.from_array(partial, chunks=missing.chunks[1:])).sum(axis=(1, 2, 3)).compute()
+        check_coverage(lacking / mask.sum(), ids)
+        worst = np.argsort(-lacking, kind="stable")[: np.count_nonzero(lacking)]
+        note(
+            f"{partial.sum()} of the {mask.sum()} voxels are unscanned or NaN in some subjects: "
+            f"{listed(f'{ids[row]} ({lacking[row]})' for row in worst)}. Tests take the subjects who have a voxel."
+        )
+    return mask, complete
+
+
+def check_coverage(lacking: np.ndarray, ids: Sequence[str]) -> None:
+    """Reject the subjects who lack nearly all of the mask, by the proportion that each is ``lacking``."""
+    if (rows := np.flatnonzero(lacking > 1 - _LEAST_OF_THE_MASK)).size:
+        who = listed(f"{ids[row]} ({lacking[row]:.0%})" for row in rows.tolist())
+        raise CohortError(
+            f"nearly all of the mask is unscanned or NaN for {who}. Fix their maps, or leave the subjects out, as a "
+            "study does with `exclude`."
+        )

@@ -71,7 +71,9 @@ VARIABLES: dict[str, dict[str, Variable]] = {
     # A study that has no use for these may give their names to its inputs.
     "cohort, if needed": {
         "atlas": Variable("x, y, z", "The label of the study's atlas at each voxel; `attrs['names']` names them"),
-        "mask_coverage": Variable("x, y, z", "2 in the mask; 1 where it lost a voxel that some subjects lack"),
+        "mask_coverage": Variable(
+            "x, y, z", "Of the voxels that the rule of `mask` picks: 2 if everyone has one, else 1"
+        ),
         "skeleton_background": Variable("x, y, z", "Mean FA before the projection onto a skeleton"),
     },
     "skeleton": {"mean_fa": Variable("x, y, z", "Mean FA of the subjects who have the voxel"), **SKELETON},

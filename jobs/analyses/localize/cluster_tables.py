@@ -9,6 +9,7 @@ from neurocohort.jobs.report.effects import labels_of, sides_of, words_for
 from neurocohort.jobs.report.parts import Table
 from neurocohort.jobs.report.wording import Caution, counted, showing
 from neurocohort.pipeline.analyses.parts.clusters import clusters_of
+from neurocohort.pipeline.learn.metrics import mean_and_sd
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.writers.images import write_nifti
 from neurocohort.storage.writers.tables import write_table
@@ -42,7 +43,7 @@ def _columns(result: xr.Dataset) -> dict[str, np.ndarray]:
         **{f"peak_{axis}": mm for axis, mm in zip("xyz", result["cluster_peak"].values.T, strict=True)},
         "peak_value": result["cluster_peak_value"].values,
         "direction": np.select([t >= _CLEAR_T, t <= -_CLEAR_T], ["higher", "lower"], "unclear"),
-        **{f"{name}_mean": means[side].mean(axis=0) for name, side in sides_of(result).items()},
+        **{f"{name}_mean": mean_and_sd(means[side], axis=0)[0] for name, side in sides_of(result).items()},
         "adjusted_difference": result["cluster_difference"].values,
         **{key: result[f"cluster_{key}"].values for key in _OWN_COLUMNS if f"cluster_{key}" in result},
     }

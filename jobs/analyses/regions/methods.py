@@ -15,8 +15,14 @@ def methods(result: xr.Dataset) -> str:
         where = f"each of {counted(as_rows(result)['tested'].sum(), 'feature')} of {measures_of(result)}"
     else:
         regions = f" and in each of {counted(count, 'atlas region')}" if (count := result.sizes["region"] - 1) else ""
-        voxels = "non-zero voxels" if settings["zeros"] == "missing" else "voxels"
+        skips_zeros = result.attrs.get("missing_zeros", settings["zeros"] == "missing")
+        voxels = "non-zero voxels" if skips_zeros else "voxels"
         sentences.append(f"We averaged {measures_of(result)} over each scan's {voxels} in the whole mask{regions}.")
+        if result.attrs.get("incomplete_means"):
+            sentences.append(
+                "Voxels that most of a group lacked were left out, and a scan's other gaps were allowed for by an "
+                "additive model of scan and voxel."
+            )
         where = "each mean"
     what = f"effect of {words_for(result).subject} on" if "effect_value" in result else "group difference in"
     sentences += [f"The {what} {where} was tested in a general linear model.", linear_model(result)]

@@ -1,16 +1,14 @@
 """The cohort's mask, by the study's rule."""
 
-from functools import partial
 from pathlib import Path
-from typing import Literal
 
-import dask.array as da
 import numpy as np
 
 from neurocohort.jobs.stages.cohort.skeleton import read_skeleton
 from neurocohort.jobs.validation.study import ValidatedStudy
+from neurocohort.pipeline.datasets import IN_ALL, IN_SOME
 from neurocohort.pipeline.errors import CohortError
-from neurocohort.pipeline.spatial.masks import mark_gaps, mean_above, varying
+from neurocohort.pipeline.spatial.masks import covered_part, mean_above, survey, varying
 from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
 from neurocohort.storage.errors import InputError, Note
 from neurocohort.storage.grids import Grid, reorder
@@ -18,48 +16,42 @@ from neurocohort.storage.places import Place
 from neurocohort.storage.readers.images import open_map
 from neurocohort.storage.stores.cohort_rows import open_slabs
 
-VERSION = 2
+VERSION = 3
 
 # Subjects read at a time, so that memory does not grow with the cohort.
 _BATCH_SUBJECTS = 128
 
 
 def cohort_mask(
-    validated: ValidatedStudy, store: Place, grid: Grid, notes: list[Note], *, has_holes: bool
-) -> np.ndarray:
-    """Give ``IN_ALL`` in the mask, and ``IN_SOME`` where the rule picks a voxel that some subjects lack."""
-    study, rule = validated.study, validated.study.mask_rule
+    validated: ValidatedStudy, store: Place, grid: Grid, notes: list[Note]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the mask, and its coverage: ``IN_ALL`` or ``IN_SOME`` at each voxel that the study's rule picks."""
+    study, ids = validated.study, validated.participants.ids
+    rule = study.mask_rule
     measures = {name: open_slabs(store, name, batch=_BATCH_SUBJECTS) for name in study.image_measures}
-    hint = " A hole of zeros in an aligned map counts as unscanned, unless `space: {unscanned: zero}`."
-    has_gaps = (
-        has_holes or bool(study.skeleton_from) or (bool(study.registered_by) and study.space.unscanned == "missing")
-    )
-
-    def note(text: str, level: Literal["note", "warning"] = "note", more: str = "") -> None:
-        notes.append(Note("mask", text + more, "mask", level))
-
-    told = partial(note, more=hint if has_holes else "")
-    warn = partial(told, level="warning") if has_gaps else None
-    chunks = next(iter(measures.values())).chunks[1:]
     skeleton = read_skeleton(study.out.skeleton).mask(grid.shape) if study.skeleton_from else None
+
+    def note(text: str) -> None:
+        notes.append(Note("mask", text, "mask"))
+
     try:
+        surveys = survey(measures, ids)
         if rule is None and skeleton is not None:
-            wanted, empty = da.from_array(skeleton, chunks=chunks), ""
+            wanted, empty = skeleton, ""
         elif rule is None:
-            wanted, empty = varying(list(measures.values())), "no voxel varies between the subjects"
+            wanted, empty = varying(list(surveys.values())), "no voxel varies between the subjects"
         elif rule.path:
-            voxels = _read_mask(study.locate(rule.path), grid, notes)
-            wanted = da.from_array(voxels, chunks=chunks)
+            wanted = _read_mask(study.locate(rule.path), grid, notes)
             empty = f"{study.locate(rule.path)} has no positive voxel on the cohort's grid ({grid.describe()})"
         else:
-            wanted = mean_above(measures[rule.measure], rule.measure, rule.above, note, of_known=has_gaps)
+            wanted = mean_above(surveys[rule.measure], rule.measure, rule.above, note)
             empty = f"the mean of `{rule.measure}` is nowhere above {rule.above:g}"
         if rule and skeleton is not None:
-            wanted, empty = wanted & da.from_array(skeleton, chunks=chunks), f"on the skeleton, {empty}"
-        ids, is_exact = validated.participants.ids, bool(rule and rule.path)
-        return mark_gaps(wanted, list(measures.values()), ids, told, empty=empty, is_exact=is_exact, warn=warn)
+            wanted, empty = wanted & skeleton, f"on the skeleton, {empty}"
+        mask, complete = covered_part(wanted, surveys, measures, ids, note, empty=empty)
     except CohortError as error:
         raise InputError(*error.args) from None
+    return mask, np.where(complete, IN_ALL, IN_SOME * wanted).astype(np.int8)
 
 
 def _read_mask(path: Path, grid: Grid, notes: list[Note]) -> np.ndarray:

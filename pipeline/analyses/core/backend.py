@@ -29,9 +29,10 @@ from neurocohort.pipeline.analyses.design.labels import Labels
 from neurocohort.pipeline.analyses.design.measures import Contents
 from neurocohort.pipeline.analyses.options.base import Options
 from neurocohort.pipeline.datasets import variable
-from neurocohort.pipeline.errors import CohortError, listed, outcome_of
+from neurocohort.pipeline.errors import CohortError, outcome_of
 from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.pipeline.learn.deviation import Norm
+from neurocohort.pipeline.learn.imputation import impute_block
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.spatial.masks import masked
 
@@ -160,17 +161,13 @@ class Backend:
     def contents(self, cohort: xr.Dataset, options: Options) -> Contents:
         return contents_of(cohort, options)
 
-    def slabs(self, cohort: xr.Dataset, name: str, rows: np.ndarray) -> da.Array:
-        """Give whole images as ``slabs_of`` does, to be read once."""
-        return slabs_of(cohort, name, rows)
-
     def images(self, cohort: xr.Dataset, name: str, rows: np.ndarray, mask: np.ndarray) -> tuple[Features, Any]:
-        """Give the voxels in the mask, and the mean image."""
-        features, mean = in_blocks(self.slabs(cohort, name, rows), mask, self.persist)
-        if (spoiled := (~da.isfinite(features.values)).any(axis=1).compute()).any():
-            who = listed(cohort["subject"].values[rows[spoiled]])
-            raise CohortError(f"`{name}` is NaN or infinite inside `mask` for {who}; expected a number in each voxel.")
-        return features, mean
+        """Give the voxels in the mask, which are NaN where a subject lacks them, and the mean image."""
+        return in_blocks(slabs_of(cohort, name, rows), mask, self.persist)
+
+    def imputed(self, features: Features, name: str, rows: np.ndarray, design: np.ndarray) -> Features:
+        """Complete what ``images`` gave, by an ``Imputation`` from this design (subject, column)."""
+        return imputed_blocks(features, design, self.persist)
 
     def natives(self, cohort: xr.Dataset, names: Sequence[str], rows: np.ndarray) -> dict[str, Native]:
         return natives_in(cohort, names, rows)
@@ -197,6 +194,19 @@ def slabs_of(cohort: xr.Dataset, name: str, rows: np.ndarray | slice = slice(Non
 def in_blocks(slabs: da.Array, mask: np.ndarray, persist: Callable[..., Sequence[Any]]) -> tuple[Features, Any]:
     """Give the voxels in the mask, held in memory unless they are many; and the mean image."""
     values = masked(slabs, mask).rechunk((-1, block_width(len(slabs))), method="tasks")
-    lazy = values, da.nan_to_num(slabs).mean(axis=0)
+    known = da.isfinite(slabs)
+    mean = da.where(known, slabs, 0).sum(axis=0) / da.maximum(known.sum(axis=0), 1).astype(slabs.dtype)
+    lazy = values.map_blocks(_nan_unless_finite, meta=values._meta), mean
     values, mean = persist(*lazy) if values.size <= IN_MEMORY_VALUES else lazy
-    return Features(values), mean
+    return Features(values, bool(da.isnan(values).any().compute())), mean
+
+
+def _nan_unless_finite(block: np.ndarray) -> np.ndarray:
+    is_infinite = np.isinf(block)
+    return np.where(is_infinite, np.nan, block) if is_infinite.any() else block
+
+
+def imputed_blocks(features: Features, design: np.ndarray, persist: Callable[..., Sequence[Any]]) -> Features:
+    """Complete the voxels of ``in_blocks``, and hold them as that does."""
+    values = features.values.map_blocks(impute_block, design=delayed(design), meta=features.values._meta)
+    return Features(persist(values)[0] if values.size <= IN_MEMORY_VALUES else values)

@@ -16,11 +16,14 @@ from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects
 from neurocohort.pipeline.analyses.design.measures import check_measures, settled
 from neurocohort.pipeline.analyses.options.base import FA_ABOVE, Comparison, Options
-from neurocohort.pipeline.datasets import BACKGROUND, COVERAGE, IN_ALL, affine_of, names_along, shared_image, variable
+from neurocohort.pipeline.analyses.options.regions import Regions, Zeros
+from neurocohort.pipeline.datasets import BACKGROUND, affine_of, names_along, shared_image, variable
 from neurocohort.pipeline.errors import CohortError, listed
+from neurocohort.pipeline.learn.imputation import without_zeros
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.measure_names import fa_among
-from neurocohort.pipeline.spatial.masks import mark_gaps, mean_above, unmasked, varying
+from neurocohort.pipeline.spatial.map_values import check_units, sampled_voxels, zeros_are_values
+from neurocohort.pipeline.spatial.masks import check_coverage, covered_part, mean_above, survey, unmasked, varying
 
 
 class Sample:
@@ -33,6 +36,7 @@ class Sample:
         self.measures = self.options.measures
         self._means: dict[str, Any] = {}
         self.incomplete = set[str]()  # the tables that have been read, and have missing values
+        self.missing_zeros = set[str]()  # the images that have been read, and in which 0 is no value
         if not backend.is_checked:
             check_measures(self.options, self.contents)
             for text in check_subjects(self.options, self.labels, self.everyone, seed):
@@ -54,41 +58,58 @@ class Sample:
             if not (mask := (variable(self.cohort, "mask", *SPACE, *more) > 0).all(more).values).any():
                 raise CohortError("`mask` is empty; expected a positive value in each voxel to analyse.")
             return mask
-        wanted, images, rule = self._by_default()
-        return mark_gaps(wanted, images, self.everyone, self.backend.warn, empty=rule) == IN_ALL
-
-    @cached_property
-    def mask_with_gaps(self) -> np.ndarray:
-        """The mask, and the voxels that it lost for being missing in someone."""
-        if "mask" not in self.cohort:
-            affine_of(self.cohort)
-            wanted, _, rule = self._by_default()
-            if not (mask := wanted.compute()).any():
-                raise CohortError(f"the mask is empty: {rule}.")
-            return mask
-        # A mask that was set since has no such voxels.
-        if COVERAGE in self.cohort and np.array_equal(
-            self.mask, (found := shared_image(self.cohort, COVERAGE)) == IN_ALL
-        ):
-            return found > 0
-        return self.mask
-
-    def _by_default(self) -> tuple[da.Array, list[da.Array], str]:
-        """Give the voxels, the images, and why there would be no voxel."""
         images = {name: slabs_of(self.cohort, name) for name in self.contents.images}
-        fa = fa_among(images)
-        wanted = mean_above(images[fa], fa, FA_ABOVE, self.backend.warn) if fa else varying(list(images.values()))
-        rule = f"the mean of `{fa}` is nowhere above {FA_ABOVE:g}" if fa else "no voxel varies"
-        return wanted, list(images.values()), rule
+        surveys = survey(images, self.everyone)
+        if fa := fa_among(images):
+            wanted = mean_above(surveys[fa], fa, FA_ABOVE, self.backend.warn)
+            empty = f"the mean of `{fa}` is nowhere above {FA_ABOVE:g}"
+        else:
+            wanted, empty = varying(list(surveys.values())), "no voxel varies"
+        return covered_part(wanted, surveys, images, self.everyone, self.backend.warn, empty=empty)[0]
 
     def features(self, measures: Sequence[str] | None = None, of: np.ndarray | None = None) -> list[Features]:
-        """Give the analysis's measures, or others, each as (subject, feature); of all its subjects, or ``of`` some."""
-        names, rows = self.measures if measures is None else measures, self.rows if of is None else self.rows[of]
-        return [(self._image if name in self.contents.images else self._table)(name, rows) for name in names]
+        """Give the analysis's measures, or others, each as (subject, feature); of all its subjects, or ``of`` some.
 
-    def _image(self, name: str, rows: np.ndarray) -> Features:
+        They are for a model of all features at once, so the voxels that a few subjects lack are imputed.
+        """
+        chosen = np.ones(len(self.rows), dtype=bool) if of is None else of
+        rows = self.rows[chosen]
+        found = []
+        for name in self.measures if measures is None else measures:
+            features = self._read(name, rows, "auto")
+            if features.has_missing and name in self.contents.images:
+                features = self.backend.imputed(features, name, rows, self._confounds()[chosen])
+            found.append(features)
+        return found
+
+    def features_with_gaps(self, zeros: Zeros = "auto") -> list[Features]:
+        """Give the analysis's measures as (subject, feature), with NaN where a subject has no value."""
+        return [self._read(name, self.rows, zeros) for name in self.measures]
+
+    def _confounds(self) -> np.ndarray:
+        """Give the design (subject, column) of the site and all covariates; the intercept alone, if it has none."""
+        if not isinstance(self.options, Comparison):
+            return np.ones((len(self.rows), 1))
+        return self.design.confound_matrix
+
+    def _read(self, name: str, rows: np.ndarray, zeros: Zeros) -> Features:
+        if name not in self.contents.images:
+            return self._table(name, rows)
         features, mean = self.backend.images(self.cohort, name, rows, self.mask)
         self._means.setdefault(name, mean)
+        # A study has looked its maps over, and made NaN of their holes. Only a region's mean minds a lone 0.
+        is_looked_over = self.backend.is_checked or "mask_key" in self.cohort.attrs
+        if is_looked_over and not isinstance(self.options, Regions):
+            return features
+        sample = sampled_voxels(features.values).compute()
+        ids = [self.everyone[row] for row in rows]
+        if not is_looked_over:
+            check_units(name, sample, ids)
+        if zeros == "missing" or (zeros == "auto" and not zeros_are_values(name, sample)):
+            self.missing_zeros.add(name)
+            features = without_zeros(features)
+        if features.has_missing and not is_looked_over:
+            check_coverage(da.isnan(features.values).mean(axis=1).compute(), ids)
         return features
 
     def _columns(self, name: str) -> Hashable:

@@ -117,6 +117,11 @@ class Design:
     def encode(self, names: Sequence[str]) -> Confounds:
         return Confounds.encode(self.confounds, len(self.site), self.terms(names))
 
+    @property
+    def confound_matrix(self) -> np.ndarray:
+        """Give (scan, column): the design matrix of the site and every covariate, adjusted for or not."""
+        return self.encode([name for name in self.confounds if name != GROUP]).whole_design()
+
     @cached_property
     def subjects(self) -> Subjects:
         confounds = self.encode(self.adjust).by_person(self.person)

@@ -10,8 +10,8 @@ from neurocohort.pipeline.analyses.design.labels import Labels, oddities
 from neurocohort.pipeline.analyses.options.base import GROUP, Folds
 from neurocohort.pipeline.errors import DataError, listed
 from neurocohort.pipeline.inference import balance
+from neurocohort.pipeline.inference.column_fits import FEWEST_IN_A_GROUP
 from neurocohort.pipeline.inference.confounds import basis_of
-from neurocohort.pipeline.inference.effect_sizes import FEWEST_IN_A_GROUP
 from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.p_values import ALPHA
 from neurocohort.pipeline.inference.subjects import means_by

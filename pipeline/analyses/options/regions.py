@@ -18,9 +18,9 @@ from neurocohort.pipeline.analyses.options.base import (
 )
 from neurocohort.pipeline.settings import Text, expecting
 
-# A skeleton is a sheet whose voxels often touch by a corner alone. These are the settings of TBSS.
-ON_A_SKELETON = {"tfce_extent": 1.0, "connectivity": 26}
-
+# A skeleton is a sheet whose voxels often touch by a corner alone.
+ON_A_SKELETON = {"connectivity": 26}
+Zeros = Literal["auto", "missing", "value"]
 Proportion = Annotated[
     Literal["auto"] | Annotated[float, Field(gt=0, le=1)], expecting("auto, or above 0 and at most 1")
 ]
@@ -116,17 +116,22 @@ class Prune(Discriminating):
 
 
 class Voxelwise(Localizing, Testing):
+    version = 2
+
     kind: Literal["voxelwise"]
     min_size: int = Field(20, ge=1, le=10**9, description="Fewest voxels in an uncorrected cluster")
     p_below: float = Field(0.001, gt=0, lt=1, description="Two-sided threshold of those clusters")
     permutations: Permutations = 1000
-    tfce_extent: float = Field(0.5, gt=0, le=2, description="TFCE's power of the extent; on a skeleton, 1 by default")
+    tfce_extent: float = Field(0.5, gt=0, le=2, description="TFCE's power of the extent; TBSS uses 1")
 
 
 class Regions(Testing):
+    version = 2
+
     kind: Literal["regions"]
     permutations: Permutations = 10_000
-    zeros: Literal["missing", "value"] = Field(
-        "missing",
-        description="In an image, 0 is `missing`, as in ENIGMA's protocol; or a `value`, as in a map of lesions",
+    zeros: Zeros = Field(
+        "auto",
+        description="In an image, 0 is `missing`, as in ENIGMA's protocol; or a `value`. `auto` takes it for a value "
+        "where that is the rule, as in maps of lesions or probabilities.",
     )

@@ -11,9 +11,10 @@ from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.inference.permutation import observe
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize.neighbours import Neighbours
-from neurocohort.pipeline.localize.regions import region_means
+from neurocohort.pipeline.localize.region_means import region_means
 from neurocohort.pipeline.spatial.masks import unmasked
 from neurocohort.pipeline.spatial.volume import apply_affine
 
@@ -25,7 +26,7 @@ CLUSTER_VARIABLES = {
     "cluster_volume": ("cluster", "Volume, mm³"),
     "cluster_peak": ("cluster, axis", "Where its t or weight is largest, mm"),
     "cluster_peak_value": ("cluster", "That t or weight; a cluster's voxels all have its sign"),
-    "cluster_mean": ("subject, cluster", "Mean of the measure in the cluster, not adjusted"),
+    "cluster_mean": ("subject, cluster", "Mean of the measure in the cluster, not adjusted; NaN if not scanned"),
     "cluster_difference": ("cluster", "Patients minus controls in that mean, or its slope, by the voxelwise model"),
     "cluster_t": ("cluster", "Its t, or the root of F. It is no test, as the data chose the cluster"),
     "cluster_name": ("cluster", "The atlas regions that cover most of it, with their proportions"),
@@ -54,7 +55,7 @@ def describe_clusters(
             peaks.append(order[own[order].searchsorted(np.arange(1, own.max() + 1))])
             heights.append(values[peaks[-1]])
             sizes.append(np.bincount(own)[1:])
-            means.append(region_means(source, own))
+            means.append(region_means(source, own, sample.design.subjects, of_all=False).means[:, 1:])
     mean = np.hstack(dask.compute(*means, optimize_graph=False))
     size, (difference, t) = np.concatenate(sizes), _differences(sample.design, mean)
     selection_of, measure_of = np.array(kinds, dtype=str).reshape(-1, 2).T
@@ -79,13 +80,15 @@ def describe_clusters(
 
 
 def _differences(design: Design, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if not means.size:
+        return np.empty(0), np.empty(0)
     try:
         model = LinearModel(design.subjects)
     except DataError:
         # A classifier can do with groups that only later visits set apart from the confounds.
         model = LinearModel(replace(design.subjects, person=np.arange(len(means)), family=design.unit))
-    difference = model.difference(means) if model.contrasts == 1 else np.full(means.shape[1], np.nan)
-    return difference, model.t(model.residuals(means))[0]
+    observed = observe(model, means)
+    return np.where(observed.fit.is_estimable & (model.contrasts == 1), observed.difference, np.nan), observed.fit.t
 
 
 def clusters_of(result: xr.Dataset, selection: str) -> xr.Dataset:

@@ -12,13 +12,15 @@ from neurocohort.pipeline.analyses.design.labels import Labels
 from neurocohort.pipeline.analyses.options.base import GROUP, NEITHER
 from neurocohort.pipeline.analyses.options.predictive import Regress
 from neurocohort.pipeline.analyses.options.regions import Regions
-from neurocohort.pipeline.errors import CohortError
-from neurocohort.pipeline.inference.effect_sizes import coefficient_interval
+from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.inference.effect_sizes import effects_of
+from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.inference.permutation import p_values
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.deviation import Norm
 from neurocohort.pipeline.learn.metrics import mean_and_sd
 from neurocohort.pipeline.learn.procedure import Features
-from neurocohort.pipeline.localize.region_tests import p_values, region_tasks
+from neurocohort.pipeline.localize.column_tests import column_tasks
 
 DEVIATION_VARIABLES = {
     "deviation": (
@@ -59,16 +61,18 @@ def group_difference(sample: Sample, options: Regress, deviation: np.ndarray) ->
     """Give nothing where there are no two groups to compare."""
     try:
         rows, subjects = compared_in(sample.design, sample.labels)
-    except CohortError:
+        model = LinearModel(subjects, sample.seed)
+    except DataError:
         return {}
     values = [Features(da.from_array(deviation[rows, None]))]
-    tasks = region_tasks(values, subjects, [], permutations=options.permutations, seed=sample.seed)
-    effects, *draws = sample.backend.compute("deviations", [tasks.effects, *tasks.draws])
+    observed, batches = column_tasks(values, model, permutations=options.permutations)
+    observed, *draws = sample.backend.compute("deviations", [observed, *batches])
+    effects = effects_of(model, observed)
     if not effects.variance[0] > 0:
         return {}
     return {
         "deviation_difference": effects.difference[0],
-        "deviation_difference_interval": ("bound", coefficient_interval(effects)[0]),
+        "deviation_difference_interval": ("bound", effects.difference_interval[0]),
         "deviation_cohens_d": effects.d[0],
-        "deviation_p_value": p_values(effects, draws)["p_fwe" if draws else "p"][0],
+        "deviation_p_value": p_values(model, observed, draws)["p_fwe" if draws else "p"][0],
     }

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from neurocohort.pipeline.analyses.design.design import Design
-from neurocohort.pipeline.inference.effect_sizes import Effects, coefficient_interval
-from neurocohort.pipeline.inference.p_values import as_one_family, fdr_p
+from neurocohort.pipeline.inference.effect_sizes import Effects, effects_of
+from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.inference.p_values import as_one_family
+from neurocohort.pipeline.inference.permutation import Observed, pair_p_values
 from neurocohort.pipeline.inference.subjects import Subjects, means_by
-from neurocohort.pipeline.localize.region_tests import p_values
 
 EFFECT_VARIABLES = {
     "effect_value": ("subject", "With `effect`: the value in its column"),
@@ -60,20 +61,17 @@ def of_effect(design: Design, contrasts: int, effects: Effects, values: np.ndarr
     return found | {
         "t": effects.t,
         "slope": effects.difference,
-        "slope_interval": coefficient_interval(effects),
+        "slope_interval": effects.difference_interval,
         "partial_r": effects.partial_r,
         "partial_r_interval": np.stack([effects.r_low, effects.r_high], axis=-1),
     }
 
 
-def of_pairs(effects: Sequence[Effects], draws: Sequence[Sequence[tuple[np.ndarray, ...]]]) -> dict[str, np.ndarray]:
-    tests = [p_values(*each) for each in zip(effects, as_one_family(draws), strict=True)]
-    together, p = Effects(*np.stack(effects, axis=1)), np.array([each["p"] for each in tests])
-    return {
-        "pair_difference": together.difference,
-        "pair_difference_interval": np.array(list(map(coefficient_interval, effects))),
-        "pair_t": together.t,
-        "pair_p": p,
-        "pair_p_fdr": fdr_p(p, together.variance > 0),
-        "pair_p_fwe": np.array([each["p_fwe"] for each in tests]),
-    }
+def of_pairs(
+    models: Sequence[LinearModel], observed: Sequence[Observed], draws: Sequence[Sequence[tuple[np.ndarray, ...]]]
+) -> dict[str, np.ndarray]:
+    """Give each variable of the pairs of categories in regions, as (pair, column, ...)."""
+    effects = Effects(*np.stack([effects_of(*pair) for pair in zip(models, observed, strict=True)], axis=1))
+    variables = {"difference": effects.difference, "difference_interval": effects.difference_interval, "t": effects.t}
+    variables |= pair_p_values(models, observed, as_one_family(draws))
+    return {f"pair_{name}": values for name, values in variables.items()}

@@ -42,4 +42,5 @@ def p_values(observed: Observed, batches: Sequence[np.ndarray]) -> tuple[float, 
     """Give the p of Goodall's F, each point's family-wise p and that of its local t, and the null distribution of F."""
     null = wider_null(np.concatenate(batches)) if batches else np.empty((0, 3))
     p = float(familywise_p(np.array(observed.f), null[:, 0]))
-    return p, familywise_p(observed.t, null[:, 1]), familywise_p(observed.local_t, null[:, 2]), null[:, 0]
+    point, local = observed.statistics
+    return p, familywise_p(point, null[:, 1]), familywise_p(local, null[:, 2]), null[:, 0]

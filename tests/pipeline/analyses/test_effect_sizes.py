@@ -94,7 +94,7 @@ def test_the_family_wise_p_follows_the_correlation_of_the_features():
 def test_a_large_cohort_gets_the_same_draws(monkeypatch):
     cohort, _ = table((8, 30), (12, 12), effect=0.5)
     small = pipeline.regions(cohort, permutations=99)
-    monkeypatch.setattr("neurocohort.pipeline.localize.region_tests.is_large", lambda _: True)
+    monkeypatch.setattr("neurocohort.pipeline.inference.linear_model._MOST_IN_DOUBLE", 5)
     xr.testing.assert_allclose(pipeline.regions(cohort, permutations=99), small, rtol=1e-4)
 
 

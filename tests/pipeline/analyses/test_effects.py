@@ -8,7 +8,7 @@ from statsmodels.stats.multitest import multipletests
 
 from neurocohort import pipeline
 from neurocohort.pipeline.inference.confounds import Confounds
-from neurocohort.pipeline.inference.large_draws import Draws, Layout
+from neurocohort.pipeline.inference.draws import Draws, Layout
 from neurocohort.pipeline.inference.linear_model import FLIPPED, PERMUTED, LinearModel
 from neurocohort.pipeline.inference.p_values import holm_p
 from neurocohort.pipeline.inference.subjects import Subjects
@@ -108,13 +108,12 @@ def test_each_draw_of_f_among_relatives_is_a_refit(scheme):
     tested = (people.stage.to_numpy(str)[:, None] == ["b", "c"]) * 1.0
     confounds = Confounds.encode({"site": site.astype(str), "age": people.age.to_numpy()}, 72)
     model = LinearModel(Subjects(rows < 0, rows, site, confounds, rows // 2, tested))
-    residuals, fast = model.residuals(values), np.empty((3, 12), np.float32)
-    Draws(Layout(model, scheme), range(3)).t(residuals.values, residuals.squares, fast)
-    np.testing.assert_allclose(fast, model.t(residuals, range(3), scheme), rtol=1e-3)
+    residuals, directions = model.unexplained(values), np.hstack([model.tested, model.basis])
+    fast = Draws(Layout(model, scheme), range(3)).estimates(residuals).t
     for root, order, factor in zip(fast, *model.draws(range(3), scheme), strict=True):
         moved = np.empty(values.shape)
-        moved[order] = residuals.values * factor[:, None]
-        each = [robust_fit(moved, np.roll(model.directions, -n, axis=1), rows // 2) for n in range(2)]
+        moved[order] = residuals * factor[:, None]
+        each = [robust_fit(moved, np.roll(directions, -n, axis=1), rows // 2) for n in range(2)]
         variance = np.maximum(np.mean([fit.robust for fit in each], axis=0), each[0].sd ** 2)
         np.testing.assert_allclose(root**2, np.mean([fit.effect**2 for fit in each], axis=0) / variance, rtol=1e-3)
 

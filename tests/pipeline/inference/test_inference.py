@@ -9,8 +9,10 @@ from scipy import stats
 
 import reference
 from neurocohort.pipeline.inference import balance
+from neurocohort.pipeline.inference.column_fits import fit_block
 from neurocohort.pipeline.inference.confounds import Confounds, basis_of
 from neurocohort.pipeline.inference.design_matrix import choose_terms
+from neurocohort.pipeline.inference.draws import Draws, Layout
 from neurocohort.pipeline.inference.exchangeability import Exchangeability
 from neurocohort.pipeline.inference.linear_model import FLIPPED, PERMUTED, LinearModel
 from neurocohort.pipeline.inference.p_values import familywise_p, wider_null
@@ -142,11 +144,12 @@ def test_the_model_is_a_robust_regression_of_persons_means_in_every_draw(subject
     means, design = (
         np.array([x[subjects.person == p].mean(0) for p in np.unique(subjects.person)]) for x in (values, design)
     )
-    family, residuals = subjects.of_persons(subjects.family), model.residuals(values)
-    np.testing.assert_allclose(model.t(residuals)[0], robust_fit(means, design, family).t, atol=1e-5)
+    family, fitted = subjects.of_persons(subjects.family), fit_block(model, values)
+    np.testing.assert_allclose(fitted.fit.t, robust_fit(means, design, family).t, atol=1e-5)
     left = means - design[:, 1:] @ np.linalg.lstsq(design[:, 1:], means)[0]
     for scheme in (PERMUTED, FLIPPED):
-        for order, factor, t in zip(*model.draws(range(2), scheme), model.t(residuals, range(2), scheme), strict=True):
+        drawn = Draws(Layout(model, scheme), range(2)).estimates(fitted.residuals.of(model, values))
+        for order, factor, t in zip(*model.draws(range(2), scheme), drawn.t, strict=True):
             moved = (factor[:, None] * left)[np.argsort(order)]
             np.testing.assert_allclose(t, robust_fit(moved, design, family).t, atol=1e-5)
 
@@ -155,7 +158,7 @@ def test_where_the_small_group_varies_more_t_is_welchs():
     patient = np.arange(96) < 8
     values = np.random.default_rng(0).normal(size=(96, 20)) * np.where(patient, 5, 1)[:, None]
     model, theirs = LinearModel(subjects_of(patient)), stats.ttest_ind(values[:8], values[8:], equal_var=False)
-    np.testing.assert_allclose(model.t(model.residuals(values))[0], theirs.statistic, rtol=1e-5)
+    np.testing.assert_allclose(fit_block(model, values).fit.t, theirs.statistic, rtol=1e-5)
     # Satterthwaite's degrees of freedom, for equal variances.
     freedom = (1 / 8 + 1 / 88) ** 2 / (1 / 8**2 / 7 + 1 / 88**2 / 87)
     assert model.p(np.array(3.0)) == pytest.approx(2 * stats.t.sf(3, freedom))
@@ -173,11 +176,11 @@ def test_a_slope_for_each_site_is_added_where_it_could_pass_for_the_group():
     values = rng.normal(size=(120, 200)) + (age * site)[:, None]
     subjects = subjects_of(patient, site=site, age=age)
     linear = replace(subjects, confounds=replace(subjects.confounds, splines={}, by_site=()))
-    biases = [model.t(model.residuals(values)).mean() for model in map(LinearModel, (subjects, linear))]
+    biases = [fit_block(model, values).fit.t.mean() for model in map(LinearModel, (subjects, linear))]
     assert subjects.confounds.by_site and abs(biases[0]) < 0.3 and biases[1] > 1.5
     # Where the other factor is a covariate, the linear model adds the interaction itself.
     model = LinearModel(subjects_of(patient, sex=site.astype(str), age=age))
-    assert "age by sex" in model.added_terms and abs(model.t(model.residuals(values)).mean()) < 0.3
+    assert "age by sex" in model.added_terms and abs(fit_block(model, values).fit.t.mean()) < 0.3
 
 
 def test_the_wider_null_gives_the_larger_p():

@@ -10,7 +10,8 @@ import reference_regions as plain
 from neurocohort.pipeline.learn.procedure import Procedure
 from neurocohort.pipeline.learn.splits import inner_folds
 from neurocohort.pipeline.localize.neighbours import Neighbours
-from neurocohort.pipeline.localize.regions import classify_by_regions, name_region, region_means
+from neurocohort.pipeline.localize.region_means import region_means
+from neurocohort.pipeline.localize.regions import classify_by_regions, name_region
 from neurocohort.pipeline.localize.shaving import Nested, Shaving, stability
 from reference import compute, lda, prepare
 from reference_regions import MASK, PLANTED, folds, images, voxels
@@ -162,7 +163,7 @@ def test_nothing_to_shave_is_no_error():
 
 def test_lda_on_the_means_of_regions_is_that_of_scikit_learn():
     data, numbers = images(), np.where(PLANTED[MASK], 2, np.arange(MASK.sum()) < 200)
-    (means,) = compute([region_means(plain.features(data)[0], numbers)])
+    (means,) = compute([region_means(plain.features(data)[0], numbers, data.subjects).means[:, 1:]])
     np.testing.assert_allclose(means.T, [data.measures[0][:, numbers == n].mean(axis=1) for n in (1, 2)])
     x = prepare(means, data, Procedure(), np.arange(36))
     weight = lda(x / x.std(axis=0), data.patient).coef_[0]

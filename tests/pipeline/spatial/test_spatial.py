@@ -4,13 +4,12 @@ import pytest
 import SimpleITK as sitk
 from scipy.spatial.transform import Rotation
 
-from neurocohort.pipeline.datasets import IN_ALL
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial import template as building
 from neurocohort.pipeline.spatial.field_of_view import field_of_view
 from neurocohort.pipeline.spatial.intensity import brain_of, scaled_to_peak
 from neurocohort.pipeline.spatial.itk import to_itk
-from neurocohort.pipeline.spatial.masks import mark_gaps, masked, mean_above, unmasked, varying
+from neurocohort.pipeline.spatial.masks import covered_part, masked, mean_above, survey, unmasked, varying
 from neurocohort.pipeline.spatial.mni import mni_fa, mni_map
 from neurocohort.pipeline.spatial.options import Registration
 from neurocohort.pipeline.spatial.registration import coverage, register, template_correlation
@@ -184,16 +183,18 @@ def test_nan_outside_the_brain_is_background_and_inside_it_stays():
 
 def test_an_fa_of_an_unknown_scale_says_which_was_assumed():
     with pytest.raises(ValueError, match=r"times 10,000.*nowhere"):
-        mean_above(da.full((3, 4, 4, 4), 0.5 * 4095), "fa", 0.25, pytest.fail)
+        mean_above(survey({"fa": da.full((3, 4, 4, 4), 0.5 * 4095)}, "abc")["fa"], "fa", 0.25, pytest.fail)
 
 
 def test_masks_match_numpy():
     values = np.random.default_rng(0).random((5, 7, 3, 2)).astype(np.float32)
     values[:, :2], values[3, 4, 1, 1] = 0.1, np.nan
     lazy = da.from_array(values, chunks=(-1, 2, -1, -1))
-    batches = lazy.rechunk({0: 2})
-    np.testing.assert_array_equal(mean_above(batches, "gm", 0.5, pytest.fail), np.nan_to_num(values).mean(axis=0) > 0.5)
-    mask = mark_gaps(varying([batches]), [batches], "abcde", print, empty="") == IN_ALL
-    np.testing.assert_array_equal(mask, np.ptp(values, axis=0) > 0)
+    batches = {"gm": lazy.rechunk({0: 2})}
+    surveys = survey(batches, "abcde")
+    np.testing.assert_array_equal(mean_above(surveys["gm"], "gm", 0.5, pytest.fail), np.nanmean(values, axis=0) > 0.5)
+    mask, complete = covered_part(varying([surveys["gm"]]), surveys, batches, "abcde", print, empty="")
+    np.testing.assert_array_equal(mask, np.nanmax(values, axis=0) > np.nanmin(values, axis=0))
+    np.testing.assert_array_equal(complete, np.ptp(values, axis=0) > 0)
     np.testing.assert_array_equal(masked(lazy, mask), values[:, mask])
     np.testing.assert_array_equal(unmasked(values[:, mask], mask), np.where(mask, values, 0))
