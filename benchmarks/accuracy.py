@@ -12,7 +12,7 @@ from benchmarks.measuring import one_thread, print_table
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.options.base import Folds
 from neurocohort.pipeline.analyses.options.predictive import Classify
-from neurocohort.pipeline.analyses.parts.accuracy_test import accuracies_tested, of_test, permutation_test
+from neurocohort.pipeline.analyses.parts.accuracy_test import permutation_test, tested_variables
 from neurocohort.pipeline.analyses.parts.cross_validation import mean_metrics
 from neurocohort.pipeline.analyses.parts.predictive import procedure_of
 from neurocohort.pipeline.inference.confounds import Confounds
@@ -96,14 +96,14 @@ def without_effect(scenario: Scenario, number: int) -> list[float]:
     found = resample.validation(
         computed(resample.cross_validate(features, subjects, procedure, design.splits().held_out))
     )
-    tested = accuracies_tested(computed(permutation_test(features, procedure, design)), design)
+    tested = tested_variables(computed(permutation_test(features, procedure, design)), design)
 
     # The common practice: no adjustment, and folds of scans.
     careless = replace(unadjusted(subjects), person=design.ids)
     folds = repeated_folds(design.ids, 0 * design.ids, design.patient, folds=5, repeats=1, seed=number).held_out
     leaky = resample.validation(computed(resample.cross_validate(features, careless, Procedure(), folds)))
     return [
-        of_test(tested)["p_value"] < 0.05,
+        tested["p_value"] < 0.05,
         mean_metrics(found.score, design)[BALANCED],
         metrics.pooled_metrics(leaky.score, design.patient)[BALANCED],
     ]

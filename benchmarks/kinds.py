@@ -17,11 +17,11 @@ from neurocohort.pipeline.analyses.options.base import Comparison
 from neurocohort.pipeline.analyses.options.biomarkers import Biomarkers
 from neurocohort.pipeline.analyses.options.predictive import Classify
 from neurocohort.pipeline.analyses.options.regions import Regions, Shave, Voxelwise
-from neurocohort.pipeline.analyses.parts.accuracy_test import accuracies_tested, of_test, permutation_test
+from neurocohort.pipeline.analyses.parts.accuracy_test import permutation_test, tested_variables
 from neurocohort.pipeline.analyses.parts.mean_shapes import p_values as shape_p_values
 from neurocohort.pipeline.analyses.parts.predictive import procedure_of
 from neurocohort.pipeline.analyses.regions import sites_of
-from neurocohort.pipeline.analyses.shave import shaving_test
+from neurocohort.pipeline.analyses.shave import of_shaving_test, shaving_test
 from neurocohort.pipeline.density import resampling
 from neurocohort.pipeline.density.procedure import Classifiers
 from neurocohort.pipeline.density.procedure import Cohort as Densities
@@ -68,7 +68,7 @@ def _accuracy_p(cohort: Cohort, values: np.ndarray, settings: Classify, **change
     design = design_of(cohort, settings)
     procedure = replace(procedure_of(settings, design), **changes)
     tasks = permutation_test(imputed(cohort, values, design), procedure, design)
-    return of_test(accuracies_tested(computed(tasks), design))["p_value"]
+    return tested_variables(computed(tasks), design)["p_value"]
 
 
 def _linear_model(cohort: Cohort, least_coverage: float = 0) -> LinearModel:
@@ -155,7 +155,7 @@ def shave(cohort: Cohort, values: np.ndarray) -> list[float]:
     design = design_of(cohort, settings)
     shaving = Shaving(design.subjects, None, MIN_SIZE, seed=cohort.seed, out_of_fold=design.out_of_fold)
     tasks = shaving_test(shaving, imputed(cohort, values, design)[0], cohort.mask, settings, design)
-    return [of_test(np.concatenate(computed(tasks)))["p_value"]]
+    return [of_shaving_test(computed(tasks))["p_value"]]
 
 
 def biomarkers(cohort: Cohort, values: np.ndarray) -> list[float]:

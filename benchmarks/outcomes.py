@@ -15,7 +15,7 @@ from benchmarks.kinds import as_regions, at_voxels, imputed, in_regions, labels_
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.options.predictive import Regress
 from neurocohort.pipeline.analyses.options.regions import Regions
-from neurocohort.pipeline.analyses.parts.accuracy_test import accuracies_tested, of_test, permutation_test
+from neurocohort.pipeline.analyses.parts.accuracy_test import permutation_test, tested_variables
 from neurocohort.pipeline.analyses.parts.deviations import compared_in, deviations_of
 from neurocohort.pipeline.analyses.parts.effects import of_pairs
 from neurocohort.pipeline.analyses.parts.predictive import procedure_of
@@ -101,7 +101,7 @@ def regress(cohort: Cohort, values: np.ndarray) -> list[float]:
         batches = computed(
             permutation_test(imputed(cohort, _along_the_score(cohort, values), design), procedure, design)
         )
-        found.append(of_test(accuracies_tested(batches, design))["p_value"])
+        found.append(tested_variables(batches, design)["p_value"])
     return found
 
 

@@ -16,7 +16,7 @@ from benchmarks.kinds import features_of
 from benchmarks.measuring import data_folder, one_thread, print_table, run_parts
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.options.predictive import Classify
-from neurocohort.pipeline.analyses.parts.accuracy_test import accuracies_tested, of_test, permutation_test
+from neurocohort.pipeline.analyses.parts.accuracy_test import permutation_test, tested_variables
 from neurocohort.pipeline.analyses.parts.predictive import procedure_of
 from neurocohort.pipeline.learn import ways
 from neurocohort.pipeline.learn.metrics import split_metrics
@@ -98,7 +98,7 @@ def null_cohort(seed: int) -> list[tuple[float, float]]:
         design = design_of(settings, people, seed)
         with within(limits):
             tasks = permutation_test(features_of(values), procedure_of(settings, design), design)
-            test = of_test(accuracies_tested(computed(tasks), design))
+            test = tested_variables(computed(tasks), design)
         found.append((test["p_value"], test["test_balanced_accuracy"]))
     return found
 

@@ -150,7 +150,17 @@ def permutation_test(
     if result.attrs.get("families"):
         text += ", and between members of a family (Winkler et al. 2015)"
     fit = f"Each permutation was refitted on splits drawn without the labels; the test statistic was the {statistic}."
-    return paragraph(f"{text}.", fit, _one_observation(result, visits))
+    guard = ""
+    if "target" in result and "null_schemes" in result.attrs:
+        guard = (
+            "As many sign flips of its residuals were drawn too (Winkler et al. 2014); the larger p-value is reported."
+        )
+    elif result.attrs["kind"] != "biomarkers" and "spread_p_value" in result:
+        guard = (
+            "If the groups' held-out scores differed in spread (p < 0.2), the p-value was no less than that of their "
+            "studentised mean difference."
+        )
+    return paragraph(f"{text}.", fit, guard, _one_observation(result, visits))
 
 
 def linear_model(result: xr.Dataset) -> str:
@@ -179,4 +189,8 @@ def linear_model(result: xr.Dataset) -> str:
         drawn = [ways[each] for each in schemes or ["permutations"]]
         larger = "; the larger p-value is reported" if drawn[1:] else ""
         sentences.append(f"The null distribution was obtained from {joined(drawn)}{larger}.")
+    if result.attrs.get("corrects_skew"):
+        sentences.append(
+            "Where residuals were skewed, t was corrected for that before it was tested (after Hall 1992)."
+        )
     return paragraph(*sentences)

@@ -14,7 +14,7 @@ from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.measures import along_streamlines, tracking_of
 from neurocohort.pipeline.analyses.options.base import RandomSplits
 from neurocohort.pipeline.analyses.options.biomarkers import Biomarkers
-from neurocohort.pipeline.analyses.parts.accuracy_test import of_test
+from neurocohort.pipeline.analyses.parts.accuracy_test import of_test, with_equal_means_ruled_out
 from neurocohort.pipeline.analyses.parts.densities import Densities, Recipe, find_densities, find_spans
 from neurocohort.pipeline.density.densities import SPANS
 from neurocohort.pipeline.density.model import fit_final
@@ -35,7 +35,6 @@ from neurocohort.pipeline.learn.metrics import error_interval
 # Each of these is run under every permutation, and chooses its kernel widths anew.
 TEST_SPLITS = 20
 _CALIBRATING_SPLITS = 200
-_UNEQUAL_SPREAD = 0.2
 
 
 VARIABLES = {
@@ -174,16 +173,9 @@ def compare_densities(model: LinearModel, proportions: np.ndarray, draws: int) -
 
 
 def of_tests(accuracies: np.ndarray, mean_p: float, spread_p: float) -> dict[str, Any]:
-    """The accuracy that is tested is the classifiers' mean, so that nobody has to pick the best of three.
-
-    Kernels also tell groups apart that only differ in how much they vary. Where there is a sign of that, the mean
-    densities have to differ too.
-    """
-    found = of_test(accuracies.mean(axis=1))
-    return found | {
-        "p_value": max(found["p_value"], mean_p) if spread_p < _UNEQUAL_SPREAD else found["p_value"],
-        "spread_p_value": spread_p,
-        "accuracy_p_value": found["p_value"],
-        "mean_p_value": mean_p,
+    """The accuracy that is tested is the classifiers' mean, so that nobody has to pick the best of three."""
+    variables = of_test(accuracies.mean(axis=1))
+    return with_equal_means_ruled_out(variables, mean_p, spread_p) | {
+        "accuracy_p_value": variables["p_value"],
         "classifier_p_value": ("classifier", [permutation_p(each[0], each[1:]) for each in accuracies.T]),
     }

@@ -13,7 +13,7 @@ from neurocohort.pipeline.analyses.core.interface import analysis
 from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.options.predictive import Classify
-from neurocohort.pipeline.analyses.parts.accuracy_test import TEST_VARIABLES, of_test
+from neurocohort.pipeline.analyses.parts.accuracy_test import TEST_VARIABLES
 from neurocohort.pipeline.analyses.parts.cross_validation import (
     SPLIT_VARIABLES,
     Performance,
@@ -77,10 +77,7 @@ def classify(sample: Sample, options: Classify) -> xr.Dataset:
     (1.0, 0.025)
     """
     design = sample.design
-    splits, scores, tested, controls, model, guesses = validate_model(
-        sample, options, partial(_site_predictions, design)
-    )
-    test = of_test(tested)
+    splits, scores, test, controls, model, guesses = validate_model(sample, options, partial(_site_predictions, design))
     calibration = calibrate(scores.score / scores.scale[:, None], design.patient, design.person)
     sample.backend.keep_model(design, model, calibration, test["p_value"] if options.permutations else None)
 

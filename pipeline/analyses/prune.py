@@ -10,9 +10,8 @@ from neurocohort.pipeline.analyses.options.regions import Prune
 from neurocohort.pipeline.analyses.parts import held_out
 from neurocohort.pipeline.analyses.parts.accuracy_test import (
     TEST_VARIABLES,
-    accuracies_tested,
-    of_test,
     permutation_test,
+    tested_variables,
 )
 from neurocohort.pipeline.analyses.parts.clusters import CLUSTER_VARIABLES, describe_clusters
 from neurocohort.pipeline.learn.discriminant import Leading
@@ -75,7 +74,7 @@ def prune(sample: Sample, options: Prune) -> xr.Dataset:
         "permutations": Batches(permutation_test(features, unpruned, design), ["threshold", "min_size"]),
     }
     done = sample.backend.batches(f"pruning in {len(splits.repeat):,} splits", stages)
-    test = of_test(accuracies_tested(done["permutations"], design))
+    test = tested_variables(done["permutations"], design)
     cohort, nested = done["cohort"], Nested.of(done["splits"])
 
     swept = nested.threshold_error.mean(axis=0)

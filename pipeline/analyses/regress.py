@@ -10,7 +10,6 @@ from neurocohort.pipeline.analyses.core.interface import analysis
 from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.options.predictive import Regress
-from neurocohort.pipeline.analyses.parts.accuracy_test import of_test
 from neurocohort.pipeline.analyses.parts.cross_validation import SPLIT_VARIABLES
 from neurocohort.pipeline.analyses.parts.deviations import DEVIATION_VARIABLES, deviations_of, group_difference
 from neurocohort.pipeline.analyses.parts.predictive import (
@@ -78,7 +77,7 @@ def regress(sample: Sample, options: Regress) -> xr.Dataset:
             design.attrs(), imputed=imputed_measures(sample), confounds=list(design.confounds)
         ),
         None,
-        of_test(tested, "correlation"),
+        tested,
     )
     if design.reference is not None:
         norm, deviation = deviations_of(design, scores.score)

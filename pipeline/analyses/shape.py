@@ -14,7 +14,11 @@ from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.core.sizes import block_width
 from neurocohort.pipeline.analyses.options.shapes import Shape
 from neurocohort.pipeline.analyses.parts import cross_validation as classified
-from neurocohort.pipeline.analyses.parts.accuracy_test import accuracies_tested, of_test, permutation_test
+from neurocohort.pipeline.analyses.parts.accuracy_test import (
+    TEST_VARIABLES,
+    permutation_test,
+    tested_variables,
+)
 from neurocohort.pipeline.analyses.parts.cross_validation import SPLIT_VARIABLES
 from neurocohort.pipeline.analyses.parts.mean_shapes import mean_shape_tasks, p_values
 from neurocohort.pipeline.analyses.parts.population import STRUCTURE_VARIABLES, Population, gather_population
@@ -61,8 +65,7 @@ VARIABLES = {
     "volume_p_value": ("side", "Its two-sided p from the t distribution, uncorrected"),
     **SPLIT_VARIABLES,
     "accuracy_p_value": ("", "Permutation p of the balanced accuracy"),
-    "test_balanced_accuracy": ("", "What that test observed, on its own splits"),
-    "null_balanced_accuracy": ("permutation", "The same with permuted groups"),
+    **TEST_VARIABLES,
     "discriminant": ("side, vertex, axis", "Fisher's direction in all subjects, as long as one SD along it"),
     "discriminant_distance": ("side, vertex", "Distance between the groups' means, once both are projected on that"),
     "pattern": ("side, vertex, axis", "The change of shape associated with one SD of its score"),
@@ -151,7 +154,7 @@ def _compared(
         raise DataError("has nothing to classify by: the shapes do not vary once they are adjusted.")
     with sample.backend.stage("final model"):
         model = fit_final(features, subjects, procedure, validation(done["choices"]))
-    test = of_test(accuracies_tested(done["permutations"], design))
+    test = tested_variables(done["permutations"], design)
     test["accuracy_p_value"] = test.pop("p_value")
     calibration = calibrate(scores.score / scores.scale[:, None], design.patient, design.person)
     tested = test["accuracy_p_value"] if options.permutations else None

@@ -1,5 +1,6 @@
 """The ``shave`` analysis: the regions that are left when the classifier's weakest voxels are dropped, over and over."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.options.regions import Shave
 from neurocohort.pipeline.analyses.parts import held_out
-from neurocohort.pipeline.analyses.parts.accuracy_test import TEST_VARIABLES, of_test, tested_persons
+from neurocohort.pipeline.analyses.parts.accuracy_test import TEST_VARIABLES, of_classifier, of_test, tested_persons
 from neurocohort.pipeline.analyses.parts.clusters import CLUSTER_VARIABLES, clusters_of, describe_clusters
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.learn.splits import Splits
@@ -80,7 +81,7 @@ def shave(sample: Sample, options: Shave) -> xr.Dataset:
     done = sample.backend.batches(
         f"shaving in {len(splits.repeat):,} splits, {options.permutations:,} permutations", stages
     )
-    test = of_test(np.concatenate([[], *done["permutations"]]))
+    test = of_shaving_test(done["permutations"])
     path, nested = done["path"], Nested.of(done["splits"])
     sizes = [len(kept) for kept in path.voxels[: path.with_clusters]]
     stop = shaving.stopping_step(sizes, nested.separation, np.arange(len(design.ids)))
@@ -174,3 +175,11 @@ def _of_regions(sample: Sample, clusters: xr.Dataset, splits: Splits) -> dict[st
         ),
         "apparent_region_error": error,
     }
+
+
+def of_shaving_test(batches: Sequence[np.ndarray]) -> dict[str, Any]:
+    """Give a result's variables from the computed batches of ``shaving_test``."""
+    if not batches:
+        return of_test(np.empty(0))
+    statistics = np.concatenate(batches)
+    return of_classifier(statistics[:, 0], statistics[:, 1:])

@@ -112,6 +112,7 @@ class LinearModel:
             "robust_errors": not self.is_balanced,
             "added_terms": self.added_terms,
             "distinct_draws": fewest,
+            "corrects_skew": True,
         }
 
     def by_person(self, values: np.ndarray, dtype: Any = float) -> np.ndarray:

@@ -14,6 +14,7 @@ from neurocohort.pipeline.learn.discriminant import Contrast, Ridge, class_weigh
 from neurocohort.pipeline.learn.fitting import fit_trial, is_nested
 from neurocohort.pipeline.learn.metrics import split_weights
 from neurocohort.pipeline.learn.procedure import Features, Procedure
+from neurocohort.pipeline.learn.score_differences import product_sums, studentized
 from neurocohort.pipeline.learn.solvers import Solver
 from neurocohort.pipeline.learn.threshold import equal_error_threshold
 from neurocohort.pipeline.learn.trials import Plan, gather, over_trials
@@ -54,7 +55,10 @@ def validation(batches: Sequence[tuple[np.ndarray, ...]]) -> Validation:
 def count_hits(
     measures: Sequence[Features], subjects: Subjects, procedure: Procedure, held_out: np.ndarray, labels: np.ndarray
 ) -> list[Delayed]:
-    """Run the procedure for each row of ``labels``. ``balanced_accuracies`` puts the computed batches together."""
+    """Run the procedure for each row of ``labels``.
+
+    ``balanced_accuracies`` and ``score_differences`` put the computed batches together.
+    """
     return over_trials(_hits, _plan(measures, subjects, procedure, held_out, labels), measures)
 
 
@@ -78,12 +82,17 @@ def balanced_accuracies(
 
     Left-out sites need the second: pooled, it would measure how their proportions of patients differ.
     """
-    hits, counts = (part.reshape(-1, labellings, 2) for part in gather(batches))
+    hits, counts = (part.reshape(-1, labellings, 2) for part in gather(batches)[:2])
     if not within_splits:
         hits, counts = hits.sum(axis=0, keepdims=True), counts.sum(axis=0, keepdims=True)
     excess = (hits / np.maximum(counts, 1)).mean(axis=-1) - 0.5
     weights = split_weights(counts[..., 0], counts[..., 1])
     return 0.5 + (weights * excess).sum(axis=0) / np.maximum(weights.sum(axis=0), 1)
+
+
+def score_differences(batches: Sequence[tuple[np.ndarray, ...]], labellings: int) -> np.ndarray:
+    """Give (labelling, 2): how far the groups' held-out scores differ in mean and in spread, over all splits."""
+    return studentized(gather(batches)[2].reshape(-1, labellings, 2, 2).sum(axis=0))
 
 
 def _plan(
@@ -141,19 +150,29 @@ def _agreement(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[np.ndar
     The mean product is taken over the products' own RMS. That is Pearson's r where the two are independent, and does
     not widen where those with extreme targets have noisier scans, which no permutation would.
     """
-    (train, test), (basis, fitted), labels = trial.folds[0], trial.regressions[0], trial.labels
-    margins = _scores(plan, trial, solvers) - labels[:, train].mean(axis=1, keepdims=True)
-    left = labels[:, test] - labels @ fitted @ basis[test].T
+    train, test = trial.folds[0]
+    margins = _scores(plan, trial, solvers) - trial.labels[:, train].mean(axis=1, keepdims=True)
+    left = _unexplained_labels(trial)
     if plan.procedure.centre_new_sites:
         margins, left = (each - each.mean(axis=1, keepdims=True) for each in (margins, left))
     products = margins * left
     return products.mean(axis=1) / np.maximum(np.sqrt(np.square(products).mean(axis=1)), 1e-300), np.array(len(test))
 
 
+def _unexplained_labels(trial: Trial) -> np.ndarray:
+    """Give (labelling, held-out subject): what the training set's regression on the confounds leaves of the labels."""
+    basis, fitted = trial.regressions[0]
+    test = trial.folds[0].test
+    return np.asarray(trial.labels[:, test] - trial.labels @ fitted @ basis[test].T)
+
+
 def _hits(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[np.ndarray, ...]:
-    labels, score = trial.labels[:, trial.folds[0].test], _scores(plan, trial, solvers)
+    """Give the hits and the held-out subjects, each as (labelling, group), and the scores' ``product_sums``."""
+    labels = trial.labels[:, trial.folds[0].test]
+    score = _scores(plan, trial, solvers)
+    sums = product_sums(score, _unexplained_labels(trial))
     sides = np.stack([~labels, labels], axis=1)
     if not plan.procedure.out_of_fold:
         score = score - equal_error_threshold(score, sides)
     correct = (score > 0) == labels
-    return (sides & correct[:, None]).sum(axis=2), sides.sum(axis=2)
+    return (sides & correct[:, None]).sum(axis=2), sides.sum(axis=2), sums

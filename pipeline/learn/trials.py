@@ -52,8 +52,8 @@ class Plan:
     ) -> "Plan":
         tasks, values = [procedure.task(each, subjects) for each in measures], None
         if is_continuous(labels):
-            # Every labelling is a permutation of the first.
-            packed = (values := np.unique(labels[0])).searchsorted(labels).astype(np.min_scalar_type(len(values)))
+            # Labellings are permutations and sign flips of the first, and so share their few values.
+            packed = (values := np.unique(labels)).searchsorted(labels).astype(np.min_scalar_type(len(values)))
         else:
             packed = np.packbits(labels, 1)
         ways, large = [task.way for task in tasks], is_large(len(subjects.site))

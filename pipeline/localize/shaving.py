@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from dask.delayed import Delayed
 
+from neurocohort.pipeline.inference.balance import standardized
 from neurocohort.pipeline.inference.subjects import Subjects
+from neurocohort.pipeline.learn.score_differences import product_sums, studentized
 from neurocohort.pipeline.learn.splits import INNER_FOLDS
 from neurocohort.pipeline.learn.trials import gather
 from neurocohort.pipeline.localize.batches import in_batches
@@ -102,9 +104,11 @@ class Shaving:
         return voxels.task(self._path, held_out)
 
     def test(self, voxels: LazyVoxels, labels: np.ndarray) -> list[Delayed]:
-        """Give a task per batch of labellings, with each one's held-out balanced accuracy, averaged over the steps.
+        """Give a task per batch of labellings, as (labelling, 3).
 
-        Each shaves the five training sets of one cross-validation. No step is chosen, so no inner fold is shaved.
+        The first is the held-out balanced accuracy, averaged over the steps; the others are the scores' differences in
+        mean and in spread. Each labelling shaves the five training sets of one cross-validation. No step is chosen, so
+        no inner fold is shaved.
         """
         return [voxels.task(self._test, rows) for rows in in_batches(labels, voxels.shape, passes=INNER_FOLDS)]
 
@@ -177,17 +181,20 @@ class Shaving:
 
     def _test(self, voxels: VoxelSet, labels: np.ndarray) -> np.ndarray:
         labelled = (replace(self, subjects=replace(self.subjects, patient=row)) for row in labels)
-        return np.array([each._mean_accuracy(voxels) for each in labelled])
+        return np.array([shaving._statistics(voxels) for shaving in labelled])
 
-    def _mean_accuracy(self, voxels: VoxelSet) -> float:
+    def _statistics(self, voxels: VoxelSet) -> np.ndarray:
         def shave(fold: Training) -> np.ndarray:
             return self._margins(self.steps(voxels, fold, self._components(voxels, fold)), voxels)
 
         everyone = np.arange(len(voxels.gram))
         whole = Training(self.subjects, everyone)
         margins = whole.out_of_fold((fold, shave(fold)) for fold in whole.inner(self.seed))
-        margins = self_thresholded(margins, self.subjects, everyone)
-        return float(1 - error_of(margins, self.subjects.patient, everyone).mean())
+        basis, fitted = self.subjects.confounds.regression(everyone)
+        unexplained = self.subjects.patient - basis @ (self.subjects.patient @ fitted)
+        score = standardized(margins.T).mean(axis=1)
+        error = error_of(self_thresholded(margins, self.subjects, everyone), self.subjects.patient, everyone)
+        return np.r_[1 - error.mean(), studentized(product_sums(score, unexplained))]
 
     def _by_regions(self, step: Step, training: Training) -> np.ndarray:
         """Give the margins of LDA on the means of a step's strongest clusters."""

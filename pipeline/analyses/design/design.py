@@ -15,6 +15,7 @@ from neurocohort.pipeline.inference import balance
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.design_matrix import among, choose_terms
 from neurocohort.pipeline.inference.exchangeability import Exchangeability
+from neurocohort.pipeline.inference.linear_model import FLIPPED, PERMUTED
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.inference.terms import BY_SITE, SITE, Form, Terms
 from neurocohort.pipeline.learn.splits import Splits, random_splits, repeated_folds, site_splits
@@ -177,6 +178,8 @@ class Design:
         if self.requirements.splits:
             attrs["matched_on"] = list(self.exchangeability.matched_on)
             attrs["distinct_permutations"] = self.exchangeability.count_distinct()
+        if self.requirements.splits and self.effect:
+            attrs["null_schemes"] = [PERMUTED, FLIPPED]
         return attrs
 
     @property

@@ -116,8 +116,6 @@ class Prune(Discriminating):
 
 
 class Voxelwise(Localizing, Testing):
-    version = 2
-
     kind: Literal["voxelwise"]
     min_size: int = Field(20, ge=1, le=10**9, description="Fewest voxels in an uncorrected cluster")
     p_below: float = Field(0.001, gt=0, lt=1, description="Two-sided threshold of those clusters")
@@ -126,8 +124,6 @@ class Voxelwise(Localizing, Testing):
 
 
 class Regions(Testing):
-    version = 2
-
     kind: Literal["regions"]
     permutations: Permutations = 10_000
     zeros: Zeros = Field(

@@ -11,7 +11,7 @@ from neurocohort.pipeline.analyses.core.backend import Batches
 from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.options.predictive import ByTTest, Classify, Regress
-from neurocohort.pipeline.analyses.parts.accuracy_test import accuracies_tested, permutation_test
+from neurocohort.pipeline.analyses.parts.accuracy_test import permutation_test, tested_variables
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.learn.controls import confounds_alone
 from neurocohort.pipeline.learn.differences import compared_metrics, difference_intervals
@@ -45,7 +45,7 @@ More = Callable[[Sequence[Features], Procedure], dict[str, list[Delayed]]]
 class Validated(NamedTuple):
     splits: Splits
     scores: Validation
-    tested: np.ndarray  # the test's statistic: of the true labels, then of the permuted ones
+    test: dict[str, Any]  # the variables of the permutation test
     controls: dict[str, np.ndarray]  # their scores (split, subject)
     model: FinalModel
     more: dict[str, Any]
@@ -102,7 +102,7 @@ def validate_model(sample: Sample, options: Classify | Regress, more: More = lam
     with sample.backend.stage("final model"):
         model = fit_final(trained, training.subjects, procedure, validation(done[_CHOICES]))
     by_control = {name: np.concatenate([batch[0] for batch in done[f"control {name}"]]) for name in controls}
-    tested = accuracies_tested(done[_TEST], training)
+    tested = tested_variables(done[_TEST], training)
     return Validated(splits, scores, tested, by_control, model, {name: done[name] for name in further})
 
 
