@@ -23,3 +23,11 @@ def robust_fit(values, design, family=None):
     sd = np.sqrt((residuals**2).sum(axis=0) / maker.trace())
     effect = solver[0] @ values
     return Fit(effect, robust, effect / np.sqrt(np.maximum(robust, sd**2 * (solver[0] ** 2).sum())), sd)
+
+
+def additive_means(values):
+    """Fit (subject, voxel) by least squares on subject and voxel, and give each subject's mean fitted value."""
+    subject, voxel = np.nonzero(~np.isnan(values))
+    design = np.hstack([np.eye(values.shape[0])[subject], np.eye(values.shape[1])[voxel]])
+    offsets, levels = np.split(np.linalg.lstsq(design, values[subject, voxel])[0], [len(values)])
+    return np.where(np.isnan(values).all(axis=1), np.nan, offsets + levels.mean())

@@ -77,8 +77,8 @@ class Draws:
         spread = layout.sandwich.spread()
         partners = 2 * spread - directions @ (directions.T @ spread)
         projected = np.vstack([directions.T[:dense], partners.T[:dense]][: layout.copies]).astype(model.precision)
-        self._dense: np.ndarray = projected.take(orders, axis=1)  # (copy and direction, draw, person)
-        self._dense *= factors
+        self._dense = projected.take(orders, axis=1)  # (copy and direction, draw, person)
+        np.multiply(self._dense, factors, out=self._dense)
 
         # A site's partner is dense, but its spread is 0 elsewhere, and the rest follows from the projections.
         at_own_site = np.array([directions[:, dense:].sum(axis=1), spread[:, dense:].sum(axis=1)], model.precision)

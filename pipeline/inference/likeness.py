@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from neurocohort.pipeline.spatial.map_values import USUAL, WHOLE, is_sparse
+
 FEWEST_MAPS, FEWEST_ROWS = 3, 5
 OUTLYING_FROM = 6.0  # robust z
 
 _MOST_VALUES, _FEWEST_SAMPLED = 2**25, 9
 # Brain masks differ by this much at the surface.
 _RIM_MM = 6
-# Proportions of the subjects: who have to have a voxel for it to count, and who have to have a whole map.
-_HAVING, _WHOLE = 0.25, 0.2
 # Of the voxels.
 _LEAST_GAP, _SPARSE = 0.005, 0.02
 _WHITE = 0.45  # of the higher values of an FA map
@@ -43,25 +43,26 @@ def _has_value(values: np.ndarray) -> np.ndarray:
 
 
 class UsualMap(NamedTuple):
-    """The cohort's median map. All but the first two run along its ``voxels``."""
+    """The cohort's median map. The arrays after the first two run along its ``voxels``."""
 
     voxels: np.ndarray  # (x, y, z): where many subjects have a value other than 0
     voxel_sizes: np.ndarray
     centre: np.ndarray
     spread: np.ndarray
     is_white: np.ndarray  # of FA: where even a single 0 is no value
+    is_sparse: bool  # zeros are the rule, so they make no hole
 
     @classmethod
     def of(cls, maps: Sequence[Callable[[], np.ndarray]], voxel_sizes: np.ndarray, *, is_fa: bool) -> "UsualMap":
         """Each map is read twice, so that only the brain of some of them is ever held."""
-        voxels = np.asarray(sum(_has_value(read()).astype(np.uint8) for read in maps)) >= max(2, _HAVING * len(maps))
+        voxels = np.asarray(sum(_has_value(read()).astype(np.uint8) for read in maps)) >= max(2, USUAL * len(maps))
         sample = maps[: max(_FEWEST_SAMPLED, _MOST_VALUES // (voxels.sum() + 1))]
         values = np.array([read()[voxels] for read in sample])
         centre, spread = centre_and_spread(np.where(_has_value(values), values, np.nan))
         is_white = centre > (_WHITE * np.nanquantile(centre, 0.95) if is_fa and voxels.any() else np.inf)
         # A sample's spread is noisy, and none is taken to be below the typical one.
         floor = np.median(spread[spread > 0]) if (spread > 0).any() else np.nan
-        return cls(voxels, voxel_sizes, centre, np.maximum(spread, floor), is_white)
+        return cls(voxels, voxel_sizes, centre, np.maximum(spread, floor), is_white, not is_fa and is_sparse(values))
 
     def compare(self, values: np.ndarray) -> dict[str, float]:
         """A binary map, in which 0 is a value, gets no measure."""
@@ -74,8 +75,9 @@ class UsualMap(NamedTuple):
             if not has.all()
             else ~has
         )
-        found["map_coverage"] = 1 - np.count_nonzero(lost) / len(own)
-        found["zeros"] = np.count_nonzero(lost & (own == 0)) / len(own)
+        if not self.is_sparse:
+            found["map_coverage"] = 1 - np.count_nonzero(lost) / len(own)
+            found["zeros"] = np.count_nonzero(lost & (own == 0)) / len(own)
         has &= np.isfinite(self.centre)
         own, centre, spread = (each if has.all() else each[has] for each in (own, self.centre, self.spread))
         if len(own) > 2 and np.ptp(centre):
@@ -100,7 +102,7 @@ def holes_in(values: np.ndarray, voxels: np.ndarray, voxel_sizes: np.ndarray) ->
 
 def have_gaps(zeros: np.ndarray) -> np.ndarray | None:
     """Mark the subjects whose holes are beyond those of the most complete. None if all have some, as in lesion maps."""
-    least = np.quantile(zeros, _WHOLE, method="lower")
+    least = np.quantile(zeros, WHOLE, method="lower")
     return zeros > 3 * least + _LEAST_GAP if least < _SPARSE else None
 
 

@@ -7,7 +7,6 @@ regressed out. That sees no label and is the same for every split, so all splits
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import dask.array as da
 import numpy as np
 
 from neurocohort.pipeline.inference.confounds import basis_of
@@ -60,8 +59,6 @@ def impute_block(block: np.ndarray, design: np.ndarray) -> np.ndarray:
 
 def without_zeros(features: Features) -> Features:
     """Make NaN of each 0."""
-    if not da.any(features.values == 0).compute():
-        return features
     values = features.values.map_blocks(_nan_for_zero, meta=features.values._meta)
     return Features(values, has_missing=True)
 

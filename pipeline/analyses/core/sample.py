@@ -9,8 +9,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from neurocohort.pipeline.analyses.core.backend import Backend, slabs_of
+from neurocohort.pipeline.analyses.core.backend import Backend, in_blocks, slabs_of
 from neurocohort.pipeline.analyses.core.dataset import SPACE, ids_of
+from neurocohort.pipeline.analyses.core.own_maps import with_holes_as_nan
 from neurocohort.pipeline.analyses.core.sizes import block_width
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects
@@ -22,7 +23,7 @@ from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.learn.imputation import without_zeros
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.measure_names import fa_among
-from neurocohort.pipeline.spatial.map_values import check_units, sampled_voxels, zeros_are_values
+from neurocohort.pipeline.spatial.map_values import check_units, is_sparse, sampled_voxels, zeros_are_values
 from neurocohort.pipeline.spatial.masks import check_coverage, covered_part, mean_above, survey, unmasked, varying
 
 
@@ -101,13 +102,18 @@ class Sample:
         is_looked_over = self.backend.is_checked or "mask_key" in self.cohort.attrs
         if is_looked_over and not isinstance(self.options, Regions):
             return features
-        sample = sampled_voxels(features.values).compute()
+
+        sample, has_zeros = dask.compute(sampled_voxels(features.values), (features.values == 0).any())
         ids = [self.everyone[row] for row in rows]
-        if not is_looked_over:
+        if not self.backend.is_checked:
             check_units(name, sample, ids)
         if zeros == "missing" or (zeros == "auto" and not zeros_are_values(name, sample)):
             self.missing_zeros.add(name)
-            features = without_zeros(features)
+            features = without_zeros(features) if has_zeros else features
+        elif zeros == "auto" and has_zeros and not is_looked_over and not is_sparse(sample):
+            voxel_sizes = np.linalg.norm(affine_of(self.cohort)[:3, :3], axis=0)
+            if (slabs := with_holes_as_nan(slabs_of(self.cohort, name, rows), voxel_sizes)) is not None:
+                features = in_blocks(slabs, self.mask, self.backend.persist)[0]
         if features.has_missing and not is_looked_over:
             check_coverage(da.isnan(features.values).mean(axis=1).compute(), ids)
         return features

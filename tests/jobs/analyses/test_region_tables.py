@@ -12,6 +12,7 @@ from neurocohort import pipeline
 from neurocohort.jobs import run
 from neurocohort.jobs.analyses.registry import outputs_of
 from neurocohort.storage import open_cohort, open_results
+from reference_inference import additive_means
 from studies import AFFINE, PLANTED, SHAPE, map_study, people, save, save_features, table_study
 
 REGIONS = {"kind": "regions", "permutations": 199}
@@ -38,7 +39,7 @@ def test_an_atlas_gives_tables_maps_and_a_report_and_a_new_one_redoes_them(tmp_p
     assert rows["region"].tolist() == [0, 2, 5, 6] and rows["region_name"][1] == "'=<b>$x_$"
     np.testing.assert_allclose(rows[["cohens_d_low", "cohens_d_high"]], result["cohens_d_interval"][0], rtol=1e-6)
     # The voxels that one subject lacks are still everyone else's.
-    expected = np.nanmean(study.values[:, 5:7, 1:-1], axis=(1, 2, 3))
+    expected = additive_means(study.values[:, 5:7, 1:-1].reshape(24, -1))
     np.testing.assert_allclose(table(study.out, "main_subjects")["twin"], expected, rtol=1e-5)
     assert list(table(study.out, "main_subjects"))[-2:] == ["twin", "twin (6)"]
     by_site = table(study.out, "main_sites").query("region == 5 and site == 'B'")

@@ -50,7 +50,7 @@ def test_a_partial_map_and_an_unlike_one_are_named_and_zeros_and_nan_get_no_weig
             for each in (np.nan_to_num(maps[row]), known * 1.0)
         )
         np.testing.assert_allclose(cohort["fa"][row], np.where(known, total / weight.clip(1e-9), np.nan), atol=1e-5)
-    assert cohort["mask"][:, :, 6:].sum() > 300 and not cohort["mask"][:, :, :6].any()
+    assert cohort["mask"].values[WHITE].all() and not (cohort["mask_coverage"][:, :, :6] == 2).any()
 
 
 def test_fa_under_another_name_and_scale_gets_the_same_mask_and_no_alarm(tmp_path, client):

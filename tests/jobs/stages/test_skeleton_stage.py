@@ -45,7 +45,7 @@ def test_other_measures_come_from_the_voxels_of_highest_fa_in_the_study_and_in_p
     men = cohort.where(cohort["subject"] != "", drop=True)
     by_default, as_set = (pipeline.voxelwise(men, permutations=0, **more) for more in ({}, {"connectivity": 6}))
     used = [each.attrs["settings"] for each in (results["voxels"], by_default, as_set)]
-    assert [(each["tfce_extent"], each["connectivity"]) for each in used] == [(1, 26), (1, 26), (1, 6)]
+    assert [(each["tfce_extent"], each["connectivity"]) for each in used] == [(0.5, 26), (0.5, 26), (0.5, 6)]
 
     before = stamps(study.out)
     run(study.file, client)

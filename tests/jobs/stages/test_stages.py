@@ -93,11 +93,10 @@ def test_nan_is_background_outside_the_mask_and_reported_inside(study, client):
     study.values[3, 3, 3, :2] = np.nan
     for subject, values in zip(study.table["participant_id"], study.values, strict=True):
         save(study.map(subject), np.where(inside, values, np.nan))
-    assert cohort_of(study, client)["mask"].sum() == inside.sum() - 2
-    assert "NaN in sub-03 (2)" in (study.out / "notes.txt").read_text()
-    study.settings["mask"] = {"path": str(save(study.root / "mask.nii", inside))}
-    with pytest.raises(InputError, match="sub-03: 2 voxels inside the mask are NaN"):
-        run(study.file, client)
+    for mask in (None, {"path": str(save(study.root / "mask.nii", inside))}):
+        study.settings["mask"] = mask
+        np.testing.assert_array_equal(cohort_of(study, client)["mask"], inside)
+        assert "NaN in some subjects: sub-03 (2)" in (study.out / "notes.txt").read_text()
 
 
 def test_a_threshold_mask_follows_the_mean(study, client):

@@ -12,6 +12,7 @@ from neurocohort import pipeline
 from neurocohort.pipeline.inference.baseline import of_labels, of_numbers
 from neurocohort.pipeline.inference.effect_sizes import noncentrality_interval
 from neurocohort.pipeline.simulate.examples import example_cohort
+from reference_inference import additive_means
 
 SPACE = "x", "y", "z"
 
@@ -123,7 +124,7 @@ def labelled():
     return cohort
 
 
-def test_means_are_over_the_voxels_that_a_subject_has(labelled):
+def test_means_allow_for_the_voxels_that_a_subject_lacks(labelled):
     fa = labelled["fa"].values
     fa[0, 2:5], fa[1, 7], fa[2, 7:9] = 0, np.nan, 0
     labelled["md"] = 2 * labelled["fa"]
@@ -135,21 +136,22 @@ def test_means_are_over_the_voxels_that_a_subject_has(labelled):
     assert result["region"].values.tolist() == [0, 3, 40]
     assert result["region_name"].values.tolist() == ["Whole mask", "slab", "cube"]
     labels = labelled["atlas"].values
-    for label in (0, 3, 40):
-        inside = fa[:, labels == label if label else labels != 9]
-        expected = np.ma.masked_invalid(np.where(inside == 0, np.nan, inside)).mean(axis=1).filled(np.nan)
+    for label in (3, 40):
+        inside = fa[:, labels == label]
+        expected = additive_means(np.where(inside == 0, np.nan, inside))
         np.testing.assert_allclose(result["region_mean"].sel(region=label), np.outer(expected, [1, 2]), rtol=1e-5)
-        np.testing.assert_allclose(counted["region_mean"].sel(region=label)[:, 0], np.nanmean(inside, 1), rtol=1e-5)
+        np.testing.assert_allclose(counted["region_mean"].sel(region=label)[:, 0], additive_means(inside), atol=1e-6)
+    np.testing.assert_allclose(result["region_mean"][3:, 0, 0], fa[3:, :9].mean(axis=(1, 2, 3)), rtol=1e-5)
     assert (result["p_fwe"] < 0.05).sel(region=[3, 40]).values.tolist() == [[False, True]] * 2
     text = " ".join(str(each.message) for each in told)
     assert "no voxel in the mask: edge, absent." in text and "others have: s0 (cube)" in text and "s2 (2)" in text
 
 
-def test_groups_whose_scans_cover_different_anatomy_are_warned_of(labelled):
+def test_voxels_that_a_group_lacks_count_for_nobody(labelled):
     labelled["fa"][1::2, 7] = 0
-    with pytest.warns(UserWarning) as told:
-        pipeline.regions(labelled, permutations=0)
-    assert any("their means differ: Whole mask, slab. Do not" in str(each.message) for each in told)
+    with pytest.warns(UserWarning):
+        result = pipeline.regions(labelled, permutations=0).sel(measure="fa", region=3)
+    np.testing.assert_allclose(result["region_mean"], labelled["fa"][:, 8].mean(["y", "z"]), rtol=1e-5)
 
 
 @pytest.mark.parametrize(

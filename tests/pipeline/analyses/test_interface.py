@@ -125,7 +125,7 @@ def spoiled(values):
         (lambda c: c.drop_attrs(), {}, r'attrs\["affine"\]`; expected an invertible 4 x 4'),
         (lambda c: c.assign(mask=c["x"] > 1), {}, r"`mask` is bool along \(x\); expected numbers along \(x, y, z\)"),
         (lambda c: c.assign(mask=c["fa"].max("subject") > 9), {}, "`mask` is empty"),
-        (lambda c: c.assign(mask=c["fa"].max("subject"), fa=spoiled(c["fa"])), {}, "`fa` is NaN.*`mask` for s3"),
+        (lambda c: c.assign(mask=c["fa"].max("subject"), fa=spoiled(c["fa"])), {}, "mask is unscanned or NaN for s3"),
         (lambda c: c.assign(fa=spoiled(c["fa"][:, :, 0, 0])), {}, "`fa` is infinite, or NaN throughout, for s3"),
         (lambda c: c.assign(age=c["age"].astype(str)), {}, r"`age` holds \d+ different labels.*Should it be numbers"),
         (lambda c: c.assign_attrs(settings={"person": "who"}), {}, "`person` was dropped"),

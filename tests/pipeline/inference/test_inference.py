@@ -16,6 +16,7 @@ from neurocohort.pipeline.inference.draws import Draws, Layout
 from neurocohort.pipeline.inference.exchangeability import Exchangeability
 from neurocohort.pipeline.inference.linear_model import FLIPPED, PERMUTED, LinearModel
 from neurocohort.pipeline.inference.p_values import familywise_p, wider_null
+from neurocohort.pipeline.inference.permutation import observe
 from neurocohort.pipeline.inference.subjects import Subjects, means_by
 from neurocohort.pipeline.inference.terms import holds_codes
 from reference_inference import robust_fit
@@ -152,6 +153,40 @@ def test_the_model_is_a_robust_regression_of_persons_means_in_every_draw(subject
         for order, factor, t in zip(*model.draws(range(2), scheme), drawn.t, strict=True):
             moved = (factor[:, None] * left)[np.argsort(order)]
             np.testing.assert_allclose(t, robust_fit(moved, design, family).t, atol=1e-5)
+
+
+@pytest.mark.parametrize("has_visits", [False, True])
+@pytest.mark.parametrize("has_relatives", [False, True])
+def test_each_incomplete_column_is_a_robust_regression_of_the_scans_that_have_it(has_visits, has_relatives):
+    rng = np.random.default_rng(0)
+    person = np.r_[np.arange(40)[::-1], rng.integers(40, size=20 * has_visits)]
+    patient, age, site = person < 14, rng.normal(size=len(person)), rng.integers(3, size=len(person))
+    family = person // 3 if has_relatives else person
+    confounds = Confounds.encode({"site": site.astype(str), "age": age}, len(person))
+    model = LinearModel(Subjects(patient, person, site, confounds, family))
+    values = rng.normal(size=(len(person), 12))
+    values[:, 2:][rng.random((len(person), 10)) < 0.1] = np.nan
+    values[site == 2, 2:4] = values[:5, :2] = np.nan
+
+    observed = observe(model, values)
+    for column, present in enumerate(~np.isnan(values).T):
+        scans = np.column_stack([values[:, column], family, patient, confounds.whole_design()])[present]
+        persons = means_by(person[present], scans)
+        expected = robust_fit(persons[:, :1], persons[:, 2:], persons[:, 1])
+        found = observed.difference[column], observed.fit.t[column], observed.fit.cohens_d[column]
+        np.testing.assert_allclose(found, np.r_[expected.effect, expected.t, expected.effect / expected.sd], rtol=1e-6)
+
+
+def test_the_draws_of_an_incomplete_column_take_each_residual_or_borrow_one():
+    patient = np.arange(30) < 12
+    values = np.random.default_rng(0).normal(5, 1, (30, 1))
+    values[:4] = np.nan
+    model = LinearModel(subjects_of(patient))
+    residuals = fit_block(model, values).residuals
+    drawn = residuals.of(model, values)[:, 0] / residuals.scale
+    assert drawn.sum() == pytest.approx(0, abs=1e-9)
+    np.testing.assert_allclose(drawn[4:] - drawn[4], values[4:, 0] - values[4, 0], atol=1e-9)
+    assert np.isclose(drawn[:4, None], drawn[4:]).sum(axis=1).tolist() == [1] * 4
 
 
 def test_where_the_small_group_varies_more_t_is_welchs():
