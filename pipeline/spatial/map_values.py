@@ -37,7 +37,7 @@ def sampled_voxels(values: "da.Array") -> "da.Array":
 
 
 def is_sparse(sample: np.ndarray) -> bool:
-    """Tell whether zeros are the rule, as in maps of lesions: even the most complete maps lack much that others have."""
+    """Tell whether zeros are the rule, as in maps of lesions: even the most complete maps have many."""
     usual = (np.isfinite(sample) & (sample != 0)).mean(axis=0) >= USUAL
     return not usual.any() or bool(np.quantile((sample[:, usual] == 0).mean(axis=1), WHOLE, method="lower") > _RIM)
 
