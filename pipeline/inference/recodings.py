@@ -1,0 +1,98 @@
+"""Features that are a label by another name: the diagnosis as 1 and 2, or the age in months."""
+
+from enum import Enum, auto
+from math import lgamma, log
+
+import numpy as np
+
+# A label or a feature with more values than this holds amounts.
+_MOST_LEVELS = 6
+_FEWEST_IN_A_LEVEL, _FEWEST_APART = 2, 8
+# The proportion of each group that may be entered wrongly in a copy of the diagnosis.
+_MOST_SLIPS = 0.05
+# A feature follows a number by construction if its order would arise by chance less often than this.
+_BY_CHANCE = 1e-7
+
+
+class Relation(Enum):
+    COPY = auto()  # the label alone decides the feature, or the two are in the same order
+    CODE = auto()  # a few values that tell the label: subtypes, or a copy with slips
+    APART = auto()  # whole numbers, in a range for each of two groups: ids, dates or a true measure
+
+
+def relations_to(label: np.ndarray, values: np.ndarray) -> dict[int, Relation]:
+    """Give the columns of (subject, feature) that give a label away. It is NaN, or empty text, where unknown.
+
+    A continuous measure is never among them, however well it separates the groups.
+    """
+    is_numeric = label.dtype.kind == "f"
+    known = np.isfinite(label) if is_numeric else label != ""
+    label = label[known]
+    values = values[known]
+    levels, level_of = np.unique(label, return_inverse=True)
+    if len(levels) < 2:
+        return {}
+    if is_numeric and len(levels) > _MOST_LEVELS:
+        columns = [column for column in _never_turning(level_of, values) if _is_in_order(label, values[:, column])]
+        return dict.fromkeys(columns, Relation.COPY)
+
+    distinct = 1 + (np.diff(np.sort(values, axis=0), axis=0) > 0).sum(axis=0)
+    relations = dict.fromkeys(_apart(level_of == 1, values) if len(levels) == 2 else [], Relation.APART)
+    for column in np.flatnonzero((distinct > 1) & (distinct <= max(_MOST_LEVELS, len(levels)))).tolist():
+        if relation := _relation_of_levels(level_of, values[:, column]):
+            relations[column] = relation
+    return relations
+
+
+def _relation_of_levels(level_of: np.ndarray, feature: np.ndarray) -> Relation | None:
+    known = np.isfinite(feature)
+    rows = np.unique(level_of[known], return_inverse=True)[1]
+    columns = np.unique(feature[known], return_inverse=True)[1]
+    counts = np.zeros((rows.max() + 1, columns.max() + 1), dtype=int)
+    np.add.at(counts, (rows, columns), 1)
+    in_level = counts.sum(axis=1)
+    if np.count_nonzero(in_level >= _FEWEST_IN_A_LEVEL) < 2:
+        return None
+    # With hardly more subjects than values, any feature tells the label.
+    if (counts.max(axis=1) == in_level).all() and counts.sum() >= 2 * len(counts):
+        return Relation.COPY
+    if (np.count_nonzero(counts, axis=0) == 1).all() and counts.sum() >= 4 * counts.shape[1]:
+        return Relation.CODE
+    if counts.shape == (2, 2) and np.ptp(counts.argmax(axis=1)):
+        allowed = np.round(_MOST_SLIPS * in_level)
+        return Relation.CODE if (counts.min(axis=1) <= allowed).all() else None
+    return None
+
+
+def _apart(side: np.ndarray, values: np.ndarray) -> list[int]:
+    first, second = values[side], values[~side]
+    if min(len(first), len(second)) < _FEWEST_APART:
+        return []
+    is_apart = (first.min(axis=0) > second.max(axis=0)) | (first.max(axis=0) < second.min(axis=0))
+    is_whole = (np.nan_to_num(values) % 1 == 0).all(axis=0)
+    # Whole numbers are measures where most features are such, and counts where they reach 0.
+    if 2 * is_whole.sum() > len(is_whole):
+        return []
+    return np.flatnonzero(is_apart & is_whole & (values > 0).all(axis=0)).tolist()
+
+
+def _never_turning(ranks: np.ndarray, values: np.ndarray) -> list[int]:
+    """Give the columns that only rise, or only fall, where the label steps up. It is a quick test of all at once."""
+    steps = np.diff(values[np.argsort(ranks)], axis=0)[np.diff(np.sort(ranks)) > 0]
+    return np.flatnonzero(~((steps > 0).any(axis=0) & (steps < 0).any(axis=0))).tolist()
+
+
+def _is_in_order(label: np.ndarray, feature: np.ndarray) -> bool:
+    """Tell whether no two subjects are in opposite orders, as after any change of unit, logarithm or rounding."""
+    known = np.isfinite(feature)
+    label = label[known]
+    feature = feature[known]
+    if min(_log_orders(label), _log_orders(feature)) < -log(_BY_CHANCE):
+        return False
+    return any((np.diff(signed[np.lexsort((signed, label))]) >= 0).all() for signed in (feature, -feature))
+
+
+def _log_orders(values: np.ndarray) -> float:
+    """Give the logarithm of the number of distinct orders that the values can be put in."""
+    repeats = np.unique(values, return_counts=True)[1]
+    return lgamma(len(values) + 1) - sum(lgamma(count + 1) for count in repeats.tolist())
