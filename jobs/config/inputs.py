@@ -19,6 +19,12 @@ Files = Annotated[
 ]
 
 
+MissingCodes = Annotated[
+    Annotated[OneOrMore[Text], Tag("list")] | Annotated[dict[Text, OneOrMore[Text]], Tag("mapping")],
+    Discriminator(lambda value: "mapping" if isinstance(value, dict) else "list"),
+]
+
+
 def _count(files: str | list[str] | None) -> int:
     return len(files) if isinstance(files, list) else int(bool(files))
 
@@ -214,7 +220,11 @@ class TableInput(Settings):
     )
     columns: OneOrMore[Text] = Field([], description="The features to use, as names or patterns such as `lh_*`")
     drop: OneOrMore[Text] = Field([], description="Those to leave out, likewise")
-    missing: OneOrMore[Text] = Field([], description="Codes for a missing value in this table alone, such as 0")
+    missing: MissingCodes = Field(
+        [],
+        description="Codes for a missing value in this table alone: a list, or a mapping by feature or pattern. `[]` "
+        "states that all values are true ones, even zeros.",
+    )
 
     @model_validator(mode="after")
     def _is_long(self) -> Self:
