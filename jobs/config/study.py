@@ -15,6 +15,7 @@ from neurocohort.jobs.config.inputs import (
     Input,
     MapInput,
     MaskRule,
+    MissingCodes,
     Space,
     VentriclesInput,
 )
@@ -68,7 +69,11 @@ class Study(Settings):
         description="Leave out, and list, the subjects who lack a covariate, a site, a file or a table's row; "
         "and of one analysis, those who lack its `target` or `effect`",
     )
-    missing: OneOrMore[Text] = Field([], description="Codes for a missing value in every table, such as -999")
+    missing: MissingCodes = Field(
+        [],
+        description="Codes for a missing value: a list for every table, such as `[-999]`, or a mapping by column or "
+        "pattern, such as `{age: [-4], iq: [99]}`. `{age: []}` states that all of a column's values are true ones.",
+    )
     inputs: dict[Name, Input] = Field(min_length=1, description="Named inputs")
     space: MayBeEmpty[Space] = Field(Space(), description="The common space")
     mask: MaskRule | None = Field(
@@ -230,6 +235,11 @@ class Study(Settings):
     def columns(self) -> list[str]:
         """The columns of labels that its analyses read: their own groups, targets and effects."""
         return list(dict.fromkeys(name for options in self.analyses.values() for name in options.columns))
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The columns that its analyses predict or test."""
+        return list(dict.fromkeys(options.outcome for options in self.analyses.values() if options.outcome))
 
     @property
     def _stores_own_names(self) -> set[str]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from neurocohort.jobs.validation.missing_codes import check_codes
+from neurocohort.pipeline.inference.missing_codes import codes_in
 from neurocohort.pipeline.inference.terms import is_age
 from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.readers.cells import as_code, fold, is_number, same_level
@@ -27,8 +27,9 @@ _IN_A_YEAR = {"y": 1, "m": 12, "w": 365.25 / 7, "d": 365.25}
 
 
 def for_identifiers(table: Table) -> Table:
-    """99 may be a code for a missing value, and still someone's id."""
-    return replace(table, codes=frozenset(code for code in table.codes if isinstance(code, str) or code <= 0))
+    """99 may be a code for a missing value, and still someone's id, unless it is declared for that column."""
+    codes = frozenset(code for code in table.codes if isinstance(code, str) or code <= 0)
+    return replace(table, codes=codes, column_codes=table.column_codes.without_patterns())
 
 
 def labels_in(table: Table, name: str, who: Sequence[str], same: Callable[[str], str] = same_level) -> np.ndarray:
@@ -36,8 +37,14 @@ def labels_in(table: Table, name: str, who: Sequence[str], same: Callable[[str],
     cells, spelling = _complete(table, name, who), dict[str, str]()
     usual = {cell: spelling.setdefault(same(cell), cell) for cell, _ in Counter(cells).most_common()}
     # Among labels, only a negative code is sure to be one.
-    codes = np.array([min(code, 0) if isinstance(code := as_code(cell), float) else 0 for cell in cells])
-    check_codes(table.path, [name], codes[:, None], who)
+    codes = np.array([min(float(as_code(cell)), 0) if is_number(cell) else 0 for cell in cells])
+    for code in codes_in(codes):
+        if code.is_sure:
+            whose = listed(np.array(who)[codes == code.value])
+            raise InputError(
+                f"{table.path}: `{name}` is {code.value:g} for {whose}, which looks like a code for a missing value. "
+                f"Declare it with `missing: [{code.value:g}]`."
+            )
     return np.array([usual[cell] for cell in cells])
 
 
@@ -52,11 +59,7 @@ def covariate_of(table: Table, name: str, who: Sequence[str], as_number: bool | 
         except InputError as error:
             raise InputError(f"{error} {_DECLARE}") from None
     else:
-        values = labels_in(table, name, who)
-        if any(map(is_number, values)) and {"male", "female"} & set(map(same_level, values)):
-            text = f"`{name}` mixes codes and words, which count as different levels: {table.counted(name)}."
-            notes.append(Note(str(table.path), text, "mixed-levels", "warning"))
-        return values
+        return labels_in(table, name, who)
     if not np.isfinite(values).all():
         raise InputError(f"{table.path}: `{name}` is too large for {who[np.isfinite(values).argmin()]}.")
     return values

@@ -49,7 +49,7 @@ def _gaps(paths: SubjectPaths, covariates: Sequence[str]) -> Iterator[tuple[str,
             if column := getattr(entry, "volume", None):
                 yield f"`{column}`", for_identifiers(replace(table, codes=table.codes - {0})).gaps(column)
         else:
-            having = subjects_with_data(paths, entry)
+            having = subjects_with_data(paths, name, entry)
             yield f"data in input `{name}`", [subject not in having for subject in paths.ids]
     for column in [*filter(None, [study.site]), *covariates]:
         yield f"`{column}`", table.gaps(column)

@@ -1,119 +1,200 @@
-"""Noticing codes for a missing value that the study file does not declare."""
+"""What a study file says of missing values, held against what its tables have."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import json
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
-from neurocohort.pipeline.inference.terms import is_age
-from neurocohort.storage.errors import Note, Problems, listed
-from neurocohort.storage.readers.cells import numbers_among
-from neurocohort.storage.readers.tables import Table
-
-_CODES = np.array(
-    [
-        -1,
-        -9,
-        -99.9,
-        -999.9,
-        -999.99,
-        99,
-        -99,
-        *(sign * int(d * n) for sign in (1, -1) for d in "789" for n in (3, 4, 5, 6)),
-    ]
+from neurocohort.jobs.config.inputs import TableInput
+from neurocohort.jobs.config.study import Study
+from neurocohort.pipeline.analyses.design.screening import screen_column
+from neurocohort.pipeline.errors import CohortError
+from neurocohort.pipeline.inference.missing_codes import USUAL_CODES, codes_by_column, lies_among
+from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
+from neurocohort.storage.readers.cells import (
+    ColumnCodes,
+    Missing,
+    fold,
+    is_number,
+    listed_codes,
+    matches,
+    numbers_among,
+    same_level,
 )
-_NO_VALUE = -99
-# A feature whose median is this many robust SDs above 0 is never truly 0.
-_CLEAR_OF_ZERO, _FEWEST_VALUES = 4, 5
+from neurocohort.storage.readers.feature_tables import FeatureTable
+from neurocohort.storage.readers.landmarks import Landmarks
+
+# More columns than this are given as a pattern in a message.
+_MOST_NAMED = 4
+# A code of this size is seldom a value of another column.
+_LEAST_FAR_CODE = 999
 
 
-def codes_in(values: np.ndarray, more: Sequence[float] = ()) -> Iterator[tuple[float, bool]]:
-    """Give the usual codes, and any ``more``, that stand apart from a column's values; and whether they cannot be any.
+class Declared:
+    """The `missing` keys that bear on some columns: the study's, and for features their input's too.
 
-    The others are found without the codes, so it does not matter how many subjects have one.
+    It gives the remedies that ``screening`` asks for, as keys of the study file.
     """
-    coded = np.isin(values, [*_CODES, *more])
-    others, repeats = np.unique(values[~coded & np.isfinite(values)], return_counts=True)
-    for code, count in zip(*np.unique(values[coded], return_counts=True), strict=True):
-        gap, spread = (max(others[0] - code, code - others[-1]), np.ptp(others)) if others.size else (0, 0)
-        is_measured = len(others) >= _FEWEST_VALUES
-        if abs(code) <= 1:
-            if is_measured and others[0] > 0 and (code or gap > spread / 4):
-                yield code, bool(code and gap > spread)
-        elif (gap > spread > 0 and (is_measured or gap > 20 * spread)) or (code <= _NO_VALUE and (others >= 0).all()):
-            yield code, True
-        elif is_measured and (gap * count.clip(max=3) > spread / 4 or count > 3 * repeats.max()):
-            yield code, False
+
+    def __init__(self, study: Study, entry: TableInput | None = None) -> None:
+        self._entry = entry
+        self.keys: list[Missing] = [study.missing, *([entry.missing] if entry else [])]
+        self._listed = listed_codes(*self.keys)
+        self._by_column = ColumnCodes(*self.keys)
+        self._has_no_codes = study.declares_missing and study.missing == []
+        self._is_all_true = bool(entry and "missing" in entry.model_fields_set and entry.missing == [])
+        # In a long table, the column of the values stands for every feature.
+        self._value_columns = [entry.value or "value"] if entry and entry.feature else []
+
+    def numbers(self, column: str) -> list[float]:
+        """Give the numbers that are codes in a column."""
+        codes = self._listed.union(*self._entries(column))
+        return [code for code in codes if isinstance(code, float)]
+
+    def is_true(self, column: str, code: float | None = None) -> bool:
+        entries = self._entries(column)
+        if self._is_all_true or frozenset() in entries:
+            return True
+        return self._has_no_codes and code is not None and code > 0
+
+    def is_feature(self, column: str) -> bool:
+        return bool(self._entry and fold(column) in map(fold, self._entry.columns))
+
+    def as_missing(self, columns: Sequence[str], code: float) -> str:
+        by_column = self._key(columns, f"{code:g}")
+        if abs(code) >= _LEAST_FAR_CODE:
+            return f"{self._verb} `missing: [{code:g}]` or {by_column}"
+        return f"{self._verb} {by_column}"
+
+    def as_true(self, columns: Sequence[str]) -> str:
+        return f"{self._verb} {self._key(columns, '')}"
+
+    def as_feature(self, columns: Sequence[str]) -> str:
+        return f'give the input `columns: ["*", {", ".join(map(_as_yaml, columns))}]`'
+
+    def as_no_feature(self, columns: Sequence[str]) -> str:
+        return "list them under the input's `drop`"
+
+    def reject_codes_among_values(self, source: object, columns: Iterable[tuple[str, np.ndarray]]) -> None:
+        """Reject a code that is listed for every column, where it is also a true value of one."""
+        codes = sorted(code for code in self._listed if isinstance(code, float))
+        clashes: dict[float, list[str]] = {}
+        for name, values in columns if codes else ():
+            for code in codes:
+                if lies_among(code, values, self.numbers(name)):
+                    clashes.setdefault(code, []).append(f"`{name}`")
+        problems = Problems()
+        for code, names in clashes.items():
+            problems.add(
+                f"{source}: `missing` lists {code:g} for every column, but it lies among the true values of "
+                f"{listed(names, _MOST_NAMED)}. Give the codes by column, as in `missing: {{COLUMN: [{code:g}]}}`."
+            )
+        problems.raise_any()
+
+    def reject_odd_numbers(self, source: object, name: str, values: np.ndarray, who: Sequence[str]) -> None:
+        """Reject a covariate, target or effect that holds an undeclared code, or values in another unit."""
+        with as_input_error(source):
+            screen_column(name, values, who, self)
+
+    def reject_odd_levels(self, source: object, name: str, labels: np.ndarray) -> None:
+        """Reject levels that may be none: 99 beside 1 and 2, or 1 beside M."""
+        if self.is_true(name):
+            return
+        levels = np.unique(labels).tolist()
+        numbers = numbers_among(levels)
+        is_usual = np.isin(numbers, USUAL_CODES)
+        for code in numbers[is_usual & (numbers > 2 * numbers[~is_usual].max(initial=0))].tolist():
+            if not self.is_true(name, code):
+                raise InputError(
+                    f"{source}: {code:g} is a level of `{name}`, and may be a code for a missing value. If it is, "
+                    f"write {self._key([name], f'{code:g}')}. If it is a true level, {self.as_true([name])}."
+                )
+        if any(map(is_number, levels)) and {"male", "female"} & set(map(same_level, levels)):
+            raise InputError(
+                f"{source}: `{name}` mixes codes and words, which would count as different levels: {listed(levels)}. "
+                f"Write each level in one way. If they are all different, {self.as_true([name])}."
+            )
+
+    @property
+    def _verb(self) -> str:
+        return "give the input" if self._entry else "write"
+
+    def _entries(self, column: str) -> list[frozenset[str | float]]:
+        return [codes for name in (column, *self._value_columns) for codes in self._by_column.entries_for(name)]
+
+    def _key(self, columns: Sequence[str], code: str) -> str:
+        names = columns
+        if len(columns) > _MOST_NAMED:
+            names = [os.path.commonprefix(columns) + "*"]  # noqa: RUF071 (these are no paths)
+        return "`missing: {" + ", ".join(f"{_as_yaml(name)}: [{code}]" for name in names) + "}`"
 
 
-def sure_codes(columns: Iterable[np.ndarray]) -> list[float]:
-    """Give the codes that cannot be values, as a study file would list them."""
-    found = {float(code) for values in columns for code, is_sure in codes_in(values) if is_sure}
-    return [int(code) if code.is_integer() else code for code in sorted(found)]
+def is_vouched_for(study: Study, name: str, tables: Mapping[str, FeatureTable]) -> bool:
+    """Tell whether the study file states, of a column or a table, that what looks amiss in it is true."""
+    any_code = 99
+    entry = study.inputs.get(name)
+    if not isinstance(entry, TableInput):
+        return Declared(study).is_true(name, any_code)
+    declared = Declared(study, entry)
+    return any(declared.is_true(feature, any_code) or declared.is_feature(feature) for feature in tables[name].names)
+
+
+def _as_yaml(name: str) -> str:
+    return name if re.fullmatch(r"\w[\w .-]*", name) else json.dumps(name, ensure_ascii=False)
+
+
+@contextmanager
+def as_input_error(source: object) -> Iterator[None]:
+    """Tell what ``screening`` rejects as a problem of a file."""
+    try:
+        yield
+    except CohortError as error:
+        raise InputError(*(f"{source}: {text}" for text in error.args)) from None
+
+
+def reject_unknown_columns(where: str, missing: Missing, columns: Sequence[str]) -> None:
+    """Reject a `missing` key with a column that no table has, as its codes would pass for values."""
+    known = set(map(fold, columns))
+    for name in missing if isinstance(missing, Mapping) else ():
+        if fold(name) not in known and not any(matches(column, name) for column in columns):
+            raise InputError(f"{where}: `missing` names `{name}`, which is no column. {nearest_hint(name, columns)}")
+
+
+def reject_codes_in_landmarks(source: object, landmarks: Landmarks, ids: Sequence[str]) -> None:
+    """Reject a coordinate such as -999, far from where the other subjects have that landmark."""
+    coordinates = landmarks.points.reshape(len(ids), -1)
+    for code, columns in codes_by_column([""] * coordinates.shape[1], coordinates).items():
+        if code.is_sure and abs(code.value) >= _LEAST_FAR_CODE:
+            whose = listed(np.array(ids)[(coordinates[:, columns] == code.value).any(axis=1)])
+            raise InputError(
+                f"{source}: a coordinate is {code.value:g} for {whose}, which looks like a code for a missing value. "
+                "Add the landmark's place, or list those subjects under `exclude`."
+            )
 
 
 def check_codes(
     source: object, names: Sequence[str], values: np.ndarray, who: Sequence[str], *, is_declared: bool = False
 ) -> list[Note]:
-    """Reject what can only be a code in (subject, column), and warn of what may be one.
+    """Look over (subject, column) of the new people that a saved model scores, for codes that its study lacked.
 
-    Once the study ``is_declared`` to have these codes and no others, a positive number may stand.
+    They may be too few to tell a code from a value, so only what can be no value is rejected. If the study
+    ``is_declared`` to have its codes and no others, a positive number may stand.
     """
-    found: dict[tuple[float, bool], list[int]] = {}
-    ages = np.array([is_age(name) for name in names], dtype=bool)
-    for column in np.flatnonzero(np.isin(values, _CODES).any(axis=0) | ages).tolist():
-        for each in codes_in(values[:, column], [0] if ages[column] else []):
-            found.setdefault(each, []).append(column)
-    problems, notes = Problems(), []
-    for (code, is_sure), columns in found.items():
-        rows = np.flatnonzero((values[:, columns] == code).any(axis=1)).tolist()
-        where = listed((f"`{names[column]}`" for column in columns), 4)
+    problems = Problems()
+    notes = []
+    for code, columns in codes_by_column(names, values).items():
+        rows = np.flatnonzero((values[:, columns] == code.value).any(axis=1)).tolist()
+        where = listed((f"`{names[column]}`" for column in columns), _MOST_NAMED)
         text = (
-            f"{where} is {code:g} for {listed(who[row] for row in rows)}, "
-            f"which {'looks like' if is_sure else 'may be'} a code for a missing value. "
-            f"Declare it with `missing: [{code:g}]`{'' if is_sure else ' if it is'}."
+            f"{where} is {code.value:g} for {listed(who[row] for row in rows)}, which "
+            f"{'looks like' if code.is_sure else 'may be'} a code for a missing value. If so, leave those cells empty."
         )
-        if is_sure and not (is_declared and code > 0):
-            problems.add(f"{source}: {text}" + (" If it is a true value, write `missing: []`." if code > 0 else ""))
+        if code.is_sure and not (is_declared and code.value > 0):
+            problems.add(f"{source}: {text}")
         else:
             notes.append(Note(str(source), text, "missing-code", "warning"))
     problems.raise_any()
     return notes
-
-
-def codes_among_values(table: Table, names: Sequence[str]) -> Iterator[Note]:
-    """Warn where a declared code lies between a column's other values, and so may well be one."""
-    codes, found = [code for code in table.codes if isinstance(code, float) and code > _NO_VALUE], {}
-    for name in filter(table.has, names if codes else ()):
-        values = numbers_among(table.column(name))
-        others = values[~np.isin(values, [code for code in table.codes if isinstance(code, float)])]
-        if inside := [code for code in codes if code in values and (others < code).any() and (others > code).any()]:
-            found[name] = inside[0]
-    if found:
-        text = (
-            f"{listed(f'{code:g} in `{name}`' for name, code in found.items())} counts as missing, though other values "
-            "lie on either side of it. Empty the cells that are missing instead, or give `missing` to one input alone."
-        )
-        yield Note(str(table.path), text, "code-among-values", "warning")
-
-
-def codes_among_labels(source: object, name: str, labels: np.ndarray) -> Iterator[Note]:
-    numbers = numbers_among(np.unique(labels).tolist())
-    for code in numbers[np.isin(numbers, _CODES) & (numbers > 0)]:
-        if code > 2 * numbers[~np.isin(numbers, _CODES)].max(initial=0):
-            text = (
-                f"{code:g} counts as a level of `{name}`. If it means unknown, declare it with `missing: [{code:g}]`."
-            )
-            yield Note(str(source), text, "missing-code", "warning")
-
-
-def zeros_for_missing(values: np.ndarray) -> np.ndarray:
-    """Mark the zeros of (subject, feature) where no other value comes near 0, as for a tract that was not found."""
-    zero = values == 0
-    for column in np.flatnonzero(zero.any(axis=0)):
-        others = values[~zero[:, column] & np.isfinite(values[:, column]), column]
-        is_amount = len(np.unique(others)) >= _FEWEST_VALUES
-        zero[:, column] &= (
-            is_amount
-            and (middle := np.median(others)) > _CLEAR_OF_ZERO * 1.4826 * np.median(np.abs(others - middle)) > 0
-        )
-    return zero

@@ -12,13 +12,13 @@ from neurocohort.jobs.validation.columns import covariate_of, described_levels, 
 from neurocohort.jobs.validation.completeness import complete_rows
 from neurocohort.jobs.validation.features import with_covariates_of_inputs
 from neurocohort.jobs.validation.groups import groups_of, in_any_analysis
-from neurocohort.jobs.validation.missing_codes import check_codes, codes_among_labels, codes_among_values
+from neurocohort.jobs.validation.missing_codes import Declared, check_codes
 from neurocohort.jobs.validation.paths import SubjectPaths
 from neurocohort.pipeline.analyses.design.labels import Labels, oddities
 from neurocohort.pipeline.errors import CohortError
 from neurocohort.pipeline.inference.terms import as_labels, coded_forms
 from neurocohort.storage.errors import InputError, Note, Problems, listed
-from neurocohort.storage.readers.cells import as_code, as_codes, is_number, same_id
+from neurocohort.storage.readers.cells import as_code, is_number, numbers_among, same_id
 from neurocohort.storage.readers.ids import other_spelling
 from neurocohort.storage.readers.tables import Table, check_ids, open_table
 from neurocohort.storage.stores.variables import MOTION
@@ -60,13 +60,15 @@ def read_participants(
 ) -> Participants:
     """Raise what leaves nobody, and add the rest to ``problems``.
 
-    ``numeric`` settles covariates' types. ``whole`` stands in for the study's table.
+    ``numeric`` settles covariates' types, as a saved model does. ``whole`` stands in for the study's table.
     """
     whole = whole or open_table(study.locate(study.participants), [study.id], hint="The key `id` names the id column.")
-    whole, notes = replace(whole, codes=as_codes(study.missing)), list(whole.notes)
+    notes = list(whole.notes)
+    whole = whole.with_missing(study.missing)
+    is_for_model = numeric is not None
     is_measured = bool(study.scan) and MOTION in study.covariates and not whole.has(MOTION)
     columns = [name for name in study.covariates if not (is_measured and name == MOTION)]
-    paths, origins = _choose_rows(study, whole, columns, notes, problems)
+    paths, origins = _choose_rows(study, whole, columns, notes, problems, is_for_model=is_for_model)
     table, ids = paths.table, paths.ids
     who = [f"{name} (line {line})" for name, line in zip(ids, table.lines, strict=True)]
     (patient, neither), site, person, family = groups_of(table, study, problems), None, None, None
@@ -93,19 +95,21 @@ def read_participants(
                 else table
             )
             values = covariate_of(own, name, ids if name in origins else who, as_number, notes)
-            if values.dtype.kind == "f":
+            if values.dtype.kind == "f" and is_for_model:
                 notes += check_codes(own.path, [name], values[:, None], who, is_declared=study.declares_missing)
+            elif values.dtype.kind == "f":
+                Declared(study).reject_odd_numbers(own.path, name, values, who)
             covariates[name] = values
     forms = coded_forms(covariates) | stated
     labels = ids, patient, site, person, family, covariates, forms
     participants = Participants(*labels, table, whole, paths, origins, notes, is_measured, neither=neither)
-    if numeric is None:
+    if not is_for_model:
         notes += _describe(study, participants, problems)
     return participants
 
 
 def _choose_rows(
-    study: Study, whole: Table, covariates: Sequence[str], notes: list[Note], problems: Problems
+    study: Study, whole: Table, covariates: Sequence[str], notes: list[Note], problems: Problems, *, is_for_model: bool
 ) -> tuple[SubjectPaths, dict[str, str]]:
     """Also give the inputs that hold covariates."""
     ids = whole.column(study.id)
@@ -114,7 +118,7 @@ def _choose_rows(
         excluded.add(name if name in everyone else other_spelling(name))
         if not {name, other_spelling(name)} & everyone:
             problems.add(f"{study.file}: `exclude` lists {name}, but {whole.path} has no such id.")
-    if nameless := [name for name in ids if as_code(name) in for_identifiers(whole).codes - {0}]:
+    if nameless := [name for name in ids if as_code(name) in for_identifiers(whole).codes_of(study.id) - {0}]:
         excluded.update(nameless)
         notes.append(
             Note(str(whole.path), f"{len(nameless)} rows are left out, as their id is {nameless[0]}.", "incomplete")
@@ -123,9 +127,13 @@ def _choose_rows(
     if not table.rows:
         raise InputError(f"{study.file}: `exclude` leaves no subject.")
     paths = SubjectPaths(study, in_any_analysis(table, study, notes, problems), everyone)
-    joined, origins = with_covariates_of_inputs(paths, [*covariates, *study.columns])
+    design_columns = [name for name in (study.site, study.person, study.family) if name]
+    joined, origins = with_covariates_of_inputs(paths, [*design_columns, *covariates, *study.columns])
     paths = replace(paths, table=joined)
-    notes += codes_among_values(joined, covariates)
+    if not is_for_model:
+        read = [name for name in dict.fromkeys([study.site, *covariates, *study.outcomes]) if name and joined.has(name)]
+        numbers = ((name, numbers_among(joined.column(name))) for name in read)
+        Declared(study).reject_codes_among_values(joined.path, numbers)
     if study.exclude_incomplete:
         paths = replace(paths, table=joined.select(complete_rows(paths, covariates, notes)))
     kept = {name.casefold() for name in paths.ids}
@@ -153,7 +161,8 @@ def _describe(study: Study, participants: Participants, problems: Problems) -> I
         except CohortError as error:
             problems.add(f"{source}: {error}")
     for name, labels in categories.items():
-        yield from codes_among_labels(source, name, labels)
+        with problems.gather():
+            Declared(study).reject_odd_levels(source, name, labels)
     if categories:
         yield Note(source, "; ".join(described_levels(table, *each) for each in categories.items()) + ".", "levels")
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.jobs.validation.columns import covariate_of
-from neurocohort.jobs.validation.missing_codes import check_codes
+from neurocohort.jobs.validation.missing_codes import Declared
 from neurocohort.jobs.validation.participants import Participants
 from neurocohort.pipeline.analyses.design.labels import Labels, in_subgroup, rows_of, sides_in
-from neurocohort.pipeline.analyses.options.base import GROUP, Options
+from neurocohort.pipeline.analyses.options.base import GROUP, NEITHER, Options
 from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.readers.tables import Table
 
@@ -46,23 +46,45 @@ def select_subjects(participants: Participants, options: Options) -> Selection:
     who = [f"{participants.ids[row]} (line {line})" for row, line in zip(rows, own.lines, strict=True)]
     values = covariate_of(own, column, who, None, notes)
     if values.dtype.kind == "f":
-        notes += check_codes(own.path, [column], values[:, None], who, is_declared=study.declares_missing)
+        Declared(study).reject_odd_numbers(own.path, column, values, who)
+    else:
+        Declared(study).reject_odd_levels(own.path, column, values)
     return Selection(rows, replace(everyone.select(rows), outcome=values), notes)
 
 
 def analysed_columns(participants: Participants) -> dict[str, np.ndarray]:
     """Give everyone's values in the columns that analyses read: NaN, or empty text, where they have none."""
-    table, found = _with_groups(participants), {}
-    for name in participants.paths.study.columns:
-        known = np.flatnonzero(~np.array(table.gaps(name)))
-        own = table.select(known.tolist())
-        values = np.array(own.column(name))
-        # Only the subjects of the analysis have had to be in order.
+    table = _with_groups(participants)
+    return {name: _whole_column(table, name) for name in participants.paths.study.columns}
+
+
+def compared_labels(participants: Participants) -> dict[str, np.ndarray]:
+    """Give the groups, targets and effects of all analyses, for everyone: NaN, or empty text, where they have none."""
+    table = participants.table
+    labels = {}
+    if (groups := participants.groups) is not None:
+        labels[GROUP] = np.where(groups == NEITHER, "", groups)
+    for name, options in participants.paths.study.analyses.items():
+        # What is wrong with an analysis's own columns is told when it is checked.
         with suppress(InputError):
-            values = covariate_of(own, name, values.tolist(), None, [])
-        found[name] = np.full(len(table.rows), np.nan if values.dtype.kind == "f" else "", values.dtype)
-        found[name][known] = values
-    return found
+            if group := options.own_group:
+                sides = [table.among(group.column, values) for values in (group.patient, group.control)]
+                labels[f"analyses.{name}.group"] = np.select(sides, ["patient", "control"], "")
+            if options.outcome and options.outcome != GROUP:
+                labels[options.outcome] = _whole_column(table, options.outcome)
+    return labels
+
+
+def _whole_column(table: Table, name: str) -> np.ndarray:
+    known = np.flatnonzero(~np.array(table.gaps(name)))
+    filled = table.select(known.tolist())
+    values = np.array(filled.column(name))
+    # Only the subjects of the analysis have had to be in order.
+    with suppress(InputError):
+        values = covariate_of(filled, name, values.tolist(), None, [])
+    column = np.full(len(table.rows), np.nan if values.dtype.kind == "f" else "", values.dtype)
+    column[known] = values
+    return column
 
 
 def _with_groups(participants: Participants) -> Table:

@@ -1,7 +1,7 @@
 """What the text of a table's cell means: a number, a label in one of its spellings, or a missing value."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from fnmatch import fnmatchcase
 
@@ -38,6 +38,8 @@ _SYNONYMS = {
 }
 
 Codes = frozenset[str | float]
+# A `missing` key: codes for every column, or codes by a column's name or pattern.
+Missing = Sequence[str] | Mapping[str, Sequence[str]]
 
 
 def fold(text: str) -> str:
@@ -65,6 +67,35 @@ def numbers_among(cells: Iterable[str]) -> np.ndarray:
 
 def as_codes(cells: Iterable[str]) -> Codes:
     return frozenset(map(as_code, cells))
+
+
+class ColumnCodes:
+    """Codes for a missing value by column. Names match in any case and spacing, and may be patterns."""
+
+    def __init__(self, *keys: Missing) -> None:
+        """Take those of the ``keys`` that are mappings."""
+        pairs = [pair for key in keys if isinstance(key, Mapping) for pair in key.items()]
+        self._patterns = [(name, as_codes(codes)) for name, codes in pairs if "*" in name or "?" in name]
+        self._by_name: dict[str, list[Codes]] = {}
+        for name, codes in pairs:
+            self._by_name.setdefault(fold(name), []).append(as_codes(codes))
+
+    def without_patterns(self) -> "ColumnCodes":
+        named = ColumnCodes()
+        named._by_name = self._by_name
+        return named
+
+    def entries_for(self, column: str) -> list[Codes]:
+        by_pattern = [codes for pattern, codes in self._patterns if matches(column, pattern)]
+        return [*self._by_name.get(fold(column), ()), *by_pattern]
+
+    def of(self, column: str) -> Codes:
+        return frozenset().union(*self.entries_for(column))
+
+
+def listed_codes(*keys: Missing) -> Codes:
+    """Give the codes of those `missing` keys that are lists, and so hold for every column."""
+    return as_codes(code for key in keys if not isinstance(key, Mapping) for code in key)
 
 
 def is_missing(cell: str, codes: Codes = frozenset()) -> bool:

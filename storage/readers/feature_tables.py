@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
-from neurocohort.storage.readers.cells import fold, is_missing, is_number, matches, same_level
+from neurocohort.storage.readers.cells import Missing, fold, is_missing, is_number, matches, same_level
 from neurocohort.storage.readers.ids import count_shared, find_id_column, match_ids, rows_by_id
 from neurocohort.storage.readers.long_tables import pivot
 from neurocohort.storage.readers.tables import Table, check_ids, open_table
@@ -26,7 +26,7 @@ class TableLayout(NamedTuple):
     where: Mapping[str, Sequence[str]] = {}
     columns: Sequence[str] = ()
     drop: Sequence[str] = ()
-    missing: Sequence[str] = ()
+    missing: Missing = ()
 
 
 class FeatureTable(NamedTuple):
@@ -34,6 +34,8 @@ class FeatureTable(NamedTuple):
     values: np.ndarray  # (subject, feature), NaN where missing
     notes: list[Note]
     lines: Sequence[int] = ()  # of each subject in a wide table
+    columns: Sequence[str] = ()  # all that it has, whether or not they are features
+    never_zero: Sequence[str] = ()  # the features in which a 0 was taken for missing, or would have been
 
     def without(self, names: Sequence[str]) -> "FeatureTable":
         kept = np.flatnonzero(~np.isin(self.names, names))
@@ -90,7 +92,7 @@ def features_of(
         read = _chosen(path, *found, layout, wanted)
     else:
         read = _read_wide(table.select([row for (row,) in rows]), own, layout, labels, wanted)
-    return read._replace(notes=[*table.notes, *notes, *read.notes])
+    return read._replace(notes=[*table.notes, *notes, *read.notes], columns=[*table.header, *read.columns])
 
 
 def read_own_features(files: Mapping[str, Path], layout: TableLayout, wanted: Sequence[str] | None) -> FeatureTable:
@@ -141,7 +143,8 @@ def _chosen(
         unused = listed(np.delete(names, [column for column in columns if column >= 0]), 3) or "none"
         text = f"nobody has the model's features {listed(absent, 3)}. Those that it does not know: {unused}."
         notes.append(Note(str(path), text, "absent-features", "warning"))
-    return FeatureTable(kept, np.column_stack([values, np.full(len(values), np.nan)])[:, columns], notes)
+    padded = np.column_stack([values, np.full(len(values), np.nan)])
+    return FeatureTable(kept, padded[:, columns], notes, columns=names)
 
 
 def _read_wide(
@@ -175,6 +178,7 @@ def _read_wide(
 def holds_text(table: Table, name: str) -> bool:
     """Tell a column of text from one of numbers with mistakes, or with a word for those that are missing."""
     cells = table.column(name)
-    words = [cell for cell in cells if not (is_number(cell) or is_missing(cell, table.codes))]
+    codes = table.codes_of(name)
+    words = [cell for cell in cells if not (is_number(cell) or is_missing(cell, codes))]
     numbers = list(filter(is_number, cells)) if words else []
     return len(words) > len(numbers) and (len(set(numbers)) < 3 or len(set(words)) > 2)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.storage.errors import InputError, Note, Problems, listed
-from neurocohort.storage.readers.cells import fold, is_missing, is_number
+from neurocohort.storage.readers.cells import Missing, fold, is_missing, is_number
 from neurocohort.storage.readers.ids import match_ids, rows_by_id
 from neurocohort.storage.readers.tables import Table, read_table
 
@@ -22,7 +22,7 @@ class Landmarks(NamedTuple):
 
 
 def read_landmarks(
-    path: Path, *, id_column: str, subjects: Sequence[str], others: Sequence[str] = (), missing: Sequence[str] = ()
+    path: Path, *, id_column: str, subjects: Sequence[str], others: Sequence[str] = (), missing: Missing = ()
 ) -> Landmarks:
     """Read the landmarks of ``subjects``, matched by name. Ids are matched as a table of features' are."""
     whole = read_table(path, id_column=id_column, unique=False, missing=missing)

@@ -12,7 +12,16 @@ from pathlib import Path
 import numpy as np
 
 from neurocohort.storage.errors import InputError, Note, listed, nearest_hint
-from neurocohort.storage.readers.cells import Codes, as_codes, fold, is_missing, is_number, same_level
+from neurocohort.storage.readers.cells import (
+    Codes,
+    ColumnCodes,
+    Missing,
+    fold,
+    is_missing,
+    is_number,
+    listed_codes,
+    same_level,
+)
 from neurocohort.storage.readers.table_rows import MAX_TITLE_ROWS, UNNAMED, named_header, read_rows_of, widest_header
 
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -27,8 +36,16 @@ class Table:
     rows: list[Sequence[str]]
     lines: list[int]
     notes: list[Note] = field(default_factory=list)
-    codes: Codes = frozenset()  # the study's own for a missing value
+    codes: Codes = frozenset()  # the study's own for a missing value, in every column
     part_of: "Table | None" = None
+    column_codes: ColumnCodes = field(default_factory=ColumnCodes)
+
+    def with_missing(self, *keys: Missing) -> "Table":
+        """Give it with the codes of these `missing` keys, in place of any that it had."""
+        return replace(self, codes=listed_codes(*keys), column_codes=ColumnCodes(*keys))
+
+    def codes_of(self, name: str) -> Codes:
+        return self.codes | self.column_codes.of(name)
 
     def position(self, name: str) -> int:
         """Find a column by its exact name, or else without regard to case."""
@@ -62,8 +79,9 @@ class Table:
     def gaps(self, name: str) -> list[bool]:
         """Tell which cells of a column are missing. Beside `+`, a `-` is a category."""
         cells = self.column(name)
-        signs = {"-"} - self.codes if "+" in cells else set()
-        return [cell not in signs and is_missing(cell, self.codes) for cell in cells]
+        codes = self.codes_of(name)
+        signs = {"-"} - codes if "+" in cells else set()
+        return [cell not in signs and is_missing(cell, codes) for cell in cells]
 
     def among(self, name: str, values: Sequence[str]) -> np.ndarray:
         """Tell which rows hold one of the values, in any spelling."""
@@ -77,8 +95,9 @@ class Table:
     def numbers(self, name: str) -> np.ndarray:
         """Read a column as float64, with NaN where a value is missing."""
         cells = self.column(name)
+        codes = self.codes_of(name)
         others = [i for i, cell in enumerate(cells) if not is_number(cell)]
-        if wrong := [i for i in others if not is_missing(cells[i], self.codes)]:
+        if wrong := [i for i in others if not is_missing(cells[i], codes)]:
             where = listed(f"{cells[i]!r} on line {self.lines[i]}" for i in wrong)
             raise InputError(f"{self.path}: column `{name}` should hold numbers, but has {where}.")
         for i in others:
@@ -90,7 +109,7 @@ class Table:
                 "could mark decimals or thousands. Save the table with decimal points and no thousands marks."
             )
         values = np.array([float(cell.replace(",", ".")) for cell in cells])
-        values[np.isin(values, [code for code in self.codes if isinstance(code, float)])] = np.nan
+        values[np.isin(values, [code for code in codes if isinstance(code, float)])] = np.nan
         return values
 
     @cached_property
@@ -117,7 +136,7 @@ def read_table(
     id_column: str,
     unique: bool = True,
     hint: str = "The key `id` names the id column.",
-    missing: Sequence[str] = (),
+    missing: Missing = (),
 ) -> Table:
     """Read a table whose header is the first row that holds ``id_column``.
 
@@ -133,7 +152,7 @@ def open_table(
     known: Sequence[str] = (),
     *,
     hint: str | None = None,
-    missing: Sequence[str] = (),
+    missing: Missing = (),
     keep: Sequence[str] | None = None,
     most_rows: int | None = None,
 ) -> Table:
@@ -154,7 +173,8 @@ def open_table(
     header = head[start][1]
     whole = Table(path, header, [], [])
     kept = [i for i, name in enumerate(header) if name] if keep is None else sorted(set(map(whole.position, keep)))
-    table, overlong = Table(path, [header[i] for i in kept], [], [], notes, as_codes(missing)), []
+    table = Table(path, [header[i] for i in kept], [], [], notes).with_missing(missing)
+    overlong = []
     for line, cells in islice(chain(head[start + 1 :], rows), most_rows):
         if len(cells) != len(header):
             if any(cells[len(header) :]):
