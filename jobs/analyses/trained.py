@@ -11,6 +11,7 @@ import numpy as np
 from neurocohort.jobs.analyses.fingerprints import TrainingSet, fingerprints
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.config.inputs import Space, added_keys
+from neurocohort.jobs.validation.features import missing_for_model
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.options.base import GROUP
 from neurocohort.pipeline.analyses.options.predictive import Regress
@@ -58,9 +59,12 @@ def trained_attrs(
     study, everyone = job.study, np.arange(len(design.ids))
     origins = job.subjects.validated.participants.covariate_inputs
     scored = list(inputs)
-    inputs = [*scored, *(origins[name] for name in design.adjust if name in origins)]
+    columns = [*design.adjust, *([study.site] if design.removes_site else [])]
+    inputs = [*scored, *(origins[name] for name in columns if name in origins)]
     found = fingerprints(job.subjects.validated, job.subjects.fingerprints, scored)
     entries = {name: study.inputs[name].model_dump() for name in inputs}
+    for name in entries.keys() & job.subjects.validated.tables.keys():
+        entries[name]["missing"] = missing_for_model(entries[name]["missing"], job.subjects.validated.tables[name])
     for entry in entries.values():
         if entry.get("harmonics"):
             if not HARMONIC_MEASURES.keys() & measures:

@@ -15,8 +15,10 @@ from neurocohort.jobs.stages.cohort.skeleton import prepare_skeleton
 from neurocohort.jobs.stages.s1_preprocess import Preprocessed
 from neurocohort.jobs.stages.s3_register import Registered
 from neurocohort.jobs.stages.s4_quality import Quality
+from neurocohort.jobs.validation.missing_codes import is_vouched_for
 from neurocohort.jobs.validation.selection import analysed_columns
 from neurocohort.jobs.validation.study import ValidatedStudy
+from neurocohort.pipeline.analyses.design.screening import CHECKED
 from neurocohort.pipeline.datasets import ATLAS, BACKGROUND, COVERAGE, IN_ALL, IN_SOME
 from neurocohort.storage.errors import DamagedError, Note
 from neurocohort.storage.places import remove
@@ -151,6 +153,9 @@ def _labelled(validated: ValidatedStudy, columns: dict[str, np.ndarray]) -> xr.D
     coords: dict[str, Any] = {"subject": validated.participants.ids}
     for name, table in validated.tables.items():
         variables[name], coords[f"{name}_feature"] = (("subject", f"{name}_feature"), table.values), table.names
+    for name in variables:
+        if is_vouched_for(validated.study, name, validated.tables):
+            variables[name] = *variables[name], {CHECKED: True}
     return xr.Dataset(variables, coords)
 
 

@@ -9,8 +9,9 @@ from neurocohort.jobs.config.inputs import LandmarksInput, TableInput, Ventricle
 from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.validation.features import read_table_input
 from neurocohort.jobs.validation.images import OpenedInput, open_input, open_segmentations
+from neurocohort.jobs.validation.missing_codes import reject_codes_in_landmarks, reject_unknown_columns
 from neurocohort.jobs.validation.participants import Participants, read_participants
-from neurocohort.jobs.validation.selection import Selection, select_subjects
+from neurocohort.jobs.validation.selection import Selection, compared_labels, select_subjects
 from neurocohort.jobs.validation.sources import Source
 from neurocohort.jobs.validation.space import check_space
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects
@@ -84,6 +85,10 @@ def validate_study(study: Study) -> ValidatedStudy:
     table_is_sound = not problems.found
     validated = validate_inputs(study, participants, problems)
     notes = list(validated.notes)
+    if len(validated.tables) == sum(isinstance(entry, TableInput) for entry in study.inputs.values()):
+        columns = [*participants.whole.header, *(name for table in validated.tables.values() for name in table.columns)]
+        with problems.gather():
+            reject_unknown_columns(str(study.file), study.missing, [*columns, *("xyz" if validated.landmarks else ())])
     with problems.gather(f"{study.file}: "):
         study.out.check_is_ours()
     notes += check_space(study, validated.aligned_grid, problems)
@@ -130,13 +135,13 @@ def validate_inputs(
     for name, entry in study.inputs.items():
         with problems.gather():
             if isinstance(entry, TableInput) and (features is None or name in features):
-                tables[name] = read_table_input(
-                    participants.paths, entry, participants.groups, (features or {}).get(name)
-                )
+                labels = compared_labels(participants)
+                tables[name] = read_table_input(participants.paths, name, labels, (features or {}).get(name))
                 notes += tables[name].notes
             elif isinstance(entry, LandmarksInput):
                 landmarks[name] = read_landmarks(
                     study.locate(entry.path), id_column=study.id, subjects=ids, others=others, missing=study.missing
                 )
                 notes += landmarks[name].notes
+                reject_codes_in_landmarks(study.locate(entry.path), landmarks[name], ids)
     return ValidatedStudy(study, participants, images, tables, landmarks, grid, tuple(notes))

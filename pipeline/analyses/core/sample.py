@@ -12,6 +12,7 @@ import xarray as xr
 from neurocohort.pipeline.analyses.core.backend import Backend, in_blocks, slabs_of
 from neurocohort.pipeline.analyses.core.dataset import SPACE, ids_of
 from neurocohort.pipeline.analyses.core.own_maps import with_holes_as_nan
+from neurocohort.pipeline.analyses.core.screened import screened
 from neurocohort.pipeline.analyses.core.sizes import block_width
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects
@@ -42,6 +43,7 @@ class Sample:
             check_measures(self.options, self.contents)
             for text in check_subjects(self.options, self.labels, self.everyone, seed):
                 backend.warn(text)
+            self.cohort = screened(cohort, self.options, self.rows, self.labels, backend.warn)
         self.of_images = self.measures[0] in self.contents.images
 
     @cached_property

@@ -89,8 +89,8 @@ def _site_problems(design: Design) -> Iterator[str]:
         for code, name in enumerate(design.sites):
             if _persons(design, design.site == code) == 1:
                 yield (
-                    f"site {name} has one subject, whose own values cannot be told from the site's effect. "
-                    "Exclude the subject, or merge the site with another."
+                    f"site {name} has one subject, {listed(design.ids[design.site == code])}, whose own values cannot "
+                    "be told from the site's effect. List them under `exclude`, or merge the site with another."
                 )
 
 
