@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.pipeline.inference.terms import is_age
-from neurocohort.storage.readers.cells import fold, is_missing, same_level
+from neurocohort.storage.readers.cells import fold, is_missing, numbers_among, same_level
 from neurocohort.storage.readers.tables import Table
 
 _DIAGNOSIS = r"(.* )?(diagnosis|diagnose|dx)( .*)?|(study |research )?group|case|(is )?patient|disease|status|condition"
@@ -15,11 +15,14 @@ _MAYBE_GROUP = r"(.* )?(group|condition|status|cohort|class)( .*)?"
 _PATIENT = r"patients?|pat|pt|cases?|sz|scz|schz|schizo.*"
 _CONTROL = r"(healthy |normal )?(controls?|ctrl|ctl|cont?|hc|nc|cn|td|healthy|normal|volunteers?)"
 _NO = r"0|no|false|n"
-_SITE = r".*(site|scanner|centre|center|hospital).*"
-_PERSON = r"(person|subject|participant|patient)( ?id)?"
-_SEX = r"(patient ?)?(sex|gender)"
+_SITE = r".*((?<!po)site|scanner|centre|center|hospital).*"
+_MAYBE_SITE = r"(.* )?(institution|clinic|station|manufacturer|vendor|magnet|machine) ?(name|id|model)?"
+_NO_SITE = "date|time|year|days|admission|hospitali|tumou?r|lesion|onset"
+_PERSON = r"(person|subject|subj|participant|patient|individual)( ?(id|no|nr|number|code))?|sub ?id|ptid|rid"
+_FAMILY = r"(family|fam|twin ?pair|pair|household)( ?(id|no|nr|number|code))?|fid"
+_SEX = r"(patient|pt|subject|biological|birth)? ?(sex|gender)( at birth)?|m/f"
 _OTHER_AGE = "onset|diagnos|first|death|gestation|mother|father|maternal|paternal|parent|brain|predict"
-_MOST_GROUPS, _MOST_SITES = 8, 100
+_MOST_GROUPS = 8
 _FEWEST_SCORES, _FILLED_MORE = 3, 0.5
 
 
@@ -39,7 +42,7 @@ def levels(table: Table, column: str) -> Counter[str]:
     """Count a column's values, each under its first spelling."""
     spelling, counts = dict[str, str](), Counter[str]()
     for cell, count in Counter(table.column(column)).items():
-        if not is_missing(cell, table.codes):
+        if not is_missing(cell, table.codes_of(column)):
             counts[spelling.setdefault(same_level(cell), cell)] += count
     return counts
 
@@ -73,29 +76,65 @@ def _by_scores(table: Table, groups: Groups) -> Groups:
     return groups._replace(patient=patient, control=control, is_by_scores=True)
 
 
-def guess_site(table: Table) -> str | None:
-    return next(
-        (
-            name
-            for name in _named(table, _SITE)
-            if 2 <= len(levels(table, name)) <= min(_MOST_SITES, len(table.rows) / 2)
-        ),
-        None,
-    )
+def guess_sites(table: Table) -> list[str]:
+    """Give the column of the site, then any that divide its levels further, as a scanner does a hospital."""
+    names = [*_named(table, _SITE), *_named(table, _MAYBE_SITE)]
+    names = [name for name in names if _holds_labels(table, name) and not re.search(_NO_SITE, fold(name))]
+    # One with a level for every other scan is taken only for want of another. `check` then names its single scans.
+    usable = [name for name in names if len(levels(table, name)) <= len(table.rows) / 2]
+    chosen: list[str] = []
+    for name in usable or [name for name in names if len(levels(table, name)) < len(table.rows)][:1]:
+        if not chosen or _count_combinations(table, [*chosen, name]) > _count_combinations(table, chosen):
+            chosen.append(name)
+    return chosen
+
+
+def _holds_labels(table: Table, column: str) -> bool:
+    """Tell labels that vary, which may be field strengths, from a measure with a name like a site's."""
+    counts = levels(table, column)
+    return len(counts) > 1 and (len(counts) <= _MOST_GROUPS or not (numbers_among(counts) % 1).any())
+
+
+def _count_combinations(table: Table, columns: list[str]) -> int:
+    rows = zip(*map(table.column, columns), strict=True)
+    return len({tuple(map(same_level, row)) for row in rows if not any(map(is_missing, row))})
 
 
 def guess_person(table: Table) -> str | None:
-    return next(
-        (
-            name
-            for name in _named(table, _PERSON)
-            if len(table.rows) / 20 < len(levels(table, name)) < len(table.rows) and len(levels(table, name)) > 2
-        ),
-        None,
-    )
+    return _repeating_id(table, _PERSON)
+
+
+def guess_family(table: Table) -> str | None:
+    return _repeating_id(table, _FAMILY)
+
+
+def _repeating_id(table: Table, pattern: str) -> str | None:
+    for name in _named(table, pattern):
+        counts = levels(table, name)
+        # A column `patient` or `family` with a few values is a diagnosis or a history.
+        fewest = max(2, len(table.rows) / 20) if fold(name) in ("patient", "family") else 2
+        if len(counts) > fewest and max(counts.values()) > 1:
+            return name
+    return None
 
 
 def guess_covariates(table: Table) -> list[str]:
+    """Give the most complete column of ages, and that of the sex."""
     ages = [name for name in _named(table, ".*") if is_age(name) and not re.search(_OTHER_AGE, fold(name))]
-    found = [*ages[:1], *_named(table, _SEX)[:1]]
-    return [name for name in found if len(levels(table, name)) > 1]
+    guesses = []
+    for names in (ages, _named(table, _SEX)):
+        varying = [name for name in names if len(levels(table, name)) > 1]
+        guesses += sorted(varying, key=lambda name: -levels(table, name).total())[:1]
+    return guesses
+
+
+def design_columns(table: Table) -> list[str]:
+    """Give every column that would be taken for a site, a person, a family or a covariate."""
+    return [*guess_sites(table), *filter(None, [guess_person(table), guess_family(table)]), *guess_covariates(table)]
+
+
+def repeated_design_columns(table: Table) -> list[str]:
+    """Give the names that a site, person or covariate would have, and that several columns share."""
+    pattern = "|".join([_SITE, _PERSON, _FAMILY, _SEX])
+    repeated = [name for name in dict.fromkeys(table.header) if name not in table.unique_names]
+    return [name for name in repeated if is_age(name) or re.fullmatch(pattern, fold(name))]

@@ -1,68 +1,73 @@
-"""Guessing the groups, the site and the covariates. Each guess is tried as `check` would try it."""
+"""Guessing the groups, the site and the covariates.
 
-from collections.abc import Callable
-from dataclasses import replace
+A column that is recognised is never left off: without it the study would run, and be confounded. `check` is left to ask
+about what is wrong with it.
+"""
+
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from neurocohort.jobs.analyses.registry import WholeStudy
-from neurocohort.jobs.cli.init.columns import guess_covariates, guess_groups, guess_person, guess_site
+from neurocohort.jobs.cli.init.codes import sure_codes
+from neurocohort.jobs.cli.init.columns import (
+    guess_covariates,
+    guess_family,
+    guess_groups,
+    guess_person,
+    guess_sites,
+    repeated_design_columns,
+)
 from neurocohort.jobs.cli.init.layouts import Layout
 from neurocohort.jobs.cli.init.page import Page
 from neurocohort.jobs.cli.init.tables import Found
 from neurocohort.jobs.validation.features import with_covariates_of_inputs
-from neurocohort.jobs.validation.missing_codes import sure_codes
 from neurocohort.jobs.validation.participants import read_participants
 from neurocohort.jobs.validation.paths import SubjectPaths
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects
 from neurocohort.pipeline.errors import CohortError
 from neurocohort.pipeline.settings import as_written
-from neurocohort.storage.errors import Problems, listed
-from neurocohort.storage.readers.cells import as_codes, numbers_among
+from neurocohort.storage.errors import InputError, Problems, listed
+from neurocohort.storage.readers.cells import numbers_among
 from neurocohort.storage.readers.ids import both_spellings
 from neurocohort.storage.readers.tables import Table
 
-# A covariate that more subjects lack is left off, rather than they.
-_MOST_LOST = 0.05
+# If more subjects than this lack a site or covariate, leaving them out is for the user to decide.
+_MOST_LOST = 0.25
 
 
 def write_design(page: Page, people: Found, layout: Layout, inputs: dict[str, Any], file: Path) -> dict[str, Any]:
     """Give the keys that were set; `group` is not among them if its groups cannot be compared."""
+    if repeated := repeated_design_columns(people.table):
+        raise InputError(f"{people.table.path} has several columns named `{repeated[0]}`. Rename all but one.")
     having = both_spellings(layout.subjects or people.ids)
     table = people.table.select([row for row, name in enumerate(people.ids) if name in having])
     page.lines.append("")
-    keys, wanted = _group(page, table), {}
+    keys = _group(page, table)
     if group := keys.get("group"):
         table = table.select(
             np.flatnonzero(table.among(group["column"], [group["patient"], group["control"]])).tolist()
         )
-    if site := guess_site(table):
-        wanted[site] = "site", "is taken as the site, whose effect is removed"
-    if person := guess_person(table):
-        wanted[person] = "person", "keeps one person's scans on one side of each split"
-    wanted |= dict.fromkeys(guess_covariates(table), ("covariates", "is taken as a covariate"))
-    if codes := sure_codes(numbers_among(table.column(name)) for name in wanted if name != person):
-        page.say(f"{listed(codes)} is taken to stand for a missing value.")
-        page.set("missing", keys.setdefault("missing", codes))
-        table = replace(table, codes=as_codes(map(str, codes)))
     settings = {"participants": str(table.path), "id": people.id, "inputs": inputs}
-    if layout.head_size:
-        paths = SubjectPaths(WholeStudy.from_settings(as_written(settings | keys), file), table, frozenset(people.ids))
-        table = with_covariates_of_inputs(paths, [layout.head_size])[0]
-        wanted[layout.head_size] = "covariates", f"is taken as a covariate of the {' and '.join(layout.of_head_size)}"
-
-    def fault(keys: dict[str, Any], table: Table) -> str | None:
-        return _fault(settings | keys, table, file)
-
-    if "group" in keys and (problem := fault(keys, table)):
+    if "group" in keys and (problem := _fault(settings | keys, table, file)):
         page.say(f"The groups are not compared, as {problem}")
         del keys["group"]
-    complete = _add_columns(page, table, people.id, wanted, keys, fault)
-    page.set("covariates", keys.get("covariates", ["age", "sex"]), used="covariates" in keys)
+
+    paths = SubjectPaths(WholeStudy.from_settings(as_written(settings), file), table, frozenset(people.ids))
+    joined = with_covariates_of_inputs(paths, [*layout.design_columns, *filter(None, [layout.head_size])])[0]
+    keys |= _columns(page, joined, people.id, layout)
+    required = [*filter(None, [keys.get("site")]), *keys.get("covariates", ())]
+    if codes := sure_codes({name: numbers_among(joined.column(name)) for name in required}, has_other_columns=True):
+        page.say("These numbers are taken to stand for a missing value.")
+        page.set("missing", keys.setdefault("missing", codes))
+        joined = joined.with_missing(as_written(codes))
+    incomplete = np.any([joined.gaps(name) for name in required], axis=0)
+    leaves_out = 0 < incomplete.mean() <= _MOST_LOST
+    if problem := _fault(settings | keys | {"exclude_incomplete": leaves_out}, table, file):
+        page.say(f"Still to be settled, as `check` will tell: {problem}")
     lacking = [name for name in people.ids if name not in having]
-    if len(complete.rows) < len(table.rows) or "" in lacking:
+    if leaves_out or "" in lacking:
         page.say("Subjects who lack an id, the site or a covariate are left out, and `check` lists them.")
         page.set("exclude_incomplete", True)
     if lacking := list(filter(None, lacking)):
@@ -98,32 +103,28 @@ def _group(page: Page, table: Table) -> dict[str, Any]:
     return {"group": group}
 
 
-def _add_columns(
-    page: Page,
-    table: Table,
-    id_column: str,
-    wanted: dict[str, tuple[str, str]],
-    keys: dict[str, Any],
-    fault: Callable[[dict[str, Any], Table], str | None],
-) -> Table:
-    """Add to ``keys`` the columns that can be used, and give the rows that have them all."""
-    most_lost = _MOST_LOST * len(table.rows)
-    for name, (key, why) in wanted.items():
-        gaps = np.array(table.gaps(name))
-        more, rest = (
-            {key: [*keys.get(key, ()), name] if key == "covariates" else name},
-            table.select(np.flatnonzero(~gaps).tolist()),
-        )
-        if gaps.sum() > most_lost:
-            problem: str | None = f"it is missing for {listed(np.array(table.column(id_column))[gaps], 4)}."
-        # Without the person, accuracy would leak, so `check` is left to say what is wrong with it.
-        elif not (problem := fault(keys | more, rest) if key != "person" else None):
-            keys.update(more)
-            table = rest
-        page.say(f"`{name}` {why}." + (f" It is left off, as {problem}" if problem else ""))
-        if key != "covariates":
-            page.set(key, name, used=not problem)
-    return table
+def _columns(page: Page, table: Table, id_column: str, layout: Layout) -> dict[str, Any]:
+    """Write, and give, the keys that name columns."""
+    sites = guess_sites(table)
+    roles = {
+        "site": (next(iter(sites), None), "is taken as the site, whose effect is removed"),
+        "person": (guess_person(table), "keeps one person's scans on one side of each split"),
+        "family": (guess_family(table), "keeps relatives on one side of each split"),
+    }
+    keys: dict[str, Any] = {}
+    for key, (name, why) in roles.items():
+        if name and name != id_column:
+            page.say(f"`{name}` {why}.")
+            page.set(key, keys.setdefault(key, name))
+
+    covariates = dict.fromkeys(guess_covariates(table), "")
+    covariates |= dict.fromkeys(sites[1:], ", as it divides the sites further")
+    if layout.head_size:
+        covariates[layout.head_size] = f" of the {' and '.join(layout.of_head_size)}"
+    for name, why in covariates.items():
+        page.say(f"`{name}` is taken as a covariate{why}.")
+    page.set("covariates", list(covariates) or ["age", "sex"], used=bool(covariates))
+    return keys | ({"covariates": list(covariates)} if covariates else {})
 
 
 def _fault(settings: dict[str, Any], table: Table, file: Path) -> str | None:

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from neurocohort.jobs.cli.init.codes import sure_codes
 from neurocohort.jobs.cli.init.columns import guess_groups
 from neurocohort.jobs.cli.init.layouts import Candidate, Layout
 from neurocohort.jobs.cli.init.tables import FREESURFER, Found
 from neurocohort.jobs.validation.feature_leaks import HEAD_SIZE, row_indices
-from neurocohort.jobs.validation.missing_codes import sure_codes, zeros_for_missing
+from neurocohort.pipeline.inference.magnitudes import never_zero
 from neurocohort.pipeline.measure_names import is_fa
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.readers.cells import fold
@@ -86,15 +87,19 @@ def _tried(name: str, entry: dict[str, Any], found: Found, ids: Sequence[str]) -
         unsettled = " ".join(["Still to be settled:", *error.problems[:-1][:3], error.problems[-1]])
         return Candidate(name, entry, dict.fromkeys(file.rows, entry["path"]), (unsettled,))
     table = table.without(row_indices(table, having))
-    values, remarks = table.values, []
-    codes, zeros = sure_codes(values.T), zeros_for_missing(values)
-    codes += [0] if zeros.any() and zeros.sum() == (values[:, values.any(axis=0)] == 0).sum() else []
-    if codes:
+    columns = dict(zip(table.names, table.values.T, strict=True))
+    is_absent = np.isnan(table.values) | ((table.values == 0) & never_zero(table.values))
+    remarks = []
+    if codes := sure_codes(columns):
         entry = entry | {"missing": codes}
-        where = listed(np.array(table.names)[np.isin(values, codes).any(axis=0)], 5)
-        remarks.append(f"In {entry['path']}, {listed(codes)} is taken to stand for a missing value. It is in {where}.")
-    has_data = (np.isfinite(values) & ~np.isin(values, codes)).any(axis=1)
-    return Candidate(name, entry, dict.fromkeys(np.array(having)[has_data].tolist(), entry["path"]), tuple(remarks))
+        by_column = codes if isinstance(codes, dict) else dict.fromkeys(columns, codes)
+        is_coded = np.column_stack([np.isin(values, by_column.get(column, ())) for column, values in columns.items()])
+        is_absent |= is_coded
+        numbers = listed(f"{code:g}" for code in np.unique(table.values[is_coded]))
+        where = listed(np.array(table.names)[is_coded.any(axis=0)], 5)
+        remarks.append(f"In {entry['path']}, {numbers} is taken to stand for a missing value. It is in {where}.")
+    with_data = np.array(having)[~is_absent.all(axis=1)].tolist()
+    return Candidate(name, entry, dict.fromkeys(with_data, entry["path"]), tuple(remarks))
 
 
 def long_layouts(table: Table, id_column: str | None) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -25,6 +25,7 @@ class Layout:
     absolute: set[str] = field(default_factory=set)  # patterns that a column fills with whole paths
     remarks: list[str] = field(default_factory=list)
     measures: dict[str, list[str]] = field(default_factory=dict)  # of FreeSurfer: the inputs that hold each
+    design_columns: list[str] = field(default_factory=list)  # a site, person or covariate in a table of features
     head_size: str | None = None  # its column of the intracranial volume
     of_head_size: list[str] = field(default_factory=list)  # the measures that are adjusted for that
 

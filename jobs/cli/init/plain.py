@@ -10,6 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from neurocohort.jobs.cli.init.columns import design_columns
 from neurocohort.jobs.cli.init.features import as_its_own_features, long_layouts, table_inputs, use_freesurfer
 from neurocohort.jobs.cli.init.layouts import IMAGE, Candidate, Layout
 from neurocohort.jobs.cli.init.tables import Found
@@ -64,6 +65,9 @@ def plain_layout(folder: Path, people: Found, others: Sequence[Found]) -> Layout
         layout.scans = [{"participant_id": name, "scan_file": file} for name, file in first.files.items()]
     if first.entry["kind"] == "table":
         use_freesurfer(layout, candidates)
+        for other in others:
+            if other.table.path == folder / first.entry["path"] and "feature" not in first.entry:
+                layout.design_columns = [name for name in design_columns(other.table) if name != other.id]
     rest = [each for each in rest if each.entry["path"] != _BY_TABLE and each.entry not in layout.inputs.values()]
     for name, entry, *_ in rest[: _MOST_INPUTS - 1]:
         layout.offered[f"{name}{len(layout.offered) + 2}" if name in layout.inputs | layout.offered else name] = entry
