@@ -196,13 +196,13 @@ def test_a_plain_folder_with_a_spreadsheet_whose_text_stays_text(tmp_path, cli):
     table.loc[3, "age"] = ""
     table.to_excel(tmp_path / "my people.xlsx", index=False, startrow=2)
     said, validated = started(cli, tmp_path)
-    assert (validated.participants.patient == study.patient).all() and validated.study.output == "out"
+    assert (validated.participants.patient == np.delete(study.patient, 3)).all() and validated.study.output == "out"
     assert (validated.study.site, validated.study.covariates, validated.study.aligned_measures) == (
         "Site: #1",
-        ["sex"],
+        ["age", "sex"],
         ["image"],
     )
-    assert "missing for 03" in said
+    assert "Subjects who lack an id, the site or a covariate are left out" in said
 
 
 def test_features_without_a_clear_group_get_pca(tmp_path, cli):

@@ -203,7 +203,7 @@ def test_copied_rows_and_a_renamed_diagnosis_are_flagged(cli, tmp_path):
     save_features(study, study.values)
     output = cli("check", study.file)
     assert "identical rows (sub-00 = sub-02)" in output
-    assert "node5: one value in patients and another in controls" in output
+    assert "not features, as they are `group` recoded: node5" in output
 
 
 def test_groups_that_cannot_be_permuted_are_refused(cli, tmp_path):
@@ -227,6 +227,7 @@ def test_odd_covariates_are_pointed_out(cli, study):
     study.settings["covariates"] = ["age", "sex"]
     assert "unlike the rest" not in cli("check", study.file)
     study.table.loc[3, "age"], study.table.loc[4, "sex"] = "450", "X"
+    study.settings["missing"] = {"age": []}
     output = cli("check", study.file)
     assert "`age` is unlike the rest for sub-03 (450.0)" in output
     assert "`sex` is unlike the rest for sub-04 (X)" in output

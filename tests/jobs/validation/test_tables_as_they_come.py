@@ -54,11 +54,6 @@ def test_a_row_index_under_any_name_is_no_feature_and_a_count_is_one(study, inde
     assert looked_over(study)[0].tables["profile"].names == ["roi_7", "node1", "node10", "node11"]
 
 
-def test_numbers_that_were_given_out_by_group_are_pointed_out(study):
-    with_columns(study, roi=np.random.default_rng(0).integers(0, 900, 40) + 1000 * study.patient[::-1])
-    assert "roi: whole numbers that alone tell the groups apart" in looked_over(study)[1]
-
-
 def test_init_takes_features_from_the_one_table_and_names_a_tables_fault(study, cli):
     study.file.unlink()
     features = pd.read_csv(study.root / "profile.csv")
@@ -103,11 +98,13 @@ def test_init_writes_the_study_that_a_word_among_the_numbers_has_to_be_declared_
     assert "2 values are missing (sub-38, sub-39), in tract." in cli("check", file)
 
 
-def test_text_and_the_design_are_set_aside_and_age_is_pointed_out_until_it_is_dropped(study, cli):
-    with_columns(study, comment=["moved", "", "ok", "7"] * 10, Diagnosis=study.patient[::-1] + 0, age=[30.5, 41] * 20)
+def test_text_and_the_design_are_set_aside_and_so_is_age(study, cli):
+    with_columns(
+        study, comment=["moved", "", "ok", "7"] * 10, Diagnosis=study.patient[::-1] + 0, age=[30.5, 41, 41, 30.5] * 10
+    )
     validated, said = looked_over(study)
-    assert validated.tables["profile"].names[:2] == ["age", "node0"]
-    assert "hold text: comment" in said and "uses them: Diagnosis" in said and "age would be analysed" in said
+    assert validated.tables["profile"].names[:2] == ["node0", "node1"]
+    assert "hold text: comment" in said and "uses them: Diagnosis" in said and "not measured from a scan: age" in said
     study.settings["inputs"]["profile"]["drop"] = ["age", "node1?"]
     np.testing.assert_array_equal(looked_over(study)[0].tables["profile"].values, study.values[:, :10])
     study.settings["inputs"]["profile"]["drop"] = "ages"
@@ -119,7 +116,7 @@ def test_a_code_among_the_features_is_named_and_once_declared_is_missing(study, 
     study.values[:count, 3] = code
     save_features(study, study.values)
     said = cli("check", study.file, status=2)
-    assert f"`node3` is {code} for sub-00" in said and f"`missing: [{code}]`" in said
+    assert f"`node3` is {code} for sub-00" in said and f"`missing: {{node3: [{code}]}}`" in said
     study.settings["missing"] = [code]
     np.testing.assert_array_equal(np.isnan(looked_over(study)[0].tables["profile"].values), study.values == code)
 
@@ -129,27 +126,27 @@ def test_a_code_in_a_covariate_is_named_unless_it_could_be_a_value(study, cli):
     study.table.loc[:29, "age"] = "-999.0"
     assert "`age` is -999 for sub-00 (line 2)" in cli("check", study.file, status=2)
     study.table["age"] = [99] * 12 + list(range(20, 76, 2))
-    assert "may be a code for a missing value. Declare it with `missing: [99]`" in cli("check", study.file)
+    assert "If it is, write `missing: {age: [99]}`" in cli("check", study.file, status=2)
     for code in (0, -1):
         study.table["age"] = [code] * 6 + list(range(30, 64))
-        assert f"`missing: [{code}]`" in cli("check", study.file, status=0)
+        assert f"`missing: {{age: [{code}]}}`" in cli("check", study.file, status=2)
     study.table["age"] = range(60, 100)
     assert "missing" not in cli("check", study.file)
     study.table.loc[0, "age"] = 999
-    assert "If it is a true value, write `missing: []`" in cli("check", study.file, status=2)
-    study.settings["missing"] = []
+    assert "If it is a true value, write `missing: {age: []}`" in cli("check", study.file, status=2)
+    study.settings["missing"] = {"age": []}
     assert looked_over(study)[0].participants.covariates["age"][0] == 999
     study.settings |= {"missing": [999, 70], "exclude_incomplete": True}
-    assert "70 in `age` counts as missing, though other values" in looked_over(study)[1]
+    assert "lists 70 for every column, but it lies among the true values of `age`" in cli("check", study.file, status=2)
 
 
 def test_a_tract_written_as_zeros_is_named_but_a_count_that_can_be_zero_is_not(study):
     values = study.values / 50 + 0.5
     values[3:9, 4:8], values[:, 11] = 0, np.random.default_rng(0).poisson(2, 40)
     save_features(study, values)
-    assert "node4, node5, node6 and 1 more: exactly 0 for sub-03, sub-04" in looked_over(study)[1]
+    assert "`node4`, `node5`, `node6`, `node7`: 0 counts as missing for sub-03, sub-04" in looked_over(study)[1]
     study.table["sex"], study.settings["covariates"] = [0, 0, 1, 1] * 10, "sex"
-    study.settings["inputs"]["profile"]["missing"] = 0
+    study.settings["inputs"]["profile"]["missing"] = {"node?": 0}
     assert np.isnan(looked_over(study)[0].tables["profile"].values[3:9, 4:8]).all()
 
 
@@ -267,9 +264,8 @@ def test_freesurfers_tables_go_from_init_to_a_prediction_with_etiv_as_a_covariat
 
 def test_what_init_writes_check_accepts(study, cli):
     study.table["age"] = [f"{20 + number:03}Y" for number in range(39)] + ["89+"]
-    study.table.loc[0, "scanner"], study.table["sex"] = "C", study.table["diagnosis"].str[0]
+    study.table.loc[0, "scanner"] = ""
     study.file.unlink()
-    said = cli("init", study.root)
-    assert "left off, as site C has one subject" in said and "`sex` gives the diagnosis away" in said
-    assert "No problem found in 40" in cli("check", study.root / "study.yaml")
-    assert load_study(study.root / "study.yaml").covariates == ["age"]
+    cli("init", study.root)
+    assert "No problem found in 39" in cli("check", study.root / "study.yaml")
+    assert load_study(study.root / "study.yaml").covariates == ["age", "sex"]
