@@ -74,6 +74,9 @@ def test_groups_that_do_not_vary_within_have_no_d_and_spoil_no_meta_analysis():
     cohort, people = table((10, 10), (12, 12), (3, 3), features=2)
     values, small = cohort["v"].values, people["site"] == "C"
     values[:, 0], values[small, 1], values[:2, 1] = people["patient"], people["patient"][small], np.nan
+    # A plain copy of the diagnosis would be set aside.
+    values[small, 0] += 2
+    cohort["v"].attrs["checked"] = True
     with pytest.warns(UserWarning) as told:
         result = pipeline.regions(cohort, permutations=19)
     assert any("d is infinite: 0." in str(each.message) for each in told) and result["cohens_d"][0].isnull()

@@ -76,8 +76,9 @@ def test_what_is_not_used_may_be_untidy(cohort):
     assert "group" not in pipeline.pca(cohort)
 
 
-def test_a_dropped_covariate_and_a_code_for_missing_are_warned_of_at_the_callers_line(cohort):
+def test_a_dropped_covariate_and_an_odd_value_are_warned_of_at_the_callers_line(cohort):
     cohort["age"][3] = -999
+    cohort["age"].attrs["checked"] = True
     with pytest.warns(UserWarning) as told:
         pipeline.classify(cohort.assign_attrs(settings={"covariates": ["age", "motion"]}), **QUICK)
     assert "adjusts for motion" in str(told[0].message) and "s3 (-999.0)" in str(told[1].message)
