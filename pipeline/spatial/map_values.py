@@ -14,7 +14,7 @@ from neurocohort.pipeline.measure_names import is_fa
 if TYPE_CHECKING:
     import dask.array as da
 
-_SAMPLED_VALUES, _FEWEST_SAMPLED = 2**22, 4096
+_SAMPLED_VALUES, _FEWEST_SAMPLED = 2**20, 1024
 # Proportions of the subjects: who have to have a value for a voxel to be usual, and who have to have a whole map.
 USUAL, WHOLE = 0.25, 0.2
 # A whole map is 0 in at most this proportion of the usual voxels.
@@ -31,7 +31,7 @@ def sampled_voxels(values: "da.Array") -> "da.Array":
     """Thin (subject, voxel) or (subject, x, y, z) evenly, to a (subject, voxel) of bounded size."""
     wanted = max(_FEWEST_SAMPLED, _SAMPLED_VALUES // len(values))
     axes = values.ndim - 1
-    step = max(1, int((values.size / len(values) / wanted) ** (1 / axes)))
+    step = max(1, round((values.size / len(values) / wanted) ** (1 / axes)))
     thinned = values[(slice(None), *[slice(step // 2, None, step)] * axes)]
     return thinned.rechunk(dict.fromkeys(range(2, values.ndim), -1), method="tasks").reshape(len(values), -1)
 
@@ -56,11 +56,12 @@ def zeros_are_values(name: str, sample: np.ndarray) -> bool:
 
 def check_units(name: str, sample: np.ndarray, ids: Sequence[str]) -> None:
     """Reject the subjects whose larger values lie a wide gap apart from everyone else's."""
-    sizes = np.where(np.isfinite(sample), np.abs(sample), 0)
-    rows = np.flatnonzero(sizes.any(axis=1))
+    sizes = np.sort(np.where(np.isfinite(sample), np.abs(sample), 0), axis=1)
+    counts = np.count_nonzero(sizes, axis=1)
+    rows = np.flatnonzero(counts)
     if len(rows) < 2:
         return
-    levels = np.array([np.quantile(sizes[row, sizes[row] > 0], 0.9) for row in rows], dtype=float)
+    levels = sizes[rows, -1 - counts[rows] // 10].astype(float)  # the 90th percentile of what is not 0
     order = np.argsort(levels, kind="stable")
     logs = np.log(levels[order])
 
