@@ -105,8 +105,21 @@ def design_of(data, train):
     return np.column_stack([data.site[:, None] == np.unique(data.site[train])[1:], age])
 
 
+def impute(x, design, train, weights=None):
+    """Fill each column from its own regression, in the training subjects who have it."""
+    x, design = x.copy(), np.column_stack([np.zeros(len(x)), design])
+    for column in x.T:
+        if (gaps := np.isnan(column)).any():
+            known = train & ~gaps
+            model = LinearRegression().fit(design[known], column[known], None if weights is None else weights[known])
+            column[gaps] = model.predict(design[gaps])
+    return x
+
+
 def prepare(x, data, procedure, train, *, centre=False):
-    x = np.where(np.isnan(x), np.nanmean(x[train], axis=0), x)
+    is_trained = np.isin(np.arange(len(x)), np.arange(len(x))[train])
+    visits = np.bincount(data.person)[data.person]
+    x = impute(x, design_of(data, train), is_trained, 1 / visits if data.adjusted else None)
     seen = np.unique(data.site[train])
     if procedure.combat:
         x = combat(x, data.site, spline(data.age, train)[:, : 99 * data.adjusted], train)

@@ -198,6 +198,6 @@ def _check_gaps(path: Path, table: FeatureTable, ids: Sequence[str]) -> Iterator
         where = listed(np.array(table.names)[missing.any(axis=0)], 3)
         text = (
             f"{missing.sum()} values are missing ({_whose(ids, missing)}), in {where}. "
-            "They are imputed by the training means; `regions` leaves them out."
+            "They are imputed in each training set; `regions` leaves them out."
         )
         yield Note(str(path), text, "missing-values")

@@ -8,6 +8,7 @@ import numpy as np
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.combat import ComBat, fit_combat, prior_sums
+from neurocohort.pipeline.learn.imputation import fill_by_regression
 from neurocohort.pipeline.learn.procedure import Procedure
 
 
@@ -26,6 +27,18 @@ def impute(values: np.ndarray, means: np.ndarray) -> np.ndarray:
     if not (np.isnan(means).any() or np.isnan(values).any()):
         return values.astype(float, copy=False)
     return np.where(np.isnan(means), 0, np.where(np.isnan(values), means, values))
+
+
+def imputed(values: np.ndarray, confounds: Confounds, train: np.ndarray) -> np.ndarray:
+    """Put what the training set's regression on the confounds predicts where (subject, feature) is missing."""
+    means = training_means(values, train)
+    filled = impute(values, means)
+    gaps = np.isnan(values) & ~np.isnan(means)
+    if confounds.term.size and (incomplete := gaps.any(axis=0)).any():
+        columns = filled[:, incomplete]
+        fill_by_regression(columns, gaps[:, incomplete], confounds.regression(train))
+        filled[:, incomplete] = columns
+    return filled
 
 
 def _covariates(confounds: Confounds, train: np.ndarray) -> np.ndarray:
@@ -96,10 +109,10 @@ class Scatter(NamedTuple):
 
 
 def prepared(
-    imputed: np.ndarray, subjects: Subjects, train: np.ndarray, sums: np.ndarray | None, scatter: Scatter | None
+    values: np.ndarray, subjects: Subjects, train: np.ndarray, sums: np.ndarray | None, scatter: Scatter | None
 ) -> np.ndarray:
     """Apply ComBat if its ``sums`` are given, centre, and standardise by the ``scatter`` of this one training set."""
-    values = imputed if sums is None else harmonize(imputed, subjects, train, sums)[0]
+    values = values if sums is None else harmonize(values, subjects, train, sums)[0]
     values = values - values[train].mean(axis=0)
     if scatter:
         values *= np.sqrt(scatter.precision(values))
@@ -113,25 +126,32 @@ class Cleaning(NamedTuple):
     combat: ComBat | None
     coefficients: np.ndarray  # (1 + confound column, feature)
     factor: np.ndarray  # one over the SD, or 1
+    fills_with_means: bool = False  # a missing value was taken for the mean, and not for what the confounds predict
 
     def adjust(self, values: np.ndarray, site: np.ndarray, confounds: Confounds, design: np.ndarray) -> np.ndarray:
         """Give residuals in the measure's own units. The ``design`` has the training cohort's moments."""
+        is_missing = np.isnan(values)
         values = impute(values, self.means)
         if self.combat:
             values = self.combat.apply(values, site, confounds.covariates(design))
         fitted = design @ self.coefficients
-        return np.asarray(np.subtract(values, fitted, out=fitted))
+        residuals = np.subtract(values, fitted, out=fitted)
+        if not self.fills_with_means:
+            residuals[is_missing] = 0
+        return np.asarray(residuals)
 
     def of(self, features: slice) -> "Cleaning":
         combat = self.combat and ComBat(*(array[:, features] for array in self.combat))
-        return Cleaning(self.means[features], combat, self.coefficients[:, features], self.factor[features])
+        return Cleaning(
+            self.means[features], combat, self.coefficients[:, features], self.factor[features], self.fills_with_means
+        )
 
 
 def fit_cleaning(values: np.ndarray, subjects: Subjects, sums: np.ndarray | None, procedure: Procedure) -> Cleaning:
     """Fit a block of features on all subjects. ``sums`` are ComBat's, over all blocks, if it is wanted."""
     everyone = np.arange(len(values))
     means, combat = training_means(values, everyone), None
-    values = impute(values, means)
+    values = imputed(values, subjects.confounds, everyone)
     if sums is not None:
         values, combat = harmonize(values, subjects, everyone, sums)
     factor = np.ones(values.shape[1])

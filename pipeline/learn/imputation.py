@@ -1,7 +1,10 @@
-"""The voxels that some subjects lack, in a model of all voxels at once.
+"""Missing values, in a model of all features at once.
 
 A gap gets the value that the subject's site and covariates lead one to expect, so nothing is left of it once those are
-regressed out. That sees no label and is the same for every split, so all splits still share one Gram matrix.
+regressed out. The plain mean would leave minus the site's offset there, by which a model can tell who has gaps.
+
+A table is imputed anew in each training set. Images are imputed once, without a label, so that all splits still share
+one Gram matrix.
 """
 
 from collections.abc import Sequence
@@ -9,16 +12,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurocohort.pipeline.inference.confounds import basis_of
+from neurocohort.pipeline.inference.confounds import Regression, basis_of
 from neurocohort.pipeline.learn.procedure import Features
 
 # A voxel that fewer of the subjects have is made constant, so that it takes no part in the model.
 LEAST_COVERAGE = 0.9
-# Each round leaves of the error only the proportion of a site's subjects who lack the voxel.
-_ROUNDS = 10
+# Each round leaves of the error only the proportion of a site's subjects who lack the feature.
+_MOST_ROUNDS, _CONVERGED = 50, 1e-8
+
+
+def fill_by_regression(values: np.ndarray, gaps: np.ndarray, regression: Regression) -> np.ndarray:
+    """Regress (subject, feature) on the confounds where it has no ``gaps``, and write the fit into those.
+
+    The gaps start at any guess, and are fitted and filled in turn. Gives the coefficients of ``regression.basis``.
+    """
+    coefficients = regression.fitted.T @ values
+    for _ in range(_MOST_ROUNDS):
+        np.copyto(values, regression.basis @ coefficients, where=gaps)
+        earlier, coefficients = coefficients, regression.fitted.T @ values
+        if (np.abs(coefficients - earlier) <= _CONVERGED * np.abs(coefficients).max(axis=0)).all():
+            break
+    return np.asarray(coefficients)
 
 
 class Imputation(NamedTuple):
+    """Of the voxels that some subjects lack."""
+
     basis: np.ndarray  # (subject, confound), orthonormal
     coefficients: np.ndarray  # (confound, voxel)
     constant: np.ndarray  # (voxel,): the mean of a voxel that too few subjects have, and NaN for the others
@@ -36,9 +55,7 @@ class Imputation(NamedTuple):
         imputed = is_kept & (count < len(block))
         gaps = is_missing[:, imputed]
         values = np.where(gaps, mean[imputed], block[:, imputed])
-        for _ in range(_ROUNDS):
-            coefficients[:, imputed] = basis.T @ values
-            np.copyto(values, basis @ coefficients[:, imputed], where=gaps)
+        coefficients[:, imputed] = fill_by_regression(values, gaps, Regression(basis, basis))
         return cls(basis, coefficients, np.where(is_kept, np.nan, mean))
 
     @classmethod

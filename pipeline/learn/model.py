@@ -13,7 +13,7 @@ from dask.delayed import Delayed, delayed
 from neurocohort.pipeline.inference.confounds import Confounds, centre_sites
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.adjusted import Trial
-from neurocohort.pipeline.learn.cleaning import Cleaning, combat_sums, fit_cleaning, impute, training_means
+from neurocohort.pipeline.learn.cleaning import Cleaning, combat_sums, fit_cleaning, imputed
 from neurocohort.pipeline.learn.combat import ComBat
 from neurocohort.pipeline.learn.discriminant import Leading, Ridge
 from neurocohort.pipeline.learn.fitting import Dual, fit_measure
@@ -211,7 +211,7 @@ def _project(
 
 def _combat_sums(block: np.ndarray, subjects: Subjects) -> np.ndarray:
     everyone = np.arange(len(block))
-    return combat_sums(impute(block, training_means(block, everyone)), subjects, everyone)
+    return combat_sums(imputed(block, subjects.confounds, everyone), subjects, everyone)
 
 
 def _as_array(blocks: Sequence[Delayed], like: da.Array) -> da.Array:
@@ -223,6 +223,6 @@ def _joined(parts: Sequence[Cleaning]) -> Cleaning:
     def side_by_side(arrays: Any) -> np.ndarray:
         return np.concatenate(arrays, axis=-1)
 
-    means, combats, coefficients, factors = zip(*parts, strict=True)
+    means, combats, coefficients, factors, _ = zip(*parts, strict=True)
     combat = ComBat(*map(side_by_side, zip(*combats, strict=True))) if combats[0] else None
     return Cleaning(side_by_side(means), combat, side_by_side(coefficients), side_by_side(factors))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from neurocohort.pipeline.learn.adjusted import Products, Trial
-from neurocohort.pipeline.learn.cleaning import Scatter, combat_sums, impute, prepared, training_means
+from neurocohort.pipeline.learn.cleaning import Scatter, combat_sums, imputed, prepared
 from neurocohort.pipeline.learn.closed_form import ClosedForm, Inverses
 from neurocohort.pipeline.learn.discriminant import Spectrum, count_components
 from neurocohort.pipeline.learn.eigen import leading_eigenpairs
@@ -80,7 +80,7 @@ class ByCovariance(Solver):
 
     def _prepared(self, number: int) -> np.ndarray:
         trial, train = self.trial, self.trial.folds[number].train
-        values = impute(self._values, training_means(self._values, train)) if self._has_missing else self._values
+        values = imputed(self._values, trial.subjects.confounds, train) if self._has_missing else self._values
         sums = combat_sums(values, trial.subjects, train) if trial.procedure.combat else None
         scatter = None
         if trial.procedure.standardizes:

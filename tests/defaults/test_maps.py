@@ -216,3 +216,13 @@ def test_a_focal_deficit_on_a_skeleton_is_found(tmp_path, cli, no_report):
         for options in ({}, {"tfce_extent": 1})
     )
     assert by_command.min() < 0.05 and by_function.min() < 0.05 < as_tbss.min()
+
+
+def test_gaps_in_a_table_at_one_site_are_no_accuracy():
+    rng, row = np.random.default_rng(0), np.arange(200)
+    values = rng.normal(size=(200, 20)) + 4 * (row >= 100)[:, None]
+    values[101:181:2, :15] = np.nan
+    labels = {"group": np.where(row % 2, "patient", "control"), "site": np.where(row >= 100, "A", "B")}
+    cohort = xr.Dataset({name: ("subject", column) for name, column in labels.items()})
+    result = pipeline.classify(cohort.assign(v=(("subject", "f"), values)), splits={"repeats": 2}, permutations=0)
+    assert result["auc"].mean() < 0.57

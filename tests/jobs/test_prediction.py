@@ -175,8 +175,8 @@ def test_bad_input_to_predict_is_refused(trained, cli, tmp_path):
     output = refusal(table=tmp_path / "new.tsv")
     assert all(text in output for text in ("`sex` is X", "a.nii.gz has 3 x 3 x 3 voxels", "no file for 1 of 2"))
     (tmp_path / "new.tsv").write_text("participant_id\tsex\na\tF\n")
-    save(tmp_path / "maps/a.nii.gz", np.where(np.indices(SHAPE)[0] == 3, np.nan, 1))
-    assert "a: 35 voxels of `gm` inside the model's mask are NaN" in refusal(table=tmp_path / "new.tsv")
+    save(tmp_path / "maps/a.nii.gz", np.where(np.indices(SHAPE)[0] > 0, np.nan, 1))
+    assert "a: none of the model's mask lies in the field of view" in refusal(table=tmp_path / "new.tsv")
     assert not (tmp_path / "s.tsv").exists()
 
 

@@ -117,6 +117,7 @@ def _as_dataset(part: MeasureModel) -> xr.Dataset:
     cleaning = part.cleaning
     vectors = {"fill": cleaning.means, "factor": cleaning.factor, "weight": part.weight, "spread": part.spread}
     dataset = xr.Dataset({name: ("feature", values) for name, values in vectors.items()})
+    dataset.attrs["imputes_from_confounds"] = not cleaning.fills_with_means
     dataset["coefficient"] = ("term", "feature"), cleaning.coefficients
     if cleaning.combat:
         for (name, dim), values in zip(_COMBAT.items(), cleaning.combat, strict=True):
@@ -126,5 +127,8 @@ def _as_dataset(part: MeasureModel) -> xr.Dataset:
 
 def _as_model(part: xr.Dataset) -> MeasureModel:
     combat = ComBat(*(part[name].values for name in _COMBAT)) if "combat_shift" in part else None
-    cleaning = Cleaning(part["fill"].values, combat, part["coefficient"].values, part["factor"].values)
+    fills_with_means = not part.attrs.get("imputes_from_confounds")
+    cleaning = Cleaning(
+        part["fill"].values, combat, part["coefficient"].values, part["factor"].values, fills_with_means
+    )
     return MeasureModel(cleaning, part["weight"].values, part["spread"].values)

@@ -95,10 +95,8 @@ def _masked_maps(
     if model.skeleton:
         brought = space.project(brought, model.skeleton)
     rows, mask = {}, model.mask.data
-    for name, values, scanned in brought:
-        if gaps := np.isnan(values[mask & scanned]).sum():
-            raise InputError(f"{gaps} voxels of `{name}` inside the model's mask are NaN.")
-        if not scanned[mask].any():
+    for name, values in brought:
+        if np.isnan(values[mask]).all():
             raise InputError(f"none of the model's mask lies in the field of view of `{name}`.")
         rows[name] = values[mask]
     return rows

@@ -14,8 +14,8 @@ from neurocohort.pipeline.spatial.volume import Volume, smooth_within
 from neurocohort.storage.grids import Grid, reorder
 from neurocohort.storage.stores.keys import key_of
 
-# Each measure's name, its values, and the voxels that were scanned.
-Brought = Iterator[tuple[str, np.ndarray, np.ndarray]]
+# Each measure's name, and its values.
+Brought = Iterator[tuple[str, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class CommonSpace:
     ) -> Brought:
         """Reorder aligned maps, and interpolate the others once, through the composed transform; then smooth.
 
-        Give each with the voxels that were scanned. The others are NaN, and have no weight in the smoothing.
+        The voxels that were not scanned are NaN, and have no weight in the smoothing.
         So are an aligned map's zeros among its ``usual`` voxels, if those are given.
         """
         points = transform.subject_points(self.shape, self.affine) if transform else None
@@ -60,16 +60,16 @@ class CommonSpace:
                 values, scanned = pull(volume, own, view, even=self.settings.is_even), view.holds(own)
             known = np.isfinite(values)
             if not self.settings.smooth and known.all():
-                yield measure, values, scanned
+                yield measure, values
                 continue
             weighed = scanned & known if self.settings.unscanned == "missing" else scanned
             filled = Volume(np.where(known, values, 0), self.affine)
             smoothed = smooth_within(filled, weighed, self.settings.smooth).data
-            yield measure, np.where(known, smoothed, np.nan), scanned
+            yield measure, np.where(known, smoothed, np.nan)
 
     def project(self, brought: Brought, skeleton: Skeleton) -> Brought:
         """The first measure has to be FA. All are taken from the voxels that it chooses, and are 0 off the skeleton."""
         sources = None
-        for measure, values, scanned in brought:
+        for measure, values in brought:
             sources = skeleton.sources(Volume(values, self.affine)) if sources is None else sources
-            yield measure, skeleton.project(values, sources), skeleton.project(scanned, sources, background=True)
+            yield measure, skeleton.project(values, sources)

@@ -79,6 +79,6 @@ def _write_subject(
     brought = stored_maps(out, subject, measures, gaps, space)
     if space.settings.skeleton:
         brought = space.project(brought, read_skeleton(out.skeleton))
-    for measure, values, _ in brought:
+    for measure, values in brought:
         write_row(draft, measure, row, values)
     write_file(done / str(row), b"")

@@ -65,7 +65,7 @@ def read_skeleton(store: Place) -> Skeleton:
 def _sum_and_count(out: Output, gaps: Mapping[str, Sequence[str]], fa: str, space: CommonSpace) -> np.ndarray:
     total = np.zeros((2, *space.shape))
     for subject, own in gaps.items():
-        ((_, values, _),) = stored_maps(out, subject, [fa], own, space)
+        ((_, values),) = stored_maps(out, subject, [fa], own, space)
         total[0] += np.where(known := np.isfinite(values), values, 0)
         total[1] += known
     return total
