@@ -28,6 +28,7 @@ class Labels:
     neither: np.ndarray | None = None  # who is in neither group, and so no control for not being a patient
     outcome: np.ndarray | None = None  # an analysis's target or effect: floats or text
     reference: np.ndarray | None = None  # whom it trains on
+    diagnosis: np.ndarray | None = None  # text, where it tells apart more than ``groups`` does
 
     def select(self, rows: np.ndarray) -> "Labels":
         along = self.patient, self.site, self.person, self.family, self.neither, self.outcome, self.reference
@@ -37,6 +38,7 @@ class Labels:
             [self.ids[row] for row in rows],
             dict(zip(("neither", "outcome", "reference"), more, strict=True)),
         )
+        optional["diagnosis"] = None if self.diagnosis is None else self.diagnosis[rows]
         return Labels(ids, patient, site, person, family, covariates, self.forms, **optional)
 
     @property
