@@ -32,6 +32,8 @@ from neurocohort.storage.stores.versions import library_versions
 FORMAT_VERSION = 1
 # Models have splines and thresholds by site, which a reader of format 1 would miss. Those of format 1 have neither.
 MODEL_FORMAT_VERSION = 2
+# A regression whose prediction includes the site and covariates, which a reader of format 2 would leave out.
+JOINT_MODEL_FORMAT_VERSION = 3
 # Blosc's own blocks, of 32 kB, compress slower and less.
 COMPRESSORS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle", blocksize=2**20), Crc32cCodec())
 # Chunks lie beside their array's metadata. By default each axis adds a level of folders, and each of those an inode.
@@ -61,10 +63,10 @@ def read_attrs(store: Place) -> dict[str, Any]:
         attrs: dict[str, Any] = json.loads(read_file(store / METADATA) or "{}")["attributes"]
     except (ValueError, KeyError):
         return {}
-    if attrs.get("format_version", 0) > MODEL_FORMAT_VERSION:
+    if attrs.get("format_version", 0) > JOINT_MODEL_FORMAT_VERSION:
         raise InputError(
             f"{store} has format version {attrs['format_version']}, and this neurocohort reads up to "
-            f"{MODEL_FORMAT_VERSION}. Upgrade neurocohort."
+            f"{JOINT_MODEL_FORMAT_VERSION}. Upgrade neurocohort."
         )
     return attrs
 
