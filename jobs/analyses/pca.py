@@ -31,9 +31,10 @@ def summary(result: xr.Dataset) -> list[str]:
 
 def methods(result: xr.Dataset) -> str:
     scaled = ", each scaled to the same total variance," if result.sizes["measure"] > 1 else ""
+    standardized = " Each feature was z-scored first." if result.attrs.get("standardized") else ""
     return (
         f"{participants(result)} Principal component analysis was applied to {measures_of(result)}{scaled} without "
-        f"adjustment for confounds, retaining {counted(result.sizes['component'], 'component')}."
+        f"adjustment for confounds, retaining {counted(result.sizes['component'], 'component')}.{standardized}"
     )
 
 

@@ -16,18 +16,20 @@ if TYPE_CHECKING:
 VARIABLES = {
     "explained_variance_ratio": ("component", "Proportion of the total variance"),
     "loading": ("component, features", "Principal component of unit length; 0 outside the mask"),
-    "component_score": ("subject, component", "The centred subject projected on the loading"),
+    "component_score": ("subject, component", "The centred subject, z-scored in a table, projected on the loading"),
 }
 
 
 class Pca(Options):
+    version = 2
+
     kind: Literal["pca"]
     components: int = Field(20, ge=1, description="How many to keep")
 
 
 @analysis(Pca, VARIABLES)
 def pca(sample: "Sample", options: Pca) -> "xr.Dataset":
-    """Find the cohort's principal components, without adjustment. It needs no groups.
+    """Find the cohort's principal components, without adjustment. It needs no groups. Tables are z-scored.
 
     >>> from neurocohort.pipeline.simulate.examples import example_cohort
     >>> pca(example_cohort(), components=2).loading.dims
@@ -37,8 +39,10 @@ def pca(sample: "Sample", options: Pca) -> "xr.Dataset":
 
     features = sample.features()
     with sample.backend.stage("principal components"):
-        found = cohort_pca(features, options.components)
+        found = cohort_pca(features, options.components, standardize=not sample.of_images)
     result = sample.new_result().assign_coords(component=np.arange(1, found.scores.shape[1] + 1))
+    if not sample.of_images:
+        result.attrs["standardized"] = True
     return result.assign(
         explained_variance_ratio=("component", found.explained_variance_ratio),
         component_score=(("subject", "component"), found.scores),

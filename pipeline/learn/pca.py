@@ -64,18 +64,20 @@ def _leading(count: int, plan: Plan, trial: Trial, solvers: list[Solver]) -> tup
     return spectrum.eigenvalues[:count], spectrum.train[:, :count], np.array(solvers[0].trace())
 
 
-def cohort_pca(measures: Sequence[Features], count: int) -> Components:
+def cohort_pca(measures: Sequence[Features], count: int, *, standardize: bool = False) -> Components:
     """Decompose one measure, or several side by side, each then scaled to the same total variance.
 
-    Each component's sign makes its largest score positive.
+    ``standardize`` first gives each feature an SD of 1. Each component's sign makes its largest score positive.
     """
     parts = [features.values.map_blocks(_centred, dtype=float) for features in measures]
+    if standardize:
+        parts = [part.map_blocks(_unit_variance, dtype=float) for part in parts]
     if len(parts) > 1:
         totals = dask.compute(*((part**2).sum() for part in parts))
         parts = [part * np.sqrt((len(part) - 1) / (total or 1)) for part, total in zip(parts, totals, strict=True)]
     centred = da.concatenate(parts, axis=1)
     if is_large(len(centred)):
-        is_plain = len(measures) == 1 and not measures[0].has_missing
+        is_plain = len(measures) == 1 and not measures[0].has_missing and not standardize
         spectrum, total = _decompose_large(measures[0] if is_plain else Features(centred), count)
     else:
         spectrum, total = decompose(centred, count)
@@ -92,6 +94,11 @@ def project(values: da.Array, rows: np.ndarray) -> da.Array:
     return da.blockwise(
         np.matmul, "rf", da.from_array(rows, chunks=-1), "rs", values, "sf", concatenate=True, dtype=float
     )
+
+
+def _unit_variance(centred: np.ndarray) -> np.ndarray:
+    sd = centred.std(axis=0)
+    return np.asarray(centred / np.where(sd > 0, sd, 1))
 
 
 def _centred(block: np.ndarray) -> np.ndarray:

@@ -31,9 +31,8 @@ def settled(options: Options, contents: Contents) -> Options:
         default = list(contents.structures)[:1]
     changes: dict[str, Any] = {"measures": options.measures or default}
     if isinstance(options, Classify | Regress) and options.standardize == "auto":
-        # A penalty treats all features alike, and those of a table seldom share a unit.
-        scales = options.method == "ridge" and changes["measures"][0] not in contents.images
-        changes["standardize"] = "zscore" if scales else "none"
+        # Components and penalties follow the features' variances, and those of a table seldom share a unit.
+        changes["standardize"] = "none" if changes["measures"][0] in contents.images else "zscore"
     if isinstance(options, Localizing) and contents.on_skeleton:
         unset = type(options).model_fields.keys() - options.model_fields_set
         changes |= {key: value for key, value in ON_A_SKELETON.items() if key in unset}

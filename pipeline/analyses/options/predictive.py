@@ -39,7 +39,7 @@ class Predictive(Comparison):
 
 
 class Classify(Predictive):
-    version = 4
+    version = 5
 
     kind: Literal["classify"]
     classifier: Literal["pca_lda", "shrinkage", "ridge"] = Field(
@@ -54,7 +54,7 @@ class Classify(Predictive):
     standardize: Literal["auto", "none", "zscore", "pooled"] = Field(
         "auto",
         description="For features in different units: `zscore`, or `pooled` for the within-group SD. `auto` is "
-        "`zscore` for ridge on tables, and otherwise `none`.",
+        "`zscore` for tables, and `none` for images.",
     )
     decision_threshold: DecisionThreshold = "auto"
 
@@ -77,6 +77,8 @@ class Classify(Predictive):
 
 
 class Regress(Predictive):
+    version = 2
+
     kind: Literal["regress"]
     target: Text = Field(description="The column of numbers to predict. It is never adjusted for.")
     transform: Literal["none", "log"] = Field(
@@ -90,7 +92,7 @@ class Regress(Predictive):
     )
     components: Components = Field("auto", description="`auto` or a number")
     standardize: Literal["auto", "none", "zscore"] = Field(
-        "auto", description="`zscore` or `none`; `auto` is `zscore` for ridge on tables"
+        "auto", description="`zscore` or `none`; `auto` is `zscore` for tables, and `none` for images"
     )
 
     @property
