@@ -22,6 +22,8 @@ from neurocohort.pipeline.inference.terms import SITE, Form, as_labels, coded_fo
 SPACE = "x", "y", "z"
 
 _NO_COVARIATES = "subject", "group", "site", "person", "family", "row_key", "template_correlation"
+# No diagnosis can cause these, so they are covariates without being declared.
+_DEMOGRAPHICS = "age", "sex", "gender"
 _OF_SCANS = "dwi", "bval", "bvec", "mask"
 _MEASURE = "an image along (subject, x, y, z) or a table along (subject, NAME_feature)"
 _STRUCTURE = "landmarks along (subject, landmark, axis), or a label map whose attrs give `left`, `right` or `labels`"
@@ -111,21 +113,69 @@ def labels_of(cohort: xr.Dataset, options: Options, warn: Callable[[str], None])
         neither=None if group is None else group == NEITHER,
         outcome=_complete(cohort, options.outcome, rows) if options.outcome else None,
         reference=in_subgroup(train_on, among, count)[rows] if train_on else None,
+        diagnosis=_diagnosis(cohort, rows, group, study, options),
     )
+
+
+def _diagnosis(
+    cohort: xr.Dataset, rows: np.ndarray, group: np.ndarray | None, study: dict[str, Any], options: Options
+) -> np.ndarray | None:
+    """Give (row,) of text, where an effect or a target is to be adjusted for more than patient, control and neither."""
+    if not (isinstance(options, Comparison) and options.outcome):
+        return None
+    if group is None:
+        return _text(cohort, GROUP, rows) if GROUP in cohort and options.adjust is None else None
+    column = (study.get(GROUP) or {}).get("column", "")
+    if column not in cohort or NEITHER not in group:
+        return None
+    return np.where(group == NEITHER, as_labels(_values(cohort, column))[rows], group)
+
+
+def _declared_covariates(
+    cohort: xr.Dataset, rows: np.ndarray, study: dict[str, Any], options: Options
+) -> Mapping[str, Form] | list[str]:
+    """Give those of ``attrs["covariates"]``, or those of the study behind the cohort, or else age and sex.
+
+    Unless `adjust` settles it, raise where it is unclear what should be regressed out.
+    """
+    is_default = isinstance(options, Comparison) and options.adjust is None
+    for source in (cohort.attrs, study):
+        if "covariates" not in source:
+            continue
+        declared = source["covariates"] or []
+        declared = [declared] if isinstance(declared, str) else declared
+        expected = [SITE, *declared] if study.get(SITE) else declared
+        dropped = [f"`{name}`" for name in expected if name not in cohort]
+        if is_default and source is study and dropped:
+            raise CohortError(
+                f"the study behind this cohort adjusts for {listed(dropped)}, which the Dataset no longer has. Keep "
+                "it, or list what to regress out under `adjust`."
+            )
+        return declared
+
+    taken = {*_NO_COVARIATES, *options.columns}
+    labels = [str(name) for name, each in cohort.variables.items() if each.dims == ("subject",) and name not in taken]
+    demographics = [name for name in labels if name.casefold() in _DEMOGRAPHICS]
+    unclear = [
+        f"`{name}`" for name in labels if name not in demographics and len(set(cohort[name].values[rows].tolist())) > 1
+    ]
+    if is_default and unclear:
+        raise CohortError(
+            f"it is not declared whether to adjust for {listed(unclear)}. Regressing out what results from the "
+            "diagnosis, such as a symptom score, removes the groups' difference too. List the covariates in "
+            f'`attrs["covariates"]`, as in `cohort.assign_attrs(covariates={demographics})`, or give `adjust`.'
+        )
+    return demographics
 
 
 def _covariates(
     cohort: xr.Dataset, rows: np.ndarray, study: dict[str, Any], options: Options, warn: Callable[[str], None]
 ) -> tuple[dict[str, np.ndarray], dict[str, Form]]:
-    """Take those of ``attrs["covariates"]``, or those of the study behind the cohort, or else all other labels."""
-    adjust, taken = getattr(options, "adjust", []), {*_NO_COVARIATES, *options.columns}
+    """Give the values (row,) of the declared covariates and of those in `adjust`, and the forms that are settled."""
+    adjust = getattr(options, "adjust", [])
     adjust = adjust and [name for name in adjust if name != GROUP or not options.outcome]
-    others = [name for name, each in cohort.variables.items() if each.dims == ("subject",) and name not in taken]
-    stated = cohort.attrs.get("covariates", study.get("covariates", others)) or []
-    stated, ids = [stated] if isinstance(stated, str) else stated, np.array(ids_of(cohort))
-    expected = [SITE, *stated] if study.get("site") else stated
-    if adjust is None and "covariates" not in cohort.attrs and (gone := [n for n in expected if n not in cohort]):
-        warn(f"the study behind this cohort adjusts for {listed(gone)}, which the Dataset no longer has.")
+    stated = _declared_covariates(cohort, rows, study, options)
+    ids = np.array(ids_of(cohort))
     names = [name for name in stated if name in cohort or "covariates" in cohort.attrs]
     covariates, forms = {}, dict(stated) if isinstance(stated, dict) else {}
     for name in dict.fromkeys([*names, *(name for name in adjust or () if name != SITE or name not in cohort)]):

@@ -45,6 +45,7 @@ class Design:
     family: np.ndarray | None = None  # codes
     effect: Effect | None = None  # without one, the groups are compared
     reference: np.ndarray | None = None  # whom a model is trained on, if not everyone
+    is_group_implied: bool = False  # whether ``adjust`` holds the group without the user having listed it
 
     @classmethod
     def of(cls, options: Comparison, labels: Labels, seed: int) -> "Design":
@@ -54,10 +55,17 @@ class Design:
         if labels.site is not None:
             confounds, (sites, site) = {SITE: labels.site} | confounds, np.unique(labels.site, return_inverse=True)
         adjust, forms = list(dict.fromkeys(confounds if options.adjust is None else options.adjust)), labels.forms
-        if effect := Effect.of(options, labels) if options.outcome else None:
+        effect = Effect.of(options, labels) if options.outcome else None
+        is_group_implied = False
+        if effect:
             confounds, adjust, forms = effect.beside(confounds, adjust, forms)
-            if GROUP in adjust and labels.groups is not None:
-                confounds = confounds | {GROUP: labels.groups}
+            groups = labels.groups if labels.diagnosis is None else labels.diagnosis
+            if groups is not None and options.adjust is None and GROUP not in adjust:
+                is_group_implied = effect.varies_within(groups, labels.reference)
+            if is_group_implied:
+                adjust = [*adjust, GROUP]
+            if groups is not None and GROUP in adjust:
+                confounds = confounds | {GROUP: groups}
         for name in adjust:
             if name not in confounds:
                 hint = nearest_hint(name, list(confounds))
@@ -68,7 +76,8 @@ class Design:
             None if labels.family is None else labels.unit_codes,
         )
         # ComBat counts scans, and so leaves the offsets by site that ``Confounds.by_person`` describes.
-        if needs.combat and np.ptp(np.bincount(person)) and SITE in confounds.keys() - set(adjust):
+        # It also takes the sites' differences in a target out of the scans, which only a term for the site puts back.
+        if needs.combat and (effect or np.ptp(np.bincount(person))) and SITE in confounds.keys() - set(adjust):
             adjust = [SITE, *adjust]
         if (patient := labels.patient) is None:
             # Splits are stratified by it.
@@ -77,7 +86,26 @@ class Design:
             scans = listed(np.array(labels.ids)[np.isin(person, both)])
             raise CohortError(f"some persons have scans in both groups: {scans}.")
         who = np.array(labels.ids), patient, person
-        return cls(needs, seed, *who, site, sites.tolist(), confounds, adjust, forms, family, effect, labels.reference)
+        design = cls(needs, seed, *who, site, sites.tolist(), confounds, adjust, forms, family, effect)
+        return replace(design, reference=labels.reference, is_group_implied=is_group_implied)
+
+    def for_new_people(self) -> "Design":
+        """Give the design of the saved model, which needs no diagnosis unless the user listed it under `adjust`."""
+        if not self.is_group_implied:
+            return self
+        confounds = {name: values for name, values in self.confounds.items() if name != GROUP}
+        adjust = [name for name in self.adjust if name != GROUP]
+        return replace(self, confounds=confounds, adjust=adjust, is_group_implied=False)
+
+    def for_held_out(self) -> "Design":
+        """Give the design that predicts held-out subjects: with a target and `leave-site-out`, one without the site.
+
+        Centring a left-out site would predict the training mean for it, however old or ill its subjects are.
+        """
+        if not (self.effect and self.by_site and self.removes_site):
+            return self
+        adjust = [name for name in self.adjust if name != SITE]
+        return replace(self, adjust=adjust, requirements=self.requirements._replace(combat=False))
 
     @cached_property
     def training(self) -> "Design":

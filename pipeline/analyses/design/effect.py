@@ -9,6 +9,8 @@ from neurocohort.pipeline.analyses.design.labels import Labels
 from neurocohort.pipeline.analyses.options.base import CONTROL, GROUP, Comparison
 from neurocohort.pipeline.analyses.options.regions import Testing
 from neurocohort.pipeline.errors import CohortError, listed
+from neurocohort.pipeline.inference.balance import indicators, standardized
+from neurocohort.pipeline.inference.confounds import basis_of
 from neurocohort.pipeline.inference.terms import SITE, Form, as_labels, coded_forms
 
 # Scores on a scale are whole numbers too, so fewer values pass for codes than in a covariate.
@@ -56,13 +58,29 @@ class Effect(NamedTuple):
     def name(self) -> str:
         return f"group:{self.column}" if self.is_interaction else self.column
 
+    def _columns(self) -> np.ndarray:
+        if self.levels:
+            return np.asarray((self.values[:, None] == np.array(self.levels[1:])) * 1.0)
+        return (np.log(self.values) if self.is_log else self.values)[:, None]
+
     def tested(self, patient: np.ndarray) -> np.ndarray:
         """Give (scan, column)."""
-        if self.levels:
-            columns = (self.values[:, None] == np.array(self.levels[1:])) * 1.0
-        else:
-            columns = (np.log(self.values) if self.is_log else self.values)[:, None]
+        columns = self._columns()
         return (columns - columns.mean(axis=0)) * patient[:, None] if self.is_interaction else columns
+
+    def varies_within(self, groups: np.ndarray, rows: np.ndarray | None = None) -> bool:
+        """Tell whether there are several ``groups`` (scan,), and all of this effect can be estimated within them.
+
+        It cannot if the column is the diagnosis under another name, or if its categories nest within the groups.
+        ``rows`` (scan,) marks the scans that count; by default, all.
+        """
+        counted = slice(None) if rows is None else rows
+        membership = indicators(groups[counted])
+        if membership.shape[1] < 2:
+            return False
+        tested = standardized(self._columns()[counted])
+        rank = basis_of(np.hstack([membership, tested])).shape[1]
+        return rank == membership.shape[1] + tested.shape[1]
 
     def in_own_unit(self, fitted: np.ndarray) -> np.ndarray:
         return np.exp(fitted) if self.is_log else fitted

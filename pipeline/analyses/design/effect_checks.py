@@ -15,9 +15,12 @@ from neurocohort.pipeline.inference.confounds import basis_of
 from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.p_values import ALPHA
 from neurocohort.pipeline.inference.subjects import means_by
-from neurocohort.pipeline.inference.terms import SITE
+from neurocohort.pipeline.inference.terms import SITE, is_age
 
 _FEWEST, _FEW, _MOSTLY_EXPLAINED = 2 * FEWEST_IN_A_GROUP, 20, 0.8
+# Proportions of a column's variance that may lie within persons.
+_MOST_OF_AGE_WITHIN = 0.05
+_MOST_OF_A_TARGET_WITHIN = 0.5
 
 
 def too_few(design: Design, effect: Effect) -> Iterator[str]:
@@ -37,11 +40,31 @@ def too_few(design: Design, effect: Effect) -> Iterator[str]:
             )
         elif effect.is_interaction and len(np.unique(effect.values[chosen])) < 2:
             yield f"the `effect` `{effect.name}` cannot be estimated: `{effect.column}` is the same for all{side}."
-    if effect.levels and len(set(zip(design.person, effect.values, strict=True))) > design.person.max() + 1:
-        yield (
-            f"the `effect` `{effect.column}` differs between the scans of one person. Each person's scans are "
-            "averaged, so only differences between persons can be tested."
-        )
+
+
+def changes_within_persons(design: Design, effect: Effect) -> Iterator[str]:
+    """Reject a column whose change between visits would be lost, as tests take the mean of each person's scans.
+
+    Two cases stand. Age that moves a little between visits has a cross-sectional effect. And a target is predicted scan
+    by scan, so its test only needs most of the variance to lie between persons.
+    """
+    first_scan = np.unique(design.person, return_index=True)[1][design.person]
+    changed = design.person[effect.values != effect.values[first_scan]]
+    if not changed.size:
+        return
+    if not effect.levels and not effect.is_interaction:
+        within = effect.values - means_by(design.person, effect.values)[design.person]
+        proportion = within.var() / effect.values.var()
+        if effect.is_target and proportion <= _MOST_OF_A_TARGET_WITHIN:
+            return
+        if is_age(effect.column) and proportion <= _MOST_OF_AGE_WITHIN:
+            return
+    scans = listed(design.ids[design.person == changed[0]], 3)
+    yield (
+        f"the {'`target`' if effect.is_target else '`effect`'} `{effect.name}` cannot be tested: `{effect.column}` "
+        f"differs between the scans of {len(np.unique(changed))} of {design.person.max() + 1} persons (such as "
+        f"{scans}), and change within persons is not modelled. Take one visit of each person with `where`."
+    )
 
 
 def _left_of(design: Design, names: list[str]) -> float:
@@ -55,11 +78,7 @@ def _left_of(design: Design, names: list[str]) -> float:
 
 def inestimable(design: Design, effect: Effect) -> Iterator[str]:
     what = f"the {'`target`' if effect.is_target else '`effect`'} `{effect.name}`"
-    if np.ptp(means_by(design.person, design.subjects.compared), axis=0).min() < 1e-9 * np.ptp(
-        design.subjects.compared
-    ):
-        yield f"{what} is the same for all persons, once each one's scans are averaged."
-    elif _left_of(design, design.adjust) < 1e-9:
+    if _left_of(design, design.adjust) < 1e-9:
         names = [name for name in design.adjust if _left_of(design, [name]) < 1e-9] or design.adjust
         yield (
             f"{what} cannot be told from {listed(f'`{name}`' for name in names)}, so nothing of it would be left after "
@@ -82,11 +101,6 @@ def warnings_of(design: Design, effect: Effect, labels: Labels) -> Iterator[str]
             f"`{effect.column}` has few values ({listed(effect.levels)}), which are taken as categories. If they are "
             "amounts, set `effect_form: linear`."
         )
-    if not effect.is_target and len(set(zip(design.person, effect.values, strict=True))) > design.person.max() + 1:
-        yield (
-            f"`{effect.column}` differs between the scans of a person, which are averaged. So its effect is one "
-            "between persons, and no change within them."
-        )
     if len(effect.levels) > MOST_PAIRED and not effect.is_interaction:
         yield f"`{effect.column}` has over {MOST_PAIRED} categories, so no pairs are compared. `where` picks some."
     if (persons := training.person.max() + 1) < _FEW:
@@ -97,19 +111,19 @@ def warnings_of(design: Design, effect: Effect, labels: Labels) -> Iterator[str]
         if design.reference.all():
             yield "`train_on` holds everyone, so no group is compared in the deviation."
         if design.removes_site and (new := sorted(set(design.sites) - set(training.sites))):
-            yield f"`train_on` holds nobody of site {listed(new)}, whose deviations include the site's own effect."
+            yield f"`train_on` holds nobody of site {listed(new)}, whose subjects therefore get no deviation."
     elif GROUP not in design.adjust and _follows_the_groups(design, effect):
         yield (
-            f"the groups differ in `{effect.column}`, so what is found may come from the diagnosis. Take one group "
-            "with `where`, or list `group` under `adjust`."
+            f"the groups differ in `{effect.column}`, and `adjust` leaves out `group`, so what is found may come from "
+            "the diagnosis."
         )
     if len(design.sites) > 1 and not design.removes_site and SITE in design.confounds:
         yield "site is not adjusted for, so what is found may come from site."
 
 
 def _follows_the_groups(design: Design, effect: Effect) -> bool:
-    """Categories that are the diagnoses themselves are what was asked for."""
-    persons = design.subjects.averaged()
-    if effect.levels and all(np.ptp(design.patient[effect.values == level] * 1) == 0 for level in effect.levels):
+    """A column that stands for the diagnosis itself is what was asked for."""
+    if not effect.varies_within(design.patient):
         return False
+    persons = design.subjects.averaged()
     return balance.association(persons.compared, balance.indicators(persons.site), persons.patient[:, None])[1] < ALPHA

@@ -16,6 +16,8 @@ from neurocohort.pipeline.inference.exchangeability import Exchangeability
 from neurocohort.pipeline.inference.terms import SITE
 
 _SMALL_GROUP, _FEW_PERMUTATIONS = 10, 50
+# Smaller groups often lie apart by chance alone: three and three do in one cohort of ten.
+_FEWEST_TO_SHOW_SEPARATION = 5
 
 
 def check_subjects(options: Options, labels: Labels, everyone: Sequence[str], seed: int) -> list[str]:
@@ -32,6 +34,8 @@ def check_subjects(options: Options, labels: Labels, everyone: Sequence[str], se
             raise CohortError("none of its subjects is in `train_on`.")
         design = Design.of(options, labels, seed)
         warnings += _check_effect(design, labels) if design.effect else _check_design(design)
+        if options.adjust is None and not design.effect:
+            _check_overlap(design)
     return [*warnings, *(_few_pairs(labels) if options.takes == "sides" else ())]
 
 
@@ -45,10 +49,23 @@ def _check_design(design: Design) -> Iterator[str]:
     return _warnings(design)
 
 
+def _check_overlap(design: Design) -> None:
+    """Only the user knows whether such a covariate's trend holds beyond each group, or results from the diagnosis."""
+    smaller = min(_persons(design, design.patient), _persons(design, ~design.patient))
+    names = balance.without_overlap(design.subjects)
+    if names and smaller >= _FEWEST_TO_SHOW_SEPARATION:
+        raise CohortError(
+            f"the groups hardly overlap in {listed(names)}, so the data cannot tell its effect from theirs. Compare "
+            "subjects who are alike in it, with `where` or `exclude`. Or state `adjust`: without it, if it results "
+            "from the diagnosis; with it, if its trend within the groups also holds between them."
+        )
+
+
 def _check_effect(design: Design, labels: Labels) -> Iterator[str]:
     training = design.training
     assert design.effect and training.effect
-    problems = list(effect_checks.too_few(training, training.effect))
+    problems = list(effect_checks.changes_within_persons(training, training.effect))
+    problems = problems or list(effect_checks.too_few(training, training.effect))
     problems = problems or [*_site_problems(training), *effect_checks.inestimable(training, training.effect)]
     if problems := problems or list(_training(design) if design.requirements.splits else ()):
         raise CohortError(*problems)

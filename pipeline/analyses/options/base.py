@@ -123,7 +123,9 @@ class Comparison(Options):
 
     group: Group | None = Field(None, description="Its own two groups, in place of the study's")
     adjust: OneOrMore[Text] | None = Field(
-        None, description="What to regress out: by default `site` and the covariates; `[]` for nothing"
+        None,
+        description="What to regress out: by default `site`, the covariates, and with an `effect` or a `target` the "
+        "`group`; `[]` for nothing",
     )
 
     @property

@@ -15,8 +15,6 @@ from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.localize.enhancement import Enhancer
 from reference_inference import robust_fit
 
-pytestmark = pytest.mark.filterwarnings("ignore:the groups differ in")
-
 SHAPE = 3, 2, 2
 FORMULAS = {
     "score": ("score", ["score"]),
@@ -42,7 +40,7 @@ def cohort_of(count=72):
 
 
 def fits(people, values, terms):
-    models = [smf.ols(f"y ~ site + age + {terms}", people.assign(y=y)) for y in values.T]
+    models = [smf.ols(f"y ~ site + age + group + {terms}", people.assign(y=y)) for y in values.T]
     return [(each.fit(), each.fit(cov_type="HC2")) for each in models]
 
 

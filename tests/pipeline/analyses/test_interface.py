@@ -59,7 +59,7 @@ def test_the_seed_decides_the_splits_and_no_effect_gives_chance():
     assert one["p_value"] > 0.05 and 0.3 < one["auc"].mean() < 0.7
 
 
-def test_covariates_are_all_other_labels_unless_they_are_stated(cohort):
+def test_covariates_are_age_and_sex_unless_they_are_stated(cohort):
     assert pipeline.classify(cohort, **QUICK).attrs["adjusted_for"] == ["site", "sex", "age"]
     stated = pipeline.classify(cohort.assign_attrs(covariates={"age": "spline"}), **QUICK)
     assert stated.attrs["adjusted_for"] == ["site", "age"] and stated.attrs["spline_degrees_of_freedom"] == {"age": 2}
@@ -76,12 +76,12 @@ def test_what_is_not_used_may_be_untidy(cohort):
     assert "group" not in pipeline.pca(cohort)
 
 
-def test_a_dropped_covariate_and_an_odd_value_are_warned_of_at_the_callers_line(cohort):
+def test_an_odd_value_is_warned_of_at_the_callers_line(cohort):
     cohort["age"][3] = -999
     cohort["age"].attrs["checked"] = True
     with pytest.warns(UserWarning) as told:
-        pipeline.classify(cohort.assign_attrs(settings={"covariates": ["age", "motion"]}), **QUICK)
-    assert "adjusts for motion" in str(told[0].message) and "s3 (-999.0)" in str(told[1].message)
+        pipeline.classify(cohort, **QUICK)
+    assert "s3 (-999.0)" in str(told[0].message)
     assert told[0].filename == __file__
 
 
@@ -118,7 +118,11 @@ def spoiled(values):
         (lambda c: c.where(c["subject"] != "s3"), {"adjust": []}, "`group` is missing for s3"),
         (lambda c: c.assign(age=spoiled(c["age"])), {}, "`age` is missing for s3"),
         (lambda c: c.assign(person=c["site"]), {}, "`group` differs between the scans of one `person`"),
-        (lambda c: c.assign(day=c["age"].astype("M8[s]")), {}, "`day` is datetime64.*expected numbers or text"),
+        (
+            lambda c: c.assign(day=c["age"].astype("M8[s]")),
+            {"adjust": "day"},
+            "`day` is datetime64.*expected numbers or text",
+        ),
         (lambda c: c.assign_attrs(covariates={"sex": "spline"}), {}, "makes `sex` 'spline'; expected categorical"),
         (lambda c: c.isel(z=0), {}, r"`fa` is along \(subject, x, y\); expected an image along \(subject, x, y, z\)"),
         (lambda c: c.assign(fa=c["fa"].astype(str)), {}, "`fa` is <U.*expected numbers"),
