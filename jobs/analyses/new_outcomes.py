@@ -1,4 +1,4 @@
-"""What the table of new people says of their outcome. It has no say in their scores, and may be incomplete."""
+"""What the table of new people says of their outcome. It may be incomplete, and shapes no score of their own."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -23,6 +23,7 @@ class Outcome(NamedTuple):
     target: np.ndarray | None  # NaN likewise
     reference: np.ndarray  # who is like those that the model was trained on, as far as the table tells
     unit: np.ndarray  # names the family, or else the person
+    absent_columns: list[str]  # those of the model's `train_on` that the table lacks
 
 
 def read_outcome(
@@ -47,17 +48,20 @@ def read_outcome(
             text = " ".join(error.problems) + (" Here, leave such a cell empty." if key == "target" else "")
             notes.append(Note(f"the {key} is not used, for validation or anything else", text, "outcome", "warning"))
     reference = np.ones(len(table.rows), dtype=bool)
+    absent_columns = []
     for column, values in wanted.get("train_on", {}).items():
         trained = f"the model was trained on those whose `{column}` is {listed(values)}"
         if not table.has(column):
-            text = f"{trained}. The table has no such column, so everyone is taken for one of those."
+            absent_columns.append(column)
+            text = f"{trained}. The table has no such column, so any metric is of everyone."
             notes.append(Note(str(table.path), text, "reference", "warning"))
             continue
         reference &= (found_in := table.among(column, values))
         if not found_in.any():
             text = f"{trained}, and only those count for a metric. It holds {table.counted(column)}."
             notes.append(Note(str(table.path), text, "reference", "warning"))
-    return Outcome(found["group"], found["target"], reference, _units(for_identifiers(table), participants.ids, wanted))
+    units = _units(for_identifiers(table), participants.ids, wanted)
+    return Outcome(found["group"], found["target"], reference, units, absent_columns)
 
 
 def _groups(participants: Participants, group: Mapping[str, Any], notes: list[Note]) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from neurocohort.jobs.analyses.new_outcomes import Outcome, read_outcome
 from neurocohort.jobs.analyses.new_scans import Reading
+from neurocohort.jobs.analyses.new_sites import check_new_sites
 from neurocohort.jobs.analyses.trained import Trained
 from neurocohort.jobs.config.inputs import PATH_KEYS, numbered
 from neurocohort.jobs.config.study import Study
@@ -25,9 +26,6 @@ from neurocohort.storage.readers.cells import same_level
 from neurocohort.storage.readers.images import find_scan
 from neurocohort.storage.readers.tables import read_table
 from neurocohort.storage.stores.variables import MOTION
-
-# Centring fewer scans than this takes away much of what sets each of them apart.
-_FEW_TO_CENTRE = 10
 
 
 class NewSubjects(NamedTuple):
@@ -100,7 +98,7 @@ def validate_new_subjects(
         columns[SITE], new = _respelled(participants.site, model.sites)
         site = np.array([[*model.sites, *new].index(name) for name in columns[SITE]])
         with problems.gather():
-            notes += [_centring(name, columns[SITE], model.sites, known.reference, centre=centre) for name in new]
+            notes += check_new_sites(model, new, columns[SITE], known, centre=centre)
     for name, levels in model.terms.items():
         if isinstance(levels, list) and name != SITE:
             columns[name], new = _respelled(columns[name], levels)
@@ -149,23 +147,3 @@ def _respelled(values: np.ndarray, known: Sequence[str]) -> tuple[np.ndarray, li
     spelling = {same_level(name): name for name in known}
     labels = [value if value in known else spelling.get(same_level(value), value) for value in values.tolist()]
     return np.array(labels), sorted(set(labels) - set(known))
-
-
-def _centring(name: str, site: np.ndarray, known: Sequence[str], on: np.ndarray, *, centre: bool) -> Note:
-    count, which = int((site[on] == name).sum()), "" if on.all() else " of the kind that the model was trained on"
-    if not centre:
-        raise InputError(
-            f"The model has not seen site {listed(sorted(set(site) - set(known)))}; it knows {listed(known, 20)}. "
-            "--center-new-sites centres a new site on its own scans, if its mix of groups is like that in training."
-        )
-    if count < 2:
-        raise InputError(
-            f"Site {name} is new and has {'one' if count else 'no'} scan{which}, which is too few to centre it on."
-        )
-    text = f"centred on its own {count} scans{which}, so each score depends on the others and on their mix of groups."
-    return Note(
-        f"site {name}",
-        text + (" That is too few to centre well." if count < _FEW_TO_CENTRE else ""),
-        "new-site",
-        "warning",
-    )

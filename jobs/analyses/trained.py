@@ -41,6 +41,8 @@ class Trained:
     outcome: dict[str, Any]  # the study keys that say where it is; in release 0.1, none
     training_set: TrainingSet | None
     inputs_scored: list[str]
+    confound_weights: list[float]  # of a regression's joint model, by column of the design matrix; else empty
+    patient_proportion: float | None  # of a classifier's training scans, if the model records it
 
 
 def far_out(distances: np.ndarray) -> np.ndarray:
@@ -95,6 +97,7 @@ def trained_attrs(
         "training_set": TrainingSet.of(job.key, (found[who] for who in design.ids))._asdict(),
         "inputs_scored": scored,
         "p_value": p_value,
+        "patient_proportion": None if design.effect else float(design.patient.mean()),
         "terms": list(design.terms(design.adjust).items()),
         "moments": design.subjects.confounds.moments(everyone).tolist(),
         "sites": design.sites if design.removes_site else [],
@@ -123,6 +126,8 @@ def trained_fields(attrs: Mapping[str, Any]) -> dict[str, Any]:
         "outcome": attrs.get("outcome", {}),
         "training_set": TrainingSet(**attrs["training_set"]) if "training_set" in attrs else None,
         "inputs_scored": attrs.get("inputs_scored", []),
+        "confound_weights": attrs.get("confound_weights", []),
+        "patient_proportion": attrs.get("patient_proportion"),
         "preprocessing_versions": attrs.get("preprocessing_versions", {}),
         "whole_maps": attrs.get("whole_maps", []),
         "terms": dict(attrs["terms"]),

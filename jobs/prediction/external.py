@@ -21,6 +21,7 @@ def validation_of(found: Assessment, scores: xr.Dataset, notes: list[str]) -> di
         return {}
     is_target = values.dtype.kind == "f"
     counted = outcome.reference & ~np.isnan(values) if is_target else values != ""
+    counted = counted & ~np.isnan(found.score)
     if "in_training" in scores:
         counted = counted & ~scores["in_training"].values
     if not counted.any():

@@ -15,6 +15,7 @@ from pydantic import ValidationError
 from neurocohort.jobs.analyses.biomarkers.saved_model import KIND
 from neurocohort.jobs.analyses.fingerprints import fingerprints
 from neurocohort.jobs.analyses.linear.saved_model import OF_SHAPES
+from neurocohort.jobs.analyses.new_sites import fitted_target, new_site_offsets
 from neurocohort.jobs.analyses.new_subjects import Assessment, validate_new_subjects
 from neurocohort.jobs.analyses.trained import Trained
 from neurocohort.jobs.execution.workers import Workers
@@ -29,6 +30,9 @@ from neurocohort.storage.stores.atomic import read_attrs
 
 NOTICE = "For research, not diagnosis."
 _MOST_UNSCANNED = 0.1
+# A scan this distant is in other units or of another kind, and a row of a table that lacks this much is mostly imputed.
+_MOST_DISTANT = 5
+_MOST_MISSING = 0.5
 _ASSESSORS = {KIND: "biomarkers.scoring:assess_densities", OF_SHAPES: "shape.saved_model:assess_shapes"}
 
 
@@ -92,10 +96,11 @@ def predict_on(
     noted = [note for who, each in found.readings.items() for note in preprocessing_notes(who, each.notes)]
     notes = list(map(str, merge_notes([*people.notes, *noted])))
 
+    unscorable = _unscorable(found)
+    found = found._replace(score=np.where(unscorable, np.nan, found.score))
     columns = _of_target(found) if "target" in model.outcome else _of_groups(found, prevalence)
-    columns |= {"distance": found.distance, "far_out": (found.distance > 1) | (found.unscanned > _MOST_UNSCANNED)}
-    for values in people.tables.values():
-        columns["far_out"] |= np.isnan(values).mean(axis=1) > 0.5
+    far_out = unscorable | (found.distance > 1) | (found.unscanned > _MOST_UNSCANNED)
+    columns |= {"distance": found.distance, "far_out": far_out}
     if model.training_set:
         of_images = {who: each.fingerprints for who, each in found.readings.items()}
         columns["in_training"] = model.training_set.holds(
@@ -134,18 +139,35 @@ def _settled(saved: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, An
     return outcome
 
 
+def _unscorable(found: Assessment) -> np.ndarray:
+    """Give (subject,): whose score would say nothing of them."""
+    unscorable = found.distance > _MOST_DISTANT
+    for values in found.people.tables.values():
+        unscorable |= np.isnan(values).mean(axis=1) > _MOST_MISSING
+    return np.asarray(unscorable)
+
+
 def _of_groups(found: Assessment, prevalence: float) -> dict[str, np.ndarray]:
     return {"score": found.score, "probability": found.probability(prevalence)}
 
 
 def _of_target(found: Assessment) -> dict[str, np.ndarray]:
-    model, observed = found.model, found.people.outcome.target
+    model = found.model
+    outcome = found.people.outcome
     in_own_unit = np.exp if model.outcome["is_log"] else np.asarray
-    columns = {"prediction": in_own_unit(found.score)}
-    if model.norm and observed is not None:
+    observed = fitted_target(model, outcome)
+
+    def at_new_sites(residual: np.ndarray) -> np.ndarray | float:
+        # Only a joint model has a level of the target for each site.
+        return new_site_offsets(residual, found.people.site, len(model.sites), outcome) if model.confound_weights else 0
+
+    predicted = found.score + at_new_sites(observed - found.score)
+    columns = {"prediction": in_own_unit(predicted)}
+    if model.norm and outcome.target is not None:
         design = found.people.confounds(model, found.readings).design(model.moments)
-        fitted = np.log(np.where(observed > 0, observed, np.nan)) if model.outcome["is_log"] else observed
-        columns["deviation"] = columns["prediction"] - in_own_unit(model.norm.expected(design, fitted))
+        gap = found.score - model.norm.expected(design, observed)
+        gap = gap - at_new_sites(gap)
+        columns["deviation"] = in_own_unit(predicted) - in_own_unit(predicted - gap)
     return columns
 
 
@@ -153,11 +175,16 @@ def _of_scans(found: Assessment, scores: xr.Dataset) -> Iterator[str]:
     ids = scores["subject"].values
     if partly := [f"{who} ({100 * part:.2g}%)" for who, part in np.broadcast(ids, found.unscanned) if part]:
         yield f"{listed(partly, 20)}: so much of the model's mask was not scanned, and counts as the training mean."
-    if (far := scores["far_out"].values).any():
-        yield (
-            f"{listed(ids[far], 20)}: far outside the training data, so the score cannot be trusted. "
-            "Check the scan, its units and its covariates, and that most features are there."
-        )
+    unscored = np.isnan(found.score)
+    for far, result in (
+        (unscored, "there is no score"),
+        (scores["far_out"].values & ~unscored, "the score is in doubt"),
+    ):
+        if far.any():
+            yield (
+                f"{listed(ids[far], 20)}: far outside the training data, so {result}. "
+                "Check the scan, its units and its covariates, and that most features are there."
+            )
     if "in_training" in scores and (seen := scores["in_training"].values).any():
         yield f"{listed(ids[seen], 20)}: in the model's training set, so scored far too well. No metric counts it."
 

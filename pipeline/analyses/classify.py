@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.delayed import Delayed
 
+from neurocohort.pipeline.analyses.core.backend import Batches
 from neurocohort.pipeline.analyses.core.interface import analysis
 from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.design.design import Design
@@ -25,10 +25,12 @@ from neurocohort.pipeline.analyses.parts.cross_validation import (
 from neurocohort.pipeline.analyses.parts.held_out import error_rate_variables, of_error_rate
 from neurocohort.pipeline.analyses.parts.measures_alone import MEASURE_VARIABLES, of_measures
 from neurocohort.pipeline.analyses.parts.predictive import (
+    BESIDE_WHOLE_COHORT,
     MODEL_VARIABLES,
     Scorer,
     imputed_measures,
     of_model,
+    procedure_of,
     validate_model,
 )
 from neurocohort.pipeline.learn.calibration import calibrate
@@ -77,7 +79,9 @@ def classify(sample: Sample, options: Classify) -> xr.Dataset:
     (1.0, 0.025)
     """
     design = sample.design
-    splits, scores, test, controls, model, guesses = validate_model(sample, options, partial(_site_predictions, design))
+    splits, scores, test, controls, model, guesses = validate_model(
+        sample, options, lambda features, _: _site_predictions(design, features, procedure_of(options, design))
+    )
     calibration = calibrate(scores.score / scores.scale[:, None], design.patient, design.person)
     sample.backend.keep_model(design, model, calibration, test["p_value"] if options.permutations else None)
 
@@ -111,10 +115,9 @@ def _error_rate(result: xr.Dataset, splits: Splits) -> dict[str, Any]:
     )
 
 
-def _site_predictions(design: Design, features: Sequence[Features], procedure: Procedure) -> dict[str, list[Delayed]]:
+def _site_predictions(design: Design, features: Sequence[Features], procedure: Procedure) -> dict[str, Batches]:
     if len(design.sites) < 2:
         return {}
-    return {
-        "site before": predict_site(features, unadjusted(design.subjects), replace(procedure, combat=False)),
-        "site after": predict_site(features, design.subjects, procedure),
-    }
+    before = predict_site(features, unadjusted(design.subjects), replace(procedure, combat=False))
+    after = predict_site(features, design.subjects, procedure)
+    return {"site before": Batches(before, BESIDE_WHOLE_COHORT), "site after": Batches(after, BESIDE_WHOLE_COHORT)}

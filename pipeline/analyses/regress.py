@@ -1,26 +1,44 @@
 """The ``regress`` analysis."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from neurocohort.pipeline.analyses.core.backend import Batches
 from neurocohort.pipeline.analyses.core.interface import analysis
 from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.options.base import GROUP
 from neurocohort.pipeline.analyses.options.predictive import Regress
 from neurocohort.pipeline.analyses.parts.cross_validation import SPLIT_VARIABLES
-from neurocohort.pipeline.analyses.parts.deviations import DEVIATION_VARIABLES, deviations_of, group_difference
+from neurocohort.pipeline.analyses.parts.deviations import (
+    DEVIATION_VARIABLES,
+    deviations_of,
+    group_difference,
+    has_reference,
+)
 from neurocohort.pipeline.analyses.parts.predictive import (
+    BESIDE_SPLITS,
     CONFOUNDS,
     MODEL_VARIABLES,
     Scorer,
     imputed_measures,
     of_model,
+    procedure_of,
+    scores_in,
     validate_model,
 )
+from neurocohort.pipeline.inference.terms import SITE
+from neurocohort.pipeline.learn.controls import confounds_alone
 from neurocohort.pipeline.learn.prediction_error import ERRORS, error_intervals, overall_errors, split_errors
+from neurocohort.pipeline.learn.procedure import Features
+from neurocohort.pipeline.learn.resample import cross_validate
+from neurocohort.pipeline.learn.splits import Splits
+
+_SCANS = "scans"
 
 VARIABLES = {
     "target": ("subject", "What was observed"),
@@ -28,7 +46,7 @@ VARIABLES = {
     **{name: SPLIT_VARIABLES[name] for name in ("held_out", "repeat", "components")},
     "prediction": (
         "split, subject",
-        "Held-out prediction from the adjusted scans, in the target's unit; NaN in training",
+        "Held-out prediction from the scans, site and covariates, in the target's unit; NaN in training",
     ),
     "penalty": ("split, measure", "Of ridge, as scikit-learn's `alpha`"),
     "measure_weight": ("split, measure", "Of each measure's prediction, if several are stacked"),
@@ -41,8 +59,8 @@ VARIABLES = {
     "site_metric": ("site, metric", "The same as `metric_mean`, over one site's subjects"),
     "site_subjects": ("site", "Number of those"),
     **MODEL_VARIABLES,
-    "combined_metric": ("metric", "Of scans and confounds together, if all confounds are adjusted for"),
-    "combined_difference": ("compared", "That less the metric of the confounds alone: what the scans add"),
+    "combined_metric": ("metric", "Of the scans with all that is adjusted for, the group included"),
+    "combined_difference": ("compared", "What the scans add: that metric, less the same without the scans"),
     "combined_difference_interval": ("compared, bound", "Its 95% confidence interval"),
     "p_value": ("", "Permutation p of the correlation; NaN with `permutations: 0`"),
     "test_correlation": ("", "What that test observed on its own splits, with what the confounds leave of the target"),
@@ -56,6 +74,9 @@ VARIABLES = {
 def regress(sample: Sample, options: Regress) -> xr.Dataset:
     """Predict a number by cross-validation, with a permutation test, the final model's maps, and perhaps deviations.
 
+    The prediction is that of the scans, site and covariates together. The test is of what the scans add to those, and
+    to the group.
+
     >>> from neurocohort.pipeline.simulate.examples import example_cohort
     >>> cohort = example_cohort()
     >>> cohort["fa"] -= 0.002 * cohort.age
@@ -63,65 +84,113 @@ def regress(sample: Sample, options: Regress) -> xr.Dataset:
     >>> bool(result.correlation.mean() > 0.9), float(result.p_value)
     (True, 0.025)
     """
-    design, training = sample.design, sample.design.training
+    design = sample.design
+    training = design.training
     assert design.effect and training.effect
-    splits, scores, tested, controls, model, _ = validate_model(sample, options)
-    in_own_unit, target = design.effect.in_own_unit, training.effect.values
+    in_own_unit = design.effect.in_own_unit
+    target = training.effect.values
     reference = np.ones(len(design.ids), dtype=bool) if design.reference is None else design.reference
 
-    def counted(fitted: np.ndarray) -> np.ndarray:
-        return in_own_unit(fitted[:, reference].astype(float))
-
-    result, norm, test = (
-        sample.new_result().assign_attrs(
-            design.attrs(), imputed=imputed_measures(sample), confounds=list(design.confounds)
-        ),
-        None,
-        tested,
+    saved = design.for_new_people()
+    reported = saved.for_held_out()
+    with_group = design.for_held_out()
+    splits, scores, test, controls, model, further = validate_model(
+        sample, options, partial(_stages, options, design)
     )
+    fitted = {name: scores_in(batches) for name, batches in further.items()}
+    fitted[_stage_name(_SCANS, reported)] = scores.score
+
+    def confound_part(of: Design) -> np.ndarray:
+        """Give (split, subject): what the confounds add to the scans' prediction, which holds the training mean."""
+        return np.asarray(fitted[_stage_name(CONFOUNDS, of)] + scores.stacking_offset[:, None])
+
+    def counted(predicted: np.ndarray) -> np.ndarray:
+        return in_own_unit(predicted[:, reference].astype(float))
+
+    result = sample.new_result().assign_attrs(
+        design.attrs(),
+        imputed=imputed_measures(sample),
+        confounds=list(saved.confounds),
+        predictors=reported.adjust,
+        added_to=with_group.adjust,
+    )
+    norm = None
     if design.reference is not None:
-        norm, deviation = deviations_of(design, scores.score)
-        result = result.assign(group_difference(sample, options, deviation) | {"deviation": ("subject", deviation)})
-    sample.backend.keep_model(training, model, norm, test["p_value"] if options.permutations else None)
+        norm, deviation = deviations_of(saved, fitted[_stage_name(_SCANS, saved)])
+        result = result.assign(group_difference(sample, options, deviation))
+        result["deviation"] = "subject", np.where(has_reference(saved), deviation, np.nan)
+    sample.backend.keep_model(saved.training, model, norm, test["p_value"] if options.permutations else None)
 
     scorer = Scorer(ERRORS, partial(overall_errors, target=target), target, len(np.unique(training.unit)))
-    mean, apparent = scorer.mean(prediction := counted(scores.score)), np.full(len(reference), np.nan)
-    apparent[reference] = in_own_unit(model.apparent_score)
+    from_confounds = confound_part(reported)
+    prediction = counted(scores.score + from_confounds)
+    mean = scorer.mean(prediction)
     intervals = error_intervals(mean, prediction, target, training.unit, is_cross_validated=True)
-    alone = [scorer.mean(counted(each)) for each in scores.measure_score.swapaxes(0, 1)] or [mean]
+    by_measure = [scorer.mean(counted(score + from_confounds)) for score in scores.measure_score.swapaxes(0, 1)]
+    by_control = {CONFOUNDS: counted(controls[CONFOUNDS])}
+    by_control |= {name: counted(controls[name] + from_confounds) for name in options.control_measures}
+    apparent = np.full(len(reference), np.nan)
+    apparent[reference] = in_own_unit(model.apparent_score)
+
     coords = {"split": np.arange(len(splits.repeat)), "metric": list(ERRORS), "bound": ["low", "high"]}
     result = result.assign_coords(coords).assign(
         {
             "target": ("subject", design.effect.values),
             "reference": ("subject", reference),
             "held_out": (("split", "subject"), splits.held_out),
-            "prediction": (("split", "subject"), in_own_unit(scores.score)),
+            "prediction": (("split", "subject"), in_own_unit(scores.score + from_confounds)),
             "repeat": ("split", splits.repeat),
             "components": (("split", "measure"), scores.components),
             "measure_weight": (("split", "measure"), scores.stacking_weights),
             **{name: ("split", each) for name, each in zip(ERRORS, split_errors(prediction, target), strict=True)},
             "metric_mean": ("metric", mean),
             "interval": (("metric", "bound"), intervals),
-            "measure_metric": (("measure", "metric"), alone),
+            "measure_metric": (("measure", "metric"), by_measure or [mean]),
             "apparent_prediction": ("subject", apparent),
             **of_model(sample, model),
-            **scorer.of_controls(prediction, {name: counted(each) for name, each in controls.items()}),
+            **scorer.of_controls(prediction, by_control),
             **_of_sites(training, prediction, target),
             **test,
         }
     )
     if options.method == "ridge":
         result["penalty"] = ("split", "measure"), scores.penalty
-    if design.confounds and set(design.adjust) == set(design.confounds):
-        # Adjusted scans are orthogonal to the confounds, so the joint model is the sum of the two, less a mean.
-        combined = counted(controls[CONFOUNDS] + scores.score + scores.stacking_offset[:, None])
-        difference, interval = scorer.difference(combined, counted(controls[CONFOUNDS]))
+    if design.adjust:
+        combined = counted(fitted[_stage_name(_SCANS, with_group)] + confound_part(with_group))
+        difference, interval = scorer.difference(combined, counted(fitted[_stage_name(CONFOUNDS, with_group)]))
         result = result.assign(
             combined_metric=("metric", scorer.mean(combined)),
             combined_difference=("compared", difference),
             combined_difference_interval=(("compared", "bound"), interval),
         )
     return result
+
+
+def _stage_name(source: str, design: Design) -> str:
+    """The designs of one analysis differ only in whether they hold the site and the group."""
+    return " ".join([source, *(name for name in (SITE, GROUP) if name in design.adjust)])
+
+
+def _stages(options: Regress, design: Design, features: Sequence[Features], splits: Splits) -> dict[str, Batches]:
+    """Give the cross-validations that are needed beside that of the reported model's scans.
+
+    They are of the confounds alone; of the scans beyond the group; and for deviations, of the saved model's scans.
+    """
+    saved = design.for_new_people()
+    reported = saved.for_held_out()
+    with_group = design.for_held_out()
+    tasks = {}
+    for variant in (reported, with_group):
+        subjects = variant.subjects
+        procedure = procedure_of(options, variant)
+        tasks[_stage_name(CONFOUNDS, variant)] = confounds_alone(
+            subjects.confounds, subjects, procedure, splits.held_out
+        )
+    for variant in [with_group] if design.reference is None else [with_group, saved]:
+        if variant.adjust != reported.adjust:
+            procedure = procedure_of(options, variant)
+            tasks[_stage_name(_SCANS, variant)] = cross_validate(features, variant.subjects, procedure, splits.held_out)
+    return {name: Batches(batches, BESIDE_SPLITS) for name, batches in tasks.items()}
 
 
 def _of_sites(design: Design, prediction: np.ndarray, target: np.ndarray) -> dict[str, Any]:

@@ -96,7 +96,10 @@ def _assess(
 
 
 class FinalModel(NamedTuple):
-    """A score is the sum of the measures' scores, less ``offset`` and that of its site."""
+    """A score is the sum of the measures' scores, less ``offset`` and that of its site.
+
+    The prediction of a target adds the confounds' design matrix times ``confound_weights``.
+    """
 
     measures: list[MeasureModel]
     offset: float
@@ -108,6 +111,7 @@ class FinalModel(NamedTuple):
     distances: np.ndarray  # (measure, subject)
     stacking_weights: np.ndarray  # (measure,)
     apparent_margins: np.ndarray  # (measure, subject): the apparent score is their weighted sum, less an offset
+    confound_weights: np.ndarray  # (design column,); empty for a classifier, and where nothing is adjusted for
 
 
 def final_choices(measures: Sequence[Features], subjects: Subjects, procedure: Procedure) -> list[Delayed]:
@@ -136,6 +140,10 @@ def fit_final(
         by_measure.append(margins)
     models, patterns, distances = zip(*(_back_to_features(*each, score, subjects) for each in fitted), strict=True)
     scale = float(choices.scale[0])
+    confound_weights = np.empty(0)
+    if subjects.tested is not None and subjects.confounds.term.size:
+        confound_weights = fit_confounds(subjects)
+        score = score + subjects.confounds.whole_design() @ confound_weights
     return FinalModel(
         [*models],
         offset,
@@ -147,7 +155,17 @@ def fit_final(
         np.array(distances),
         choices.stacking_weights[0],
         np.array(by_measure),
+        confound_weights,
     )
+
+
+def fit_confounds(subjects: Subjects) -> np.ndarray:
+    """Give (design column,): the least-squares weights of the site and covariates for the target, less its mean.
+
+    Adjusted features are orthogonal to the design matrix, so the joint model is this plus the model of the features.
+    """
+    target = subjects.labels
+    return subjects.confounds.coefficients(target - target.mean())
 
 
 def _dual(features: Features, fitting: _Fitting, subjects: Subjects, procedure: Procedure) -> Dual:

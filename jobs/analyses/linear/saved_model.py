@@ -18,7 +18,7 @@ from neurocohort.pipeline.spatial.skeleton import Skeleton
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.places import Place
-from neurocohort.storage.stores.atomic import read_attrs, staged
+from neurocohort.storage.stores.atomic import JOINT_MODEL_FORMAT_VERSION, read_attrs, staged
 from neurocohort.storage.stores.datasets import load_store, write_dataset
 from neurocohort.storage.stores.subject_stores import read_volume
 from neurocohort.storage.stores.variables import SKELETON
@@ -65,6 +65,8 @@ def save_model(
         "site_offset": model.site_offset.tolist() if design.removes_site else [],
         "scale": model.scale,
     }
+    if model.confound_weights.size:
+        attrs |= {"confound_weights": model.confound_weights.tolist(), "format_version": JOINT_MODEL_FORMAT_VERSION}
     root = xr.Dataset(attrs=attrs)
     if of_images:
         root["mask"], root.attrs["affine"] = (("x", "y", "z"), job.cohort["mask"].values), job.cohort.attrs["affine"]

@@ -43,6 +43,8 @@ def assess_values(
     # A new site is centred on its own scans, and has no threshold of its own.
     by_site = np.pad(model.site_offset, (0, people.site.max() + 1))
     score, (distance, unscanned) = -model.offset - by_site[people.site], np.zeros((2, len(people.site)))
+    if model.confound_weights:
+        score = score + confounds.design(model.moments) @ model.confound_weights
     for (name, part), limit in zip(model.measures.items(), model.far_out, strict=True):
         lazy = part.assess(
             features[name],

@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from neurocohort.jobs.analyses.regress.summary import left_out_sites
 from neurocohort.jobs.report.model_methods import (
     cross_validation,
     measures_of,
@@ -10,7 +11,7 @@ from neurocohort.jobs.report.model_methods import (
     permutation_test,
     principal_components,
 )
-from neurocohort.jobs.report.wording import subgroup
+from neurocohort.jobs.report.wording import joined, subgroup
 
 
 def methods(result: xr.Dataset) -> str:
@@ -31,7 +32,7 @@ def methods(result: xr.Dataset) -> str:
             f"Models were trained and evaluated on the {count:,} reference scans in which {subgroup(train_on)}."
         )
     sentences += [
-        cross_validation(result, *steps),
+        _cross_validation(result, steps),
         permutation_test(result, "correlation of the held-out predictions with the confound-adjusted target"),
     ]
     if "deviation" in result:
@@ -42,3 +43,19 @@ def methods(result: xr.Dataset) -> str:
     if "deviation_difference" in result:
         sentences.append("Deviations were compared between the groups in a linear model that included the target.")
     return paragraph(*sentences)
+
+
+def _cross_validation(result: xr.Dataset, steps: list[str]) -> str:
+    """Describe the model that is reported, and then what the test was adjusted for besides."""
+    if "predictors" not in result.attrs:
+        return cross_validation(result, *steps)
+    predictors = result.attrs["predictors"]
+    if predictors:
+        steps = [*steps, f"addition of the least-squares prediction of the target from {joined(predictors)}"]
+    settings = result.attrs["settings"]
+    if "site" not in predictors:
+        settings = settings | {"harmonize": "none"}
+    reported = result.assign_attrs(adjusted_for=predictors, settings=settings)
+    in_test_only = [name for name in result.attrs["adjusted_for"] if name not in predictors]
+    test = f"The test below was also adjusted for {joined(in_test_only)}." if in_test_only else ""
+    return paragraph(cross_validation(reported, *steps), *left_out_sites(result), test)

@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from neurocohort.jobs.analyses.regress.summary import amount
+from neurocohort.jobs.analyses.regress.summary import amount, predicted_from
 from neurocohort.jobs.report.differences import METRIC_NAMES, control_differences, worded
 from neurocohort.jobs.report.maps import model_figures
 from neurocohort.jobs.report.null import null_figure
 from neurocohort.jobs.report.parts import COLOURS, Part, Picture, Table, new_figure, plain
+from neurocohort.jobs.report.wording import joined
 from neurocohort.pipeline.learn.metrics import mean_and_sd
 from neurocohort.pipeline.learn.prediction_error import ERRORS
 
@@ -26,8 +27,9 @@ def section(result: xr.Dataset) -> list[Part]:
     for metric, mean, bounds in zip(ERRORS, result["metric_mean"].values, result["interval"].values, strict=True):
         span = "" if np.isnan(bounds).any() else " to ".join(worded(metric, each) for each in bounds)
         rows.append([METRIC_NAMES[metric], worded(metric, mean), span])
+    caption = f"Held-out subjects, predicted from {predicted_from(result)}. Errors are in the unit of {target}."
     return [
-        Table(f"Held-out subjects. Errors are in the unit of {target}.", ["", "Estimate", "95% CI"], rows),
+        Table(caption, ["", "Estimate", "95% CI"], rows),
         _comparisons(result),
         *control_differences(result),
         _predictions(result),
@@ -44,13 +46,15 @@ def _cells(values: np.ndarray) -> list[str]:
 def _comparisons(result: xr.Dataset) -> Table:
     rows = {f"{row.measure.item()} alone": row for row in result["measure_metric"] if result.sizes["measure"] > 1}
     baseline, *others = result["control_metric"]
-    rows["Site and covariates alone" if result.attrs["confounds"] else "The training mean alone"] = baseline
-    if "combined_metric" in result:
-        rows["Scans, site and covariates together"] = result["combined_metric"]
+    rows["Site and covariates, without scans" if result.attrs["confounds"] else "The training mean alone"] = baseline
+    predictors = result.attrs.get("predictors", [])
+    added_to = result.attrs.get("added_to", result.attrs["adjusted_for"])
+    if "combined_metric" in result and added_to != predictors:
+        rows[f"Scans with {joined(added_to)}"] = result["combined_metric"]
     rows |= {f"Control measure {row.control.item()}": row for row in others}
     caption = "For comparison, on the same splits."
-    if result.attrs["adjusted_for"]:
-        caption += " Adjusted scans cannot predict the part of the target that is associated with the confounds."
+    if predictors and (others or result.sizes["measure"] > 1):
+        caption += f" Each measure's model includes {joined(predictors)}."
     return Table(caption, ["", *_NAMES], [[name, *_cells(row.values)] for name, row in rows.items()])
 
 

@@ -9,6 +9,7 @@ from neurocohort.jobs.report.wording import (
     adjustment,
     centred_sites,
     counted,
+    joined,
     showing,
     splitting,
     subgroup,
@@ -30,27 +31,47 @@ def summary(result: xr.Dataset) -> list[str]:
     return [
         verdict(result, mean["correlation"]),
         f"Held-out mean absolute error of {settings['target']} {error}, "
-        f"median {amount(mean['median_error'])}, R² {mean['r2']:z.2f}, correlation {mean['correlation']:z.2f}. "
-        + _baseline(result),
+        f"median {amount(mean['median_error'])}, R² {mean['r2']:z.2f}, correlation {mean['correlation']:z.2f}, "
+        f"from {predicted_from(result)}. {_baseline(result)}",
+        *_added(result),
         *_deviation(result),
         *_controls(result),
         f"{_whom(result)}; {'; '.join(steps)}; {splitting(settings['splits'])}.",
-        *centred_sites(result),
+        *left_out_sites(result),
+    ]
+
+
+def predicted_from(result: xr.Dataset) -> str:
+    """Name what the reported predictions draw on."""
+    return joined(["the scans", *result.attrs.get("predictors", [])])
+
+
+def left_out_sites(result: xr.Dataset) -> list[str]:
+    """Say how left-out sites were predicted and tested, if the site was adjusted for."""
+    centred = centred_sites(result)
+    if not centred or "predictors" not in result.attrs:
+        return centred
+    return [
+        "Each left-out site was predicted by a model without the site, and without harmonisation or centring. "
+        f"For the test and any deviations, {centred[0][0].lower()}{centred[0][1:]}"
     ]
 
 
 def _baseline(result: xr.Dataset) -> str:
-    own = result["control_metric"].sel(control="confounds").to_series()
-    what = "Site and covariates alone give" if result.attrs["confounds"] else "The training mean alone gives"
-    text = f"{what} an error of {amount(own['mae'])}, R² {own['r2']:z.2f}"
+    alone = result["control_metric"].sel(control="confounds").to_series()
+    what = joined(result.attrs["confounds"]) or "the training mean"
+    return f"Without any scan, from {what} alone, the error is {amount(alone['mae'])} and R² {alone['r2']:z.2f}."
+
+
+def _added(result: xr.Dataset) -> Iterator[str]:
     if "combined_metric" not in result:
-        return f"{text}."
-    both = result["combined_metric"].to_series()
+        return
     added = result.sel(compared="mae")
+    after = float(result["combined_metric"].sel(metric="mae"))
+    before = after - float(added["combined_difference"])
     change = with_bounds(added["combined_difference"], added["combined_difference_interval"], amount)
-    return (
-        f"{text}; with the scans added, {amount(both['mae'])} and {both['r2']:z.2f}, a change in the error of {change}."
-    )
+    known = joined(result.attrs.get("added_to", result.attrs["adjusted_for"])) or "the training mean"
+    yield f"Added to {known}, the scans take the error from {amount(before)} to {amount(after)}, a change of {change}."
 
 
 def _controls(result: xr.Dataset) -> Iterator[str]:
@@ -63,7 +84,8 @@ def _deviation(result: xr.Dataset) -> Iterator[str]:
     if "deviation" not in result:
         return
     if "deviation_difference" not in result:
-        yield "Each subject has a deviation from the reference, but there are no two groups to compare in it."
+        target = result.attrs["settings"]["target"]
+        yield f"The deviations are not compared, as that takes two groups that overlap in {target}."
         return
     p, sides = (
         float(result["deviation_p_value"]),

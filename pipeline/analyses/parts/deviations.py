@@ -13,12 +13,14 @@ from neurocohort.pipeline.analyses.options.base import GROUP, NEITHER
 from neurocohort.pipeline.analyses.options.predictive import Regress
 from neurocohort.pipeline.analyses.options.regions import Regions
 from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.inference.balance import without_overlap
 from neurocohort.pipeline.inference.effect_sizes import effects_of
 from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.permutation import p_values
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.deviation import Norm
 from neurocohort.pipeline.learn.metrics import mean_and_sd
+from neurocohort.pipeline.learn.model import fit_confounds
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize.column_tests import column_tasks
 
@@ -37,14 +39,27 @@ _TARGET = "/target"
 
 
 def deviations_of(design: Design, fitted: np.ndarray) -> tuple[Norm, np.ndarray]:
-    """Take held-out predictions (split, subject) on the scale that was fitted. NaN for whoever was never held out."""
+    """Give the norm, and the deviations (subject,) in the target's unit: NaN for whoever was never held out.
+
+    ``fitted`` (split, subject) are the held-out predictions from the adjusted scans, on the scale that was fitted. The
+    confounds' part is added as the final model has it. That lies in the span of the norm's design matrix, and so
+    changes no residual, where each split's own would add noise.
+    """
     assert design.effect and design.reference is not None
-    subjects, prediction = design.subjects, mean_and_sd(fitted, axis=0)[0]
-    matrix, known = subjects.confounds.design(subjects.confounds.moments(design.reference)), ~np.isnan(prediction)
-    norm = Norm.fit(*(each[design.reference & known] for each in (prediction, matrix, subjects.labels)))
-    return norm, design.effect.in_own_unit(prediction) - design.effect.in_own_unit(
-        norm.expected(matrix, subjects.labels)
-    )
+    subjects = design.subjects
+    matrix = subjects.confounds.design(subjects.confounds.moments(design.reference))
+    prediction = mean_and_sd(fitted, axis=0)[0] + matrix @ fit_confounds(design.training.subjects)
+    known = design.reference & ~np.isnan(prediction)
+    norm = Norm.fit(prediction[known], matrix[known], subjects.labels[known])
+    expected = norm.expected(matrix, subjects.labels)
+    return norm, design.effect.in_own_unit(prediction) - design.effect.in_own_unit(expected)
+
+
+def has_reference(design: Design) -> np.ndarray:
+    """Give (subject,): whose site has reference subjects. Elsewhere a deviation would hold the scanner's effect."""
+    if not design.removes_site:
+        return np.ones(len(design.ids), dtype=bool)
+    return np.isin(design.site, design.site[design.reference])
 
 
 def compared_in(design: Design, labels: Labels) -> tuple[np.ndarray, Subjects]:
@@ -58,11 +73,13 @@ def compared_in(design: Design, labels: Labels) -> tuple[np.ndarray, Subjects]:
 
 
 def group_difference(sample: Sample, options: Regress, deviation: np.ndarray) -> dict[str, Any]:
-    """Give nothing where there are no two groups to compare."""
+    """Give nothing where there are no two groups to compare, or where the norm would be extrapolated to one."""
     try:
         rows, subjects = compared_in(sample.design, sample.labels)
         model = LinearModel(subjects, sample.seed)
     except DataError:
+        return {}
+    if _TARGET in without_overlap(subjects):
         return {}
     values = [Features(da.from_array(deviation[rows, None]))]
     observed, batches = column_tasks(values, model, permutations=options.permutations)

@@ -1,11 +1,11 @@
 """What ``classify`` and ``regress`` share: the splits, the test and the controls as one graph, then the final model."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
-from dask.delayed import Delayed
 
 from neurocohort.pipeline.analyses.core.backend import Batches
 from neurocohort.pipeline.analyses.core.sample import Sample
@@ -35,11 +35,12 @@ MODEL_VARIABLES = {
 }
 
 _SPLITS, _TEST, _CHOICES = "splits", "permutations", "choices"
-_BESIDE_SPLITS = ("permutations", "control_measures")
-_BESIDE_WHOLE_COHORT = ("splits", *_BESIDE_SPLITS)
+# The options that have no bearing on a stage.
+BESIDE_SPLITS = ("permutations", "control_measures")
+BESIDE_WHOLE_COHORT = ("splits", *BESIDE_SPLITS)
 
-# Gives further stages, by name, from the features. No choice of splits or permutations may bear on them.
-More = Callable[[Sequence[Features], Procedure], dict[str, list[Delayed]]]
+# Gives further stages, by name, from the features and the splits.
+More = Callable[[Sequence[Features], Splits], dict[str, Batches]]
 
 
 class Validated(NamedTuple):
@@ -59,7 +60,7 @@ def procedure_of(options: Classify | Regress, design: Design) -> Procedure:
     return Procedure(
         rule,
         pooled=options.standardize == "pooled",
-        combat=options.harmonize == "combat",
+        combat=design.requirements.combat,
         centre_new_sites=design.by_site,
         seed=design.seed,
         zscore=options.standardize == "zscore",
@@ -68,25 +69,40 @@ def procedure_of(options: Classify | Regress, design: Design) -> Procedure:
 
 
 def validate_model(sample: Sample, options: Classify | Regress, more: More = lambda *_: {}) -> Validated:
-    design, training = sample.design, sample.design.training
-    subjects, procedure, splits = design.subjects, procedure_of(options, design), design.splits()
+    """Cross-validate, test and fit the final model.
+
+    For a classifier all three have one design. For a target the test has the whole of it, the final model that of
+    ``Design.for_new_people``, and the splits that of ``Design.for_held_out`` besides.
+    """
+    design = sample.design
+    training = design.training
+    final = design.for_new_people().training
+    validated = design.for_new_people().for_held_out()
+    subjects = validated.subjects
+    procedure = procedure_of(options, validated)
+    final_procedure = procedure_of(options, design)
+    splits = design.splits()
     features = sample.features()
     trained = features if training is design else sample.features(of=design.reference)
     stages = {
-        _SPLITS: Batches(cross_validate(features, subjects, procedure, splits.held_out), _BESIDE_SPLITS),
-        _CHOICES: Batches(final_choices(trained, training.subjects, procedure), _BESIDE_WHOLE_COHORT),
-        _TEST: Batches(permutation_test(trained, procedure, training), ["control_measures"]),
+        _SPLITS: Batches(cross_validate(features, subjects, procedure, splits.held_out), BESIDE_SPLITS),
+        _CHOICES: Batches(final_choices(trained, final.subjects, final_procedure), BESIDE_WHOLE_COHORT),
+        _TEST: Batches(permutation_test(trained, final_procedure, training), ["control_measures"]),
     }
     controls = {}
     # Without any confound, a target's baseline is its training mean.
     if design.confounds or design.effect:
-        confounds = design.encode(list(design.confounds))
-        controls[CONFOUNDS] = Batches(confounds_alone(confounds, subjects, procedure, splits.held_out), _BESIDE_SPLITS)
+        confounds = validated.encode(list(validated.confounds))
+        controls[CONFOUNDS] = Batches(confounds_alone(confounds, subjects, procedure, splits.held_out), BESIDE_SPLITS)
     # The workers hold a table only for as long as it is referred to here.
     others = sample.features(options.control_measures)
     for name, other in zip(options.control_measures, others, strict=True):
-        controls[name] = Batches(cross_validate([other], subjects, procedure, splits.held_out), ["permutations"])
-    further = {name: Batches(tasks, _BESIDE_WHOLE_COHORT) for name, tasks in more(features, procedure).items()}
+        # `standardize` was settled for the images, and a table's features seldom share a unit.
+        needs_scaling = sample.of_images and name not in sample.contents.images and not procedure.standardizes
+        control_procedure = replace(procedure, zscore=True) if needs_scaling else procedure
+        tasks = cross_validate([other], subjects, control_procedure, splits.held_out)
+        controls[name] = Batches(tasks, ["permutations"])
+    further = more(features, splits)
     stages |= {f"control {name}": batches for name, batches in controls.items()} | further
 
     label = f"{len(splits.repeat):,} splits, {options.permutations:,} permutations"
@@ -100,10 +116,15 @@ def validate_model(sample: Sample, options: Classify | Regress, more: More = lam
             verb = "predict" if design.effect else "classify"
             raise DataError(f"has nothing to {verb} by: `{measure}` does not vary once it is adjusted.")
     with sample.backend.stage("final model"):
-        model = fit_final(trained, training.subjects, procedure, validation(done[_CHOICES]))
-    by_control = {name: np.concatenate([batch[0] for batch in done[f"control {name}"]]) for name in controls}
-    tested = tested_variables(done[_TEST], training)
-    return Validated(splits, scores, tested, by_control, model, {name: done[name] for name in further})
+        model = fit_final(trained, final.subjects, final_procedure, validation(done[_CHOICES]))
+    by_control = {name: scores_in(done[f"control {name}"]) for name in controls}
+    test = tested_variables(done[_TEST], training)
+    return Validated(splits, scores, test, by_control, model, {name: done[name] for name in further})
+
+
+def scores_in(batches: Sequence[tuple[np.ndarray, ...]]) -> np.ndarray:
+    """Give (split, subject) from the computed batches of a cross-validation."""
+    return np.concatenate([batch[0] for batch in batches])
 
 
 def imputed_measures(sample: Sample) -> list[str]:

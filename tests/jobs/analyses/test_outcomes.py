@@ -89,17 +89,15 @@ def test_one_cohort_serves_several_groups_targets_and_effects(tmp_path, cli, cli
     study.table.rename(columns={"diagnosis": "dx"}).replace("CONTROL", "HC").assign(scanner="C").to_csv(
         new := tmp_path / "new.csv", index=False
     )
-    unaware, aware = (
-        predict(study.out / "models/age.zarr", new, client, center_new_sites=True, group=group)
-        for group in (None, {"column": "dx", "control": "HC"})
-    )
-    assert any("everyone is taken for one of those" in text for text in unaware.attrs["warnings"])
+    model, controls = study.out / "models/age.zarr", {"column": "dx", "control": "HC"}
+    with pytest.raises(InputError, match="no column `diagnosis` to tell who they are"):
+        predict(model, new, client, center_new_sites=True)
+    aware = predict(model, new, client, center_new_sites=True, group=controls)
     counted, metrics = (aware.attrs["validation"][name] for name in ("subjects", "metrics"))
     errors = aware["prediction"].sel(subject=counted["subject"]) - counted["observed"]
     assert len(errors) == 16 and metrics["estimate"][0] == pytest.approx(abs(errors).mean()) and abs(errors.mean()) < 2
-    assert "Validated on 44 scans" in cli(
-        "predict", study.out / "models/age.zarr", new, "-o", tmp_path / "s.tsv", "--center-new-sites"
-    )
+    flags = "--center-new-sites", "--group", "dx", "--control", "HC"
+    assert "Validated on 16 scans" in cli("predict", model, new, "-o", tmp_path / "s.tsv", *flags)
 
 
 @pytest.mark.slow

@@ -40,14 +40,25 @@ def confounds_of(cohort):
     return np.column_stack([cohort.site == "B", cohort.iq])
 
 
+def from_confounds(cohort, y, train):
+    confounds = confounds_of(cohort)
+    return LinearRegression().fit(confounds[train], y[train]).predict(confounds)
+
+
+def joint(cohort, y, train, *, penalty=None, components=None):
+    """Fit the confounds, and on top of them the scans."""
+    alone = from_confounds(cohort, y, train)
+    return alone + refit(cohort, "fa", y - alone, train, penalty=penalty, components=components)
+
+
 def refit(cohort, measure, y, train, *, penalty=None, components=None):
     x, confounds = cohort[measure].values, confounds_of(cohort)
     x = SimpleImputer().fit(x[train]).transform(x)
     x = x - LinearRegression().fit(confounds[train], x[train]).predict(confounds)
+    x = StandardScaler().fit(x[train]).transform(x)
     if components:
         x = PCA(components, svd_solver="full").fit(x[train]).transform(x)
         return LinearRegression().fit(x[train], y[train]).predict(x)
-    x = StandardScaler().fit(x[train]).transform(x)
     return Ridge(penalty).fit(x[train], y[train]).predict(x)
 
 
@@ -59,23 +70,23 @@ def test_each_split_and_the_final_model_equal_scikit_learn(options):
     cohort["fa"][3, 2] = np.nan
     result, age = pipeline.regress(cohort, **QUICK, **options), cohort.age.values
     forth, back = (np.log, np.exp) if "transform" in options else (np.asarray, np.asarray)
-    known, confounds, alone = result.reference.values, confounds_of(cohort), np.zeros(48)
-    assert result.attrs["adjusted_for"] == ["site", "iq"] and known.sum() == (24 if "train_on" in options else 48)
+    known, alone = result.reference.values, np.zeros(48)
+    assert result.attrs["predictors"] == ["site", "iq"] and known.sum() == (24 if "train_on" in options else 48)
     for _, split in result.groupby("split"):
         split = split.squeeze(["split", "measure"])
         train, test = ~split.held_out.values & known, split.held_out.values
         rule = {"penalty": split.penalty.item()} if "penalty" in split else {"components": split.components.item()}
-        expected = back(refit(cohort, "fa", forth(age), train, **rule))
+        expected = back(joint(cohort, forth(age), train, **rule))
         np.testing.assert_allclose(split.prediction, np.where(test, expected, np.nan), rtol=1e-6)
         pair = age[test & known], expected[test & known]
         wanted = mean_absolute_error(*pair), median_absolute_error(*pair), r2_score(*pair), np.corrcoef(*pair)[0, 1]
         np.testing.assert_allclose([split.mae, split.median_error, split.r2, split.correlation], wanted, rtol=1e-4)
-        alone[test] = back(LinearRegression().fit(confounds[train], forth(age)[train]).predict(confounds[test]))
+        alone[test] = back(from_confounds(cohort, forth(age), train))[test]
     baseline = result.control_metric.sel(control="confounds", metric=["mae", "r2"])
     np.testing.assert_allclose(baseline, [f(age[known], alone[known]) for f in (mean_absolute_error, r2_score)])
-    assert result.combined_metric.sel(metric="mae") < result.metric_mean.sel(metric="mae") < baseline[0]
+    assert result.metric_mean.sel(metric="mae") < baseline[0]
     if "penalty" not in result:
-        expected = refit(cohort, "fa", age, known, components=result.final_components.item())
+        expected = joint(cohort, age, known, components=result.final_components.item())
         np.testing.assert_allclose(result.apparent_prediction, expected, rtol=1e-6)
 
 
@@ -89,7 +100,7 @@ def test_measures_are_stacked_by_their_out_of_fold_predictions():
         left[own] = age[own] - age[train].mean()
         for column, name in enumerate(("fa", "md")):
             margins[own, column] = refit(cohort, name, age, train, components=3)[own] - age[train].mean()
-    expected = age[~test].mean() + margins[test] @ nnls(margins[~test], left[~test])[0]
+    expected = from_confounds(cohort, age, ~test)[test] + margins[test] @ nnls(margins[~test], left[~test])[0]
     np.testing.assert_allclose(split.prediction[test], expected, rtol=1e-6)
 
 
@@ -120,7 +131,7 @@ def test_a_held_out_subject_shapes_nothing():
     np.testing.assert_allclose(after.prediction[others], before.prediction[others], rtol=1e-6)
 
 
-def test_a_left_out_site_is_centred_on_its_reference_alone():
+def test_only_the_reference_shapes_the_prediction_of_a_left_out_site():
     options, controls = QUICK | {"splits": "leave-site-out"}, {"group": "control"}
     everyone, alone = (
         pipeline.regress(cohort_of(ageing=25), **options, **{key: controls}) for key in ("train_on", "where")
@@ -129,8 +140,9 @@ def test_a_left_out_site_is_centred_on_its_reference_alone():
 
 
 def test_a_target_that_only_follows_the_site_is_not_predicted_and_a_true_one_is():
-    noise, planted = (pipeline.regress(cohort_of(effect=each), **QUICK | {"permutations": 39}) for each in (0, 1))
-    assert noise.p_value > 0.05 and noise.metric_mean.sel(metric="r2") < 0.05
+    options = QUICK | {"permutations": 39, "adjust": ["site", "iq"]}
+    noise, planted = (pipeline.regress(cohort_of(effect=each), **options) for each in (0, 1))
+    assert noise.p_value > 0.05 and noise.combined_difference.sel(compared="r2") < 0.05
     assert planted.p_value == 0.025 and planted.interval.sel(metric="r2", bound="low") > 0
     assert planted.pattern[:10].mean() > 5 * abs(planted.pattern[10:]).mean()
     assert planted.combined_difference_interval.sel(compared="r2", bound="low") > 0
