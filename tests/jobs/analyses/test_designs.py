@@ -113,7 +113,7 @@ def test_a_design_that_cannot_reach_significance_gets_no_negative_verdict(tmp_pa
 
 
 def test_groups_that_do_not_overlap_get_no_answer(tmp_path, cli):
-    study = table_study(tmp_path).analyse(permutations=99)
+    study = table_study(tmp_path).analyse(permutations=99, adjust=["age"])
     study.table["age"] = 20 + np.arange(24) + 30 * study.patient
     study.settings["covariates"] = ["age"]
     said = " ".join(cli("run", study.file).split())

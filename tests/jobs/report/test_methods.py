@@ -107,6 +107,7 @@ def test_regress_harmonises_before_it_adjusts_and_biomarkers_names_its_blocks():
         "removal",
         "z-scoring",
         "ridge",
+        "addition",
     ]
     keys = {"classifiers": "knn", "splits": {"train": 0.8, "count": 2}, "permutations": 3}
     text = methods_of(pipeline.biomarkers(example_cohort(), adjust=["site", "age"], **keys))

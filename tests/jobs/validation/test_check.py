@@ -220,7 +220,7 @@ def test_a_covariate_without_overlap_is_named(cli, tmp_path):
     study.table["age"] = np.arange(24) // 2
     assert "hardly overlap in age" not in cli("check", study.file)
     study.table["age"] += 12 * study.patient
-    assert "hardly overlap in age" in cli("check", study.file)
+    assert "hardly overlap in age" in cli("check", study.file, status=2)
 
 
 def test_odd_covariates_are_pointed_out(cli, study):
