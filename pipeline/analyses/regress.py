@@ -94,9 +94,7 @@ def regress(sample: Sample, options: Regress) -> xr.Dataset:
     saved = design.for_new_people()
     reported = saved.for_held_out()
     with_group = design.for_held_out()
-    splits, scores, test, controls, model, further = validate_model(
-        sample, options, partial(_stages, options, design)
-    )
+    splits, scores, test, controls, model, further = validate_model(sample, options, partial(_stages, options, design))
     fitted = {name: scores_in(batches) for name, batches in further.items()}
     fitted[_stage_name(_SCANS, reported)] = scores.score
 

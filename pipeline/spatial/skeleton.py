@@ -45,8 +45,8 @@ class Skeleton(NamedTuple):
             best[rows[better]], chosen[rows[better]] = weighted[better], places[better]
         return chosen
 
-    def project(self, values: np.ndarray, sources: np.ndarray, *, background: float = 0) -> np.ndarray:
-        projected = np.full_like(values, background)
+    def project(self, values: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        projected = np.zeros_like(values)
         projected[*self.voxels.T] = values[*sources.T]
         return projected
 
