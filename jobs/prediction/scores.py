@@ -174,7 +174,7 @@ def _of_target(found: Assessment) -> dict[str, np.ndarray]:
 def _of_scans(found: Assessment, scores: xr.Dataset) -> Iterator[str]:
     ids = scores["subject"].values
     if partly := [f"{who} ({100 * part:.2g}%)" for who, part in np.broadcast(ids, found.unscanned) if part]:
-        yield f"{listed(partly, 20)}: so much of the model's mask was not scanned, and counts as the training mean."
+        yield f"{listed(partly, 20)}: so much of the model's mask was not scanned, and is imputed."
     unscored = np.isnan(found.score)
     for far, result in (
         (unscored, "there is no score"),

@@ -77,7 +77,9 @@ def adjustment_steps(result: xr.Dataset) -> Iterator[str]:
     """What a training set fits before its model, in that order."""
     settings = result.attrs["settings"]
     blind = f"without {settings['target']}" if settings.get("target") else "without the diagnosis"
-    if result.attrs.get("imputed"):
+    if result.attrs.get("imputed") and (predictors := result.attrs.get("imputed_from")):
+        yield f"imputation of missing values by linear regression on {joined(predictors)}"
+    elif result.attrs.get("imputed"):
         yield "mean imputation of missing values"
     if settings.get("harmonize") == "combat":
         kept = [name for name in result.attrs["adjusted_for"] if name != "site"]

@@ -22,7 +22,7 @@ from neurocohort.storage.stores.keys import key_of, versioned
 from neurocohort.storage.stores.variables import FEATURE_COLUMNS, USUAL
 from neurocohort.storage.writers.tables import write_table
 
-VERSION = 2
+VERSION = 3
 
 
 class Quality(NamedTuple):

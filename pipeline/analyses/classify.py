@@ -28,7 +28,7 @@ from neurocohort.pipeline.analyses.parts.predictive import (
     BESIDE_WHOLE_COHORT,
     MODEL_VARIABLES,
     Scorer,
-    imputed_measures,
+    imputation_attrs,
     of_model,
     procedure_of,
     validate_model,
@@ -88,7 +88,7 @@ def classify(sample: Sample, options: Classify) -> xr.Dataset:
     weights = [part.weight for part in model.measures]
     strong = [np.where(np.abs(w) >= FISHER_BRAIN_CUT * np.abs(w).max(), w, 0) for w in weights]
     scorer = Scorer(METRICS, partial(mean_metrics, design=design), design.patient, len(np.unique(design.unit)))
-    result = sample.new_result().assign_attrs(design.attrs(), imputed=imputed_measures(sample))
+    result = sample.new_result().assign_attrs(design.attrs(), **imputation_attrs(sample, design.adjust))
     result = result.merge(of_splits(design, splits, scores), combine_attrs="override").assign(
         of_model(sample, model) | test | scorer.of_controls(scores.score, controls)
     )

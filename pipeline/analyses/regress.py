@@ -25,7 +25,7 @@ from neurocohort.pipeline.analyses.parts.predictive import (
     CONFOUNDS,
     MODEL_VARIABLES,
     Scorer,
-    imputed_measures,
+    imputation_attrs,
     of_model,
     procedure_of,
     scores_in,
@@ -107,7 +107,7 @@ def regress(sample: Sample, options: Regress) -> xr.Dataset:
 
     result = sample.new_result().assign_attrs(
         design.attrs(),
-        imputed=imputed_measures(sample),
+        **imputation_attrs(sample, reported.adjust),
         confounds=list(saved.confounds),
         predictors=reported.adjust,
         added_to=with_group.adjust,

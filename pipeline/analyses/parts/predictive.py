@@ -127,8 +127,10 @@ def scores_in(batches: Sequence[tuple[np.ndarray, ...]]) -> np.ndarray:
     return np.concatenate([batch[0] for batch in batches])
 
 
-def imputed_measures(sample: Sample) -> list[str]:
-    return [name for name in sample.measures if name in sample.incomplete]
+def imputation_attrs(sample: Sample, predictors: Sequence[str]) -> dict[str, list[str]]:
+    """Record the tables that were imputed in each training set, and from what."""
+    imputed = [name for name in sample.measures if name in sample.incomplete]
+    return {"imputed": imputed, "imputed_from": list(predictors)}
 
 
 def of_model(sample: Sample, model: FinalModel) -> dict[str, Any]:
