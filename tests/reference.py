@@ -102,27 +102,35 @@ def design_of(data, train):
     if not data.adjusted:
         return np.empty((len(data.age), 0))
     age = spline(data.age, train) if data.form == "spline" else data.age
-    return np.column_stack([data.site[:, None] == np.unique(data.site[train])[1:], age])
+    return np.column_stack([site_columns(data.site, train), age])
 
 
 def impute(x, design, train, weights=None):
     """Fill each column from its own regression, in the training subjects who have it."""
     x, design = x.copy(), np.column_stack([np.zeros(len(x)), design])
+    train = np.arange(len(x))[train]
     for column in x.T:
         if (gaps := np.isnan(column)).any():
-            known = train & ~gaps
+            known = train[~gaps[train]]
             model = LinearRegression().fit(design[known], column[known], None if weights is None else weights[known])
             column[gaps] = model.predict(design[gaps])
     return x
 
 
+def site_columns(site, train):
+    """A site that training lacks gets its average."""
+    columns = (site[:, None] == np.unique(site[train])[1:]) * 1.0
+    columns[~np.isin(site, site[train])] = columns[train].mean(axis=0)
+    return columns
+
+
 def prepare(x, data, procedure, train, *, centre=False):
-    is_trained = np.isin(np.arange(len(x)), np.arange(len(x))[train])
-    visits = np.bincount(data.person)[data.person]
-    x = impute(x, design_of(data, train), is_trained, 1 / visits if data.adjusted else None)
-    seen = np.unique(data.site[train])
+    gaps, seen = np.isnan(x), np.unique(data.site[train])
+    by_person = 1 / np.bincount(data.person)[data.person] if data.adjusted else None
+    x = impute(x, design_of(data, train), train, by_person)
     if procedure.combat:
         x = combat(x, data.site, spline(data.age, train)[:, : 99 * data.adjusted], train)
+        x = impute(np.where(gaps, np.nan, x), design_of(data, train), train, by_person)
     if data.adjusted:
         design = design_of(data, train)
         weights = [1 / (data.person == person).sum() for person in data.person[train]]

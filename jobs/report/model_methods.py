@@ -77,7 +77,8 @@ def adjustment_steps(result: xr.Dataset) -> Iterator[str]:
     """What a training set fits before its model, in that order."""
     settings = result.attrs["settings"]
     blind = f"without {settings['target']}" if settings.get("target") else "without the diagnosis"
-    if result.attrs.get("imputed") and (predictors := result.attrs.get("imputed_from")):
+    predictors = result.attrs.get("imputed") and result.attrs.get("imputed_from")
+    if predictors:
         yield f"imputation of missing values by linear regression on {joined(predictors)}"
     elif result.attrs.get("imputed"):
         yield "mean imputation of missing values"
@@ -86,6 +87,7 @@ def adjustment_steps(result: xr.Dataset) -> Iterator[str]:
         yield (
             f"harmonisation of the sites with parametric ComBat (Johnson et al. 2007), fitted {blind}"
             + (f" and preserving {joined(kept)}" if kept else "")
+            + (" (imputed values were then imputed again)" if predictors else "")
         )
     if result.attrs["adjusted_for"]:
         yield f"removal of {covariates(result)} by linear regression, fitted {blind}"
@@ -154,9 +156,7 @@ def permutation_test(
     fit = f"Each permutation was refitted on splits drawn without the labels; the test statistic was the {statistic}."
     guard = ""
     if "target" in result and "null_schemes" in result.attrs:
-        guard = (
-            "As many sign flips of its residuals were drawn too (Winkler et al. 2014); the larger p-value is reported."
-        )
+        guard = "As many sign flips of its residuals were drawn (Winkler et al. 2014), and the larger p-value taken."
     elif result.attrs["kind"] != "biomarkers" and "spread_p_value" in result:
         guard = (
             "If the groups' held-out scores differed in spread (p < 0.2), the p-value was no less than that of their "

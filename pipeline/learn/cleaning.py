@@ -31,9 +31,12 @@ def impute(values: np.ndarray, means: np.ndarray) -> np.ndarray:
 
 def imputed(values: np.ndarray, confounds: Confounds, train: np.ndarray) -> np.ndarray:
     """Put what the training set's regression on the confounds predicts where (subject, feature) is missing."""
+    is_missing = np.isnan(values)
+    if not is_missing.any():
+        return values.astype(float, copy=False)
     means = training_means(values, train)
     filled = impute(values, means)
-    gaps = np.isnan(values) & ~np.isnan(means)
+    gaps = is_missing & ~np.isnan(means)
     if confounds.term.size and (incomplete := gaps.any(axis=0)).any():
         columns = filled[:, incomplete]
         fill_by_regression(columns, gaps[:, incomplete], confounds.regression(train))
@@ -46,14 +49,25 @@ def _covariates(confounds: Confounds, train: np.ndarray) -> np.ndarray:
 
 
 def combat_sums(values: np.ndarray, subjects: Subjects, train: np.ndarray) -> np.ndarray:
-    return prior_sums(values[train], subjects.site[train], _covariates(subjects.confounds, train)[train])
+    filled = imputed(values, subjects.confounds, train)
+    return prior_sums(filled[train], subjects.site[train], _covariates(subjects.confounds, train)[train])
 
 
-def harmonize(values: np.ndarray, subjects: Subjects, train: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, ComBat]:
-    """Fit ComBat to the training subjects, never to their groups, and apply it to all."""
+def harmonized(
+    values: np.ndarray, subjects: Subjects, train: np.ndarray, sums: np.ndarray | None
+) -> tuple[np.ndarray, ComBat | None]:
+    """Impute; and if its ``sums`` are given, fit ComBat to the training subjects, never to their groups, and apply it.
+
+    ComBat moves the imputed values off the regression, so they are imputed again after it.
+    """
+    filled = imputed(values, subjects.confounds, train)
+    if sums is None:
+        return filled, None
     covariates = _covariates(subjects.confounds, train)
-    combat = fit_combat(values[train], subjects.site[train], covariates[train], sums, sites=subjects.site.max() + 1)
-    return combat.apply(values, subjects.site, covariates), combat
+    combat = fit_combat(filled[train], subjects.site[train], covariates[train], sums, sites=subjects.site.max() + 1)
+    corrected = combat.apply(filled, subjects.site, covariates)
+    corrected[np.isnan(values)] = np.nan
+    return imputed(corrected, subjects.confounds, train), combat
 
 
 class Scatter(NamedTuple):
@@ -111,8 +125,8 @@ class Scatter(NamedTuple):
 def prepared(
     values: np.ndarray, subjects: Subjects, train: np.ndarray, sums: np.ndarray | None, scatter: Scatter | None
 ) -> np.ndarray:
-    """Apply ComBat if its ``sums`` are given, centre, and standardise by the ``scatter`` of this one training set."""
-    values = values if sums is None else harmonize(values, subjects, train, sums)[0]
+    """Give the ``harmonized`` values, centred, and standardised by the ``scatter`` of this one training set."""
+    values = harmonized(values, subjects, train, sums)[0]
     values = values - values[train].mean(axis=0)
     if scatter:
         values *= np.sqrt(scatter.precision(values))
@@ -150,10 +164,8 @@ class Cleaning(NamedTuple):
 def fit_cleaning(values: np.ndarray, subjects: Subjects, sums: np.ndarray | None, procedure: Procedure) -> Cleaning:
     """Fit a block of features on all subjects. ``sums`` are ComBat's, over all blocks, if it is wanted."""
     everyone = np.arange(len(values))
-    means, combat = training_means(values, everyone), None
-    values = imputed(values, subjects.confounds, everyone)
-    if sums is not None:
-        values, combat = harmonize(values, subjects, everyone, sums)
+    means = training_means(values, everyone)
+    values, combat = harmonized(values, subjects, everyone, sums)
     factor = np.ones(values.shape[1])
     if procedure.standardizes:
         scatter = Scatter.of(subjects.confounds, [(everyone, subjects.patient)], pooled=procedure.pooled)

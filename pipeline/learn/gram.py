@@ -14,7 +14,7 @@ from dask.delayed import Delayed, delayed
 from scipy.linalg import get_blas_funcs
 
 from neurocohort.pipeline.inference.subjects import Subjects
-from neurocohort.pipeline.learn.cleaning import Scatter, combat_sums, imputed, prepared
+from neurocohort.pipeline.learn.cleaning import Scatter, combat_sums, prepared
 from neurocohort.pipeline.learn.large_grams import Whole
 from neurocohort.pipeline.learn.procedure import Features, Procedure
 from neurocohort.pipeline.learn.ways import is_large
@@ -113,7 +113,7 @@ def own_grams(features: Features, batch: Delayed, procedure: Procedure) -> Delay
     blocks, sums, total = blocks_of(features), None, 0.0
     if procedure.combat:
         for block in blocks:
-            sums = delayed(_add_combat_sums)(sums, block, batch, features.has_missing)
+            sums = delayed(_add_combat_sums)(sums, block, batch)
     # Single precision doubles the speed, and its rounding averages out when features far outnumber subjects.
     dtype = "float32" if features.values.shape[1] > 20 * features.values.shape[0] else "float64"
     for block in blocks:
@@ -132,15 +132,9 @@ def _pair_numbers(subjects: int) -> np.ndarray:
     return high * (high + 1) // 2 + np.minimum(row, column)
 
 
-def _imputed(block: np.ndarray, batch: TrainingSets, train: np.ndarray, has_missing: bool) -> np.ndarray:
-    return imputed(block, batch.subjects.confounds, train) if has_missing else block
-
-
-def _add_combat_sums(
-    sums: Sequence[np.ndarray] | None, block: np.ndarray, batch: TrainingSets, has_missing: bool
-) -> list[np.ndarray]:
+def _add_combat_sums(sums: Sequence[np.ndarray] | None, block: np.ndarray, batch: TrainingSets) -> list[np.ndarray]:
     block = block.astype(float)
-    new = [combat_sums(_imputed(block, batch, train, has_missing), batch.subjects, train) for train, _ in batch.sets]
+    new = [combat_sums(block, batch.subjects, train) for train, _ in batch.sets]
     return new if sums is None else [old + more for old, more in zip(sums, new, strict=True)]
 
 
@@ -159,7 +153,7 @@ def _add_grams(
     grams = np.empty((len(batch.sets), len(lower[0])))
     for number, (train, _) in enumerate(batch.sets):
         own = None if sums is None else sums[number], batch.scatter.of_set(number) if standardize else None
-        values = prepared(_imputed(block, batch, train, has_missing), batch.subjects, train, *own)
+        values = prepared(block, batch.subjects, train, *own)
         grams[number] = (values @ values.T)[lower]
     return total + grams
 

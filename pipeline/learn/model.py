@@ -13,7 +13,7 @@ from dask.delayed import Delayed, delayed
 from neurocohort.pipeline.inference.confounds import Confounds, centre_sites
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.adjusted import Trial
-from neurocohort.pipeline.learn.cleaning import Cleaning, combat_sums, fit_cleaning, imputed
+from neurocohort.pipeline.learn.cleaning import Cleaning, combat_sums, fit_cleaning
 from neurocohort.pipeline.learn.combat import ComBat
 from neurocohort.pipeline.learn.discriminant import Leading, Ridge
 from neurocohort.pipeline.learn.fitting import Dual, fit_measure
@@ -228,8 +228,7 @@ def _project(
 
 
 def _combat_sums(block: np.ndarray, subjects: Subjects) -> np.ndarray:
-    everyone = np.arange(len(block))
-    return combat_sums(imputed(block, subjects.confounds, everyone), subjects, everyone)
+    return combat_sums(block, subjects, np.arange(len(block)))
 
 
 def _as_array(blocks: Sequence[Delayed], like: da.Array) -> da.Array:

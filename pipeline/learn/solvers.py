@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from neurocohort.pipeline.learn.adjusted import Products, Trial
-from neurocohort.pipeline.learn.cleaning import Scatter, combat_sums, imputed, prepared
+from neurocohort.pipeline.learn.cleaning import Scatter, combat_sums, prepared
 from neurocohort.pipeline.learn.closed_form import ClosedForm, Inverses
 from neurocohort.pipeline.learn.discriminant import Spectrum, count_components
 from neurocohort.pipeline.learn.eigen import leading_eigenpairs
@@ -74,13 +74,13 @@ class ByGrams(Solver):
 class ByCovariance(Solver):
     """For far fewer features than subjects."""
 
-    def __init__(self, trial: Trial, values: np.ndarray, *, has_missing: bool) -> None:
+    def __init__(self, trial: Trial, values: np.ndarray) -> None:
         super().__init__(trial, values.shape[1])
-        self._values, self._has_missing = values, has_missing
+        self._values = values
 
     def _prepared(self, number: int) -> np.ndarray:
         trial, train = self.trial, self.trial.folds[number].train
-        values = imputed(self._values, trial.subjects.confounds, train) if self._has_missing else self._values
+        values = self._values
         sums = combat_sums(values, trial.subjects, train) if trial.procedure.combat else None
         scatter = None
         if trial.procedure.standardizes:

@@ -174,8 +174,7 @@ def _solver_maker(plan: Plan, task: Task, way: Way, given: Any) -> Callable[[Tri
     """Give a function to call on each trial of a batch, in their order."""
     subjects, width, *_ = task
     if way == "tall":
-        has_missing = bool(np.isnan(given).any())
-        return lambda trial: ByCovariance(trial, given, has_missing=has_missing)
+        return lambda trial: ByCovariance(trial, given)
     if way == "own":
         rows = iter(given)
         return lambda trial: ByGrams(trial, width, [unpack(next(rows), subjects) for _ in trial.folds])

@@ -40,9 +40,9 @@ def tested_persons(features: Sequence[Features], design: Design) -> tuple[Sequen
 
 
 def permutation_test(features: Sequence[Features], procedure: Procedure, design: Design) -> list[Delayed]:
-    """Run the procedure on each person's mean: with the true labels, with each permutation, and a target's sign flips.
+    """Run the procedure on each person's mean: with the true labels, and then with each permutation.
 
-    ``tested_variables`` sums up the batches.
+    A target also gets as many sign flips, and the larger p counts. ``tested_variables`` sums up the batches.
     """
     if not design.requirements.permutations:
         return []

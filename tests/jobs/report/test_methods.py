@@ -39,14 +39,17 @@ def steps_in(text):
 def replay(steps, data, train, *, centre):
     """Do what each sentence says, by independent code."""
     x, y, seen = data.measures[0], data.patient, np.isin(data.site, data.site[train])
-    columns = {"site": data.site[:, None] == np.unique(data.site[train])[1:], "age": data.age}
+    columns = {"site": reference.site_columns(data.site, train), "age": data.age}
     for step in steps:
         if step.startswith("mean imputation"):
             x = np.where(np.isnan(x), np.nanmean(x[train], axis=0), x)
         elif predictors := re.match("imputation of missing values by linear regression on (.*)", step):
-            x = reference.impute(x, np.column_stack([columns[name] for name in predictors[1].split(" and ")]), train)
+            imputed_from = np.column_stack([columns[name] for name in predictors[1].split(" and ")])
+            x = reference.impute(x, imputed_from, train)
         elif "ComBat" in step:
             x = reference.combat(x, data.site, data.age[:, None][:, : "preserving age" in step], train)
+            if "imputed values were then imputed again" in step:
+                x = reference.impute(np.where(np.isnan(data.measures[0]), np.nan, x), imputed_from, train)
         elif removed := re.match("removal of (.*) by linear regression", step):
             design = np.column_stack([columns[name] for name in removed[1].split(" and ")])
             x = x - LinearRegression().fit(design[train], x[train]).predict(design)

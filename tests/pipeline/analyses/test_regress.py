@@ -5,7 +5,6 @@ import pytest
 import xarray as xr
 from scipy.optimize import nnls
 from sklearn.decomposition import PCA
-from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.metrics import mean_absolute_error, median_absolute_error, r2_score
 from sklearn.preprocessing import StandardScaler
@@ -16,6 +15,7 @@ from neurocohort.pipeline.learn import discriminant, ways
 from neurocohort.pipeline.learn.procedure import Procedure
 from neurocohort.pipeline.learn.resample import cross_validate, validation
 from neurocohort.pipeline.learn.splits import inner_folds, repeated_folds
+from reference import impute
 
 QUICK = {"target": "age", "splits": {"folds": 4, "repeats": 1}, "permutations": 0}
 
@@ -53,7 +53,7 @@ def joint(cohort, y, train, *, penalty=None, components=None):
 
 def refit(cohort, measure, y, train, *, penalty=None, components=None):
     x, confounds = cohort[measure].values, confounds_of(cohort)
-    x = SimpleImputer().fit(x[train]).transform(x)
+    x = impute(x, confounds, train)
     x = x - LinearRegression().fit(confounds[train], x[train]).predict(confounds)
     x = StandardScaler().fit(x[train]).transform(x)
     if components:
