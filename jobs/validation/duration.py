@@ -179,7 +179,9 @@ def _resampling(task: Task, design: Design, splits: int, *, measures: int = 1, p
     yield Part(SIZE, one.worker + one.split, 1)
     yield Part(SPLITS, splits * one.split, splits)
     if permuted and needs.permutations:
-        tests, labellings = len(design.test_splits().repeat), 1 + needs.permutations
+        tests = len(design.test_splits().repeat)
+        # A target gets sign flips too.
+        labellings = 1 + needs.permutations * (2 if design.effect else 1)
         persons = task._replace(subjects=int(design.person.max() + 1), is_weighted=False)
         each = cost(persons, 1 if needs.pooled else labellings)
         yield Part(

@@ -196,7 +196,9 @@ def test_a_model_takes_the_zeros_of_one_new_subject_as_missing(tmp_path, client,
     run(study.file, client)
     study.table[:1].to_csv(tmp_path / "new.csv")
     scores = []
-    for frame in (without_a_tract([0]), without_a_tract([0]).replace(0, np.nan)):
+    for lacking in (0, np.nan):
+        frame = profiles()
+        frame.iloc[0, :5] = lacking
         frame.to_csv(tmp_path / "profile.csv")
         scores.append(predict(study.out / "models/main.zarr", tmp_path / "new.csv", client)["score"].item())
     assert scores[0] == scores[1]
