@@ -15,7 +15,13 @@ from neurocohort.pipeline.analyses.design.measures import along_streamlines, tra
 from neurocohort.pipeline.analyses.options.base import RandomSplits
 from neurocohort.pipeline.analyses.options.biomarkers import Biomarkers
 from neurocohort.pipeline.analyses.parts.accuracy_test import of_test, with_equal_means_ruled_out
-from neurocohort.pipeline.analyses.parts.densities import Densities, Recipe, find_densities, find_spans
+from neurocohort.pipeline.analyses.parts.densities import (
+    Densities,
+    Recipe,
+    check_fields_of_view,
+    find_densities,
+    find_spans,
+)
 from neurocohort.pipeline.density.densities import SPANS
 from neurocohort.pipeline.density.model import fit_final
 from neurocohort.pipeline.density.procedure import Classifiers, Cohort
@@ -125,6 +131,7 @@ def _densities(sample: Sample, options: Biomarkers) -> tuple[Recipe, Densities]:
     backend, contents, fibres = sample.backend, sample.contents, along_streamlines(options, sample.contents)
     subjects = backend.natives(sample.cohort, sample.measures, sample.rows)
     unknown = [name for name in sample.measures if name not in (*fibres, *contents.from_scan)]
+    check_fields_of_view(backend, subjects, unknown[0] if unknown else "mask", sample.design.subjects)
     spans = SPANS | find_spans(backend, subjects, unknown)
     tracking, max_b = tracking_of(options, contents), sample.cohort.attrs.get("max_b")
     recipe = Recipe({name: spans[name] for name in sample.measures}, options.bins, fibres, tracking, max_b)

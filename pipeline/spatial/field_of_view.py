@@ -65,6 +65,17 @@ def field_of_view(volume: Volume) -> FieldOfView:
     return FieldOfView(_with_oblique_cuts(world, Volume(inside, volume.affine)))
 
 
+def cut_area(volume: Volume) -> float:
+    """Give the area in mm² of the faces at which a map is cut off."""
+    points = apply_affine(volume.affine, np.argwhere(np.isfinite(volume.data) & (volume.data != 0)))
+    area = 0.0
+    for plane in field_of_view(volume).planes:
+        height = points @ plane[:3]
+        thickness = np.abs(plane[:3] @ volume.affine[:3, :3]).max()
+        area += np.sum(height > height.max() + 1e-3 - thickness) * volume.voxel_sizes.prod() / thickness
+    return area
+
+
 def _least_area(thickness: float) -> float:
     """A round brain's outermost layer grows with its thickness."""
     return _WITHIN * max(1, thickness / 3)

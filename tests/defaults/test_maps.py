@@ -226,3 +226,29 @@ def test_gaps_in_a_table_at_one_site_are_no_accuracy():
     cohort = xr.Dataset({name: ("subject", column) for name, column in labels.items()})
     result = pipeline.classify(cohort.assign(v=(("subject", "f"), values)), splits={"repeats": 2}, permutations=0)
     assert result["auc"].mean() < 0.57
+
+
+def round_maps(count):
+    """Give a ball of 130 mm, whose FA rises along z."""
+    places = np.indices((28, 28, 28)) - 13.5
+    anatomy = (np.linalg.norm(places, axis=0) < 13) * (0.5 + places[2] / 100)
+    maps = anatomy * np.random.default_rng(0).normal(1, 0.05, (count, *anatomy.shape))
+    group = np.where(np.arange(count) % 2, "patient", "control")
+    variables = {"fa": (("subject", *SPACE), maps), "group": ("subject", group)}
+    return xr.Dataset(variables, {"subject": np.arange(count)}, {"affine": np.diag([5.0, 5, 5, 1])})
+
+
+DENSITIES = {"classifiers": "knn", "neighbors": 3, "splits": {"train": 0.8, "count": 5}, "permutations": 0}
+
+
+def test_densities_of_a_group_whose_scans_are_cut_are_rejected():
+    cohort = round_maps(20)
+    cohort["fa"][1:14:2, ..., 18:] = 0
+    with pytest.raises(pipeline.DataError, match=r"patients' scans are cut off more.*\(1, 3, 5, 7, 9, 11, 13\)"):
+        pipeline.biomarkers(cohort, **DENSITIES)
+
+
+def test_densities_of_groups_that_are_cut_alike_are_compared():
+    cohort = round_maps(20)
+    cohort["fa"][:8, ..., 18:] = 0
+    assert pipeline.biomarkers(cohort, **DENSITIES).sizes["subject"] == 20

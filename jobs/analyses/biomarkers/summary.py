@@ -1,5 +1,7 @@
 """A ``biomarkers`` result in plain words."""
 
+from collections.abc import Iterator
+
 import xarray as xr
 
 from neurocohort.jobs.report.wording import (
@@ -22,15 +24,10 @@ _CONFOUNDED = 0.03
 def summary(result: xr.Dataset) -> list[str]:
     proportion, count = result.attrs["tested_train"], result.attrs["settings"]["splits"]["count"]
     usual = result.sel(train=proportion)
-    lines = [verdict(result, float(usual["balanced_accuracy"].mean()))]
-    for name in result["classifier"].values.tolist():
-        own = usual.sel(classifier=name)
-        low, high = own["interval"].values
-        lines.append(
-            f"{NAMES[name]}, trained on {proportion:.0%}: held-out balanced accuracy {own['balanced_accuracy']:.2f} "
-            f"(95% CI {low:.2f} to {high:.2f}), sensitivity {own['sensitivity']:.2f}, "
-            f"specificity {own['specificity']:.2f}."
-        )
+    if _is_confounded(usual):
+        lines = [verdict(result, float(usual["matched_accuracy"].mean()))]
+    else:
+        lines = [verdict(result, float(usual["balanced_accuracy"].mean())), *_pooled(usual, proportion)]
     if "mean_p_value" in result and result["accuracy_p_value"] < ALPHA <= result["p_value"]:
         lines.append(
             Caution(
@@ -62,11 +59,33 @@ def summary(result: xr.Dataset) -> list[str]:
     return lines
 
 
+def _is_confounded(usual: xr.Dataset) -> bool:
+    """Tell whether the accuracy over everyone owes something to site and covariates, so that it is no headline."""
+    if "matched_accuracy" not in usual:
+        return False
+    return bool((usual["balanced_accuracy"] - usual["matched_accuracy"]).max() > _CONFOUNDED)
+
+
+def _pooled(usual: xr.Dataset, proportion: float) -> Iterator[str]:
+    for name in usual["classifier"].values.tolist():
+        metrics = usual.sel(classifier=name)
+        low, high = metrics["interval"].values
+        yield (
+            f"{NAMES[name]}, trained on {proportion:.0%}: held-out balanced accuracy "
+            f"{metrics['balanced_accuracy']:.2f} (95% CI {low:.2f} to {high:.2f}), "
+            f"sensitivity {metrics['sensitivity']:.2f}, specificity {metrics['specificity']:.2f}."
+        )
+
+
 def _matched(usual: xr.Dataset) -> str:
-    matched, warning = usual["matched_accuracy"].to_series(), " The pooled estimates may owe something to those."
+    matched = usual["matched_accuracy"].to_series()
     if matched.isna().any():
-        return Caution("No held-out patient and control were alike in site and covariates." + warning)
+        return Caution(
+            "No held-out patient and control were alike in site and covariates. The pooled estimates may owe "
+            "something to those."
+        )
     rates = ", ".join(f"{NAMES[name]} {rate:.2f}" for name, rate in matched.items())
-    is_inflated = bool((usual["balanced_accuracy"].to_series() - matched).max() > _CONFOUNDED)
     line = f"Among persons who are alike in site and covariates: {rates}."
-    return Caution(line + warning) if is_inflated else line
+    if _is_confounded(usual):
+        return f"{line} Report these: the table's pooled estimates are higher, as they include what those give away."
+    return line

@@ -11,9 +11,14 @@ from neurocohort.pipeline.analyses.core.backend import Backend, Cache
 from neurocohort.pipeline.analyses.core.native import Native, Opener, Reader
 from neurocohort.pipeline.density.densities import CELLS, SPANS, Span, bin_proportions, extent, in_brain, span_of
 from neurocohort.pipeline.diffusion.fibres.options import STREAMLINE_MEASURES, FilterOptions
-from neurocohort.pipeline.errors import CohortError
+from neurocohort.pipeline.errors import CohortError, listed
+from neurocohort.pipeline.inference.linear_model import LinearModel
+from neurocohort.pipeline.inference.permutation import observe
+from neurocohort.pipeline.inference.subjects import Subjects
 
 _TASKS_A_WORKER, _MOST_PARTS = 4, 64
+# The groups' fields of view are unequal beyond this difference in the cut faces' mean area, in mm², and below this p.
+_UNEQUAL_CUT, _UNEQUAL_BELOW = 1000, 0.05
 
 
 class Recipe(NamedTuple):
@@ -34,6 +39,31 @@ def find_spans(backend: Backend, subjects: Mapping[str, Native], measures: Seque
     arguments = {name: (each.open, measures) for name, each in subjects.items() if measures}
     extents = np.array(backend.for_subjects("ranges of the maps", _extents, arguments))
     return {name: span_of(extents[:, number]) for number, name in enumerate(measures)}
+
+
+def check_fields_of_view(backend: Backend, scans: Mapping[str, Native], name: str, subjects: Subjects) -> None:
+    """Reject groups whose scans are cut off unequally: a density of less anatomy differs by that alone.
+
+    ``name`` is the image whose outline is judged.
+    """
+    arguments = {who: (scan.open, name) for who, scan in scans.items()}
+    areas = np.array(backend.for_subjects("fields of view", _cut_area, arguments))
+    model = LinearModel(subjects)
+    observed = observe(model, areas[:, None])
+    difference = observed.difference[0]
+    if abs(difference) > _UNEQUAL_CUT and model.p(observed.fit.t)[0] < _UNEQUAL_BELOW:
+        is_worse = (subjects.patient == (difference > 0)) & (areas > areas.mean())
+        raise CohortError(
+            f"the {'patients' if difference > 0 else 'controls'}' scans are cut off more than the others' "
+            f"({listed(np.array(list(scans))[is_worse])}), which by itself makes their densities differ. Leave those "
+            "out with `exclude` or `where`, or give a covariate that tells who is cut."
+        )
+
+
+def _cut_area(opener: Opener, name: str) -> float:
+    from neurocohort.pipeline.spatial.field_of_view import cut_area
+
+    return cut_area(opener()(name))
 
 
 def _values(read: Reader, name: str) -> np.ndarray:
