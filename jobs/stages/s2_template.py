@@ -38,7 +38,7 @@ def prepare_template(study: Study, subjects: Sequence[str], workers: Workers, *,
     image = None if space.template == "study" else open_map(study.locate(space.template))
     if image is None:
         settings |= {"registration": space.registration, "measure": study.registered_by}
-    made_from = [] if image else [each.version for each in study.images.values()]
+    made_from = [] if image else [space.version, *(each.version for each in study.images.values())]
     if image is None and space.unscanned != "zero":
         settings["unscanned"] = space.unscanned
     key = versioned(key_of(settings, image and file_marks(image.files)), VERSION, *made_from)

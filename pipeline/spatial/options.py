@@ -28,6 +28,11 @@ class Registration(Settings):
         return self.registration == "conservative"
 
     @property
+    def version(self) -> int:
+        """Of the chosen algorithm. Raising it has templates and transforms made again, and saved models rejected."""
+        return 2 if self.registration == "demons" else 1
+
+    @property
     def key(self) -> str | list[str]:
         """Stands for both in the key of a store."""
         return self.registration if self.unscanned == "zero" else [self.registration, self.unscanned]

@@ -42,10 +42,7 @@ def register(
     aligned, scanned = fixed._replace(data=sample(scaled_to_peak(moving), view.nearest(points))), view.holds(points)
     levels = (_DRAFT_LEVELS if draft else _LEVELS)[how.registration]
     if how.registration == "demons":
-        # Where the two images are the same, nothing pulls.
-        field = demons_displacement(
-            fixed, aligned._replace(data=np.where(scanned, aligned.data, fixed.data)), levels=levels
-        )
+        field = demons_displacement(fixed, aligned, scanned, levels=levels)
     elif how.registration == "greedy":
         field = greedy_displacement(fixed, aligned, scanned, levels=levels, smoothing=_GREEDY)
     else:
