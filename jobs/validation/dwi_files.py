@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from neurocohort.jobs.config.inputs import DwiInput, numbered
-from neurocohort.jobs.validation.headers import Headers, naming, phase_axis
+from neurocohort.jobs.validation.headers import AS_THEY_ARE, Headers, naming, phase_axis
 from neurocohort.pipeline.diffusion.design import shells, tensor_volumes
 from neurocohort.pipeline.diffusion.harmonics import Harmonics
 from neurocohort.storage.errors import InputError, Note, listed
@@ -70,6 +70,11 @@ def _open_acquisition(settings: DwiInput, paths: Mapping[str, Path], scan: str, 
         gradients = (b0s if b0s and (b0s.files or scan == "reverse") else None) or read_gradients(
             image, bval=values, bvec=vectors, b0_threshold=threshold, lengths=settings.bvec_lengths
         )
+        if gradients.rival:
+            raise InputError(
+                f"{image.path} has two gradient tables that disagree, {gradients.files[-1].name} and "
+                f"{gradients.rival.name}. Name the right one under `{bvec}`."
+            )
         sidecar = read_sidecar(image, notes := [*image.notes, *gradients.notes])
         corrected = find_correction(image, notes) if scan == "path" else None
         files = [*image.files, *gradients.files, *sidecar.files, *(corrected.files if corrected else ())]
@@ -122,9 +127,11 @@ def _compare_parts(settings: DwiInput, first: Headers, other: Headers) -> Iterat
         raise InputError(f"{both}, but differ in phase encoding. A scan of the opposite one belongs under `reverse`.")
     if bool(first.corrected) != bool(other.corrected):
         raise InputError(f"{both}, but only one has been corrected by another program.")
-    if differ_in_echo(first.sidecar.echo_time, other.sidecar.echo_time):
-        text = "its files differ in echo time. One factor for each cannot undo that, so diffusivities are biased."
-        yield Note(str(path), text, "echo-times", "warning")
+    if settings.check_volumes and differ_in_echo(first.sidecar.echo_time, other.sidecar.echo_time):
+        raise InputError(
+            f"{both}, but differ in echo time ({first.sidecar.echo_time:g} and {other.sidecar.echo_time:g} s), which "
+            f"would bias the diffusivities. List only files of one echo time under `path`. {AS_THEY_ARE}"
+        )
 
 
 def differ_in_echo(first: object, second: object) -> bool:

@@ -16,6 +16,8 @@ from neurocohort.storage.readers.gradients import Gradients, fsl_frame
 from neurocohort.storage.readers.image import Image
 from neurocohort.storage.readers.sidecars import Corrected, Sidecar
 
+AS_THEY_ARE = "`check_volumes: false` takes the volumes as they are."
+
 
 class Headers(NamedTuple):
     image: Image

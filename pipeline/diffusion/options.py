@@ -53,7 +53,9 @@ class Preprocessing(Settings):
         "tissue", description="`tissue`, or `otsu` for the plain threshold of release 0.1, which can take in scalp"
     )
     check_volumes: bool = Field(
-        True, description="Leave out a volume that is not what its b-value says, and scale series of unlike gain"
+        True,
+        description="Leave out a volume that is not what its b-value says, scale series of unlike gain, and reject a "
+        "scan whose volumes or gradients do not fit together",
     )
     denoise: bool = Field(False, description="Denoise by MP-PCA")
     unring: bool = Field(False, description="Remove Gibbs ringing")

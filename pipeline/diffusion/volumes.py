@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.pipeline.diffusion.design import design_matrix, shell_volumes
-from neurocohort.pipeline.errors import IN_DOUBT, DataError, listed
+from neurocohort.pipeline.diffusion.gain import check_gain_between_shells, gain_of_file, gain_within_shell
+from neurocohort.pipeline.errors import DataError, listed
 
 _VOXELS = 20_000
 # Logarithms of ratios of levels. The b0s of a real series are within 2% of each other.
 _STEP, _OTHER, _BRIGHTER = 0.05, 0.2, 0.1
 _ALIKE, _MORE_ALIKE = 0.8, 0.05  # correlations
-_WELL_FITTED, _FEWEST_FREE = 0.02, 6
 _WELL_WEIGHTED = 300  # s/mm²
+_FAINTEST = 0.01  # of the typical signal: a floor for the logarithm
 _NO_B0 = "has b = 0 but is unlike the b0s, as a scanner's trace or ADC image would be"
 
 
@@ -28,9 +29,19 @@ class Review(NamedTuple):
 
 
 def review_volumes(
-    signal: np.ndarray, bval: np.ndarray, bvec: np.ndarray, parts: tuple[int, ...] = (), *, search: bool = True
+    signal: np.ndarray,
+    bval: np.ndarray,
+    bvec: np.ndarray,
+    parts: tuple[int, ...] = (),
+    *,
+    search: bool = True,
+    highest_b: float = np.inf,
 ) -> Review:
-    """Review (x, y, z, volume). ``parts`` are the lengths of its files, which are scaled even without a ``search``."""
+    """Review (x, y, z, volume), and raise a ``DataError`` if a gain that matters cannot be told.
+
+    ``parts`` are the lengths of its files, which are scaled by their b0s even without a ``search``. No measure is
+    fitted to volumes above ``highest_b``, so their gain does not matter.
+    """
     review = Review(np.ones(len(bval), dtype=bool), np.ones(len(bval)), [])
     if not (search or parts) or (head := _head(signal, bval)) is None:
         return review
@@ -43,11 +54,13 @@ def review_volumes(
         _search_files(head, level, bval, bvec, files, review)
     if parts:
         _scale_files(level, bval, files, review)
+    if search:
+        _scale_series_without_b0(head, bval, bvec, [file[review.kept[file]] for file in files], highest_b, review)
     gain = review.gain[shown := np.flatnonzero(review.kept & np.isfinite(level))]
     if shown.size and np.ptp(np.log(gain)) > _STEP:
         starts = shown[np.flatnonzero(np.diff(gain, prepend=0))]
         gains = listed(f"{review.gain[number]:.2f} from volume {number}" for number in starts)
-        review.notes.append(f"its series differ in gain ({gains}), so each is scaled by its own b0s.")
+        review.notes.append(f"its series differ in gain ({gains}), so they are scaled to match.")
     return review
 
 
@@ -71,9 +84,32 @@ def _scale_files(level: np.ndarray, bval: np.ndarray, files: list[np.ndarray], r
             mean = np.mean(level[b0s] - np.log(review.gain[b0s]))
             first = mean if first is None else first
             review.gain[own] *= np.exp(mean - first)
-        elif review.kept[own].any():
-            text = f"one of its files has no b0 to scale it by, and is taken to have the first one's gain. {IN_DOUBT}"
-            review.notes.append(text)
+
+
+def _scale_series_without_b0(
+    head: np.ndarray, bval: np.ndarray, bvec: np.ndarray, files: list[np.ndarray], highest_b: float, review: Review
+) -> None:
+    """Scale the fitted volumes whose gain no b0 shows. ``files`` holds the numbers of each file's sound volumes."""
+    files = [file[bval[file] <= highest_b] for file in files]
+    with_b0 = [file for file in files if (bval[file] == 0).any()]
+    if not with_b0:
+        return
+    log_signal = np.log(np.maximum(head, _FAINTEST * np.median(head)), dtype=float)
+
+    def scaled() -> np.ndarray:
+        return log_signal - np.log(review.gain)
+
+    for file in with_b0:
+        b0s = file[bval[file] == 0]
+        for in_shell in shell_volumes(bval[file]).values():
+            volumes = file[in_shell]
+            review.gain[volumes] *= gain_within_shell(scaled(), bval, bvec, volumes, b0s, file)
+    known = np.concatenate(with_b0)
+    for file in files:
+        if file.size and bval[file].all():
+            review.gain[file] *= gain_of_file(scaled(), bval, bvec, file, known)
+            known = np.union1d(known, file)
+    check_gain_between_shells(scaled(), bval, bvec, known)
 
 
 def _head(signal: np.ndarray, bval: np.ndarray) -> np.ndarray | None:
@@ -117,11 +153,6 @@ def _search(
     gain, is_alone = _gains(level, b0s[~is_other], weighted, residual)
     _leave_out(review, np.union1d(b0s[is_other], b0s[~is_other][is_alone]), _NO_B0)
     review.gain[own] = np.exp(gain[own])
-    if step := _step_in((level - gain)[weighted], residual):
-        review.notes.append(
-            f"its weighted volumes change in intensity by {np.expm1(step[1]):+.0%} at volume {weighted[step[0]]}, with "
-            f"no b0 to scale them by, as if two series had been concatenated. {IN_DOUBT}"
-        )
     return int(reference)
 
 
@@ -144,16 +175,6 @@ def _unexplained(bval: np.ndarray, bvec: np.ndarray, levels: np.ndarray) -> np.n
     free, even = (np.eye(len(bval)) - each @ np.linalg.pinv(each) for each in (design, shells))
     is_even = len(levels) > 1 and np.median(np.abs(np.diff(levels))) < _BRIGHTER
     return (free + even) / 2 if is_even else free
-
-
-def _step_in(levels: np.ndarray, residual: np.ndarray) -> tuple[int, float] | None:
-    """Give the place and size of a step, if one explains nearly all that the tensor does not."""
-    left, steps = residual @ levels, residual @ np.tri(len(levels))[:, 3:-2]
-    if residual.trace() < _FEWEST_FREE or np.std(left) < _WELL_FITTED:
-        return None
-    sizes = left @ steps / np.maximum((steps**2).sum(axis=0), 1e-9)
-    best = (misfits := np.std(left[:, None] - steps * sizes, axis=0)).argmin()
-    return (3 + int(best), sizes[best]) if misfits[best] < np.std(left) / 3 and abs(sizes[best]) > _BRIGHTER else None
 
 
 def _like_b0s(level: np.ndarray, bval: np.ndarray, weighted: np.ndarray, b0: float) -> np.ndarray:

@@ -27,6 +27,7 @@ class Gradients(NamedTuple):
     bvec: np.ndarray  # (gradient, 3), zero on a b0
     files: list[Path]
     notes: list[Note]
+    rival: Path | None = None  # an MRtrix table beside the image whose directions are others
 
 
 def read_gradients(
@@ -42,6 +43,7 @@ def read_gradients(
     By default those are the files beside it, or those that it inherits in a BIDS tree.
     """
     notes: list[Note] = []
+    rival = None
     if image.fields and not (bval or bvec):
         source, files = image.path, []
         values, vectors = nrrd_gradients(image)
@@ -53,7 +55,7 @@ def read_gradients(
         source = (not bvec and _rotated(image)) or nearest_for(image.path, "bvec", bvec, notes)
         files, values = [bval, source], _read_values(bval, image, notes)
         vectors = _read_vectors(source, image, notes) @ _frame(image, source, notes).T
-        notes += _compare_with_mrtrix(image, source, vectors, values > b0_threshold)
+        rival = None if bvec else _rival_table(image, vectors, values > b0_threshold)
 
     if not b0_threshold < values.max() <= _HIGHEST_B:
         raise InputError(
@@ -79,7 +81,7 @@ def read_gradients(
             weighted = values > b0_threshold
     directions = np.zeros_like(vectors)
     directions[weighted] = vectors[weighted] / norms[weighted, None]
-    return Gradients(np.where(weighted, values, 0.0), directions, files, notes)
+    return Gradients(np.where(weighted, values, 0.0), directions, files, notes, rival)
 
 
 def read_b0s(image: Image, *, bval: Path | None, b0_threshold: float) -> Gradients | None:
@@ -147,15 +149,14 @@ def _frame(image: Image, bvec: Path, notes: list[Note]) -> np.ndarray:
     return frame * [-1, 1, 1]
 
 
-def _compare_with_mrtrix(image: Image, bvec: Path, vectors: np.ndarray, weighted: np.ndarray) -> list[Note]:
+def _rival_table(image: Image, vectors: np.ndarray, weighted: np.ndarray) -> Path | None:
     with suppress(InputError), np.errstate(all="ignore"):
         if table := mrtrix_beside(image.path):
             pair = [each[weighted] for each in (vectors, _read_mrtrix(table, image, [])[1])]
             cosines = np.abs(np.sum(pair[0] * pair[1], axis=1)) / np.linalg.norm(pair, axis=2).prod(axis=0)
             if (cosines < _SAME_DIRECTION).any():
-                text = "its bvec file and its .b file disagree, and the first is used. `bvec` can name the other."
-                return [Note(str(bvec), text, "two-gradient-tables", "warning")]
-    return []
+                return table
+    return None
 
 
 def _read_values(path: Path, image: Image, notes: list[Note]) -> np.ndarray:

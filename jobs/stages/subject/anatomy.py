@@ -35,10 +35,9 @@ def read_anatomy(settings: AnatomyInput, headers: Headers, notes: list[str]) -> 
             brain = (
                 find_brain(scan, settings.kind) if settings.extract_brain else fill(scan.data > 0.02 * scan.data.mean())
             )
-        if (volume := brain.sum() * scan.voxel_sizes.prod() / 1000) > _LARGEST_BRAIN_ML:
-            notes.append(
-                f"the brain in the {settings.kind.upper()} has {volume:,.0f} ml, so scalp is left. Give a `mask`."
-            )
+        volume = brain.sum() * scan.voxel_sizes.prod() / 1000
+        if given is None and volume > _LARGEST_BRAIN_ML:
+            raise DataError(f"would have a brain of {volume:,.0f} ml, so scalp is left.")
         if not brain.any():
             raise DataError("shows no brain.")
         return Anatomy(scan, preprocessed_brain(scan, brain, bias=settings.correct_bias))

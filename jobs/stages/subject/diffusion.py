@@ -1,7 +1,7 @@
 """From a diffusion scan's files to its measures and its quality."""
 
+from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +9,17 @@ import xarray as xr
 from scipy.ndimage import binary_fill_holes
 
 from neurocohort.jobs.config.inputs import DwiInput
-from neurocohort.jobs.validation.headers import Headers, naming, phase_axis
+from neurocohort.jobs.validation.headers import AS_THEY_ARE, Headers, naming, phase_axis
+from neurocohort.pipeline.diffusion.b0_dropout import dark_b0_slices
 from neurocohort.pipeline.diffusion.brain_mask import brain_mask
 from neurocohort.pipeline.diffusion.design import shell_volumes, tensor_volumes
+from neurocohort.pipeline.diffusion.fibres.options import filter_volumes
 from neurocohort.pipeline.diffusion.motion import can_be_aligned
 from neurocohort.pipeline.diffusion.options import HarmonicFit
 from neurocohort.pipeline.diffusion.preprocessing import Scan, preprocess
 from neurocohort.pipeline.diffusion.quality import WRONG_GRADIENTS, gradient_fit
 from neurocohort.pipeline.diffusion.volumes import review_volumes
-from neurocohort.pipeline.errors import IN_DOUBT
+from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial.volume import Volume, sample_on
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.readers.gradients import fsl_frame
@@ -30,22 +32,22 @@ _B0_LEVEL = 0.7
 
 def read_scan(settings: DwiInput, headers: Headers, notes: list[str], *, rough: bool = False) -> Scan:
     """Give a DWI as it was acquired, with its brain mask, which may be ``rough``, and any reverse scan."""
-    image, (dwi, sound, bval, bvec, kept) = headers.image, _read_signal(settings, headers, notes)
-    if (mask := headers.read_mask()) is None:
-        with naming(image.path):
-            mask = brain_mask(dwi, bval, settings.brain_extraction, rough=rough)
+    highest_b = _highest_fitted_b(settings, headers)
+    signal = _read_signal(settings, headers, highest_b, notes)
+    mask = _find_brain(settings, headers, signal, rough=rough)
+    if spoiled := _spoiled_b0s(settings, headers, signal, mask, notes):
+        signal = signal.without(spoiled)
+        mask = _find_brain(settings, headers, signal, rough=rough)
+    dwi, sound, bval, bvec, kept = signal
     holes, mask = _holes(mask, sound, "the brain", notes), mask & sound
-    if not (mask & dwi.data.any(axis=-1)).any():
-        raise InputError(f"{image.path} has no signal" + (f" inside {headers.mask.path}." if headers.mask else "."))
     scan = Scan(dwi, mask, bval, bvec, phase_axis(settings, headers), _slice_axis(headers), bool(headers.mask), holes)
-    _check_b0s(scan, image.path, notes)
     scan = _with_earlier_motion(scan, headers.corrected, kept)
     if not headers.reverse:
         return scan
     first, second = headers.sidecar.readout_time, headers.reverse.sidecar.readout_time
     return replace(
         scan,
-        reverse=_read_reverse(settings, scan, headers.reverse, notes),
+        reverse=_read_reverse(settings, scan, headers.reverse, highest_b, notes),
         readout_ratio=second / first if first and second else 1,
     )
 
@@ -57,8 +59,37 @@ class _Signal(NamedTuple):
     bvec: np.ndarray
     kept: np.ndarray  # of the files' volumes
 
+    def without(self, volumes: list[int]) -> "_Signal":
+        kept = self.kept.copy()
+        kept[np.flatnonzero(kept)[volumes]] = False
+        stays = kept[self.kept]
+        dwi = self.dwi._replace(data=self.dwi.data[..., stays])
+        return _Signal(dwi, self.sound, self.bval[stays], self.bvec[stays], kept)
 
-def _read_signal(settings: DwiInput, headers: Headers, notes: list[str]) -> _Signal:
+
+def _find_brain(settings: DwiInput, headers: Headers, signal: _Signal, *, rough: bool) -> np.ndarray:
+    path = headers.image.path
+    if (mask := headers.read_mask()) is None:
+        with naming(path):
+            mask = brain_mask(signal.dwi, signal.bval, settings.brain_extraction, rough=rough)
+    if not (mask & signal.sound & signal.dwi.data.any(axis=-1)).any():
+        raise InputError(f"{path} has no signal" + (f" inside {headers.mask.path}." if headers.mask else "."))
+    return mask
+
+
+def _highest_fitted_b(settings: DwiInput, headers: Headers) -> float:
+    """Give the highest b-value that the tensor, the harmonics or tractography can draw on."""
+    assert headers.gradients
+    bval, bvec = headers.gradients[:2]
+    fitted = tensor_volumes(bval, bvec, max_b=settings.max_b)
+    with suppress(DataError):  # too few directions for tractography
+        fitted |= filter_volumes(bval, bvec, full=False, max_b=settings.max_b)
+    if headers.harmonics:
+        fitted |= shell_volumes(bval)[headers.harmonics.shell]
+    return float(bval[fitted].max())
+
+
+def _read_signal(settings: DwiInput, headers: Headers, highest_b: float, notes: list[str]) -> _Signal:
     assert headers.gradients
     image, (bval, bvec, *_), data = headers.image, headers.gradients, headers.image.read()
     sound = np.isfinite(data).all(axis=-1)
@@ -66,8 +97,10 @@ def _read_signal(settings: DwiInput, headers: Headers, notes: list[str]) -> _Sig
         if (blank := np.flatnonzero(~np.isfinite(data).any(axis=(0, 1, 2)))).size:
             raise InputError(f"{image.path} has no signal, only NaN, in volume {listed(blank)}, counting from 0.")
         data = np.where(sound[..., None], data, 0)
-    with naming(image.path, "`check_volumes: false` takes them as they are."):
-        kept, gain, found = review_volumes(data, bval, bvec, headers.parts, search=settings.check_volumes)
+    with naming(image.path, AS_THEY_ARE):
+        kept, gain, found = review_volumes(
+            data, bval, bvec, headers.parts, search=settings.check_volumes, highest_b=highest_b
+        )
     notes += found
     if (gain != 1).any():
         data = data / gain.astype(np.float32)
@@ -76,9 +109,11 @@ def _read_signal(settings: DwiInput, headers: Headers, notes: list[str]) -> _Sig
     )
 
 
-def _read_reverse(settings: DwiInput, scan: Scan, headers: Headers, notes: list[str]) -> Scan:
-    (dwi, sound, bval, bvec, _), path = _read_signal(settings, headers, own := list[str]()), headers.image.path
-    notes += [f"in its `reverse`, {text}" for text in own]
+def _read_reverse(settings: DwiInput, scan: Scan, headers: Headers, highest_b: float, notes: list[str]) -> Scan:
+    path = headers.image.path
+    reverse_notes: list[str] = []
+    dwi, sound, bval, bvec, _ = _read_signal(settings, headers, highest_b, reverse_notes)
+    notes += [f"in its `reverse`, {text}" for text in reverse_notes]
     mask = sample_on(Volume(scan.mask.astype(np.float32), scan.dwi.affine), dwi) > 0.5
     if not mask.any():
         raise InputError(f"{path} does not overlap the brain of its scan, by their headers.")
@@ -100,24 +135,29 @@ def _holes(mask: np.ndarray, sound: np.ndarray, where: str, notes: list[str]) ->
     return holes
 
 
-def _check_b0s(scan: Scan, path: Path, notes: list[str]) -> None:
-    """A b0 is brighter than any weighted volume. Nothing later would replace one that is not."""
-    across, mask = tuple({0, 1, 2} - {scan.slice_axis}), scan.mask
-    # The mask may lack a slice that is dark.
-    mask = mask | (np.roll(mask, 1, scan.slice_axis) & np.roll(mask, -1, scan.slice_axis))
-    weighted = (scan.dwi.data[..., np.flatnonzero(scan.bval)[0]] * mask).sum(axis=across)
-    for number in np.flatnonzero(scan.bval == 0):
-        sums = (scan.dwi.data[..., number] * mask).sum(axis=across)
-        if not sums.any():
+def _spoiled_b0s(
+    settings: DwiInput, headers: Headers, signal: _Signal, mask: np.ndarray, notes: list[str]
+) -> list[int]:
+    """Give the b0s of ``signal`` to leave out for their dark slices, and fail if one is blank or none would be left."""
+    path = headers.image.path
+    number_in_files = np.flatnonzero(signal.kept)
+    b0s = np.flatnonzero(signal.bval == 0)
+    for volume in b0s:
+        if not signal.dwi.data[..., volume][mask].any():
             raise InputError(
-                f"{path} is blank in volume {number}, a b0, counting from 0. "
+                f"{path} is blank in volume {number_in_files[volume]}, a b0, counting from 0. "
                 "Take it out of the scan and its gradient files."
             )
-        if (dark := np.flatnonzero((sums < weighted) & (weighted > 0.1 * weighted.max()))).size:
-            notes.append(
-                f"a b0, volume {number}, is darker than a weighted volume in slice {listed(dark)}, counting from 0. "
-                + IN_DOUBT
-            )
+    if not settings.check_volumes:
+        return []
+    dark = dark_b0_slices(signal.dwi.data, mask, signal.bval, _slice_axis(headers))
+    if not dark:
+        return []
+    where = "; ".join(f"volume {number_in_files[volume]} in slice {listed(slices)}" for volume, slices in dark.items())
+    if len(dark) == len(b0s):
+        raise InputError(f"{path} has no b0 without signal dropout ({where}, counting from 0). {AS_THEY_ARE}")
+    notes.append(f"a b0 with signal dropout is left out ({where}, counting from 0).")
+    return list(dark)
 
 
 def _slice_axis(headers: Headers) -> int:

@@ -75,7 +75,7 @@ def test_check_names_each_reverse_that_cannot_be_one(tmp_path, cli):
         assert why in said.split(f"sub-0{number}:")[1].split("sub-0" + str(number + 1) + ":")[0]
 
 
-def test_a_blank_b0_fails_and_a_dark_slice_of_one_is_told(tmp_path, client):
+def test_a_blank_b0_fails_and_one_with_a_dark_slice_is_left_out(tmp_path, client):
     study = dwi_study(tmp_path, 2)
     for subject, where in (("sub-00", np.s_[..., 1]), ("sub-01", np.s_[..., 2, 1])):
         signal = nib.load(file := tmp_path / subject / "dwi.nii.gz").get_fdata()
@@ -83,10 +83,8 @@ def test_a_blank_b0_fails_and_a_dark_slice_of_one_is_told(tmp_path, client):
         save(file, signal)
     with pytest.raises(InputError, match=r"sub-00: .* is blank in volume 1"):
         run(study.file, client, until="native")
-    assert (
-        "darker than a weighted volume in slice 2,"
-        in xr.open_zarr(study.out / "subjects/sub-01.zarr").attrs["notes"][0]
-    )
+    stored = xr.open_zarr(study.out / "subjects/sub-01.zarr")
+    assert "left out (volume 1 in slice 2," in stored.attrs["notes"][0] and stored.sizes["gradient"] == 21
 
 
 @pytest.mark.slow

@@ -8,7 +8,6 @@ import pytest
 from benchmarks.heads import read_dwi
 from neurocohort.jobs.execution.per_subject import attempt
 from neurocohort.pipeline.diffusion.volumes import review_volumes
-from neurocohort.pipeline.errors import IN_DOUBT
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.writers.images import write_gradients
 from studies import AFFINE, one_scan, people, save, tensor_signal
@@ -105,15 +104,13 @@ def test_files_are_one_acquisition_whatever_their_gain_and_order_of_axes(tmp_pat
     assert stored["bval"].values.tolist() == [0, *[700] * 3, 0, *[1200] * 8, 0]
 
 
-def test_a_trace_is_no_files_b0_and_a_gain_without_a_b0_is_pointed_out():
+def test_a_trace_is_no_files_b0():
     weighted = ONE[0][..., 1:], ONE[1][1:], ONE[2][1:]
     # As in a whole brain, the level hardly depends on the direction.
     even = np.where(ONE[1], 450.0, 1000) * np.ones_like(ONE[0]), *ONE[1:]
     both = joined(even, (even[0][..., 1:], *weighted[1:]), as_b0(even[0][..., 1]))
     kept, gain, _ = review_volumes(*both, (13, 13))
     assert kept.tolist() == [True] * 25 + [False] and (gain == 1).all()
-    (note,) = review_volumes(*joined(even, (1.3 * even[0][..., 1:], *weighted[1:]))).notes
-    assert "by +30% at volume 13" in note and note.endswith(IN_DOUBT)
 
 
 def test_files_that_are_no_one_acquisition_are_rejected(tmp_path, cli):

@@ -72,6 +72,6 @@ def test_mrtrixs_table_is_in_the_world_frame_and_a_rival_is_pointed_out(tmp_path
     (tmp_path / "encoding.b").rename(tmp_path / "dwi.b")
     np.testing.assert_array_equal(read_gradients(image).bvec, found.bvec)
     write_fsl(tmp_path / "dwi", 900, image.grid.affine)
-    assert not read_gradients(image).notes
+    assert not read_gradients(image).rival
     write_fsl(tmp_path / "dwi", 900)
-    assert "disagree" in read_gradients(image).notes[0].text
+    assert read_gradients(image).rival == tmp_path / "dwi.b"
