@@ -18,6 +18,8 @@ Files = Annotated[
     Discriminator(lambda value: "list" if isinstance(value, list) else "one"),
 ]
 
+CheckUnits = Annotated[bool, Field(description="Reject a subject whose values are of another size than the others'")]
+
 
 MissingCodes = Annotated[
     Annotated[OneOrMore[Text], Tag("list")] | Annotated[dict[Text, OneOrMore[Text]], Tag("mapping")],
@@ -35,7 +37,8 @@ def numbered(key: str, number: int) -> str:
 
 
 class ImageInput(Settings):
-    # Of the method that turns its files into a subject's store. Raising it has those made again.
+    # Of the method that turns its files into a subject's store. Raising it has those made again, and
+    # the models that were trained on them rejected.
     version: ClassVar[int] = 1
     # Keys that came after the first stores, each with the value that does nothing. With that value a subject's store
     # stays current, and a saved model that lacks the key gets it.
@@ -46,6 +49,11 @@ class ImageInput(Settings):
         description="`radiological` or `neurological`, for headers that do not say which side is left; by default"
         " the first, with a note",
     )
+
+    @property
+    def revision(self) -> int:
+        """Like ``version``, for a fix that leaves sound scans as they were: saved models stay valid."""
+        return 1
 
     @property
     def patterns(self) -> dict[str, str]:
@@ -117,10 +125,15 @@ class DwiInput(Preprocessing, ScanInput):
         description="For directions not of unit length: `normalize`, or `scale_b` to multiply b by their squared "
         "length",
     )
+    check_units: CheckUnits = True
     coregister: bool = Field(True, description="Align it to the study's first `t1` or `t2`; `false` trusts the headers")
     correct_distortion: bool | None = Field(
         None, description="With a `t1` or `t2`, undo the distortion; by default unless `reverse` or QSIPrep does"
     )
+
+    @property
+    def revision(self) -> int:
+        return 2 if self.check_volumes else 1
 
 
 class AnatomyInput(ScanInput):
@@ -139,6 +152,10 @@ class AnatomyInput(ScanInput):
     slice_thickness: float | None = Field(
         None, ge=0.1, le=30, description="mm; by default the sidecar's, or the slices' spacing"
     )
+
+    @property
+    def revision(self) -> int:
+        return 2
 
     @model_validator(mode="after")
     def _fits_the_scans(self) -> Self:
@@ -176,8 +193,9 @@ class MapInput(ImageInput):
         description="If the file holds many subjects, as TBSS's do: the column with each one's volume",
     )
     first_volume: int | None = Field(
-        None, ge=0, le=1, description="Whether that column counts from 0, the default, or 1"
+        None, ge=0, le=1, description="Whether that column counts from 0 or 1; needed unless some row has 0"
     )
+    check_units: CheckUnits = True
 
 
 Labels = OneOrMore[Annotated[int, Field(ge=1, le=2**24)]]
@@ -256,6 +274,13 @@ class Space(Registration):
     )
     voxel_size: VoxelSize = Field(2, description="Of the template, mm")
     smooth: Millimetres = Field(0, description="Smooth each measure in the common space; FWHM in mm")
+    min_correlation: float | None = Field(
+        None,
+        ge=-1,
+        le=1,
+        description="A scan that correlates less with the template has failed to register; by default one that lies "
+        "far below the rest of the cohort",
+    )
     skeleton: Annotated[bool | Text, Field(union_mode="left_to_right"), expecting("true, false or a path")] = Field(
         False,
         description="Project every measure onto a white-matter skeleton, as TBSS does: `true` for that of the "

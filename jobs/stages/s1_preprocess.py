@@ -7,12 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from neurocohort.jobs.config.inputs import DwiInput, MapInput
+from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.execution.per_subject import for_subjects
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.subject.stacks import unpacked_volumes
-from neurocohort.jobs.validation.protocols import unlike_protocols
+from neurocohort.jobs.validation.headers import AS_THEY_ARE
+from neurocohort.jobs.validation.protocols import compare_protocols, protocol_of_gradients, short_scans
 from neurocohort.jobs.validation.sources import Source
 from neurocohort.jobs.validation.study import ValidatedStudy
+from neurocohort.pipeline.analyses.design.measures import tracking_of
+from neurocohort.pipeline.diffusion.quality import WRONG_GRADIENTS
 from neurocohort.pipeline.errors import IN_DOUBT
 from neurocohort.pipeline.measure_names import is_fa
 from neurocohort.storage.errors import Note, listed
@@ -26,7 +31,7 @@ if TYPE_CHECKING:
     from neurocohort.jobs.stages.subject.native import SubjectInputs
 
 
-# Values this many times the cohort's, or this many times smaller, are hardly biology.
+# A gap of this ratio between subjects' values is hardly biology.
 _OTHER_UNITS = 3
 # An FA that a brain's exceeds, and a proportion of the cohort's contrast.
 _NO_WHITE_MATTER, _FLAT = 0.1, 0.1
@@ -82,11 +87,16 @@ def preprocess_subjects(validated: ValidatedStudy, workers: Workers) -> Preproce
         for source in each.values()
         if source.settings is study.scan
     ):
-        notes += unlike_protocols(participants, bvals, {})
+        notes += short_scans(participants, bvals, {})
+        notes += compare_protocols(participants, protocol_of_gradients(bvals))
+    validated.raise_failures(*_untraceable(study, quality))
     if participants.lacks_motion:
         validated = replace(validated, participants=participants.with_motion(quality, study.covariates))
-    notes += [*_copies(digests), *_other_units(levels, study.image_measures)]
+    notes += _copies(digests)
     phantoms = list(_phantoms(driving, study.registered_by))
+    if in_other_units := list(_other_units(study, levels)):
+        # A phantom's values are low too, and that is the better explanation.
+        validated.raise_failures(*(phantoms or in_other_units))
     return Preprocessed(validated, digests, scan_keys, quality, steps, shells, notes, phantoms, fingerprints)
 
 
@@ -118,6 +128,20 @@ def _store(sources: dict[str, Source], target: Place, staging: Place, attrs: dic
     save_subject(inputs, target, staging, attrs)
 
 
+def _untraceable(study: Study, quality: dict[str, dict[str, float]]) -> Iterator[str]:
+    """Name the scans whose gradient table looks flipped, if streamlines are traced. No other measure depends on it."""
+    is_traced = any(tracking_of(options, study.contents) for options in study.analyses.values())
+    if not (is_traced and study.scan and study.scan.check_volumes):
+        return
+    for subject, metrics in quality.items():
+        if metrics.get("gradient_fit", 1) < WRONG_GRADIENTS:
+            yield (
+                f"{subject}: its gradient table looks flipped or permuted (`gradient_fit` is "
+                f"{metrics['gradient_fit']:.2f}), so its streamlines would go astray. The `notes` of its store give "
+                f"the order that fits. Give a corrected `bvec`. {AS_THEY_ARE}"
+            )
+
+
 def _phantoms(maps: dict[str, dict[str, Any]], measure: str | None) -> Iterator[str]:
     """Registration would not fail on a uniform image, but put it anywhere."""
     known = {subject: entry for subject, entry in maps.items() if "contrast" in entry}
@@ -143,12 +167,25 @@ def _copies(digests: dict[str, dict[str, str]]) -> Iterator[Note]:
             yield Note(listed(same), text, "duplicates", "warning")
 
 
-def _other_units(levels: dict[str, dict[str, float]], measures: list[str]) -> Iterator[Note]:
-    for measure in measures:
-        found = np.array([by_measure[measure] for by_measure in levels.values()])
-        usual = np.quantile(found, 0.5, method="lower")
-        odd = (found > _OTHER_UNITS * usual) | (found < usual / _OTHER_UNITS)
-        if odd.any():
-            who = listed(f"{name} ({level:.3g})" for name, level, flag in zip(levels, found, odd, strict=True) if flag)
-            text = f"its larger values are near {usual:.3g} in most subjects, but not in {who}. Are the units the same?"
-            yield Note(f"measure `{measure}`", text, "units", "warning")
+def _other_units(study: Study, levels: dict[str, dict[str, float]]) -> Iterator[str]:
+    """Name the subjects whose values of a measure lie apart from the majority's by more than those vary.
+
+    ``levels`` has the size of each subject's larger values, by measure.
+    """
+    subjects = np.array(list(levels))
+    for measure in study.image_measures:
+        settings = study.measures[measure]
+        if not (isinstance(settings, MapInput | DwiInput) and settings.check_units):
+            continue
+        sizes = np.array([levels[subject][measure] for subject in subjects])
+        logs = np.log(np.maximum(sizes, np.finfo(float).tiny))
+        ordered = np.sort(logs)
+        clusters = np.split(ordered, np.flatnonzero(np.diff(ordered) > np.log(_OTHER_UNITS)) + 1)
+        usual = max(clusters, key=len)
+        is_apart = np.maximum(usual[0] - logs, logs - usual[-1]) > np.ptp(usual)
+        if is_apart.any():
+            who = listed(f"{subjects[row]} ({sizes[row]:.3g})" for row in np.flatnonzero(is_apart))
+            yield (
+                f"The larger values of `{measure}` are near {np.exp(np.median(usual)):.3g} in most subjects, but not "
+                f"in {who}, as if the units differed. If they are the same, give the input `check_units: false`."
+            )

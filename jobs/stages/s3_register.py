@@ -10,7 +10,7 @@ from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.s1_preprocess import Preprocessed
 from neurocohort.pipeline.spatial.options import Registration
 from neurocohort.pipeline.spatial.volume import Volume
-from neurocohort.storage.errors import Note, listed
+from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.stores.atomic import provenance, read_attrs, read_each_attrs, written_attrs
 from neurocohort.storage.stores.datasets import save_dataset
 from neurocohort.storage.stores.keys import key_of, versioned
@@ -18,8 +18,12 @@ from neurocohort.storage.stores.output import Output
 from neurocohort.storage.stores.subject_stores import read_map, read_volume
 
 VERSION = 1
+# Sound FA maps from many scanners correlate at 0.54 to 0.91 with ENIGMA's template, and about 0.2 less if turned over.
 POOR_CORRELATION = 0.4
-_BELOW_MEDIAN = 0.2
+# A registration has failed this many robust SDs below the cohort's median, within these bounds.
+_FAILED_SDS = 8
+_LEAST_MARGIN, _WIDEST_MARGIN = 0.2, 0.33
+_FEWEST_FOR_SD = 10
 
 
 class Registered(NamedTuple):
@@ -31,7 +35,10 @@ def register_subjects(subjects: Preprocessed, workers: Workers) -> Registered:
     study, ids = subjects.validated.study, subjects.validated.participants.ids
     out, measure, how = study.out, str(study.registered_by), study.space
     template, wanted, stores = read_attrs(out.template), {}, [out.transform(subject) for subject in ids]
-    keys = [versioned(key_of(template["digest"], subjects.digests[each][measure], how.key), VERSION) for each in ids]
+    keys = [
+        versioned(key_of(template["digest"], subjects.digests[subject][measure], how.key), VERSION, how.version)
+        for subject in ids
+    ]
     for subject, key, stored in zip(ids, keys, read_each_attrs(stores), strict=True):
         if stored.get("key") != key:
             settings = {"registration": how.registration, "unscanned": how.unscanned, "measure": measure}
@@ -40,18 +47,38 @@ def register_subjects(subjects: Preprocessed, workers: Workers) -> Registered:
     _, failures = for_subjects(workers, f"Registering {len(wanted)} of {len(ids)} subjects", _register, wanted)
     subjects.validated.raise_failures(*failures)
 
-    transforms, notes = dict(zip(ids, written_attrs(stores, keys), strict=True)), []
-    fits = np.array([each["template_correlation"] for each in transforms.values()])
-    if (typical := np.median(fits)) < POOR_CORRELATION:
-        text = f"the scans' median correlation with it is only {typical:.2f}. Look at maps/template.nii.gz."
-        notes.append(Note("template", text, "poor-template", "warning"))
-    for row in np.flatnonzero(fits < typical - _BELOW_MEDIAN):
-        text = f"correlates only {fits[row]:.2f} with the template (median {typical:.2f}). Look at the scan."
-        notes.append(Note(ids[row], text, "poor-registration"))
+    transforms = dict(zip(ids, written_attrs(stores, keys), strict=True))
+    correlations = {subject: attrs["template_correlation"] for subject, attrs in transforms.items()}
+    subjects.validated.raise_failures(*_failed_registrations(correlations, how.min_correlation))
+    notes = []
     if gone := set(template.get("subjects", ())) - set(ids):
         text = f"built with {listed(sorted(gone))}, now left out. If their scans were bad, use --new-template."
-        notes.append(Note("template", text, "template-subjects", "warning"))
+        notes.append(Note("template", text, "template-subjects"))
     return Registered(transforms, notes)
+
+
+def _failed_registrations(correlations: dict[str, float], least: float | None) -> list[str]:
+    """Name the subjects whose correlation with the template is below ``least``, or by default far below the others'.
+
+    Raises if the template suits most of them badly.
+    """
+    values = np.array(list(correlations.values()))
+    median = float(np.median(values))
+    if least is None:
+        if median < POOR_CORRELATION:
+            raise InputError(
+                f"The registered scans correlate with the template at a median of only {median:.2f}. Give a "
+                "`space.template` of their contrast, and check the orientation in their headers. If the montages in "
+                "a run with a lower `space.min_correlation` show them aligned, keep that."
+            )
+        robust_sd = 1.4826 * np.median(np.abs(values - median)) if len(values) >= _FEWEST_FOR_SD else np.inf
+        least = median - float(np.clip(_FAILED_SDS * robust_sd, _LEAST_MARGIN, _WIDEST_MARGIN))
+    return [
+        f"{subject}: its registration failed, as it correlates with the template at only {correlation:.2f} (median "
+        f"{median:.2f}). Check its orientation and brain mask. A lower `space.min_correlation` accepts it."
+        for subject, correlation in correlations.items()
+        if correlation < least
+    ]
 
 
 def _register(out: Output, subject: str, measure: str, how: Registration, attrs: dict[str, Any]) -> None:

@@ -12,10 +12,10 @@ from neurocohort.jobs.validation.headers import Headers
 from neurocohort.jobs.validation.participants import Participants
 from neurocohort.jobs.validation.paths import SubjectPaths
 from neurocohort.jobs.validation.protocols import (
-    some_reversed,
-    unlike_harmonics,
-    unlike_phase_encodings,
-    unlike_protocols,
+    compare_protocols,
+    protocol_of_gradients,
+    protocol_of_headers,
+    short_scans,
 )
 from neurocohort.jobs.validation.sources import Source
 from neurocohort.pipeline.analyses.design.measures import tracking_of
@@ -51,8 +51,9 @@ def open_input(study: Study, participants: Participants, name: str, aligned_grid
     for pattern in settings.patterns.values():
         paths.check(pattern)
     unused = [key for key, value in settings.added_keys.items() if getattr(settings, key) == value]
-    method, notes = settings.model_dump(exclude={*PATH_KEYS, "aligned", "first_volume", *unused}), list[Note]()
-    volumes, problems, converted = _volumes(settings, participants, notes), Problems(), 0
+    method = settings.model_dump(exclude={*PATH_KEYS, "aligned", "first_volume", "check_units", *unused})
+    notes: list[Note] = []
+    volumes, problems, converted = _volumes(settings, participants), Problems(), 0
     headers, sources, keys, absent = {}, {}, {}, {}
     owners: dict[tuple[Path, object], list[int]] = {}
     for row, subject in enumerate(participants.ids):
@@ -72,7 +73,8 @@ def open_input(study: Study, participants: Participants, name: str, aligned_grid
                 headers[subject] = opened._replace(notes=[]) if files else opened
             place = os.path.relpath(found, study.file.parent) + ("" if source.volume is None else f"#{source.volume}")
             key = key_of(name, method, place, file_marks(files or opened.files), *filter(None, [source.series]))
-            sources[subject], keys[subject] = source, versioned(key, settings.version)
+            sources[subject] = source
+            keys[subject] = versioned(versioned(key, settings.version), settings.revision)
     if absent:
         problems.add(_absent(name, settings.patterns["path"], absent, {path for path, _ in owners}, paths))
     _reject_shared_files(owners, participants)
@@ -80,12 +82,17 @@ def open_input(study: Study, participants: Participants, name: str, aligned_grid
         Note(who, f"input `{name}`: {n.text}", n.code, n.level) for who, each in headers.items() for n in each.notes
     ]
     if settings.kind == "dwi":
-        notes += [*some_reversed(sources), *unlike_phase_encodings(headers if not converted else {})]
+        protocols = {
+            who: {"distortion correction": "a `reverse`" if "reverse" in source.paths else "no `reverse`"}
+            for who, source in sources.items()
+        }
+        # The gradients of DICOM are compared once all of it has been converted.
         if not converted:
-            bvals = {who: each.gradients.bval for who, each in headers.items() if each.gradients}
-            notes += unlike_protocols(
-                participants, bvals, _lengths_without_image(settings.patterns["path"], absent, paths)
-            )
+            bvals = {who: opened.gradients.bval for who, opened in headers.items() if opened.gradients}
+            notes += short_scans(participants, bvals, _lengths_without_image(settings.patterns["path"], absent, paths))
+            for who, protocol in protocol_of_gradients(bvals).items():
+                protocols[who] |= protocol | protocol_of_headers(headers[who])
+        notes += compare_protocols(participants, protocols)
     if name in study.aligned_measures and headers:
         aligned_grid = aligned_grid or _most_common([each.image.grid for each in headers.values()])
         for subject, (image, *_) in headers.items():
@@ -102,9 +109,7 @@ def open_input(study: Study, participants: Participants, name: str, aligned_grid
     sizes = [(each.image.grid, each.volumes) for each in headers.values()]
     sizes += sizes[:1] * (len(sources) - len(sizes))
     fits = {who: (each.harmonics.shell, each.harmonics.order) for who, each in headers.items() if each.harmonics}
-    return OpenedInput(
-        sources, keys, [*notes, *unlike_harmonics(fits.values())], problems.found, sizes, fits, aligned_grid
-    )
+    return OpenedInput(sources, keys, notes, problems.found, sizes, fits, aligned_grid)
 
 
 def _absent(name: str, pattern: str, absent: dict[str, Path], claimed: set[Path], paths: SubjectPaths) -> str:
@@ -171,7 +176,7 @@ def _most_common(grids: list[Grid]) -> Grid:
     return grids[names.index(Counter(names).most_common(1)[0][0])]
 
 
-def _volumes(settings: AnyImage, participants: Participants, notes: list[Note]) -> list[int | None]:
+def _volumes(settings: AnyImage, participants: Participants) -> list[int | None]:
     if not (isinstance(settings, MapInput) and (column := settings.volume)):
         return [None] * len(participants.ids)
     first = settings.first_volume or 0
@@ -179,11 +184,10 @@ def _volumes(settings: AnyImage, participants: Participants, notes: list[Note]) 
     if wrong := [name for name, n in zip(participants.ids, numbers, strict=True) if not (n >= 0 and n.is_integer())]:
         raise InputError(f"`{column}` has to be a volume's number, from {first}, but is not for {listed(wrong)}.")
     if settings.first_volume is None and not participants.whole.among(column, ["0"]).any():
-        text = (
-            f"`{column}` is taken to count from 0, but no row has 0. If it counts from 1, everyone gets the next "
-            "subject's map. Settle it with the input's `first_volume: 1` or `first_volume: 0`."
+        raise InputError(
+            f"no row has 0 in `{column}`, so it may count from 0 or from 1, and the wrong guess would give everyone "
+            "another subject's map. Set the input's `first_volume: 0` or `first_volume: 1`."
         )
-        notes.append(Note(str(participants.table.path), text, "first-volume", "warning"))
     return list(map(int, numbers))
 
 

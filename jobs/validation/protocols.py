@@ -1,48 +1,146 @@
-"""Pointing out diffusion scans that were not acquired like the others."""
+"""Diffusion scans that were not acquired alike, and whether that could pass for what an analysis tests."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 
 import numpy as np
 
 from neurocohort.jobs.validation.headers import Headers
 from neurocohort.jobs.validation.participants import Participants
-from neurocohort.jobs.validation.sources import Source
+from neurocohort.jobs.validation.selection import select_subjects
+from neurocohort.pipeline.analyses.design.labels import Labels
 from neurocohort.pipeline.diffusion.design import shells
-from neurocohort.storage.errors import Note, listed
+from neurocohort.pipeline.errors import CohortError
+from neurocohort.storage.errors import InputError, Note, Problems, listed
+
+# A scan's setting in words, by aspect, as in {"b-values": "b = 1000"}. An aspect that is not known is left out.
+Protocol = dict[str, str]
+
+# A measure that the protocol alone decided would be found to differ at the same p-value as the protocol itself.
+_CONFOUNDED_BELOW = 0.05
+# Scans that have fewer than this proportion of the next longer one's volumes have another protocol.
+_SAME_LENGTH = 0.8
 
 
-def unlike_protocols(
+def protocol_of_gradients(bvals: Mapping[str, np.ndarray]) -> dict[str, Protocol]:
+    """Give each subject's shells and length, from their b-values."""
+    lengths = np.unique([len(bval) for bval in bvals.values()])
+    alike = np.split(lengths, np.flatnonzero(lengths[:-1] < _SAME_LENGTH * lengths[1:]) + 1)
+    longest_alike = {length: group[-1] for group in alike for length in group}
+    return {
+        subject: {
+            "b-values": f"b = {listed(round(b, -2) for b in shells(bval))}",
+            "number of volumes": f"up to {longest_alike[len(bval)]}",
+        }
+        for subject, bval in bvals.items()
+    }
+
+
+def protocol_of_headers(headers: Headers) -> Protocol:
+    """Give a scan's voxel size, its harmonic fit, and its phase encoding if the distortion stays."""
+    affine = headers.image.grid.affine
+    sizes = np.sort(np.linalg.norm(affine[:3, :3], axis=0))
+    protocol = {"voxel size": " x ".join(f"{size:.1f}" for size in sizes) + " mm"}
+    if fit := headers.harmonics:
+        protocol["harmonic fit (see `harmonics`)"] = f"order {fit.order} at b = {round(fit.shell, -2)}"
+    sidecar = headers.sidecar
+    if sidecar.phase_sign and sidecar.phase_axis is not None and not (headers.reverse or headers.corrected):
+        along = sidecar.phase_sign * affine[:3, sidecar.phase_axis]
+        axis = np.abs(along).argmax()
+        protocol["phase encoding"] = ("LR", "PA", "IS")[axis][:: 1 if along[axis] > 0 else -1]
+    return protocol
+
+
+def compare_protocols(participants: Participants, protocols: Mapping[str, Protocol]) -> list[Note]:
+    """Note each aspect in which the subjects' ``protocols`` differ, and raise if an analysis is confounded by it."""
+    notes = []
+    problems = Problems()
+    for aspect in dict.fromkeys(aspect for protocol in protocols.values() for aspect in protocol):
+        settings = {subject: protocol[aspect] for subject, protocol in protocols.items() if aspect in protocol}
+        if len(set(settings.values())) == 1:
+            continue
+        text = f"the scans differ in {aspect} ({_who_has_which(settings)})"
+        notes.append(Note("protocol", f"{text}.", "protocols"))
+        if confounded := _confounded_analyses(participants, settings):
+            problems.add(
+                f"{text}, and that is associated with the groups or the outcome of {listed(confounded)}, so it would "
+                "look like a difference in the brain. Give the participants table a column that tells the protocols "
+                "apart, and name it under `site` or `covariates`; or `exclude` the scans of one protocol."
+            )
+    problems.raise_any()
+    return notes
+
+
+def _who_has_which(settings: Mapping[str, str]) -> str:
+    return "; ".join(
+        f"{setting} in {listed((subject for subject in settings if settings[subject] == setting), 3)}"
+        for setting, _ in Counter(settings.values()).most_common(5)
+    )
+
+
+def _confounded_analyses(participants: Participants, settings: Mapping[str, str]) -> list[str]:
+    """Name the analyses of the diffusion scan whose groups or outcome are associated with the subjects' settings."""
+    study = participants.paths.study
+    names = []
+    for name, options in study.analyses.items():
+        # Every other input's measure goes by that input's name.
+        if options.measures and all(measure in study.inputs for measure in options.measures):
+            continue
+        # What is wrong with the analysis itself is reported elsewhere.
+        with suppress(InputError, CohortError):
+            labels = select_subjects(participants, options).labels
+            if _association_p_value(labels, settings) < _CONFOUNDED_BELOW:
+                names.append(f"analysis `{name}`")
+    return names
+
+
+def _association_p_value(labels: Labels, settings: Mapping[str, str]) -> float:
+    """Test whether the settings follow the outcome, or else the group, beyond the site and the covariates.
+
+    This is the score test: Pillai's trace times the residual degrees of freedom is about chi-squared. A person counts
+    once for each of their settings.
+    """
+    from scipy.special import chdtrc
+
+    tested = labels.patient if labels.outcome is None else labels.outcome
+    persons = labels.person_codes
+    row_of = {(persons[row], settings[who]): row for row, who in enumerate(labels.ids) if who in settings}
+    if tested is None or not row_of:
+        return 1.0
+    rows = list(row_of.values())
+    adjusted_for = [values[rows] for values in (labels.site, *labels.covariates.values()) if values is not None]
+    nuisance = _basis(np.column_stack([np.ones(len(rows)), *map(_columns, adjusted_for)]))
+
+    def beyond_nuisance(values: np.ndarray) -> np.ndarray:
+        columns = _columns(values)
+        return _basis(columns - nuisance @ (nuisance.T @ columns))
+
+    protocol = beyond_nuisance(np.array([setting for _, setting in row_of]))
+    correlations = protocol.T @ beyond_nuisance(tested[rows])
+    if not correlations.size:
+        return 1.0
+    return float(chdtrc(correlations.size, (len(rows) - nuisance.shape[1]) * np.sum(correlations**2)))
+
+
+def _columns(values: np.ndarray) -> np.ndarray:
+    """Give numbers as one standardised column, and categories as a column of 0 and 1 for each."""
+    if values.dtype.kind == "f":
+        return np.nan_to_num((values - np.nanmean(values)) / (np.nanstd(values) or 1))[:, None]
+    return (values[:, None] == np.unique(values)).astype(float)
+
+
+def _basis(columns: np.ndarray) -> np.ndarray:
+    """Give orthonormal columns that span the same space."""
+    vectors, lengths, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, lengths > 1e-6]
+
+
+def short_scans(
     participants: Participants, bvals: Mapping[str, np.ndarray], more_lengths: Mapping[str, int]
 ) -> Iterator[Note]:
-    yield from _short_scans(participants, {who: len(bval) for who, bval in bvals.items()} | dict(more_lengths))
-    yield from _other_shells(bvals.values())
-
-
-def some_reversed(sources: Mapping[str, Source]) -> Iterator[Note]:
-    if 0 < len(without := [who for who, source in sources.items() if "reverse" not in source.paths]) < len(sources):
-        text = (
-            "no `reverse`, which the others have. Their distortion stays, and can look like a difference in the brain."
-        )
-        yield Note(listed(without), text, "no-reverse", "warning")
-
-
-def unlike_phase_encodings(headers: Mapping[str, Headers]) -> Iterator[Note]:
-    """Of the scans whose distortion stays, and whose sidecars give the polarity."""
-    found: dict[str, list[str]] = {}
-    for subject, each in headers.items():
-        if each.sidecar.phase_sign and each.sidecar.phase_axis is not None and not (each.reverse or each.corrected):
-            along = each.sidecar.phase_sign * each.image.grid.affine[:3, each.sidecar.phase_axis]
-            axis = np.abs(along).argmax()
-            found.setdefault(("LR", "PA", "IS")[axis][:: 1 if along[axis] > 0 else -1], []).append(subject)
-    if len(found) > 1:
-        kinds = "; ".join(f"{name} in {listed(subjects, 3)}" for name, subjects in found.items())
-        text = f"it differs ({kinds}), and the distortion with it. Let `site` tell the protocols apart."
-        yield Note("phase encoding", text, "phase-encodings", "warning")
-
-
-def _short_scans(participants: Participants, volumes: Mapping[str, int]) -> Iterator[Note]:
     """Name the scans with fewer volumes than is usual at their site."""
+    volumes = {subject: len(bval) for subject, bval in bvals.items()} | dict(more_lengths)
     site_of = {
         subject: "" if participants.site is None else participants.site[row]
         for row, subject in enumerate(participants.ids)
@@ -55,21 +153,3 @@ def _short_scans(participants: Participants, volumes: Mapping[str, int]) -> Iter
         if count < usual:
             text = f"{count} volumes where others have {usual}. The scan may have been cut short."
             yield Note(subject, text + (" It is not in this study." if subject not in site_of else ""), "short-scan")
-
-
-def _other_shells(tables: Iterable[np.ndarray]) -> Iterator[Note]:
-    if len(found := Counter(listed(round(b, -2) for b in shells(bval)) for bval in tables)) > 1:
-        kinds = "; ".join(f"b = {values} in {count}" for values, count in found.most_common(5))
-        yield Note(
-            "b-values",
-            f"they differ ({kinds}), and every measure with them. Let `site` tell the protocols apart.",
-            "b-values",
-            "warning",
-        )
-
-
-def unlike_harmonics(fits: Iterable[tuple[int, int]]) -> Iterator[Note]:
-    if len(counts := Counter(fits)) > 1:
-        found = listed(f"order {order} at b = {b} in {count}" for (b, order), count in counts.most_common())
-        text = f"they differ between the scans ({found}), and `gfa` and `gn` with them. `harmonics` can set one fit."
-        yield Note("harmonics", text, "harmonics", "warning")

@@ -26,7 +26,7 @@ from neurocohort.storage.stores.output import Output
 from neurocohort.storage.stores.subject_stores import read_array
 from neurocohort.storage.stores.variables import SKELETON
 
-VERSION = 1
+VERSION = 2
 
 _SUBJECTS_A_TASK = 8
 # Of a given skeleton: how much has to lie in the cohort's white matter, and how much of that on its tracts' centres.
@@ -74,7 +74,9 @@ def _sum_and_count(out: Output, gaps: Mapping[str, Sequence[str]], fa: str, spac
 def _save(total: np.ndarray, space: CommonSpace, path: Any, attrs: dict[str, Any], out: Output) -> str:
     """Give what is wrong, if there can be no skeleton."""
     mean = Volume((total[0] / np.maximum(total[1], 1)).astype(np.float32), space.affine)
-    fa, above, scale, notes = attrs["settings"]["measure"], attrs["settings"]["above"], fa_scale(mean.data), []
+    fa = attrs["settings"]["measure"]
+    above = attrs["settings"]["above"]
+    scale = fa_scale(mean.data)
     above = above and above * (scale if above < 1 else 1)
     if path is None:
         mask = ridge_of(mean, above := SKELETON_ABOVE * scale if above is None else above)
@@ -85,9 +87,9 @@ def _save(total: np.ndarray, space: CommonSpace, path: Any, attrs: dict[str, Any
         if (inside := white.sum() / mask.sum()) < _LEAST_INSIDE:
             return f"only {inside:.0%} of {path} lies in the cohort's white matter. Is it in the cohort's space?"
         if (centred := near(white, ridge_of(mean, SKELETON_ABOVE * scale))) < _LEAST_CENTRED:
-            notes.append(
+            return (
                 f"only {centred:.0%} of {path.name} lies within a voxel of the centres of the cohort's tracts. "
-                "Register to the template that it was made from, or use `skeleton: true`."
+                "Name the template that it was made from under `space.template`, or use `skeleton: true`."
             )
         mask &= above is None or mean.data > above
     if not mask.any():
@@ -95,5 +97,5 @@ def _save(total: np.ndarray, space: CommonSpace, path: Any, attrs: dict[str, Any
     parts = zip(SKELETON.items(), skeleton_on(mask, mean), strict=True)
     variables: dict[str, Any] = {name: (entry.dims.split(", "), values) for (name, entry), values in parts}
     variables["mean_fa"] = ("x", "y", "z"), mean.data
-    save_dataset(xr.Dataset(variables, attrs=attrs | {"notes": notes}), out.skeleton, out.staging, kind="skeleton")
+    save_dataset(xr.Dataset(variables, attrs=attrs), out.skeleton, out.staging, kind="skeleton")
     return ""

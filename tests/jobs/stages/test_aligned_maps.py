@@ -133,7 +133,7 @@ def stack(tmp_path):
 
 
 def test_volumes_that_count_from_one_are_noticed_though_the_last_is_unused(stack, cli):
-    assert "no row has 0" in cli("check", stack.file)
+    assert "no row has 0" in cli("check", stack.file, status=2)
     stack.settings["inputs"]["gm"]["first_volume"] = 1
     assert "no row has 0" not in cli("run", stack.file, "--until", "cohort")
     np.testing.assert_array_equal(open_cohort(stack.out)["gm"], np.moveaxis(stack.values, -1, 0)[[2, 0, 3, 1]])
@@ -142,6 +142,7 @@ def test_volumes_that_count_from_one_are_noticed_though_the_last_is_unused(stack
 
 def test_a_stack_is_read_in_one_pass_whatever_its_size_and_damage_is_found(stack, cli, monkeypatch):
     monkeypatch.setattr("neurocohort.storage.readers.images.MAX_IMAGE_VALUES", 4 * 5 * 6)
+    stack.settings["inputs"]["gm"]["first_volume"] = 0
     file = stack.root / "all.nii.gz"
     # As parallel compressors write it, so that its last bytes do not give its size.
     content = gzip.decompress(file.read_bytes())

@@ -60,14 +60,16 @@ def test_other_measures_come_from_the_voxels_of_highest_fa_in_the_study_and_in_p
     assert plain.attrs["settings"]["connectivity"] == 6 and plain["t"].max() < 3
 
 
-def test_a_given_skeleton_is_used_whole_and_one_that_does_not_fit_is_told(tmp_path, client, cli):
+def test_a_given_skeleton_is_used_whole_and_one_that_does_not_fit_is_rejected(tmp_path, client, cli):
     study, sheet = tracts(tmp_path, 6), np.zeros(SHAPE)
     sheet[8, 1:-1, 1:-1] = 1
     study.settings["space"]["skeleton"] = "skeleton.nii"
-    # On reversed axes, and two voxels from the tracts' centre.
+    # On reversed axes: two voxels from the tracts' centre, and then one.
     save(tmp_path / "skeleton.nii", np.roll(sheet, 2, axis=0), np.eye(4) - 16 * np.eye(4, k=3))
-    assert "only 0% of skeleton.nii lies within a voxel" in cli("run", study.file, "--until", "cohort")
-    np.testing.assert_array_equal(nib.load(study.out / "maps/mask.nii.gz").get_fdata(), np.roll(sheet, -2, axis=0))
+    assert "only 0% of skeleton.nii lies within a voxel" in cli("run", study.file, "--until", "cohort", status=2)
+    save(tmp_path / "skeleton.nii", np.roll(sheet, 1, axis=0), np.eye(4) - 16 * np.eye(4, k=3))
+    cli("run", study.file, "--until", "cohort")
+    np.testing.assert_array_equal(nib.load(study.out / "maps/mask.nii.gz").get_fdata(), np.roll(sheet, -1, axis=0))
     save(tmp_path / "skeleton.nii", np.roll(sheet, 7, axis=0), GRID)
     with pytest.raises(InputError, match=r"only 0% of .* lies in the cohort's white matter"):
         run(study.file, client, until="cohort")

@@ -114,9 +114,9 @@ def test_a_copied_scan_is_flagged_and_an_empty_one_refused(cli, study):
     assert f"sub-05: {study.map('sub-05')} holds nothing but zeros" in cli("run", study.file, status=2)
 
 
-def test_a_map_in_other_units_is_flagged(cli, study):
+def test_a_map_in_other_units_is_rejected(cli, study):
     save(study.map("sub-02"), study.values[2] * 10_000)
-    assert "in most subjects, but not in sub-02 (" in cli("run", study.file, "--until", "native")
+    assert "in most subjects, but not in sub-02 (" in cli("run", study.file, "--until", "native", status=2)
 
 
 def test_a_dwi_gives_world_directions_on_any_grid(tmp_path, client):
