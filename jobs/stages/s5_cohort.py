@@ -121,7 +121,6 @@ def assemble(
     notes = [Note(source, text, "mask", *rest[1:]) for source, text, *rest in cohort.attrs["notes"]]
     if skeleton is not None:
         write_nifti(out.maps / _MEAN_FA, skeleton["mean_fa"].values, skeleton.attrs["affine"])
-        notes += [Note("skeleton", text, "skeleton-fit", "warning") for text in skeleton.attrs["notes"]]
     return cohort, notes
 
 
