@@ -74,6 +74,7 @@ def validate_new_subjects(
     places = {"participants": str(table_path), "output": str(table_path.with_name(f"{table_path.stem}_out"))}
     settings: dict[str, Any] = copy.deepcopy(model.study) | places
     study = Study.from_settings(settings, table_path)
+    _check_versions(model, study, in_common_space=grid is not None)
     whole = read_table(table_path, id_column=study.id)
     paths = SubjectPaths(study, whole, frozenset(whole.column(study.id)))
     _point_inputs(settings["inputs"], inputs, model.participants_folder, paths)
@@ -84,10 +85,6 @@ def validate_new_subjects(
     validated = validate_inputs(study, participants, problems, grid, feature_names or {})
 
     columns, notes = dict(participants.covariates), list(validated.notes)
-    for name, entry in study.images.items():
-        if entry.version != model.preprocessing_versions.get(name, 1):
-            text = "its preprocessing has been corrected since the model was trained. Run the model's study again."
-            notes.append(Note(f"input `{name}`", text, "preprocessing-version", "warning"))
     known = read_outcome(participants, outcome, notes, needs_groups=GROUP in model.terms)
     if GROUP in model.terms:
         if known.group is None or (known.group == "").any():
@@ -109,6 +106,22 @@ def validate_new_subjects(
         hint = "Paths start from the participants table's folder; --input NAME=PATTERN gives others."
         raise InputError(*problems.found, *validated.failures, *([hint] if validated.failures else []))
     return NewSubjects(validated, site, columns, tables, known, notes)
+
+
+def _check_versions(model: Trained, study: Study, *, in_common_space: bool) -> None:
+    """Reject a model whose training scans were treated in a way that new scans no longer can be."""
+    changed = [
+        f"the preprocessing of input `{name}`"
+        for name, entry in study.images.items()
+        if entry.version != model.preprocessing_versions.get(name, 1)
+    ]
+    if in_common_space and study.registered_by and study.space.version != model.registration_version:
+        changed.append(f"`registration: {study.space.registration}`")
+    if changed:
+        raise InputError(
+            f"Since this model was trained, {listed(changed)} has been corrected, so new scans would not match its "
+            "training scans. Run the model's study again."
+        )
 
 
 def _point_inputs(saved: dict[str, Any], given: Mapping[str, str], folder: str, paths: SubjectPaths) -> None:

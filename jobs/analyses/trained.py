@@ -37,6 +37,7 @@ class Trained:
     moments: np.ndarray
     sites: list[str]  # empty unless site was removed
     preprocessing_versions: dict[str, int]  # by input; in release 0.1, none
+    registration_version: int
     whole_maps: list[str]  # the aligned maps in which a hole of zeros was not scanned
     outcome: dict[str, Any]  # the study keys that say where it is; in release 0.1, none
     training_set: TrainingSet | None
@@ -87,10 +88,11 @@ def trained_attrs(
             "covariates": [name for name in design.adjust if name not in (SITE, GROUP)],
             **({"missing": study.missing} if study.declares_missing else {}),
             "inputs": entries,
-            "space": study.space.model_dump(exclude={"template", "skeleton"}),
+            "space": study.space.model_dump(exclude={"template", "skeleton", "min_correlation"}),
         },
         "participants_folder": os.path.dirname(study.participants),  # noqa: PTH120 (kept as it was written)
         "preprocessing_versions": {name: study.images[name].version for name in entries if name in study.images},
+        "registration_version": study.space.version,
         "whole_maps": read_attrs(study.out.quality).get("whole_maps", []),
         "norm" if isinstance(calibration, Norm) else "calibration": calibration and calibration._asdict(),
         "outcome": _outcome(job),
@@ -119,6 +121,9 @@ def trained_fields(attrs: Mapping[str, Any]) -> dict[str, Any]:
         entry |= {key: value for key, value in added_keys(entry["kind"]).items() if key not in entry}
         if entry["kind"] == "dwi":
             entry.setdefault("correct_motion", False)
+        if entry.get("volume"):
+            # Unless its study said otherwise, that counted from 0. A table of new people need not have a 0.
+            entry["first_volume"] = entry["first_volume"] or 0
     attrs["study"]["space"] = Space.added_keys | attrs["study"].get("space", {})
     return {name: attrs[name] for name in ("study", "participants_folder", "p_value", "sites")} | {
         "calibration": Calibration(**attrs["calibration"]) if attrs.get("calibration") else None,
@@ -129,6 +134,7 @@ def trained_fields(attrs: Mapping[str, Any]) -> dict[str, Any]:
         "confound_weights": attrs.get("confound_weights", []),
         "patient_proportion": attrs.get("patient_proportion"),
         "preprocessing_versions": attrs.get("preprocessing_versions", {}),
+        "registration_version": attrs.get("registration_version", 1),
         "whole_maps": attrs.get("whole_maps", []),
         "terms": dict(attrs["terms"]),
         "moments": np.array(attrs["moments"]),

@@ -8,6 +8,7 @@ from neurocohort.jobs import predict, run
 from neurocohort.jobs.config.inputs import DwiInput, MapInput
 from neurocohort.jobs.stages import s4_quality, s5_cohort
 from neurocohort.pipeline.analyses.options.predictive import Classify
+from neurocohort.storage.errors import InputError
 from studies import dwi_study, map_study, stamps
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -33,8 +34,8 @@ def test_each_version_reaches_its_own_stage_and_what_depends_on_it(tmp_path, cli
     monkeypatch.setattr(s5_cohort, "VERSION", s5_cohort.VERSION + 1)
     assert redone(study, client) == {"cohort", "results", "models"}
     monkeypatch.setattr(MapInput, "version", 2)
-    scores = predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client)
-    assert "its preprocessing has been corrected" in scores.attrs["warnings"][0]
+    with pytest.raises(InputError, match="preprocessing of input `gm` has been corrected"):
+        predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client)
     # The maps come out the same, so the cohort stays.
     assert redone(study, client) == {"subjects", "quality", "results", "models"}
     (warning,) = predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client).attrs["warnings"]
