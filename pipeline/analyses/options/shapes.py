@@ -53,6 +53,7 @@ class OfShapes(Comparison):
         None, description="Fitting: the id of the subject to start from; by default a typical one"
     )
     template_rounds: int = Field(2, ge=0, le=10, description="Fitting: how often the template is moved to the mean")
+    check_fits: bool = Field(True, description="Stop if a refined surface lies a voxel or more from its labels")
     brain_size: bool = Field(True, description="Scale each structure by its brain's ellipsoid")
     size: Literal["remove", "keep"] = Field("remove", description="`remove` or `keep`")
     weighted: bool | None = Field(

@@ -118,6 +118,8 @@ def gather_population(sample: Sample, options: OfShapes) -> Population:
         result = result.assign_coords(side=sides, vertex=np.arange(len(fitted.template.mesh.points)), axis=list("xyz"))
         shape = tuple(result.sizes[each] for each in ("subject", "side", "vertex", "axis"))
         result = result.assign(_of_fits(fitted, shape[:2])).assign_attrs(template_start=fitted.start)
+        if options.check_fits and options.refine and options.project:
+            _reject_failed_fits(fitted)
         result = result.assign(crest_examples(sample, fitted, method_of(options)))
         mirror = _mirrors(sides)
         if (brains := _brains(sample, everyone.structures[:: len(sides)], needed=options.brain_size)) is not None:
@@ -171,6 +173,21 @@ def _by_side(brains: np.ndarray, sides: list[str]) -> np.ndarray:
 def _is_bad(found: Accuracy, voxel_size: Any) -> Any:
     far = np.maximum(found.to_surface, found.from_surface) >= FAR * np.maximum(voxel_size, 1)
     return far | (found.flipped >= FLIPPED) | (found.imputed >= IMPUTED)
+
+
+def _reject_failed_fits(fitted: Fitted) -> None:
+    """Name the structures whose fitted surface lies, on average, a voxel or more from the true one."""
+    failed = []
+    for structure, (_, _, measured, _, voxel_size) in zip(fitted.structures, fitted.diagnostics, strict=True):
+        accuracy = Accuracy(*measured)
+        distance = max(accuracy.to_surface, accuracy.from_surface)
+        if distance >= max(float(voxel_size), 1):
+            failed.append(f"{structure.subject} ({structure.side}, {distance:.1f} mm)")
+    if failed:
+        raise CohortError(
+            f"The template could not be fitted to {listed(failed, 20)}, so the fitted shape is not theirs. Correct "
+            "their labels, or list them under `exclude`. `check_fits: false` keeps them."
+        )
 
 
 def _brains(sample: Sample, subjects: list[Labelled], *, needed: bool) -> np.ndarray | None:

@@ -172,6 +172,8 @@ def test_a_single_structure_without_groups_or_brain_and_a_bad_fit(tmp_path, cli)
     study.settings["analyses"] = {
         "main": {"kind": "shape", "vertices": 200, "template": "sub-01", "template_rounds": 0}
     }
+    assert "could not be fitted to sub-03 (single," in " ".join(cli("run", study.file, status=2).split())
+    study.settings["analyses"]["main"]["check_fits"] = False
     said = " ".join(cli("run", study.file).split())
     assert "no voxel of label 8" in said and "hold no brain" in said and "No groups were compared" in said
     assert "Badly fitted, and still included: sub-03." in said
