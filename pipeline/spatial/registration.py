@@ -8,7 +8,7 @@ from neurocohort.pipeline.spatial.affine import align_scanned, align_whole
 from neurocohort.pipeline.spatial.demons import demons_displacement
 from neurocohort.pipeline.spatial.field_of_view import view_of
 from neurocohort.pipeline.spatial.greedy import greedy_displacement
-from neurocohort.pipeline.spatial.intensity import brain_of, fixed_image, scaled_to_peak
+from neurocohort.pipeline.spatial.intensity import brain_of, fixed_image, match_intensity, scaled_to_peak
 from neurocohort.pipeline.spatial.options import Registration
 from neurocohort.pipeline.spatial.transform import Transform, jacobian_determinant
 from neurocohort.pipeline.spatial.volume import Volume, sample, smooth, world_points
@@ -27,9 +27,17 @@ _FLOOR, _OUTLINE = 0.1, 0.3
 def align(template: Volume, moving: Volume, how: Registration, *, same_contrast: bool = True) -> np.ndarray:
     """Find the affine map from the template's world to the subject's."""
     view = view_of(moving, how)
-    if how.registration != "conservative" and not view.is_partial:
-        return align_whole(template, moving, same_contrast=same_contrast)
-    return align_scanned(template, moving, view, same_contrast=same_contrast)
+
+    def affine_of(image: Volume) -> np.ndarray:
+        if how.registration != "conservative" and not view.is_partial:
+            return align_whole(template, image, same_contrast=same_contrast)
+        return align_scanned(template, image, view, same_contrast=same_contrast)
+
+    matrix = affine_of(moving)
+    if how.registration == "demons" and same_contrast:
+        # A large deficit changes the fitted size by 0.2%, which demons turns into a lower FA throughout.
+        matrix = affine_of(match_intensity(scaled_to_peak(moving), fixed_image(template)[0], matrix))
+    return matrix
 
 
 def register(
@@ -39,10 +47,17 @@ def register(
     matrix = align(template, moving, how) if matrix is None else matrix
     (fixed, box), view = fixed_image(template), view_of(moving, how)
     points = world_points(fixed.shape, matrix @ fixed.affine)
-    aligned, scanned = fixed._replace(data=sample(scaled_to_peak(moving), view.nearest(points))), view.holds(points)
+    moving = scaled_to_peak(moving)
+    if how.registration == "demons":
+        moving = match_intensity(moving, fixed, matrix)
+    aligned = fixed._replace(data=sample(moving, view.nearest(points)))
+    scanned = view.holds(points)
     levels = (_DRAFT_LEVELS if draft else _LEVELS)[how.registration]
     if how.registration == "demons":
-        field = demons_displacement(fixed, aligned, scanned, levels=levels)
+        # Where the two images are the same, nothing pulls.
+        field = demons_displacement(
+            fixed, aligned._replace(data=np.where(scanned, aligned.data, fixed.data)), levels=levels
+        )
     elif how.registration == "greedy":
         field = greedy_displacement(fixed, aligned, scanned, levels=levels, smoothing=_GREEDY)
     else:
