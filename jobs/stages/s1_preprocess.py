@@ -177,6 +177,9 @@ def _other_units(study: Study, levels: dict[str, dict[str, float]]) -> Iterator[
         settings = study.measures[measure]
         if not (isinstance(settings, MapInput | DwiInput) and settings.check_units):
             continue
+        # A diffusion scan's units are those of its b-values, which its mean diffusivity shows.
+        if isinstance(settings, DwiInput) and measure != "md":
+            continue
         sizes = np.array([levels[subject][measure] for subject in subjects])
         logs = np.log(np.maximum(sizes, np.finfo(float).tiny))
         ordered = np.sort(logs)
