@@ -186,7 +186,7 @@ def _reject_failed_fits(fitted: Fitted) -> None:
     if failed:
         raise CohortError(
             f"The template could not be fitted to {listed(failed, 20)}, so the fitted shape is not theirs. Correct "
-            "their labels, or list them under `exclude`. `check_fits: false` keeps them."
+            "their labels, list them under `exclude`, or name another `template`. `check_fits: false` keeps them."
         )
 
 

@@ -113,9 +113,9 @@ def test_harmonics_come_when_asked_for_and_yield_their_names(tmp_path, client, c
     signal, bval, bvec = tensor_signal((1, 0, 0), (6, 6, 4), *gradient_table(directions=40))
     save(tmp_path / "sub-01/dwi.nii.gz", signal)
     write_gradients(tmp_path / "sub-01/dwi", bval, bvec, AFFINE)
-    assert "order 4 at b = 1000 in 2, order 6 at b = 1000 in 1" in cli("check", study.file)
+    assert "order 4 at b = 1000 in sub-00, sub-02; order 6 at b = 1000 in sub-01" in cli("check", study.file)
     write_gradients(tmp_path / "sub-01/dwi", 0.7 * bval, bvec, AFFINE)
-    assert "b = 1000 in 2; b = 700 in 1" in cli("check", study.file)
+    assert "b = 1000 in sub-00, sub-02; b = 700 in sub-01" in cli("check", study.file)
     for subject in study.table["participant_id"]:
         save(study.map(subject), np.ones((6, 6, 4)))
     study.settings["inputs"]["gfa"] = {"kind": "map", "path": "maps/{id}.nii.gz"}

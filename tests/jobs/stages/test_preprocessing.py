@@ -219,6 +219,8 @@ def test_three_thick_scans_a_person_reach_the_shape_analysis_and_corrections_are
     values = np.asarray(image.dataobj).copy()
     values[:, :, : int(np.median(np.nonzero(values)[2]))] = 0
     file.write_bytes(edited := gzip.compress(nib.Nifti1Image(values, image.affine).to_bytes()))
+    # The half ventricle becomes the template, which cannot be fitted to the whole one.
+    study.settings["analyses"]["main"]["check_fits"] = False
     result = run(study.file, client)["main"]
     assert "supplied, or corrected" in (study.out / "report.html").read_text()
     assert result["volume"].sel(subject="sub-00", side="left") == pytest.approx(8 * np.sum(values == 4))
