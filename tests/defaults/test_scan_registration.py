@@ -82,7 +82,7 @@ def test_what_an_earlier_demons_made_is_not_used(tmp_path, cli, template, monkey
 
 
 def test_a_scan_that_is_not_aligned_fails_by_name_until_it_is_accepted(tmp_path, cli, template):
-    inverted = np.where(template.data > 0.05, 1 - template.data, 0)
+    inverted = np.where(template.data > 0.05, 0.3 * (1 - template.data), 0)
     study = study_of(tmp_path, template, [template.data, template.data, inverted])
     study.settings["space"]["registration"] = "conservative"
     said = " ".join(cli("run", study.file, "--until", "cohort", status=2).split())
