@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import yaml
 from scipy import ndimage, stats
 
 from neurocohort.jobs import predict, run
@@ -21,6 +22,7 @@ from neurocohort.pipeline.simulate.diffusion import draw_individual, draw_people
 from neurocohort.pipeline.simulate.motion import moved_scan, random_poses
 from neurocohort.pipeline.spatial.volume import Volume, sample, world_points
 from neurocohort.storage import open_cohort, open_results
+from neurocohort.storage.errors import InputError
 from neurocohort.storage.stores.output import Output
 from studies import save, stamps
 
@@ -137,7 +139,12 @@ def test_a_flipped_a_cropped_and_a_moved_scan_head_the_quality_table(demo, clien
         save(file, change(Volume(image.get_fdata(), image.affine)), image.affine)
     settings = (tmp_path / "study.yaml").read_text().partition("analyses:")[0].replace("[age, sex]", "[motion]")
     analysis = "{kind: classify, components: 2, splits: {folds: 3, repeats: 1}, permutations: 0}"
-    (tmp_path / "study.yaml").write_text(f"{settings}analyses: {{main: {analysis}}}")
+    study = yaml.safe_load(f"{settings}analyses: {{main: {analysis}}}")
+    (tmp_path / "study.yaml").write_text(yaml.safe_dump(study))
+    with pytest.raises(InputError, match="sub-002: its registration failed"):
+        run(tmp_path / "study.yaml", client)
+    study["space"]["min_correlation"] = 0.5
+    (tmp_path / "study.yaml").write_text(yaml.safe_dump(study))
     result = run(tmp_path / "study.yaml", client)["main"]
     quality = xr.open_zarr(tmp_path / "out/quality.zarr", chunks=None)
     assert set(quality["subject"].values[:3]) == set(quality["subject"].values[quality["flagged"]]) == changes.keys()
