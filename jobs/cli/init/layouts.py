@@ -57,7 +57,7 @@ def tbss_layout(folder: Path) -> Layout | None:
         )
     layout = Layout("the output of TBSS")
     for file in sorted(stack.parent.glob("all_*_skeletonised.nii*"), key=lambda file: (file != stack, file.name)):
-        entry = {"kind": "map", "path": f"stats/{file.name}", "volume": "volume", "aligned": True}
+        entry = {"kind": "map", "path": f"stats/{file.name}", "volume": "volume", "first_volume": 0, "aligned": True}
         (layout.offered if layout.inputs else layout.inputs)[file.name.split("_")[1].casefold()] = entry
     layout.scans = [{"participant_id": name, "person": name, "volume": str(row)} for row, name in enumerate(names)]
     layout.mask = f"stats/{mask.name}" if (mask := find_image(folder / "stats/mean_FA_skeleton_mask.nii.gz")) else None

@@ -146,7 +146,8 @@ def test_a_scan_without_the_reverse_that_others_have_is_named(tmp_path, cli, tab
         for direction in ("AP", "PA")[: 1 + bool(number)]:
             save_scan(tmp_path / subject / "dwi" / f"{subject}_dir-{direction}_dwi")
     validated = started(cli, tmp_path)[1]
-    assert [note.source for note in validated.notes if note.code == "no-reverse"] == ["sub-00"]
+    (note,) = (note for note in validated.notes if note.code == "protocols")
+    assert "no `reverse` in sub-00)" in note.text
     assert len(validated.sources) == 13 and validated.participants.person is None
 
 
