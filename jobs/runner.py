@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import xarray as xr
 from distributed import Client
 
@@ -17,7 +18,9 @@ from neurocohort.jobs.stages.s3_register import Registered, register_subjects
 from neurocohort.jobs.stages.s4_quality import assess_quality
 from neurocohort.jobs.stages.s5_cohort import assemble
 from neurocohort.jobs.validation.estimate import estimate
-from neurocohort.jobs.validation.study import validate_study
+from neurocohort.jobs.validation.independence import check_fingerprints, check_measures_of_scans
+from neurocohort.jobs.validation.study import ValidatedStudy, validate_study
+from neurocohort.pipeline.analyses.design.independence import sampled_voxels
 from neurocohort.storage.errors import DamagedError, InputError, Note, merge_notes, nearest_hint
 from neurocohort.storage.places import keep_only, names_in
 from neurocohort.storage.stores.atomic import read_attrs
@@ -77,6 +80,7 @@ def run_study(
         workers.journal.fail(problem)
     subjects, registered, results = preprocess_subjects(validated, workers), Registered({}, []), {}
     tell(subjects.notes)
+    check_fingerprints(study, validated.selections, subjects.fingerprints)
     if until != "native" and study.registered_by:
         from neurocohort.jobs.stages.s2_template import prepare_template
 
@@ -92,6 +96,8 @@ def run_study(
         jobs = {name: Job(name, subjects, source, workers) for name in study.analyses}
         if until is None:
             keep_only(study.out.batches, jobs)
+            pending = [name for name in only or jobs if not _is_current(jobs[name])]
+            _check_images(pending, validated, source, workers)
             results = {name: _analyse(jobs[name]) for name in only or jobs}
             # The others are in the report too, so they follow the atlas.
             for job in jobs.values():
@@ -104,6 +110,19 @@ def run_study(
 
         write_report(study)
     return Outcome(len(validated.participants.ids), results, merge_notes(notes))
+
+
+def _check_images(analyses: list[str], validated: ValidatedStudy, source: FeatureSource, workers: Workers) -> None:
+    """Look for copies, repeat scans and relatives in the cohort's images that these analyses take."""
+    study, participants = validated.study, validated.participants
+
+    def read(measure: str) -> np.ndarray:
+        with workers.stage(f"Looking for repeat scans in `{measure}`"):
+            everyone = np.arange(len(participants.ids))
+            return sampled_voxels(source.slabs(measure, everyone), source.cohort["mask"].values)
+
+    selections = {name: validated.selections[name] for name in analyses if not study.analyses[name].is_native}
+    check_measures_of_scans(participants, validated.tables, selections, study.image_measures, read)
 
 
 def _is_current(job: Job) -> bool:

@@ -5,16 +5,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+
 from neurocohort.jobs.config.inputs import LandmarksInput, TableInput, VentriclesInput
 from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.validation.features import read_table_input
 from neurocohort.jobs.validation.images import OpenedInput, open_input, open_segmentations
 from neurocohort.jobs.validation.missing_codes import reject_codes_in_landmarks, reject_unknown_columns
+from neurocohort.jobs.validation.independence import check_measures_of_scans
 from neurocohort.jobs.validation.participants import Participants, read_participants
 from neurocohort.jobs.validation.selection import Selection, compared_labels, select_subjects
 from neurocohort.jobs.validation.sources import Source
 from neurocohort.jobs.validation.space import check_space
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects
+from neurocohort.pipeline.analyses.design.independence import landmark_distances, sampled_columns
 from neurocohort.pipeline.analyses.design.measures import check_measures
 from neurocohort.pipeline.analyses.options.base import Comparison, Options
 from neurocohort.pipeline.errors import CohortError
@@ -92,9 +96,13 @@ def validate_study(study: Study) -> ValidatedStudy:
     with problems.gather(f"{study.file}: "):
         study.out.check_is_ours()
     notes += check_space(study, validated.aligned_grid, problems)
+    feasible = []
     for name in study.analyses if table_is_sound else ():
         with problems.gather(f"{study.file}: analysis `{name}`: "):
             notes += _check(name, validated)
+            feasible.append(name)
+    with problems.gather():
+        _check_independence(feasible, validated)
     if study.aligned_measures and study.registered_by:
         text = "registered measures are put on the aligned maps' grid, which has to be in the template's space."
         notes.append(Note(str(study.file), text, "mixed-spaces"))
@@ -112,6 +120,19 @@ def _check(name: str, validated: ValidatedStudy) -> list[Note]:
         return [*notes, *(Note(f"analysis `{name}`", text, "design", "warning") for text in warnings)]
     except CohortError as error:
         raise InputError(*error.args) from None
+
+
+def _check_independence(analyses: list[str], validated: ValidatedStudy) -> None:
+    """Look for copies, repeat scans and relatives in the tables and landmarks of these analyses."""
+    study, participants = validated.study, validated.participants
+
+    def read(name: str) -> np.ndarray:
+        if name in validated.tables:
+            return sampled_columns(validated.tables[name].values)
+        return landmark_distances(validated.landmarks[name].points)
+
+    selections = {name: select_subjects(participants, study.analyses[name]) for name in analyses}
+    check_measures_of_scans(participants, validated.tables, selections, [*validated.tables, *validated.landmarks], read)
 
 
 def validate_inputs(
