@@ -14,10 +14,12 @@ from neurocohort.jobs.analyses.registry import function_of, outputs_of
 from neurocohort.jobs.execution.backend import FileCache, OnWorkers
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.s1_preprocess import Preprocessed
+from neurocohort.jobs.validation.independence import identities_of
 from neurocohort.jobs.validation.study import FIX_OR_EXCLUDE
 from neurocohort.pipeline.analyses.core.backend import Batches, Cache
 from neurocohort.pipeline.analyses.core.native import Native, Outline, Reader
 from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.design.independence import Identities
 from neurocohort.pipeline.analyses.design.labels import Labels
 from neurocohort.pipeline.analyses.design.measures import Contents, along_streamlines
 from neurocohort.pipeline.analyses.options.base import Comparison, Options
@@ -158,6 +160,9 @@ class Job(OnWorkers):
 
     def labels(self, cohort: xr.Dataset, options: Options) -> tuple[np.ndarray, Labels]:
         return self.rows, self._labels
+
+    def identities(self, cohort: xr.Dataset, options: Options, rows: np.ndarray) -> Identities:
+        return identities_of(self.participants, self.subjects.validated.tables.values(), rows)
 
     def contents(self, cohort: xr.Dataset, options: Options) -> Contents:
         return self.study.contents

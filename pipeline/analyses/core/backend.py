@@ -22,9 +22,11 @@ from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
 from neurocohort.pipeline.analyses.core.dataset import SPACE, contents_of, labels_of
+from neurocohort.pipeline.analyses.core.identities import identities_in
 from neurocohort.pipeline.analyses.core.native import Native, Outline, natives_in, outline_of
 from neurocohort.pipeline.analyses.core.sizes import IN_MEMORY_VALUES, block_width
 from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.design.independence import Identities
 from neurocohort.pipeline.analyses.design.labels import Labels
 from neurocohort.pipeline.analyses.design.measures import Contents
 from neurocohort.pipeline.analyses.options.base import Options
@@ -157,6 +159,10 @@ class Backend:
     def labels(self, cohort: xr.Dataset, options: Options) -> tuple[np.ndarray, Labels]:
         """Give the analysis's rows of the cohort, and their labels."""
         return labels_of(cohort, options, self.warn)
+
+    def identities(self, cohort: xr.Dataset, options: Options, rows: np.ndarray) -> Identities:
+        """Give the columns that may name the persons or families of these rows."""
+        return identities_in(cohort, options, rows)
 
     def contents(self, cohort: xr.Dataset, options: Options) -> Contents:
         return contents_of(cohort, options)

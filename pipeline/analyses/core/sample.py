@@ -13,9 +13,11 @@ from neurocohort.pipeline.analyses.core.backend import Backend, in_blocks, slabs
 from neurocohort.pipeline.analyses.core.dataset import SPACE, ids_of
 from neurocohort.pipeline.analyses.core.own_maps import with_holes_as_nan
 from neurocohort.pipeline.analyses.core.screened import screened
+from neurocohort.pipeline.analyses.core.identities import sampled_measures
 from neurocohort.pipeline.analyses.core.sizes import block_width
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects
+from neurocohort.pipeline.analyses.design.independence import check_scans
 from neurocohort.pipeline.analyses.design.measures import check_measures, settled
 from neurocohort.pipeline.analyses.options.base import FA_ABOVE, Comparison, Options
 from neurocohort.pipeline.analyses.options.regions import Regions, Zeros
@@ -44,7 +46,13 @@ class Sample:
             for text in check_subjects(self.options, self.labels, self.everyone, seed):
                 backend.warn(text)
             self.cohort = screened(cohort, self.options, self.rows, self.labels, backend.warn)
+            for name, values in sampled_measures(cohort, self.options, self.contents, self.rows, backend.slabs):
+                self.check_scans(name, values)
         self.of_images = self.measures[0] in self.contents.images
+
+    def check_scans(self, measure: str, values: np.ndarray) -> None:
+        """Reject copies, and repeat scans or relatives that are not stated, by ``values`` (subject, feature)."""
+        check_scans(measure, values, self.labels, self.backend.identities(self.cohort, self.options, self.rows))
 
     @cached_property
     def design(self) -> Design:
