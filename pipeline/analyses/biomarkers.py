@@ -83,6 +83,8 @@ def biomarkers(sample: Sample, options: Biomarkers) -> xr.Dataset:
     """
     design, proportions = sample.design, options.splits.train
     recipe, densities = _densities(sample, options)
+    for measure, of_measure in zip(sample.measures, densities.proportions.swapaxes(0, 1), strict=True):
+        sample.check_scans(measure, of_measure)
     classifiers = Classifiers(options.classifiers, options.neighbors)
     cohort = Cohort(densities.proportions, design.subjects, classifiers, design.seed, design.out_of_fold)
     rules = {proportion: RandomSplits(train=proportion, count=options.splits.count) for proportion in proportions}

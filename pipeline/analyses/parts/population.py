@@ -10,6 +10,7 @@ from dask.delayed import Delayed, delayed
 from neurocohort.pipeline.analyses.core.backend import Cache
 from neurocohort.pipeline.analyses.core.native import Outline
 from neurocohort.pipeline.analyses.core.sample import Sample
+from neurocohort.pipeline.analyses.design.independence import sampled_columns
 from neurocohort.pipeline.analyses.options.shapes import OfShapes
 from neurocohort.pipeline.analyses.parts.fitting import (
     Fitted,
@@ -133,6 +134,9 @@ def gather_population(sample: Sample, options: OfShapes) -> Population:
     shapes = sample.backend.persist(modelled.of(rows))[0] if options.shared_model else modelled
     tasks = [delayed(Shapes.distances_from_mean)(modelled)[rows], modelled.mean, modelled.frame]
     distances, mean, frame = sample.backend.compute("Procrustes analysis", tasks)
+    if structures:
+        (sampled,) = sample.backend.compute("Looking for repeat scans", [delayed(_sampled_coordinates)(shapes)])
+        sample.check_scans(name, sampled)
     result = result.assign(
         distance_from_mean=(("subject", "side"), distances),
         mean_shape=(("vertex", "axis"), mean),
@@ -142,6 +146,10 @@ def gather_population(sample: Sample, options: OfShapes) -> Population:
     result.attrs |= {"brain_scaled": brains is not None, "persons": int(person.max() + 1), "adjusted_for": []}
     recipe = Recipe(frame, template, method_of(options), options.join_within, landmarks)
     return Population(result, shapes, points, structures, person, recipe, modelled, rows)
+
+
+def _sampled_coordinates(shapes: Shapes) -> np.ndarray:
+    return sampled_columns(shapes.points.reshape(len(shapes.points), -1))
 
 
 def new_shape(recipe: Recipe, measure: str, outline: Outline) -> tuple[np.ndarray, list[str]]:
