@@ -92,7 +92,6 @@ def preprocess_subjects(validated: ValidatedStudy, workers: Workers) -> Preproce
     validated.raise_failures(*_untraceable(study, quality))
     if participants.lacks_motion:
         validated = replace(validated, participants=participants.with_motion(quality, study.covariates))
-    notes += _copies(digests)
     phantoms = list(_phantoms(driving, study.registered_by))
     if in_other_units := list(_other_units(study, levels)):
         # A phantom's values are low too, and that is the better explanation.
@@ -152,19 +151,6 @@ def _phantoms(maps: dict[str, dict[str, Any]], measure: str | None) -> Iterator[
         is_isotropic = is_fa(measure) and entry["level"] < _NO_WHITE_MATTER < level / 2
         if is_isotropic or entry["contrast"] < _FLAT * contrast:
             yield f"{subject}: its `{measure}` is uniform, as a phantom's is, so it cannot be registered."
-
-
-def _copies(digests: dict[str, dict[str, str]]) -> Iterator[Note]:
-    owners: dict[str, list[str]] = {}
-    for subject, by_measure in digests.items():
-        owners.setdefault(key_of(by_measure), []).append(subject)
-    for same in owners.values():
-        if len(same) > 1:
-            text = (
-                "these have identical images. A copy on both sides of a split inflates accuracy, "
-                f"so exclude all but one, such as {same[0]}."
-            )
-            yield Note(listed(same), text, "duplicates", "warning")
 
 
 def _other_units(study: Study, levels: dict[str, dict[str, float]]) -> Iterator[str]:

@@ -107,9 +107,9 @@ def test_a_threshold_mask_follows_the_mean(study, client):
         run(study.file, client)
 
 
-def test_a_copied_scan_is_flagged_and_an_empty_one_refused(cli, study):
+def test_a_copied_scan_and_an_empty_one_are_rejected(cli, study):
     shutil.copy(study.map("sub-00"), study.map("sub-05"))
-    assert "sub-00, sub-05: these have identical images" in cli("run", study.file, "--until", "native")
+    assert "identical images (sub-00 = sub-05)" in cli("run", study.file, "--until", "native", status=2)
     save(study.map("sub-05"), np.zeros(SHAPE))
     assert f"sub-05: {study.map('sub-05')} holds nothing but zeros" in cli("run", study.file, status=2)
 
