@@ -1,11 +1,9 @@
 """What in a feature table would hand a classifier its answer."""
 
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 
-from neurocohort.storage.errors import Note, listed
 from neurocohort.storage.readers.cells import fold
 from neurocohort.storage.readers.feature_tables import FeatureTable
 from neurocohort.storage.readers.ids import INDEX_NAME
@@ -46,19 +44,3 @@ def _is_index(values: np.ndarray) -> bool:
     # Measurements within so narrow a range would repeat.
     is_distinct = len(np.unique(values)) == count
     return is_distinct and np.prod(1 - np.arange(count) / (np.ptp(values) + 1)) < _BY_CHANCE
-
-
-def suspect_features(path: Path, table: FeatureTable, ids: Sequence[str]) -> Iterator[Note]:
-    """Name what would leak: rows that were entered twice."""
-    owners: dict[bytes, list[str]] = {}
-    for subject, row in zip(ids, table.values, strict=True):
-        # A few coarse values can be the same by chance.
-        if len(np.unique(row)) > 3:
-            owners.setdefault(row.tobytes(), []).append(subject)
-    if copies := [" = ".join(same) for same in owners.values() if len(same) > 1]:
-        yield Note(
-            str(path),
-            f"identical rows ({listed(copies)}). A copy on both sides of a split inflates accuracy.",
-            "duplicates",
-            "warning",
-        )

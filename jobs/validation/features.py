@@ -8,7 +8,7 @@ import numpy as np
 
 from neurocohort.jobs.config.inputs import LandmarksInput, TableInput
 from neurocohort.jobs.config.study import Study
-from neurocohort.jobs.validation.feature_leaks import row_indices, suspect_features
+from neurocohort.jobs.validation.feature_leaks import row_indices
 from neurocohort.jobs.validation.missing_codes import Declared, as_input_error, check_codes, reject_unknown_columns
 from neurocohort.jobs.validation.paths import EmptyCellError, SubjectPaths
 from neurocohort.pipeline.analyses.design.screening import columns_without_zeros, screen_features
@@ -51,7 +51,7 @@ def read_table_input(
     if not table.names:
         notes = "".join(f" Note: {note.text}" for note in table.notes)
         raise InputError(f"{path} has no feature column that holds numbers.{notes}")
-    return table._replace(notes=[*table.notes, *_check_gaps(path, table, ids), *suspect_features(path, table, ids)])
+    return table._replace(notes=[*table.notes, *_check_gaps(path, table, ids)])
 
 
 def missing_for_model(missing: Missing, table: FeatureTable) -> Missing:

@@ -11,8 +11,8 @@ from neurocohort.jobs.config.inputs import LandmarksInput, TableInput, Ventricle
 from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.validation.features import read_table_input
 from neurocohort.jobs.validation.images import OpenedInput, open_input, open_segmentations
-from neurocohort.jobs.validation.missing_codes import reject_codes_in_landmarks, reject_unknown_columns
 from neurocohort.jobs.validation.independence import check_measures_of_scans
+from neurocohort.jobs.validation.missing_codes import reject_codes_in_landmarks, reject_unknown_columns
 from neurocohort.jobs.validation.participants import Participants, read_participants
 from neurocohort.jobs.validation.selection import Selection, compared_labels, select_subjects
 from neurocohort.jobs.validation.sources import Source

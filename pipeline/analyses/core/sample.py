@@ -11,9 +11,9 @@ import xarray as xr
 
 from neurocohort.pipeline.analyses.core.backend import Backend, in_blocks, slabs_of
 from neurocohort.pipeline.analyses.core.dataset import SPACE, ids_of
+from neurocohort.pipeline.analyses.core.identities import sampled_measures
 from neurocohort.pipeline.analyses.core.own_maps import with_holes_as_nan
 from neurocohort.pipeline.analyses.core.screened import screened
-from neurocohort.pipeline.analyses.core.identities import sampled_measures
 from neurocohort.pipeline.analyses.core.sizes import block_width
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects

@@ -196,13 +196,11 @@ def test_gradient_problems_name_file_and_subject(cli, tmp_path):
     assert "sub-02: 15 volumes where others have 22" in output
 
 
-def test_copied_rows_and_a_renamed_diagnosis_are_flagged(cli, tmp_path):
+def test_a_renamed_diagnosis_is_flagged(cli, tmp_path):
     study = table_study(tmp_path)
-    study.values[:, 5], study.values[2] = study.patient, study.values[0]
-    study.values[2, 5] = 0
+    study.values[:, 5] = study.patient
     save_features(study, study.values)
     output = cli("check", study.file)
-    assert "identical rows (sub-00 = sub-02)" in output
     assert "not features, as they are `group` recoded: node5" in output
 
 
