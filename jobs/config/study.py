@@ -41,7 +41,9 @@ class Study(Settings):
     participants: Text = Field(description="Table with a row per scan")
     id: Text = Field("participant_id", description="Its id column, and that of the other tables")
     person: Text | None = Field(
-        None, description="Column that ties repeat scans together. **Without it, every scan counts as another person.**"
+        None,
+        description="Column that ties repeat scans together. Naming the `id` column states that each scan is of "
+        "another person. Without it or `family`, a study whose scans look related is rejected.",
     )
     family: Text | None = Field(
         None,
