@@ -109,6 +109,7 @@ def test_a_threshold_mask_follows_the_mean(study, client):
 
 def test_a_copied_scan_and_an_empty_one_are_rejected(cli, study):
     shutil.copy(study.map("sub-00"), study.map("sub-05"))
+    study.settings["analyses"] = {"main": {"kind": "voxelwise", "permutations": 0}}
     assert "identical images (sub-00 = sub-05)" in cli("run", study.file, "--until", "native", status=2)
     save(study.map("sub-05"), np.zeros(SHAPE))
     assert f"sub-05: {study.map('sub-05')} holds nothing but zeros" in cli("run", study.file, status=2)
