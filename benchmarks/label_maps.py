@@ -90,12 +90,17 @@ def save(folder: Path, name: str, labels: Volume) -> Path:
 
 
 def write_study(folder: Path, files: Mapping[str, Path], analyses: dict) -> Path:
-    """Every second subject is a patient."""
+    """Every second person is a patient. Changed copies of a head are one person, named `HEAD+CHANGE`."""
     folder.mkdir(exist_ok=True)
-    rows = [f"{name}\t{'cp'[row % 2]}\t{path}\n" for row, (name, path) in enumerate(files.items())]
-    (folder / "participants.tsv").write_text("participant_id\tgroup\tpath\n" + "".join(rows))
+    persons = list(dict.fromkeys(name.partition("+")[0] for name in files))
+    rows = []
+    for name, path in files.items():
+        person = persons.index(name.partition("+")[0])
+        rows.append(f"{name}\t{person}\t{'cp'[person % 2]}\t{path}\n")
+    (folder / "participants.tsv").write_text("participant_id\tperson\tgroup\tpath\n" + "".join(rows))
     study = {
         "participants": "participants.tsv",
+        "person": "person",
         "group": {"column": "group", "patient": "p", "control": "c"},
         "inputs": {"ventricle": {"kind": "labels", "path": "{path}", **SIDES}},
         "analyses": analyses,

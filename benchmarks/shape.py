@@ -105,7 +105,7 @@ def changes(folder: Path) -> None:
             "resampled": warped(labels, lambda p, c=centre: (p - c) @ (turn[:3, :3] - np.eye(3))),
             "warped": warped(labels, fields[name]),
         }
-        files |= {f"{name}-{kind}": save(folder, f"{name}-{kind}", each) for kind, each in copies.items()}
+        files |= {f"{name}+{kind}": save(folder, f"{name}+{kind}", each) for kind, each in copies.items()}
         one, other = (repair(side_of(each), join_within=50)[0] for each in (labels, copies["warped"]))
         template = template_of(one, 1300)
         points = fit_template(template, Structure.of(other), Method()).points
@@ -114,12 +114,12 @@ def changes(folder: Path) -> None:
     scores, points, rows = result["mode_score"], result["points"], []
     spread = np.sqrt(2) * np.linalg.norm(result["mode_sd"].values)
     for kind in ("order", "header", "resampled"):
-        moved = scores.sel(subject=[f"{name}-{kind}" for name in chosen]).values - scores.sel(subject=chosen).values
+        moved = scores.sel(subject=[f"{name}+{kind}" for name in chosen]).values - scores.sel(subject=chosen).values
         rows.append([kind, both(100 * np.linalg.norm(moved, axis=-1) / spread, 1)])
     print_table(["Change", "Mode scores move by this % of the distance between two ventricles"], rows)
     errors = []
     for name in chosen:
-        moved = points.sel(subject=f"{name}-warped").values
+        moved = points.sel(subject=f"{name}+warped").values
         errors += list(
             np.linalg.norm(moved + fields[name](moved) - points.sel(subject=name).values, axis=-1).mean(axis=1)
         )
@@ -161,7 +161,7 @@ def growth(folder: Path) -> None:
     for count in (20, 40, 80, 160):
         for number in range(len(files), count):
             data, affine = brains[number % 20]
-            files[f"{number}"] = save(folder, f"{number}", Volume(data, affine + np.eye(4, k=3) * number))
+            files[f"{number % 20}+{number}"] = save(folder, f"{number}", Volume(data, affine + np.eye(4, k=3) * number))
         study = write_study(folder / f"of{count}", files, {"shape": {"kind": "shape"}, "sides": {"kind": "asymmetry"}})
         usage = command("run", study, "--workers", 2, "--memory-limit", "2GiB")
         more = f"{(usage.seconds - rows[-1][1]) / (count / 2):.2f}" if rows else ""
