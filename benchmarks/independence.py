@@ -21,10 +21,12 @@ KINDS = (
     "group effect",
     "age effect",
     "coarse values",
+    "scaled counts",
     "counts",
     "missing cells",
     "lesions",
     "gain",
+    "densities",
 )
 
 
@@ -84,7 +86,13 @@ def _features(
     def gain() -> np.ndarray:
         return 1 + rng.choice([0.02, 0.2]) * rng.normal(size=(count, 1))
 
+    def densities() -> np.ndarray:
+        voxels = gain() * rng.normal(rng.normal(0, 0.1, (count, 1)), 1, (count, 500))
+        counts = np.array([np.histogram(row, max(width, 8), (-5, 5))[0] for row in voxels], dtype=float)
+        return gaussian_filter1d(counts, 1 + width / 30, axis=1) / 500
+
     return {
+        "densities": densities,
         "white noise": lambda: noise,
         "smooth noise": lambda: gaussian_filter1d(noise, rng.uniform(1, 1 + width / 3), axis=1),
         "low rank": lambda: low_rank() + rng.choice([0, 0.01, 0.1, 0.5]) * noise,
@@ -96,6 +104,7 @@ def _features(
         "group effect": lambda: noise + rng.choice([3, 10, 100]) * np.outer(patient, position <= rng.integers(width)),
         "age effect": lambda: noise + rng.choice([0.03, 0.1, 0.3]) * np.outer(age, rng.normal(size=width)),
         "coarse values": lambda: (rng.choice([0.5, 1, 3, 10]) * noise + rng.choice([0, 50])).round(),
+        "scaled counts": lambda: (rng.choice([1, 3, 10]) * noise + 50).round() * rng.uniform(0.5, 1.5, width),
         "counts": lambda: rng.poisson(rng.choice([0.3, 1, 3]) * np.exp(rng.normal(size=(count, 1))), noise.shape),
         "missing cells": lambda: np.where(is_missing(), np.nan, noise),
         "lesions": lambda: noise + 10 * patient[:, None] * is_lesion(),
@@ -112,7 +121,7 @@ def two_visits_are_rejected(reliability: float, width: int, rng: np.random.Gener
 
 
 def main(cohorts: int = 2000) -> None:
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(2)
     print("| Unrelated people | Cohorts | Rejected |\n|---|---|---|")
     for kind in KINDS:
         rejected = sum(independent_cohort_is_rejected(kind, rng) for _ in range(cohorts))

@@ -20,6 +20,7 @@ _MOST_DECIMALS = 9
 _FEWEST_DISTINCT_VALUES = 3
 _FEWEST_VALUES_TO_RESCALE = 8
 _FEWEST_NEIGHBORS = 3
+_FEWEST_ROWS = 2 + _FEWEST_NEIGHBORS
 _MOST_NEIGHBORS = 20
 _FURTHEST = 10
 # These bound the time.
@@ -34,9 +35,11 @@ def find_copies(values: np.ndarray, person: np.ndarray) -> list[tuple[int, int]]
     NaN marks a missing cell. Rows with the same code in ``person`` are not compared: no split parts them, and tests
     take their mean.
     """
+    if len(values) < _FEWEST_ROWS:
+        return []
     values = values[:, evenly_spaced(values.shape[1], _MOST_FEATURES)]
     distinct_values = 1 + (np.diff(np.sort(values, axis=1), axis=1) > 0).sum(axis=1)
-    steps = _rounding_steps(values)
+    steps = np.maximum(_rounding_steps(values), _lattice_steps(values))
 
     rows = np.flatnonzero(distinct_values >= _FEWEST_DISTINCT_VALUES)
     copies = [rows[pair] for pair in _equal_rows(values[rows], steps[rows], person[rows])]
@@ -58,9 +61,16 @@ def _rounding_steps(values: np.ndarray) -> np.ndarray:
     return np.maximum(steps, 2 * precision)
 
 
+def _lattice_steps(values: np.ndarray) -> np.ndarray:
+    """Give each column's step if it holds scaled counts, whose smallest gap comes more than once; or else 0."""
+    gaps = np.diff(np.sort(values, axis=0), axis=0)
+    smallest, second = np.sort(np.where(gaps > 0, gaps, np.nan), axis=0)[:2]
+    return np.where(second < 1.001 * smallest, smallest, 0)
+
+
 def _equal_rows(values: np.ndarray, steps: np.ndarray, person: np.ndarray) -> list[np.ndarray]:
     """Give the pairs of nearest rows that agree beyond chance. ``steps`` has each cell's rounding step."""
-    if len(values) < 2 + _FEWEST_NEIGHBORS:
+    if len(values) < _FEWEST_ROWS:
         return []
     values, steps = _standardized(values, steps)
     if not values.size:
@@ -71,15 +81,16 @@ def _equal_rows(values: np.ndarray, steps: np.ndarray, person: np.ndarray) -> li
     first, second = pairs.T
     differences = values[first] - values[second]
     coarser_steps = np.maximum(steps[first], steps[second])
-    beyond_rounding = np.maximum(np.abs(differences) - coarser_steps / 2, 0)
+    beyond_rounding = _root_mean_square(np.maximum(np.abs(differences) - coarser_steps / 2, 0))
     noise = np.where(np.isfinite(differences).sum(axis=1) < _FEW_FEATURES, _ARITHMETIC_NOISE, _RESAVING_NOISE)
-    agreeing = np.flatnonzero(_root_mean_square(beyond_rounding) <= noise)
+    agreeing = np.flatnonzero(beyond_rounding <= noise)
     if not len(agreeing):
         return []
 
     # Equal cells may still differ by a rounding error, whose SD is a step over the root of 12.
     rounding_error = np.exp(np.nanmean(np.log(coarser_steps), axis=1)) / np.sqrt(12)
-    radius = np.maximum(_root_mean_square(differences), rounding_error)
+    # What rounding does not explain counts thrice, since smooth features can come that close by chance.
+    radius = np.maximum(_root_mean_square(differences) + 2 * beyond_rounding, rounding_error)
     centred = np.nan_to_num(values).clip(-_FURTHEST, _FURTHEST)
     component_sds = np.linalg.svd(centred - centred.mean(axis=0), compute_uv=False) / np.sqrt(len(values))
     closest = agreeing[np.argsort(radius[agreeing], kind="stable")][:_MOST_PAIRS]
@@ -104,7 +115,7 @@ def _standardized(values: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np
     centre = _quantile(values, 0.5)
     spread = _quantile(np.abs(values - centre), 0.8)
     spread = np.where(spread > 0, spread, np.nanstd(values, axis=0))
-    return (values - centre) / spread, steps[:, varies] / spread
+    return (values - centre) / spread, np.maximum(steps[:, varies] / spread, _SINGLE_PRECISION)
 
 
 def _quantile(values: np.ndarray, level: float) -> np.ndarray:

@@ -15,6 +15,8 @@ _PERSON_NAME = re.compile(r"(person|subj(ect)?|participant|patient|fam(ily)?)[ _
 _FRACTION = re.compile(r"[+-]?\d*[.,]\d*[1-9]\d*")
 _TOKEN = re.compile(r"\d+|[^\W\d_]+")
 _FEWEST_GROUPS = 6
+# Proportions of the scans.
+_LARGEST_GROUP = 0.25
 _MOST_IN_LARGE_GROUPS = 0.1
 _FEWEST_AT_A_SITE = 4
 
@@ -93,8 +95,9 @@ def _small_groups(labels: np.ndarray) -> np.ndarray | None:
     One large group does not count against that: it may be an empty cell, or a code, for having no relatives.
     """
     levels, codes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-    # Where groups are many, they may be larger.
-    is_small = (levels != "") & (sizes <= max(MOST_VISITS, (sizes > 1).sum() // 2))
+    # Where groups are many, they may be larger; but none is a large part of the cohort.
+    largest = min(max(MOST_VISITS, (sizes > 1).sum() // 2), _LARGEST_GROUP * len(labels))
+    is_small = (levels != "") & (sizes <= largest)
     small = sizes[is_small]
     if len(small) < _FEWEST_GROUPS or small.max() < 2:
         return None

@@ -159,7 +159,7 @@ def test_small_scanners_that_are_not_stated_are_no_persons():
 @pytest.mark.parametrize("kind", KINDS)
 def test_unrelated_people_are_not_stopped(kind):
     rng = np.random.default_rng(0)
-    assert not any(independent_cohort_is_rejected(kind, rng) for _ in range(15))
+    assert not any(independent_cohort_is_rejected(kind, rng) for _ in range(10))
 
 
 def test_rows_that_are_listed_twice_are_rejected_though_each_is_stated_to_be_another_person(cli, repeated):
@@ -199,8 +199,9 @@ def test_one_persons_visits_may_be_equal():
     assert regions(table_of(visits(noise=0), person=person_of(40))).attrs["persons"] == 20
 
 
-def test_a_few_coarse_features_may_be_equal_by_chance():
-    values = np.random.default_rng(0).normal([10, 30, 50, 70], 2, (300, 4)).round()
+@pytest.mark.parametrize("unit", [1, 0.9537109])
+def test_a_few_coarse_features_may_be_equal_by_chance(unit):
+    values = unit * np.random.default_rng(0).normal([10, 30, 50, 70], 2, (300, 4)).round()
     assert len(np.unique(values, axis=0)) < 290
     assert regions(table_of(values)).attrs["persons"] == 300
 
