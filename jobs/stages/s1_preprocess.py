@@ -20,7 +20,8 @@ from neurocohort.pipeline.analyses.design.measures import tracking_of
 from neurocohort.pipeline.diffusion.quality import WRONG_GRADIENTS
 from neurocohort.pipeline.errors import IN_DOUBT
 from neurocohort.pipeline.measure_names import is_fa
-from neurocohort.storage.errors import Note, listed
+from neurocohort.pipeline.spatial.map_values import in_other_units
+from neurocohort.storage.errors import Note
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores.atomic import provenance, read_each_attrs, written_attrs
 from neurocohort.storage.stores.keys import key_of
@@ -30,9 +31,6 @@ from neurocohort.storage.stores.variables import DISTORTION
 if TYPE_CHECKING:
     from neurocohort.jobs.stages.subject.native import SubjectInputs
 
-
-# A gap of this ratio between subjects' values is hardly biology.
-_OTHER_UNITS = 3
 # An FA that a brain's exceeds, and a proportion of the cohort's contrast.
 _NO_WHITE_MATTER, _FLAT = 0.1, 0.1
 
@@ -93,9 +91,9 @@ def preprocess_subjects(validated: ValidatedStudy, workers: Workers) -> Preproce
     if participants.lacks_motion:
         validated = replace(validated, participants=participants.with_motion(quality, study.covariates))
     phantoms = list(_phantoms(driving, study.registered_by))
-    if in_other_units := list(_other_units(study, levels)):
+    if misscaled := list(_other_units(study, levels)):
         # A phantom's values are low too, and that is the better explanation.
-        validated.raise_failures(*(phantoms or in_other_units))
+        validated.raise_failures(*(phantoms or misscaled))
     return Preprocessed(validated, digests, scan_keys, quality, steps, shells, notes, phantoms, fingerprints)
 
 
@@ -154,11 +152,7 @@ def _phantoms(maps: dict[str, dict[str, Any]], measure: str | None) -> Iterator[
 
 
 def _other_units(study: Study, levels: dict[str, dict[str, float]]) -> Iterator[str]:
-    """Name the subjects whose values of a measure lie apart from the majority's by more than those vary.
-
-    ``levels`` has the size of each subject's larger values, by measure.
-    """
-    subjects = np.array(list(levels))
+    """Name the subjects whose maps are in other units, by the size of each one's larger values of each measure."""
     for measure in study.image_measures:
         settings = study.measures[measure]
         if not (isinstance(settings, MapInput | DwiInput) and settings.check_units):
@@ -166,15 +160,6 @@ def _other_units(study: Study, levels: dict[str, dict[str, float]]) -> Iterator[
         # A diffusion scan's units are those of its b-values, which its mean diffusivity shows.
         if isinstance(settings, DwiInput) and measure != "md":
             continue
-        sizes = np.array([levels[subject][measure] for subject in subjects])
-        logs = np.log(np.maximum(sizes, np.finfo(float).tiny))
-        ordered = np.sort(logs)
-        clusters = np.split(ordered, np.flatnonzero(np.diff(ordered) > np.log(_OTHER_UNITS)) + 1)
-        usual = max(clusters, key=len)
-        is_apart = np.maximum(usual[0] - logs, logs - usual[-1]) > np.ptp(usual)
-        if is_apart.any():
-            who = listed(f"{subjects[row]} ({sizes[row]:.3g})" for row in np.flatnonzero(is_apart))
-            yield (
-                f"The larger values of `{measure}` are near {np.exp(np.median(usual)):.3g} in most subjects, but not "
-                f"in {who}, as if the units differed. If they are the same, give the input `check_units: false`."
-            )
+        sizes = np.array([by_measure[measure] for by_measure in levels.values()])
+        if problem := in_other_units(measure, sizes, list(levels)):
+            yield f"{problem} If the units are the same, give the input `check_units: false`."

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from neurocohort.pipeline.errors import CohortError, listed
+from neurocohort.pipeline.errors import listed
 from neurocohort.pipeline.measure_names import is_fa
 
 if TYPE_CHECKING:
@@ -21,19 +21,17 @@ USUAL, WHOLE = 0.25, 0.2
 _RIM = 0.1
 # Values run down to 0 if one in a hundred is below this proportion of their median.
 _NEAR_ZERO = 0.1
-# Maps are in other units beyond a gap of this ratio between their levels. A few maps of an even cohort need less, and
-# the level of a map that is mostly 0 says little.
-_GAP, _GAP_OF_A_FEW, _GAP_IF_SPARSE = 8, 2, 50
-_FEW, _FEWEST_TO_BE_EVEN, _EVEN_SDS = 0.1, 8, 10
+# A gap of this ratio between subjects' values is hardly biology.
+_OTHER_UNITS = 2.5
 
 
-def sampled_voxels(values: "da.Array") -> "da.Array":
+def thinned(values: "da.Array") -> "da.Array":
     """Thin (subject, voxel) or (subject, x, y, z) evenly, to a (subject, voxel) of bounded size."""
     wanted = max(_FEWEST_SAMPLED, _SAMPLED_VALUES // len(values))
     axes = values.ndim - 1
     step = max(1, round((values.size / len(values) / wanted) ** (1 / axes)))
-    thinned = values[(slice(None), *[slice(step // 2, None, step)] * axes)]
-    return thinned.rechunk(dict.fromkeys(range(2, values.ndim), -1), method="tasks").reshape(len(values), -1)
+    kept = values[(slice(None), *[slice(step // 2, None, step)] * axes)]
+    return kept.rechunk(dict.fromkeys(range(2, values.ndim), -1), method="tasks").reshape(len(values), -1)
 
 
 def is_sparse(sample: np.ndarray) -> bool:
@@ -54,30 +52,25 @@ def zeros_are_values(name: str, sample: np.ndarray) -> bool:
     return bool(0 < lowest <= max(resolution, _NEAR_ZERO * median))
 
 
-def check_units(name: str, sample: np.ndarray, ids: Sequence[str]) -> None:
-    """Reject the subjects whose larger values lie a wide gap apart from everyone else's."""
+def levels_of(sample: np.ndarray) -> np.ndarray:
+    """Give the size of each subject's larger values: the 95th percentile of those that are not 0, or else 0."""
     sizes = np.sort(np.where(np.isfinite(sample), np.abs(sample), 0), axis=1)
-    counts = np.count_nonzero(sizes, axis=1)
-    rows = np.flatnonzero(counts)
-    if len(rows) < 2:
-        return
-    levels = sizes[rows, -1 - counts[rows] // 10].astype(float)  # the 90th percentile of what is not 0
-    order = np.argsort(levels, kind="stable")
-    logs = np.log(levels[order])
+    return np.asarray(sizes[np.arange(len(sizes)), -1 - np.count_nonzero(sizes, axis=1) // 20], dtype=float)
 
-    # The usual subjects reach from the median to the first wide gap on either side.
-    sparse = is_sparse(sample)
-    gaps = np.diff(logs)
-    is_wide = gaps > np.log(_GAP_IF_SPARSE if sparse else _GAP)
-    if not sparse and len(rows) >= _FEWEST_TO_BE_EVEN:
-        beyond = np.minimum(np.arange(1, len(rows)), np.arange(len(rows) - 1, 0, -1))
-        robust_sd = 1.4826 * np.median(np.abs(logs - np.median(logs)))
-        is_wide |= (beyond <= max(1, _FEW * len(rows))) & (gaps > max(np.log(_GAP_OF_A_FEW), _EVEN_SDS * robust_sd))
-    cluster = np.r_[0, is_wide.cumsum()]
-    middle = (len(rows) - 1) // 2
-    if (odd := np.sort(order[cluster != cluster[middle]])).size:
-        who = listed(f"{ids[int(rows[place])]} ({levels[place]:.3g})" for place in odd)
-        raise CohortError(
-            f"`{name}` is in other units for {who}: its larger values are near {np.exp(logs[middle]):.3g} in the other "
-            "subjects. Rescale those maps, or leave the subjects out, as a study does with `exclude`."
-        )
+
+def in_other_units(name: str, levels: np.ndarray, ids: Sequence[str]) -> str | None:
+    """Name the subjects whose ``levels`` lie further from the majority's than those vary. An empty map has no unit."""
+    rows = np.flatnonzero(levels > 0)
+    if len(rows) < 2:
+        return None
+    logs = np.log(levels[rows])
+    ordered = np.sort(logs)
+    clusters = np.split(ordered, np.flatnonzero(np.diff(ordered) > np.log(_OTHER_UNITS)) + 1)
+    usual = max(clusters, key=len)
+    is_apart = np.maximum(usual[0] - logs, logs - usual[-1]) > np.ptp(usual)
+    if not is_apart.any():
+        return None
+    who = listed(f"{ids[row]} ({levels[row]:.3g})" for row in rows[is_apart].tolist())
+    return (
+        f"`{name}` is in other units for {who}: its larger values are near {np.exp(np.median(usual)):.3g} in the rest."
+    )

@@ -9,7 +9,6 @@ import numpy as np
 
 from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.measure_names import is_fa
-from neurocohort.pipeline.spatial.map_values import check_units, sampled_voxels
 
 # The proportion of the subjects who have to have a voxel of the mask, and of the mask that a subject has to have.
 _LEAST_COVERAGE, _LEAST_OF_THE_MASK = 0.5, 0.1
@@ -36,14 +35,10 @@ class Survey(NamedTuple):
         return self.known >= _LEAST_COVERAGE * self.subjects
 
 
-def survey(measures: Mapping[str, da.Array], ids: Sequence[str]) -> dict[str, Survey]:
-    """Sum up each measure (subject, x, y, z) in one reading. A map in other units is rejected, and so moves no mask."""
-    lazy = {name: (_summary(measure), sampled_voxels(measure)) for name, measure in measures.items()}
-    surveys = {}
-    for name, (summary, sample) in dask.compute(lazy)[0].items():
-        check_units(name, sample, ids)
-        surveys[name] = Survey(len(ids), *summary)
-    return surveys
+def survey(measures: Mapping[str, da.Array]) -> dict[str, Survey]:
+    """Sum up each measure (subject, x, y, z) in one reading."""
+    (summaries,) = dask.compute({name: _summary(measure) for name, measure in measures.items()})
+    return {name: Survey(len(measures[name]), *summary) for name, summary in summaries.items()}
 
 
 def _summary(measure: da.Array) -> da.Array:

@@ -7,7 +7,7 @@ import xarray as xr
 from neurocohort import pipeline
 from neurocohort.jobs import predict
 from neurocohort.pipeline.learn.imputation import impute_block
-from neurocohort.pipeline.spatial.map_values import check_units, zeros_are_values
+from neurocohort.pipeline.spatial.map_values import in_other_units, zeros_are_values
 from neurocohort.storage.stores.output import open_cohort, open_results
 from studies import QUICK, people, save
 
@@ -159,10 +159,16 @@ def test_a_map_in_other_units_is_rejected_by_the_command(tmp_path, cli):
     assert "sub-07" in said and "units" in said and "`exclude`" in said
 
 
-def test_half_of_a_cohort_in_other_units_is_rejected():
-    sample = fa_maps(10).reshape(10, -1) * np.repeat([1, 1000], 5)[:, None]
-    with pytest.raises(pipeline.DataError, match=r"for f \(.*j \("):
-        check_units("md", sample, "abcdefghij")
+def test_maps_that_are_stated_to_share_their_units_are_analysed():
+    maps = fa_maps(40)
+    maps[7] *= 3
+    cohort = as_dataset(maps)
+    cohort["fa"].attrs["checked"] = True
+    assert pipeline.regions(cohort, permutations=0).sizes["subject"] == 40
+
+
+def test_an_empty_map_of_lesions_is_in_no_other_unit():
+    assert in_other_units("lesion", np.array([1.0, 0, 1, 1]), "abcd") is None
 
 
 def test_one_subjects_background_moves_no_mask():

@@ -35,7 +35,7 @@ def cohort_mask(
         notes.append(Note("mask", text, "mask"))
 
     try:
-        surveys = survey(measures, ids)
+        surveys = survey(measures)
         if rule is None and skeleton is not None:
             wanted, empty = skeleton, ""
         elif rule is None:

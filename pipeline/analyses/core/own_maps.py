@@ -1,11 +1,25 @@
 """Looking over the maps of a Dataset that was built by hand, as a study's quality control does for its own."""
 
+from collections.abc import Sequence
+
 import dask
 import dask.array as da
 import numpy as np
+import xarray as xr
 
+from neurocohort.pipeline.analyses.design.screening import CHECKED
+from neurocohort.pipeline.errors import CohortError
 from neurocohort.pipeline.inference.likeness import have_gaps, holes_in
-from neurocohort.pipeline.spatial.map_values import USUAL
+from neurocohort.pipeline.spatial.map_values import USUAL, in_other_units, levels_of
+
+
+def check_units(maps: xr.DataArray, sample: np.ndarray, ids: Sequence[str]) -> None:
+    """Reject the subjects whose ``maps`` are in other units, by a ``sample`` (subject, voxel) of them."""
+    if not maps.attrs.get(CHECKED) and (problem := in_other_units(str(maps.name), levels_of(sample), ids)):
+        raise CohortError(
+            f"{problem} Rescale those maps, or drop the subjects. "
+            f'If the units are the same, set `cohort["{maps.name}"].attrs["{CHECKED}"] = True`.'
+        )
 
 
 def with_holes_as_nan(slabs: da.Array, voxel_sizes: np.ndarray) -> da.Array | None:

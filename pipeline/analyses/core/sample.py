@@ -12,7 +12,7 @@ import xarray as xr
 from neurocohort.pipeline.analyses.core.backend import Backend, in_blocks, slabs_of
 from neurocohort.pipeline.analyses.core.dataset import SPACE, ids_of
 from neurocohort.pipeline.analyses.core.identities import sampled_measures
-from neurocohort.pipeline.analyses.core.own_maps import with_holes_as_nan
+from neurocohort.pipeline.analyses.core.own_maps import check_units, with_holes_as_nan
 from neurocohort.pipeline.analyses.core.screened import screened
 from neurocohort.pipeline.analyses.core.sizes import block_width
 from neurocohort.pipeline.analyses.design.design import Design
@@ -26,7 +26,7 @@ from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.learn.imputation import without_zeros
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.measure_names import fa_among
-from neurocohort.pipeline.spatial.map_values import check_units, is_sparse, sampled_voxels, zeros_are_values
+from neurocohort.pipeline.spatial.map_values import is_sparse, thinned, zeros_are_values
 from neurocohort.pipeline.spatial.masks import check_coverage, covered_part, mean_above, survey, unmasked, varying
 
 
@@ -70,8 +70,9 @@ class Sample:
                 raise CohortError("`mask` is empty; expected a positive value in each voxel to analyse.")
             return mask
         images = {name: slabs_of(self.cohort, name) for name in self.contents.images}
-        surveys = survey(images, self.everyone)
+        surveys = survey(images)
         if fa := fa_among(images):
+            check_units(self.cohort[fa], thinned(images[fa]).compute(), self.everyone)
             wanted = mean_above(surveys[fa], fa, FA_ABOVE, self.backend.warn)
             empty = f"the mean of `{fa}` is nowhere above {FA_ABOVE:g}"
         else:
@@ -113,10 +114,10 @@ class Sample:
         if is_looked_over and not isinstance(self.options, Regions):
             return features
 
-        sample, has_zeros = dask.compute(sampled_voxels(features.values), (features.values == 0).any())
+        sample, has_zeros = dask.compute(thinned(features.values), (features.values == 0).any())
         ids = [self.everyone[row] for row in rows]
-        if not self.backend.is_checked:
-            check_units(name, sample, ids)
+        if not is_looked_over:
+            check_units(self.cohort[name], sample, ids)
         if zeros == "missing" or (zeros == "auto" and not zeros_are_values(name, sample)):
             self.missing_zeros.add(name)
             features = without_zeros(features) if has_zeros else features

@@ -183,7 +183,7 @@ def test_nan_outside_the_brain_is_background_and_inside_it_stays():
 
 def test_an_fa_of_an_unknown_scale_says_which_was_assumed():
     with pytest.raises(ValueError, match=r"times 10,000.*nowhere"):
-        mean_above(survey({"fa": da.full((3, 4, 4, 4), 0.5 * 4095)}, "abc")["fa"], "fa", 0.25, pytest.fail)
+        mean_above(survey({"fa": da.full((3, 4, 4, 4), 0.5 * 4095)})["fa"], "fa", 0.25, pytest.fail)
 
 
 def test_masks_match_numpy():
@@ -191,7 +191,7 @@ def test_masks_match_numpy():
     values[:, :2], values[3, 4, 1, 1] = 0.1, np.nan
     lazy = da.from_array(values, chunks=(-1, 2, -1, -1))
     batches = {"gm": lazy.rechunk({0: 2})}
-    surveys = survey(batches, "abcde")
+    surveys = survey(batches)
     np.testing.assert_array_equal(mean_above(surveys["gm"], "gm", 0.5, pytest.fail), np.nanmean(values, axis=0) > 0.5)
     mask, complete = covered_part(varying([surveys["gm"]]), surveys, batches, "abcde", print, empty="")
     np.testing.assert_array_equal(mask, np.nanmax(values, axis=0) > np.nanmin(values, axis=0))
