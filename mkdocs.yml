@@ -58,7 +58,6 @@ nav:
       - python.md
       - querying.md
       - cluster.md
-      - upgrading.md
       - development.md
   - Explanation:
       - reading-results.md

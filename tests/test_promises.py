@@ -188,8 +188,8 @@ def test_it_is_reported_and_with_its_settings_run_again_without_preprocessing_an
     report = (out / "report.html").read_text()
     assert all(f"Analysis “{name}”" in report for name in ANALYSES) and "Run it again" not in report
 
-    # The defaults have changed since. These are the keys that docs/upgrading.md gives for keeping the old ones.
-    page, settings = (CHECKOUT / "docs/upgrading.md").read_text(), yaml.safe_load((study / "study.yaml").read_text())
+    # The defaults have changed since. These are the keys that the changelog gives for keeping the old ones.
+    page, settings = (CHECKOUT / "CHANGELOG.md").read_text(), yaml.safe_load((study / "study.yaml").read_text())
     keys = yaml.safe_load(page.split("## Keeping the results of release 0.1")[1].split("```")[1].removeprefix("yaml"))
     settings["inputs"]["dwi"] |= {key: value for key, value in keys["inputs"]["dwi"].items() if key != "path"}
     settings["space"] |= keys["space"]

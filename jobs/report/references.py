@@ -145,7 +145,7 @@ REFERENCES = [
         13,
         "723–773",
     ),
-    Reference("Hall P", 1992, "On the removal of skewness by transformation", "J R Stat Soc Series B", 54, "221–228"),
+    Reference("Hall P", 1992, "On the removal of skewness by transformation", "J R Stat Soc B", 54, "221–228"),
     Reference(
         "Haufe S, Meinecke F, Görgen K, et al.",
         2014,
