@@ -39,14 +39,16 @@ class FeatureSource:
         self._out, self.cohort, self._workers = out, cohort, workers
         self._packed_already: dict[str, tuple[np.ndarray, bool]] = {}  # the mean image, and whether a value is NaN
 
+    def slabs(self, measure: str, rows: np.ndarray) -> da.Array:
+        return open_slabs(self._out.cohort, measure, rows=rows, batch=SLAB_SUBJECTS)
+
     def images(self, measure: str, rows: np.ndarray, persist: Callable[..., Any]) -> tuple[Features, Any]:
         """Give the voxels in the mask, which are NaN where a subject lacks them, and the mean image."""
         key = key_of(measure, rows)
         if self._is_packed(rows):
             features = self._packed(measure, rows, key)
             return self._with_grams(features, measure, key), self._packed_already[key][0]
-        slabs = open_slabs(self._out.cohort, measure, rows=rows, batch=SLAB_SUBJECTS)
-        features, mean = in_blocks(slabs, self.cohort["mask"].values, persist)
+        features, mean = in_blocks(self.slabs(measure, rows), self.cohort["mask"].values, persist)
         return self._with_grams(features, measure, key), mean
 
     def imputed(

@@ -182,7 +182,7 @@ CHANGES = {
     "none": lambda row: row,
     "gaps": lambda row: np.where(np.arange(len(row)) % 3, row, np.nan),
     "rounding": lambda row: row.round(2),
-    "units": lambda row: (10_000 * row + 7).round(),
+    "scale": lambda row: 1.5 * row + 0.07,
     "8 bits": lambda row: (255 * row).round() / 255,
 }
 

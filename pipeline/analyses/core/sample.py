@@ -11,9 +11,8 @@ import xarray as xr
 
 from neurocohort.pipeline.analyses.core.backend import Backend, in_blocks, slabs_of
 from neurocohort.pipeline.analyses.core.dataset import SPACE, ids_of
-from neurocohort.pipeline.analyses.core.identities import sampled_measures
 from neurocohort.pipeline.analyses.core.own_maps import check_units, with_holes_as_nan
-from neurocohort.pipeline.analyses.core.screened import screened
+from neurocohort.pipeline.analyses.core.screened import sampled_measures, screened
 from neurocohort.pipeline.analyses.core.sizes import block_width
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.feasibility import check_subjects
@@ -46,7 +45,7 @@ class Sample:
             for text in check_subjects(self.options, self.labels, self.everyone, seed):
                 backend.warn(text)
             self.cohort = screened(cohort, self.options, self.rows, self.labels, backend.warn)
-            for name, values in sampled_measures(cohort, self.options, self.contents, self.rows, backend.slabs):
+            for name, values in sampled_measures(self.cohort, self.options, self.contents, self.rows):
                 self.check_scans(name, values)
         self.of_images = self.measures[0] in self.contents.images
 

@@ -1,15 +1,23 @@
-"""Holding a hand-built Dataset's tables and covariates to the rules that a study's are read by."""
+"""Holding a hand-built Dataset's measures and covariates to the rules that a study's are read by."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
+from neurocohort.pipeline.analyses.core.backend import slabs_of
+from neurocohort.pipeline.analyses.design.independence import (
+    landmark_distances,
+    needs_independence,
+    sampled_columns,
+    sampled_voxels,
+)
 from neurocohort.pipeline.analyses.design.labels import Labels
+from neurocohort.pipeline.analyses.design.measures import Contents
 from neurocohort.pipeline.analyses.design.screening import CHECKED, screen_column, screen_features
 from neurocohort.pipeline.analyses.options.base import GROUP, Options
-from neurocohort.pipeline.datasets import names_along, variable
+from neurocohort.pipeline.datasets import names_along, shared_image, variable
 from neurocohort.pipeline.errors import CohortError
 
 
@@ -98,3 +106,27 @@ def _with_screened_table(
     kept_dim = f"{name}/feature"
     kept_names = [features[column] for column in result.kept]
     return cohort.assign({name: (("subject", kept_dim), table)}).assign_coords({kept_dim: kept_names})
+
+
+def sampled_measures(
+    cohort: xr.Dataset, options: Options, contents: Contents, rows: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Give some features (subject, feature) of each of an analysis's tables, aligned images and landmarks.
+
+    Label maps and images in their own space are left to the analysis, which first has to describe them.
+    """
+    if not needs_independence(options):
+        return
+    for name in options.measures:
+        if name in contents.structures:
+            if not contents.structures[name]:
+                points = cohort.variables[name].transpose("subject", ..., "axis")
+                yield name, landmark_distances(variable(cohort, name, *points.dims).values[rows].astype(float))
+        elif options.is_native:
+            continue
+        elif name in contents.images:
+            mask = shared_image(cohort, "mask") > 0 if "mask" in cohort else None
+            yield name, sampled_voxels(slabs_of(cohort, name, rows), mask)
+        else:
+            table = cohort.variables[name].transpose("subject", ...)
+            yield name, sampled_columns(variable(cohort, name, *table.dims))[rows]

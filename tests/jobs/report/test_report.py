@@ -29,7 +29,7 @@ def study(tmp_path_factory, client):
     study.table["scanner"] = [MARKUP if (row % 2) != (row > 19) else "</script>" for row in range(25)]
     study.settings |= {"site": "scanner", "title": MARKUP, "space": {"smooth": 2.5}}
     study.settings["inputs"]["gm"]["path"] = "maps/{file}.nii.gz"
-    study.table["age"] = [500, *range(20, 44)]
+    study.table["age"] = [100, *range(20, 44)]
     study.settings["covariates"] = ["age"]
     study.settings["analyses"] = {
         "main": QUICK | {"permutations": 99},

@@ -117,7 +117,7 @@ def test_a_copied_scan_and_an_empty_one_are_rejected(cli, study):
 
 def test_a_map_in_other_units_is_rejected(cli, study):
     save(study.map("sub-02"), study.values[2] * 10_000)
-    assert "in most subjects, but not in sub-02 (" in cli("run", study.file, "--until", "native", status=2)
+    assert "in other units for sub-02 (" in cli("run", study.file, "--until", "native", status=2)
 
 
 def test_a_dwi_gives_world_directions_on_any_grid(tmp_path, client):
