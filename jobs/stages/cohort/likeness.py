@@ -103,13 +103,13 @@ def compare_tables(validated: ValidatedStudy) -> Likeness:
 
 def likeness_notes(quality: xr.Dataset) -> Iterator[Note]:
     covered = {name: float(quality["map_coverage"].sel(subject=name)) for name in quality.attrs["gaps"]}
-    # Smaller holes are usual at the edge of a field of view. The mask's note names those that cost it a voxel.
+    # Smaller holes are usual at the edge of a field of view. The mask's note names everyone who has one.
     if who := listed(f"{name} ({part:.0%} covered)" for name, part in covered.items() if part < _PARTIAL):
         text = (
             f"zero over a part of the brain where others have values: {who}. Those zeros count as missing; "
             "`space: {unscanned: zero}` keeps them."
         )
-        yield Note("aligned maps", text, "partial-maps", "warning")
+        yield Note("aligned maps", text, "partial-maps")
     if (
         "feature" in quality.dims
         and (wild := quality.isel(feature=np.abs(quality["extreme_z"].values) >= _WILD))["feature"].size

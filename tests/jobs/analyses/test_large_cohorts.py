@@ -12,10 +12,23 @@ from neurocohort.pipeline.learn import ways
 from studies import QUICK, map_study, save
 
 
+def cut_some_scans(study):
+    """Take a slice from one subject, which is then imputed, and another from a fifth, which models leave out."""
+    study.values[5, :, :, 2] = np.nan
+    study.values[::5, :, :, 3] = np.nan
+    for subject, values in zip(study.table["participant_id"], study.values, strict=True):
+        save(study.map(subject), values)
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_report")
-def test_blocks_read_from_the_output_and_a_kept_gram_matrix_change_no_result(tmp_path, client, monkeypatch, capsys):
+@pytest.mark.parametrize("is_cut", [False, True])
+def test_blocks_read_from_the_output_and_a_kept_gram_matrix_change_no_result(
+    tmp_path, client, monkeypatch, capsys, is_cut
+):
     study = map_study(tmp_path, 20)
+    if is_cut:
+        cut_some_scans(study)
     study.table["person"] = [0, 1, 0, 1, *range(4, 20)]
     study.settings |= {"site": "scanner", "covariates": ["age"], "person": "person"}
     regions = {"min_size": 3, "components": 3, "splits": {"folds": 3, "repeats": 1}}
@@ -37,7 +50,8 @@ def test_blocks_read_from_the_output_and_a_kept_gram_matrix_change_no_result(tmp
     capsys.readouterr()
     large = run(study.file, client)
     said = capsys.readouterr().err
-    assert (said.count("Arranging `gm`"), said.count("Gram matrix of `gm`")) == (2, 2)
+    if not is_cut:
+        assert (said.count("Arranging `gm`"), said.count("Gram matrix of `gm`")) == (2, 2)
     for name in usual:
         xr.testing.assert_allclose(large[name].to_dataset(), usual[name].to_dataset(), rtol=1e-5, atol=1e-6)
 
@@ -52,8 +66,10 @@ def test_blocks_read_from_the_output_and_a_kept_gram_matrix_change_no_result(tmp
 @pytest.mark.parametrize(("offset", "dtype"), [(0, "float32"), (1000, "float64")])
 def test_a_gram_matrix_in_tiles_changes_no_result_and_is_resumed(tmp_path, client, monkeypatch, capsys, offset, dtype):
     study = map_study(tmp_path, 160, effect=0.5)
+    cut_some_scans(study)
     for subject, site, values in zip(study.table["participant_id"], study.table["scanner"], study.values, strict=True):
         save(study.map(subject), values + offset * (site == "A") * (values != 0))
+    study.settings["inputs"]["gm"]["check_units"] = False
     study.table["person"] = [0, 1, 2, 3, 0, 1, 2, 3, *range(8, 160)]
     study.settings |= {"site": "scanner", "person": "person"}
     quick = {"kind": "classify", "splits": {"folds": 3, "repeats": 1}, "permutations": 3}
