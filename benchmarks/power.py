@@ -163,7 +163,7 @@ def _skeleton_rows(
             ("all white matter", (whole, template.data > 0.2), {}),
             ("`smooth: 6`", (np.reshape(smooth, whole.shape), template.data > 0.2), {}),
             ("`skeleton: true`", projected := on_the_skeleton(whole, affine), ON_A_SKELETON),
-            ("the same with `tfce_extent: 0.5`", projected, ON_A_SKELETON | {"tfce_extent": 0.5}),
+            ("the same with `tfce_extent: 1`", projected, ON_A_SKELETON | {"tfce_extent": 1}),
         ):
             cohort = {"maps": own, "head": head, "mask": voxels & np.isfinite(whole).all(axis=(0, 1)), "affine": affine}
             found = list(pool.map(partial(found_in_study, **cohort, **tfce), range(STUDIES), chunksize=10))

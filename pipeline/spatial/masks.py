@@ -10,8 +10,8 @@ import numpy as np
 from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.measure_names import is_fa
 
-# The proportion of the subjects who have to have a voxel of the mask, and of the mask that a subject has to have.
-_LEAST_COVERAGE, _LEAST_OF_THE_MASK = 0.5, 0.1
+# The proportion of the subjects who have to have a voxel of the mask.
+_LEAST_COVERAGE = 0.5
 _FA_SCALES, _HIGH_FA, _SURELY_SCALED = (100, 255, 1000, 10_000), 0.6, 20
 
 
@@ -158,7 +158,7 @@ def covered_part(
     if (partial := mask & ~complete).any():
         missing = da.stack([~da.isfinite(measure) for measure in measures.values()]).any(axis=0)
         lacking = (missing & da.from_array(partial, chunks=missing.chunks[1:])).sum(axis=(1, 2, 3)).compute()
-        check_coverage(lacking / mask.sum(), ids)
+        check_coverage(lacking < mask.sum(), ids)
         worst = np.argsort(-lacking, kind="stable")[: np.count_nonzero(lacking)]
         note(
             f"{partial.sum()} of the {mask.sum()} voxels are unscanned or NaN in some subjects: "
@@ -167,11 +167,10 @@ def covered_part(
     return mask, complete
 
 
-def check_coverage(lacking: np.ndarray, ids: Sequence[str]) -> None:
-    """Reject the subjects who lack nearly all of the mask, by the proportion that each is ``lacking``."""
-    if (rows := np.flatnonzero(lacking > 1 - _LEAST_OF_THE_MASK)).size:
-        who = listed(f"{ids[row]} ({lacking[row]:.0%})" for row in rows.tolist())
+def check_coverage(has_a_voxel: np.ndarray, ids: Sequence[str]) -> None:
+    """Reject the subjects who have no voxel of the mask."""
+    if not has_a_voxel.all():
         raise CohortError(
-            f"nearly all of the mask is unscanned or NaN for {who}. Fix their maps, or leave the subjects out, as a "
-            "study does with `exclude`."
+            f"all of the mask is unscanned or NaN for {listed(np.array(ids)[~has_a_voxel])}. Fix their maps, or leave "
+            "the subjects out, as a study does with `exclude`."
         )

@@ -125,7 +125,7 @@ class Sample:
             if (slabs := with_holes_as_nan(slabs_of(self.cohort, name, rows), voxel_sizes)) is not None:
                 features = in_blocks(slabs, self.mask, self.backend.persist)[0]
         if features.has_missing and not is_looked_over:
-            check_coverage(da.isnan(features.values).mean(axis=1).compute(), ids)
+            check_coverage(da.isfinite(features.values).any(axis=1).compute(), ids)
         return features
 
     def _columns(self, name: str) -> Hashable:
