@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 # Skewness is clear beyond this many of its standard errors under normality.
-_CLEAR_FROM = 2.5
-# Samples of a long tail show about half of its skewness.
-_UNDERSTATED = 2
+_CLEAR_FROM = 2
+# Samples of a long tail show under half of its skewness.
+_UNDERSTATED = 2.5
 # The logarithm of a tail grows by c t³ / 2. Up to this much, the other tail makes up for it to within 5%.
 _HARMLESS = 0.3
 _CACHE_VALUES = 2**18
@@ -30,16 +30,16 @@ def clear_skewness(cubes: np.ndarray, squares: np.ndarray, count: np.ndarray) ->
     return np.where(np.abs(skewness) > _CLEAR_FROM * np.sqrt(6 / count), skewness, 0)
 
 
-def cubed_weights(tested: np.ndarray, direction: np.ndarray, moments: np.ndarray, power: int = 3) -> np.ndarray:
-    """Sum over the persons their weight in each column's effect, to the ``power``, times their ``moments``.
+def cubed_weights(tested: np.ndarray, direction: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """Sum over the persons the cube of their weight in each column's effect, times their ``moments``.
 
     ``tested`` is (..., person, contrast), ``direction`` (..., contrast, column) and ``moments`` (..., person, moment).
     Gives (..., moment, column).
     """
     if tested.shape[-1] == 1:
-        return np.asarray((moments.mT @ tested**power) * direction**power)
+        return np.asarray((moments.mT @ tested**3) * direction**3)
     pieces = np.array_split(direction, 1 + direction.size * tested.shape[-2] // _CACHE_VALUES, axis=-1)
-    return np.concatenate([moments.mT @ (tested @ piece) ** power for piece in pieces], axis=-1)
+    return np.concatenate([moments.mT @ (tested @ piece) ** 3 for piece in pieces], axis=-1)
 
 
 class ThirdMoments(NamedTuple):
@@ -65,12 +65,11 @@ class ThirdMoments(NamedTuple):
     def effect_skewness(self, tested: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Give (2, column): κ of each column's effect, if it were skewed as the typical column is to the right or left.
 
-        It is shrunk towards 0 as far as it rests on few persons, so that one outlying scan costs no power.
+        No person counts for more than the second most extreme, so that one outlying scan costs little power.
         """
         moments = self.sums / np.maximum(self.columns, 1)[:, None]
-        skewness = cubed_weights(tested, direction, moments)
-        noise = cubed_weights(tested, direction, moments**2, power=6)
-        return _UNDERSTATED * skewness * (1 - noise / np.maximum(skewness**2, 1e-300)).clip(0)
+        second = np.sort(np.abs(moments), axis=0)[-2]
+        return _UNDERSTATED * cubed_weights(tested, direction, moments.clip(-second, second))
 
 
 def tail_weights(skewness: np.ndarray, own: np.ndarray, typical: np.ndarray) -> np.ndarray:
