@@ -71,6 +71,15 @@ def test_an_effect_that_stands_for_the_diagnosis_is_not_adjusted_for_it(column):
     assert result.p[:3].max() < 1e-6
 
 
+def test_a_severity_that_is_0_in_the_controls_has_to_be_declared():
+    cohort = scored_cohort()
+    cohort["score"] = cohort["score"].copy(data=(cohort.group.values == "patient") * (1.0 + np.arange(60) // 2 % 4))
+    with pytest.raises(pipeline.DataError, match="effect_form: linear"):
+        pipeline.regions(cohort, effect="score", permutations=0)
+    assert pipeline.regions(cohort, effect="score", effect_form="linear", permutations=99).p_fwe.min() > 0.05
+    assert pipeline.regions(cohort, effect="score", effect_form="categorical", permutations=99).p_fwe.min() < 0.05
+
+
 def test_groups_under_other_names_are_adjusted_for_too():
     cohort = scored_cohort()
     renamed = cohort.assign(group=xr.where(cohort.group == "patient", "ALS", "CTRL"))

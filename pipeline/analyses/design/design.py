@@ -61,6 +61,7 @@ class Design:
             confounds, adjust, forms = effect.beside(confounds, adjust, forms)
             groups = labels.groups if labels.diagnosis is None else labels.diagnosis
             if groups is not None and options.adjust is None and GROUP not in adjust:
+                effect.check_is_no_score(groups)
                 is_group_implied = effect.varies_within(groups, labels.reference)
             if is_group_implied:
                 adjust = [*adjust, GROUP]

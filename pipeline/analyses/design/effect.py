@@ -25,6 +25,7 @@ class Effect(NamedTuple):
     is_target: bool = False
     is_log: bool = False
     is_interaction: bool = False
+    are_codes_guessed: bool = False  # its ``levels`` are numbers that nobody has declared to be categories
 
     @classmethod
     def of(cls, options: Comparison, labels: Labels) -> "Effect":
@@ -43,6 +44,7 @@ class Effect(NamedTuple):
                 who = listed(np.array(labels.ids)[low])
                 raise CohortError(f"`transform: log` takes positive numbers, and `{column}` is 0 or less for {who}.")
             return cls(column, values, [], is_target=True, is_log=is_log)
+        is_guessed = form == "auto" and is_numeric and column not in labels.forms
         if form == "auto" and is_numeric:
             known = (coded_forms({column: values}) if len(distinct) <= _MOST_CODES else {}) | labels.forms
             is_site = labels.site is not None and np.array_equal(as_labels(values), labels.site)
@@ -52,7 +54,7 @@ class Effect(NamedTuple):
         levels = sorted(distinct.tolist(), key=float if is_numeric else str.casefold)
         values, groups = as_labels(values), labels.groups
         levels.sort(key=lambda level: groups is None or bool((groups[values == level] != CONTROL).any()))
-        return cls(column, values, levels, is_interaction=options.is_interaction)
+        return cls(column, values, levels, is_interaction=options.is_interaction, are_codes_guessed=is_guessed)
 
     @property
     def name(self) -> str:
@@ -81,6 +83,17 @@ class Effect(NamedTuple):
         tested = standardized(self._columns()[counted])
         rank = basis_of(np.hstack([membership, tested])).shape[1]
         return rank == membership.shape[1] + tested.shape[1]
+
+    def check_is_no_score(self, groups: np.ndarray) -> None:
+        """Reject numbers that nest within the ``groups``: as categories, they would differ as the groups do."""
+        if not self.are_codes_guessed or self.is_interaction or self.varies_within(groups):
+            return
+        if Effect(self.column, self.values.astype(float), []).varies_within(groups):
+            raise CohortError(
+                f"the values of the `effect` `{self.column}` ({listed(self.levels)}) also tell the groups apart. If it "
+                "is a score, set `effect_form: linear`, which tests it within the groups. If they are codes of "
+                "diagnoses or stages that are to be compared, set `effect_form: categorical`."
+            )
 
     def in_own_unit(self, fitted: np.ndarray) -> np.ndarray:
         return np.exp(fitted) if self.is_log else fitted
