@@ -52,6 +52,7 @@ class Assessment(NamedTuple):
     scale: float  # the model's calibration is for scores over this
     distance: np.ndarray  # above 1 is out of distribution
     unscanned: np.ndarray | float = 0  # the proportion of the model's mask that lies beyond the field of view
+    unscanned_weight: np.ndarray | float = 0  # and that of the model's squared weights
 
     def probability(self, prevalence: float) -> np.ndarray:
         assert self.model.calibration

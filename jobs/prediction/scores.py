@@ -141,7 +141,7 @@ def _settled(saved: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, An
 
 def _unscorable(found: Assessment) -> np.ndarray:
     """Give (subject,): whose score would say nothing of them."""
-    unscorable = found.distance > _MOST_DISTANT
+    unscorable = (found.distance > _MOST_DISTANT) | (found.unscanned_weight > _MOST_MISSING)
     for values in found.people.tables.values():
         unscorable |= np.isnan(values).mean(axis=1) > _MOST_MISSING
     return np.asarray(unscorable)
@@ -182,8 +182,8 @@ def _of_scans(found: Assessment, scores: xr.Dataset) -> Iterator[str]:
     ):
         if far.any():
             yield (
-                f"{listed(ids[far], 20)}: far outside the training data, so {result}. "
-                "Check the scan, its units and its covariates, and that most features are there."
+                f"{listed(ids[far], 20)}: far outside the training data, or incomplete, so {result}. "
+                "Check the scan, its units and its covariates, and that it has what the model uses."
             )
     if "in_training" in scores and (seen := scores["in_training"].values).any():
         yield f"{listed(ids[seen], 20)}: in the model's training set, so scored far too well. No metric counts it."

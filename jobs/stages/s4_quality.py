@@ -27,8 +27,8 @@ VERSION = 3
 
 class Quality(NamedTuple):
     notes: list[Note]
-    gaps: dict[str, list[str]]  # by subject: the aligned maps whose zeros are no values
-    gaps_key: str = ""  # stands for the voxels where that holds
+    gaps: dict[str, dict[str, float]]  # by subject: the aligned maps with holes, and the width of their rims in mm
+    gaps_key: str = ""  # stands for the voxels where their zeros are no values
 
 
 def assess_quality(subjects: Preprocessed, registered: Registered, workers: Workers) -> Quality:

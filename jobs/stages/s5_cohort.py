@@ -31,7 +31,7 @@ from neurocohort.storage.stores.subject_stores import read_volume
 from neurocohort.storage.stores.variables import ALL_COVARIATES, COLUMN, MOTION, NATIVE, WHOLE_SCAN
 from neurocohort.storage.writers.images import write_nifti
 
-VERSION = 2
+VERSION = 3
 
 _MEAN_FA = "mean_fa.nii.gz"
 

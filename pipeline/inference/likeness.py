@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from neurocohort.pipeline.spatial.holes import distance_from, has_value, holes_in, rim_width
 from neurocohort.pipeline.spatial.map_values import USUAL, WHOLE, is_sparse
 
 FEWEST_MAPS, FEWEST_ROWS = 3, 5
+SAMPLED_MAPS = 40  # that make the usual one
 OUTLYING_FROM = 6.0  # robust z
 
 _MOST_VALUES, _FEWEST_SAMPLED = 2**25, 9
-# Brain masks differ by this much at the surface.
-_RIM_MM = 6
 # Of the voxels.
 _LEAST_GAP, _SPARSE = 0.005, 0.02
 _WHITE = 0.45  # of the higher values of an FA map
@@ -38,10 +38,6 @@ def _distance(z: np.ndarray) -> np.ndarray:
         return np.sqrt((np.where(known, z, 0).clip(-_FURTHEST, _FURTHEST) ** 2).sum(axis=-1) / known.sum(axis=-1))
 
 
-def _has_value(values: np.ndarray) -> np.ndarray:
-    return np.isfinite(values) & (values != 0)
-
-
 class UsualMap(NamedTuple):
     """The cohort's median map. The arrays after the first two run along its ``voxels``."""
 
@@ -55,29 +51,39 @@ class UsualMap(NamedTuple):
     @classmethod
     def of(cls, maps: Sequence[Callable[[], np.ndarray]], voxel_sizes: np.ndarray, *, is_fa: bool) -> "UsualMap":
         """Each map is read twice, so that only the brain of some of them is ever held."""
-        voxels = np.asarray(sum(_has_value(read()).astype(np.uint8) for read in maps)) >= max(2, USUAL * len(maps))
+        voxels = np.asarray(sum(has_value(read()).astype(np.uint8) for read in maps)) >= max(2, USUAL * len(maps))
         sample = maps[: max(_FEWEST_SAMPLED, _MOST_VALUES // (voxels.sum() + 1))]
         values = np.array([read()[voxels] for read in sample])
-        centre, spread = centre_and_spread(np.where(_has_value(values), values, np.nan))
+        centre, spread = centre_and_spread(np.where(has_value(values), values, np.nan))
         is_white = centre > (_WHITE * np.nanquantile(centre, 0.95) if is_fa and voxels.any() else np.inf)
         # A sample's spread is noisy, and none is taken to be below the typical one.
         floor = np.median(spread[spread > 0]) if (spread > 0).any() else np.nan
         return cls(voxels, voxel_sizes, centre, np.maximum(spread, floor), is_white, not is_fa and is_sparse(values))
+
+    def lacking(self, values: np.ndarray) -> float:
+        """Give the proportion of the voxels that lie in a map's holes, or that it lacks in the white matter."""
+        lacks = ~has_value(values[self.voxels])
+        if not lacks.any():
+            return 0.0
+        return float((lacks & (holes_in(values, self.voxels, self.voxel_sizes)[self.voxels] | self.is_white)).mean())
+
+    def rim_mm(self, values: np.ndarray) -> float:
+        """Tell how far from its holes a map's values are lowered."""
+        holes = holes_in(values, self.voxels, self.voxel_sizes)
+        if not holes.any():
+            return 0.0
+        own, distance = values[self.voxels], distance_from(holes, self.voxel_sizes)[self.voxels]
+        has = has_value(own) & np.isfinite(self.centre)
+        return rim_width(own[has], self.centre[has], distance[has], self.voxel_sizes.min())
 
     def compare(self, values: np.ndarray) -> dict[str, float]:
         """A binary map, in which 0 is a value, gets no measure."""
         own, found = values[self.voxels], dict[str, Any]()
         if not np.isfinite(self.spread).any():
             return {}
-        has = _has_value(own)
-        lost = (
-            ~has & (holes_in(values, self.voxels, self.voxel_sizes)[self.voxels] | self.is_white)
-            if not has.all()
-            else ~has
-        )
+        has = has_value(own)
         if not self.is_sparse:
-            found["map_coverage"] = 1 - np.count_nonzero(lost) / len(own)
-            found["zeros"] = np.count_nonzero(lost & (own == 0)) / len(own)
+            found["map_coverage"] = 1 - self.lacking(values)
         has &= np.isfinite(self.centre)
         own, centre, spread = (each if has.all() else each[has] for each in (own, self.centre, self.spread))
         if len(own) > 2 and np.ptp(centre):
@@ -90,20 +96,10 @@ class UsualMap(NamedTuple):
         return {name: float(value) for name, value in found.items()}
 
 
-def holes_in(values: np.ndarray, voxels: np.ndarray, voxel_sizes: np.ndarray) -> np.ndarray:
-    """Mark the ``voxels`` that a map lacks, where that is more than a rim or the specks that a threshold leaves."""
-    from scipy.ndimage import maximum_filter
-
-    has, size = _has_value(values), 2 * np.ceil(_RIM_MM / voxel_sizes).astype(int) + 1
-    if not ((lacking := voxels & ~has).any() and (deep := lacking & ~maximum_filter(has, size)).any()):
-        return np.zeros_like(lacking)
-    return lacking & maximum_filter(deep, size)
-
-
-def have_gaps(zeros: np.ndarray) -> np.ndarray | None:
+def have_gaps(lacking: np.ndarray) -> np.ndarray | None:
     """Mark the subjects whose holes are beyond those of the most complete. None if all have some, as in lesion maps."""
-    least = np.quantile(zeros, WHOLE, method="lower")
-    return zeros > 3 * least + _LEAST_GAP if least < _SPARSE else None
+    least = np.quantile(lacking, WHOLE, method="lower")
+    return lacking > 3 * least + _LEAST_GAP if least < _SPARSE else None
 
 
 def robust_z(features: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from neurocohort.pipeline.inference.confounds import Regression, basis_of
 from neurocohort.pipeline.learn.procedure import Features
 
 # A voxel that fewer of the subjects have is made constant, so that it takes no part in the model.
-LEAST_COVERAGE = 0.9
+LEAST_COVERAGE = 0.8
 # Each round leaves of the error only the proportion of a site's subjects who lack the feature.
 _MOST_ROUNDS, _CONVERGED = 50, 1e-8
 

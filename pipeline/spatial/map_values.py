@@ -21,8 +21,8 @@ USUAL, WHOLE = 0.25, 0.2
 _RIM = 0.1
 # Values run down to 0 if one in a hundred is below this proportion of their median.
 _NEAR_ZERO = 0.1
-# A gap of this ratio between subjects' values is hardly biology.
-_OTHER_UNITS = 2.5
+# A gap of this ratio between subjects' values is hardly biology; nor is the second, among so many subjects.
+_OTHER_UNITS, _OTHER_UNITS_AMONG_MANY, _MANY = 2.5, 1.7, 10
 
 
 def thinned(values: "da.Array") -> "da.Array":
@@ -65,7 +65,8 @@ def in_other_units(name: str, levels: np.ndarray, ids: Sequence[str]) -> str | N
         return None
     logs = np.log(levels[rows])
     ordered = np.sort(logs)
-    clusters = np.split(ordered, np.flatnonzero(np.diff(ordered) > np.log(_OTHER_UNITS)) + 1)
+    gap = _OTHER_UNITS if len(rows) < _MANY else _OTHER_UNITS_AMONG_MANY
+    clusters = np.split(ordered, np.flatnonzero(np.diff(ordered) > np.log(gap)) + 1)
     usual = max(clusters, key=len)
     is_apart = np.maximum(usual[0] - logs, logs - usual[-1]) > np.ptp(usual)
     if not is_apart.any():

@@ -162,7 +162,8 @@ def covered_part(
         worst = np.argsort(-lacking, kind="stable")[: np.count_nonzero(lacking)]
         note(
             f"{partial.sum()} of the {mask.sum()} voxels are unscanned or NaN in some subjects: "
-            f"{listed(f'{ids[row]} ({lacking[row]})' for row in worst)}. Tests take the subjects who have a voxel."
+            f"{listed(f'{ids[row]} ({lacking[row]})' for row in worst)}. Tests take the subjects who have a voxel. "
+            "Classifiers impute it, or leave it out if over a fifth of the subjects lack it."
         )
     return mask, complete
 

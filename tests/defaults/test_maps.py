@@ -66,6 +66,36 @@ def test_cut_scans_in_one_group_make_no_region_differ(analyse, cut_patients, lac
     assert abs(result["cohens_d"]).max() < 0.7
 
 
+@pytest.mark.parametrize("lacking", [0, np.nan])
+@pytest.mark.parametrize("edge", [[0.5], [0.93, 0.5, 0.07]], ids=["resampled", "smoothed"])
+def test_the_lowered_rim_of_a_cut_is_no_difference(analyse, edge, lacking):
+    maps = fa_maps(40)
+    maps[1:18:2, ..., 11 - len(edge) : 11] *= edge
+    maps[1:18:2, ..., 11:] = lacking
+    result = analyse(maps, "voxelwise", permutations=99)
+    assert result["p_tfce"].min() > 0.05
+    assert result["mask"].all()
+
+
+@pytest.mark.parametrize("lacking", [0, np.nan])
+def test_smoothing_beside_a_cut_makes_no_difference(tmp_path, cli, no_report, lacking):
+    maps = fa_maps(40)
+    maps[..., 8:] *= 1.3
+    maps[1::2, ..., 8:] = lacking
+    study = as_study(tmp_path, maps, {"kind": "voxelwise", "permutations": 99})
+    study.settings["space"] = {"smooth": 8}
+    cli("run", study.file)
+    result = open_results(study.out)["main"]
+    assert result["p_fwe"].min() > 0.05
+    assert result["mask"][..., :5].all()
+
+
+def test_cuts_as_zeros_do_not_shrink_the_default_mask():
+    maps = fa_maps(20) * 0.85
+    maps[:6, ..., :7] = 0
+    assert pipeline.voxelwise(as_dataset(maps), permutations=0)["mask"].all()
+
+
 def test_a_region_that_is_partly_cut_keeps_its_true_effect():
     maps = fa_maps(40)
     maps[1::2, 3] -= 0.03
@@ -118,38 +148,45 @@ def test_a_large_cohort_with_cut_scans_keeps_its_white_matter():
     assert result["p_fwe"].min() > 0.05
 
 
-def test_one_cut_scan_hides_no_lesion_from_a_classifier_or_its_model(tmp_path, cli, client, no_report):
+def test_a_few_cut_scans_hide_no_lesion_from_a_classifier_or_its_model(tmp_path, cli, client, no_report):
     maps = fa_maps(30)
     maps[(slice(1, None, 2), *LESION)] *= 0.8
-    maps[0, ..., 9:] = np.nan
+    maps[:5, ..., 9:] = np.nan
     study = as_study(tmp_path, maps, QUICK)
     cli("run", study.file)
     result = open_results(study.out)["main"].to_dataset()
-    assert result["auc"].mean() > 0.95
+    assert result["auc"].mean() > 0.9
     options = {key: value for key, value in QUICK.items() if key != "kind"}
     xr.testing.assert_allclose(pipeline.classify(open_cohort(study.out), **options)["score"], result["score"])
     scores = predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client)
-    np.testing.assert_allclose(scores["score"], result["apparent_score"], atol=1e-3)
+    np.testing.assert_allclose(scores["score"][5:], result["apparent_score"][5:], atol=1e-3)
+    assert np.isnan(scores["score"][:5]).all()
 
 
 def test_gaps_get_what_the_confounds_predict_and_voxels_that_many_lack_no_say():
     rng = np.random.default_rng(0)
     design = np.column_stack([np.ones(50), rng.normal(size=50), np.arange(50) < 20])
     values = design @ rng.normal(size=(3, 3)) + rng.normal(size=(50, 3))
-    values[:4, 0] = values[:6, 1] = np.nan
+    values[:4, 0] = values[:11, 1] = np.nan
     filled = impute_block(values, design)
     expected = design[:4] @ np.linalg.lstsq(design[4:], values[4:, 0])[0]
     np.testing.assert_allclose(filled[:, 0], np.r_[expected, values[4:, 0]], atol=1e-4)
     assert np.ptp(filled[:, 1]) == 0 and (filled[:, 2] == values[:, 2]).all()
 
 
-@pytest.mark.parametrize("factor", [1000, 0.001, 3])
+@pytest.mark.parametrize("factor", [1000, 0.001, 2])
 def test_a_map_in_other_units_is_rejected_by_the_functions(factor):
     maps = fa_maps(40)
     maps[7] *= factor
     for cohort in (as_dataset(maps), as_dataset(maps).assign(mask=(SPACE, COLUMNS))):
         with pytest.raises(pipeline.DataError, match=r"other units for sub-07 \([^)]*\):"):
             pipeline.regions(cohort)
+
+
+def test_an_empty_map_among_whole_ones_is_rejected(tmp_path, cli):
+    maps = fa_maps(12)
+    maps[7] = 0
+    assert "NaN for sub-07" in cli("run", as_study(tmp_path, maps, {"kind": "regions"}, "gm").file, status=2)
 
 
 def test_a_map_in_other_units_is_rejected_by_the_command(tmp_path, cli):
@@ -180,6 +217,13 @@ def test_one_subjects_background_moves_no_mask():
 def lesion_maps(count):
     load = np.where(np.arange(count) % 2, 0.2, 0.05)[:, None, None, None]
     return (np.random.default_rng(0).random((count, *GRID)) < load) * 1.0
+
+
+def test_controls_may_have_no_lesion_at_all(analyse):
+    maps = lesion_maps(20)
+    maps[:12:2] = 0
+    result = analyse(maps, "regions", "lesion", permutations=99).sel(measure="lesion", region=0)
+    assert (result["region_mean"][:12:2] == 0).all() and result["p_fwe"] < 0.05
 
 
 @pytest.mark.parametrize("is_binary", [True, False])

@@ -13,8 +13,8 @@ from neurocohort.jobs.analyses.new_scans import Reading, read_scans
 from neurocohort.jobs.analyses.new_subjects import Assessment, NewSubjects
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.cohort.common_space import CommonSpace
-from neurocohort.pipeline.inference.likeness import holes_in
 from neurocohort.pipeline.measure_names import is_fa
+from neurocohort.pipeline.spatial.holes import holes_in
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.grids import Grid, reorder
 from neurocohort.storage.places import Place
@@ -42,7 +42,8 @@ def assess_values(
     confounds = people.confounds(model, readings)
     # A new site is centred on its own scans, and has no threshold of its own.
     by_site = np.pad(model.site_offset, (0, people.site.max() + 1))
-    score, (distance, unscanned) = -model.offset - by_site[people.site], np.zeros((2, len(people.site)))
+    score = -model.offset - by_site[people.site]
+    distance, unscanned, unscanned_weight = np.zeros((3, len(people.site)))
     if model.confound_weights:
         score = score + confounds.design(model.moments) @ model.confound_weights
     for (name, part), limit in zip(model.measures.items(), model.far_out, strict=True):
@@ -54,12 +55,15 @@ def assess_values(
             known_sites=len(model.sites),
             centre_on=people.outcome.reference,
         )
-        own_score, own_distance, missing = dask.compute(
-            *lazy, da.isnan(features[name]).mean(axis=1), scheduler=scheduler
+        is_missing, squares = da.isnan(features[name]), np.square(part.weight)
+        own_score, own_distance, missing, missing_weight = dask.compute(
+            *lazy, is_missing.mean(axis=1), (is_missing * squares).sum(axis=1), scheduler=scheduler
         )
-        unscanned = unscanned if people.tables else np.maximum(unscanned, missing)
+        if not people.tables:
+            unscanned = np.maximum(unscanned, missing)
+            unscanned_weight = np.maximum(unscanned_weight, missing_weight / (squares.sum() or 1))
         score, distance = score + own_score, np.maximum(distance, own_distance / limit)
-    return Assessment(model, people, readings, score, model.scale, distance, unscanned)
+    return Assessment(model, people, readings, score, model.scale, distance, unscanned, unscanned_weight)
 
 
 def _image_features(

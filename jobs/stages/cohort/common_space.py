@@ -8,11 +8,15 @@ import numpy as np
 from neurocohort.jobs.config.inputs import Space
 from neurocohort.pipeline.spatial.coregistration import Coregistration
 from neurocohort.pipeline.spatial.field_of_view import FieldOfView, view_of
+from neurocohort.pipeline.spatial.holes import without_gaps
 from neurocohort.pipeline.spatial.skeleton import Skeleton
 from neurocohort.pipeline.spatial.transform import Transform, pull
-from neurocohort.pipeline.spatial.volume import Volume, smooth_within
+from neurocohort.pipeline.spatial.volume import Volume, smooth, smooth_within
 from neurocohort.storage.grids import Grid, reorder
 from neurocohort.storage.stores.keys import key_of
+
+# With more of its kernel beyond a cut, a smoothed value is not comparable with that of a whole scan.
+_MOST_WEIGHT_CUT = 0.005
 
 # Each measure's name, and its values.
 Brought = Iterator[tuple[str, np.ndarray]]
@@ -34,21 +38,22 @@ class CommonSpace:
         maps: Iterable[tuple[str, Volume, Coregistration | None]],
         transform: Transform | None,
         usual: Mapping[str, np.ndarray] | None = None,
+        rims_mm: Mapping[str, float] | None = None,
     ) -> Brought:
         """Reorder aligned maps, and interpolate the others once, through the composed transform; then smooth.
 
-        The voxels that were not scanned are NaN, and have no weight in the smoothing.
-        So are an aligned map's zeros among its ``usual`` voxels, if those are given.
+        The voxels that were not scanned are NaN, and so are those that smoothing would average from one side alone.
+        So are an aligned map's zeros among its ``usual`` voxels, if those are given, and the rim of its holes.
         """
         points = transform.subject_points(self.shape, self.affine) if transform else None
         last, linked, outlines = None, np.empty(0), dict[str, FieldOfView]()
         for measure, volume, link in maps:
             if measure in self.aligned:
                 values = reorder(volume.data, Grid(volume.shape, volume.affine), self.grid)
-                scanned = np.ones(self.shape, dtype=bool)
+                cut = np.zeros(self.shape, dtype=bool)
                 if usual and measure in usual:
-                    scanned = ~(usual[measure] & (values == 0))
-                    values = np.where(scanned, values, np.nan)
+                    voxel_sizes, rim_mm = Volume(values, self.affine).voxel_sizes, (rims_mm or {}).get(measure, 0)
+                    values, cut = without_gaps(values, usual[measure], voxel_sizes, rim_mm)
             else:
                 assert points is not None
                 if link and link is not last:
@@ -57,15 +62,19 @@ class CommonSpace:
                 if (key := key_of(np.nan_to_num(volume.data) != 0, volume.affine)) not in outlines:
                     outlines[key] = view_of(volume, self.settings)
                 own, view = linked if link else points, outlines[key]
-                values, scanned = pull(volume, own, view, even=self.settings.is_even), view.holds(own)
-            known = np.isfinite(values)
-            if not self.settings.smooth and known.all():
-                yield measure, values
-                continue
-            weighed = scanned & known if self.settings.unscanned == "missing" else scanned
-            filled = Volume(np.where(known, values, 0), self.affine)
-            smoothed = smooth_within(filled, weighed, self.settings.smooth).data
-            yield measure, np.where(known, smoothed, np.nan)
+                values, cut = pull(volume, own, view, even=self.settings.is_even), ~view.holds(own)
+            yield measure, self._smoothed(values, cut)
+
+    def _smoothed(self, values: np.ndarray, cut: np.ndarray) -> np.ndarray:
+        """``cut`` marks what was not scanned. Other NaN may be background."""
+        known, fwhm = np.isfinite(values), self.settings.smooth
+        if not fwhm and known.all():
+            return values
+        weighed = ~cut & known if self.settings.unscanned == "missing" else ~cut
+        smoothed = smooth_within(Volume(np.where(known, values, 0), self.affine), weighed, fwhm).data
+        if fwhm and cut.any():
+            known &= smooth(Volume(cut.astype(np.float32), self.affine), fwhm).data < _MOST_WEIGHT_CUT
+        return np.where(known, smoothed, np.nan)
 
     def project(self, brought: Brought, skeleton: Skeleton) -> Brought:
         """The first measure has to be FA. All are taken from the voxels that it chooses, and are 0 off the skeleton."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from dask.delayed import delayed
+from dask.delayed import Delayed, delayed
 
 from neurocohort.jobs.execution.per_subject import for_subjects
 from neurocohort.jobs.execution.workers import Workers
@@ -15,6 +15,7 @@ from neurocohort.pipeline.inference.likeness import (
     FEWEST_MAPS,
     FEWEST_ROWS,
     OUTLYING_FROM,
+    SAMPLED_MAPS,
     UsualMap,
     compare_rows,
     have_gaps,
@@ -28,7 +29,7 @@ from neurocohort.storage.stores.keys import key_of
 from neurocohort.storage.stores.subject_stores import read_map
 from neurocohort.storage.stores.variables import FEATURE_COLUMNS, USUAL
 
-_SAMPLED, _FEATURES_KEPT = 40, 1000
+_FEATURES_KEPT = 1000
 _PARTIAL = 0.95
 _WILD = 25  # robust z
 
@@ -36,7 +37,7 @@ _WILD = 25  # robust z
 class Likeness(NamedTuple):
     measures: list[dict[str, np.ndarray]]  # of each input, along the subjects
     variables: dict[str, Any]  # for the quality store
-    gaps: dict[str, list[str]]  # by subject: the maps whose zeros are no values
+    gaps: dict[str, dict[str, float]]  # by subject: the maps that have holes, and the width of their rims in mm
     whole: list[str]  # the maps that should have no holes
 
 
@@ -49,7 +50,7 @@ def compare_maps(validated: ValidatedStudy, workers: Workers) -> Likeness:
     )
     if not (grid and study.aligned_measures) or len(ids) < FEWEST_MAPS:
         return found
-    sample = [study.out.subject(subject) for subject in sorted(ids, key=key_of)[:_SAMPLED]]
+    sample = [study.out.subject(subject) for subject in sorted(ids, key=key_of)[:SAMPLED_MAPS]]
     usual = {name: workers.client.persist(delayed(_usual)(sample, name, grid)) for name in study.aligned_measures}
     arguments = {subject: (study.out.subject(subject), usual, grid) for subject in ids}
     compared, failures = for_subjects(workers, "Comparing each map with the cohort's", _compare, arguments)
@@ -57,13 +58,13 @@ def compare_maps(validated: ValidatedStudy, workers: Workers) -> Likeness:
     for name in usual:
         own = [compared[subject][name] for subject in ids]
         found.measures.append({key: np.array([each.get(key, np.nan) for each in own]) for key in set().union(*own)})
-        gaps = have_gaps(found.measures[-1].pop("zeros", np.ones(len(ids))))
+        gaps = have_gaps(1 - found.measures[-1].get("map_coverage", np.zeros(len(ids))))
         if gaps is None:
             found.measures[-1].pop("map_coverage", None)
         elif study.space.unscanned == "missing":
             found.whole.append(name)
-            for row in np.flatnonzero(gaps):
-                found.gaps.setdefault(ids[row], []).append(name)
+            for subject, rim_mm in _rims(validated, np.array(ids)[gaps].tolist(), name, usual[name], workers).items():
+                found.gaps.setdefault(subject, {})[name] = rim_mm
     if found.gaps:
         voxels = workers.compute("The voxels that many subjects have", [each.voxels for each in usual.values()])
         found.variables[USUAL] = ("aligned_map", "x", "y", "z"), np.array(voxels)
@@ -82,6 +83,22 @@ def _usual(stores: Sequence[Place], measure: str, grid: Grid) -> UsualMap:
 
 def _compare(store: Place, usual: dict[str, UsualMap], grid: Grid) -> dict[str, dict[str, float]]:
     return {name: each.compare(_aligned(store, name, grid)) for name, each in usual.items()}
+
+
+def _rims(
+    validated: ValidatedStudy, subjects: Sequence[str], measure: str, usual: Delayed, workers: Workers
+) -> dict[str, float]:
+    if not subjects:
+        return {}
+    out, grid = validated.study.out, validated.aligned_grid
+    arguments = {subject: (out.subject(subject), measure, usual, grid) for subject in subjects}
+    rims, failures = for_subjects(workers, f"Looking at the holes in `{measure}`", _rim_mm, arguments)
+    validated.raise_failures(*failures)
+    return rims
+
+
+def _rim_mm(store: Place, measure: str, usual: UsualMap, grid: Grid) -> float:
+    return usual.rim_mm(_aligned(store, measure, grid))
 
 
 def compare_tables(validated: ValidatedStudy) -> Likeness:
@@ -106,8 +123,8 @@ def likeness_notes(quality: xr.Dataset) -> Iterator[Note]:
     # Smaller holes are usual at the edge of a field of view. The mask's note names everyone who has one.
     if who := listed(f"{name} ({part:.0%} covered)" for name, part in covered.items() if part < _PARTIAL):
         text = (
-            f"zero over a part of the brain where others have values: {who}. Those zeros count as missing; "
-            "`space: {unscanned: zero}` keeps them."
+            f"zero or NaN over a part of the brain where others have values: {who}. That part counts as missing; "
+            "`space: {unscanned: zero}` keeps the zeros."
         )
         yield Note("aligned maps", text, "partial-maps")
     if (

@@ -16,8 +16,10 @@ from neurocohort.storage.stores.output import Output
 
 
 class PartialCohort:
-    def __init__(self, validated: ValidatedStudy, row_keys: Sequence[str], gaps: Mapping[str, list[str]]) -> None:
-        """``gaps`` are each subject's aligned maps whose zeros are no values."""
+    def __init__(
+        self, validated: ValidatedStudy, row_keys: Sequence[str], gaps: Mapping[str, dict[str, float]]
+    ) -> None:
+        """``gaps`` are each subject's aligned maps with holes, and the width of their rims in mm."""
         self._validated, self._row_keys, self.gaps, study = validated, row_keys, gaps, validated.study
         self._out, self._measures = study.out, study.measures_for(study.image_measures)
         self._folder = self._out.work / "cohort" / key_of(row_keys)
@@ -42,7 +44,7 @@ class PartialCohort:
                     out,
                     subject,
                     measures,
-                    self.gaps.get(subject, []),
+                    self.gaps.get(subject, {}),
                     space,
                     self.store,
                     row,
@@ -70,7 +72,7 @@ def _write_subject(
     out: Output,
     subject: str,
     measures: list[str],
-    gaps: list[str],
+    gaps: dict[str, float],
     space: CommonSpace,
     draft: Place,
     row: int,

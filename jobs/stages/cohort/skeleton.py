@@ -1,6 +1,6 @@
 """The skeleton store: the cohort's mean FA, and where each voxel of the skeleton looks for a subject's tract."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,11 @@ _LEAST_INSIDE, _LEAST_CENTRED = 0.25, 0.9
 
 
 def prepare_skeleton(
-    study: Study, space: CommonSpace, fa_keys: Mapping[str, object], gaps: Mapping[str, list[str]], workers: Workers
+    study: Study,
+    space: CommonSpace,
+    fa_keys: Mapping[str, object],
+    gaps: Mapping[str, dict[str, float]],
+    workers: Workers,
 ) -> xr.Dataset:
     """Bring the store up to date. ``fa_keys`` stand for each subject's FA in the common space. No group has a say."""
     out, fa, path = study.out, str(study.skeleton_from), study.skeleton_path
@@ -46,7 +50,7 @@ def prepare_skeleton(
             return load_store(out.skeleton)
     except DamagedError as error:
         workers.say(f"Note: {error.what} It is built anew.")
-    subjects = [(subject, gaps.get(subject, [])) for subject in sorted(fa_keys)]
+    subjects = [(subject, gaps.get(subject, {})) for subject in sorted(fa_keys)]
     sums = [
         delayed(_sum_and_count)(out, dict(subjects[first : first + _SUBJECTS_A_TASK]), fa, space)
         for first in range(0, len(subjects), _SUBJECTS_A_TASK)
@@ -62,7 +66,7 @@ def read_skeleton(store: Place) -> Skeleton:
     return Skeleton(*(read_array(store, name) for name in SKELETON))
 
 
-def _sum_and_count(out: Output, gaps: Mapping[str, Sequence[str]], fa: str, space: CommonSpace) -> np.ndarray:
+def _sum_and_count(out: Output, gaps: Mapping[str, dict[str, float]], fa: str, space: CommonSpace) -> np.ndarray:
     total = np.zeros((2, *space.shape))
     for subject, own in gaps.items():
         ((_, values),) = stored_maps(out, subject, [fa], own, space)

@@ -17,8 +17,10 @@ from neurocohort.storage.stores.subject_stores import read_array, read_map, read
 from neurocohort.storage.stores.variables import DISTORTION, USUAL
 
 
-def stored_maps(out: Output, subject: str, measures: Sequence[str], gaps: Sequence[str], space: CommonSpace) -> Brought:
-    """``gaps`` are the aligned maps whose zeros are no values."""
+def stored_maps(
+    out: Output, subject: str, measures: Sequence[str], gaps: Mapping[str, float], space: CommonSpace
+) -> Brought:
+    """``gaps`` has the aligned maps with holes, and the width of their rims in mm."""
     transform = stored_transform(out, subject) if set(measures) - set(space.aligned) else None
     own, links = out.subject(subject), dict[str, Coregistration | None]()
     entries = read_attrs(own)["maps"]
@@ -30,7 +32,7 @@ def stored_maps(out: Output, subject: str, measures: Sequence[str], gaps: Sequen
 
     maps = ((measure, Volume(*read_map(own, measure)), link_of(measure)) for measure in measures)
     usual = {name: read_array(out.quality, USUAL)[space.aligned.index(name)] for name in gaps}
-    return space.bring(maps, transform, usual)
+    return space.bring(maps, transform, usual, gaps)
 
 
 def stored_transform(out: Output, subject: str) -> Transform:

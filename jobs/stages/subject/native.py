@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.config.inputs import AnatomyInput, DwiInput, LabelsInput, VentriclesInput
+from neurocohort.jobs.config.inputs import AnatomyInput, DwiInput, LabelsInput, MapInput, VentriclesInput
 from neurocohort.jobs.stages.subject.anatomy import Anatomy, read_anatomy
 from neurocohort.jobs.stages.subject.coregistration import find_links, link_attrs
 from neurocohort.jobs.stages.subject.diffusion import fit_scan
@@ -15,6 +15,7 @@ from neurocohort.jobs.stages.subject.labels import read_structure
 from neurocohort.jobs.stages.subject.segmentation import read_ventricles
 from neurocohort.jobs.validation.headers import Headers
 from neurocohort.jobs.validation.sources import Source
+from neurocohort.pipeline.measure_names import is_fa
 from neurocohort.pipeline.spatial.coregistration import Coregistration
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.errors import InputError
@@ -68,7 +69,9 @@ def _read_into(native: SubjectInputs, sources: dict[str, Source]) -> None:
             inputs[name] = read_structure(name, settings, source.open(), notes)
         else:
             values = (image := source.open().image).read()[..., 0]
-            if not (np.isfinite(values) & (values != 0)).any():
+            # A healthy person's map of lesions is empty. Any other aligned map then has none of the mask.
+            may_be_empty = isinstance(settings, MapInput) and settings.aligned and not is_fa(name)
+            if not (np.isfinite(values) & ((values != 0) | may_be_empty)).any():
                 raise InputError(f"{image.path} holds nothing but zeros or NaN.")
             # A NIfTI's axes run the other way, which would slow each later pass.
             inputs[name] = _as_dataset(name, Volume(np.ascontiguousarray(values), image.grid.affine))

@@ -25,7 +25,7 @@ from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.learn.imputation import without_zeros
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.measure_names import fa_among
-from neurocohort.pipeline.spatial.map_values import is_sparse, thinned, zeros_are_values
+from neurocohort.pipeline.spatial.map_values import thinned, zeros_are_values
 from neurocohort.pipeline.spatial.masks import check_coverage, covered_part, mean_above, survey, unmasked, varying
 
 
@@ -69,14 +69,20 @@ class Sample:
                 raise CohortError("`mask` is empty; expected a positive value in each voxel to analyse.")
             return mask
         images = {name: slabs_of(self.cohort, name) for name in self.contents.images}
-        surveys = survey(images)
         if fa := fa_among(images):
             check_units(self.cohort[fa], thinned(images[fa]).compute(), self.everyone)
+            images[fa] = with_holes_as_nan(fa, images[fa], self._voxel_sizes)
+        surveys = survey(images)
+        if fa:
             wanted = mean_above(surveys[fa], fa, FA_ABOVE, self.backend.warn)
             empty = f"the mean of `{fa}` is nowhere above {FA_ABOVE:g}"
         else:
             wanted, empty = varying(list(surveys.values())), "no voxel varies"
         return covered_part(wanted, surveys, images, self.everyone, self.backend.warn, empty=empty)[0]
+
+    @property
+    def _voxel_sizes(self) -> np.ndarray:
+        return np.asarray(np.linalg.norm(affine_of(self.cohort)[:3, :3], axis=0))
 
     def features(self, measures: Sequence[str] | None = None, of: np.ndarray | None = None) -> list[Features]:
         """Give the analysis's measures, or others, each as (subject, feature); of all its subjects, or ``of`` some.
@@ -117,13 +123,13 @@ class Sample:
         ids = [self.everyone[row] for row in rows]
         if not is_looked_over:
             check_units(self.cohort[name], sample, ids)
+        if not is_looked_over and zeros != "value" and (has_zeros or features.has_missing):
+            slabs = slabs_of(self.cohort, name, rows)
+            if (marked := with_holes_as_nan(name, slabs, self._voxel_sizes)) is not slabs:
+                features = in_blocks(marked, self.mask, self.backend.persist)[0]
         if zeros == "missing" or (zeros == "auto" and not zeros_are_values(name, sample)):
             self.missing_zeros.add(name)
             features = without_zeros(features) if has_zeros else features
-        elif zeros == "auto" and has_zeros and not is_looked_over and not is_sparse(sample):
-            voxel_sizes = np.linalg.norm(affine_of(self.cohort)[:3, :3], axis=0)
-            if (slabs := with_holes_as_nan(slabs_of(self.cohort, name, rows), voxel_sizes)) is not None:
-                features = in_blocks(slabs, self.mask, self.backend.persist)[0]
         if features.has_missing and not is_looked_over:
             check_coverage(da.isfinite(features.values).any(axis=1).compute(), ids)
         return features

@@ -54,11 +54,11 @@ def test_maps_are_classified_as_scikit_learn_does(tmp_path, client):
 @pytest.mark.parametrize(
     ("options", "procedure"),
     [
-        ({"components": "auto"}, Procedure("auto")),
-        ({"components": "auto", "classifier": "shrinkage"}, Procedure(Shrinkage())),
+        ({"components": "auto"}, Procedure("auto", zscore=True)),
+        ({"components": "auto", "classifier": "shrinkage"}, Procedure(Shrinkage(), zscore=True)),
         ({"components": "auto", "classifier": "ridge", "standardize": "none"}, Procedure(Ridge())),
-        ({"harmonize": "combat"}, Procedure(Leading(4), combat=True)),
-        ({"splits": "leave-site-out"}, Procedure(Leading(4), centre_new_sites=True)),
+        ({"harmonize": "combat"}, Procedure(Leading(4), zscore=True, combat=True)),
+        ({"splits": "leave-site-out"}, Procedure(Leading(4), zscore=True, centre_new_sites=True)),
         (
             {"measures": ["profile", "other"], "standardize": "pooled", "components": {"t_test": 0.5}},
             Procedure(TTest(0.5), pooled=True),

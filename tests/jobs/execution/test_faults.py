@@ -29,7 +29,7 @@ MOMENTS = {
 def undisturbed(tmp_path_factory, client):
     study = map_study(tmp_path_factory.mktemp("faults"), SUBJECTS, effect=0.4)
     study.analyse(splits={"count": 3000}, permutations=20).settings["site"] = "scanner"
-    study.settings["analyses"]["voxels"] = {"kind": "voxelwise", "permutations": 10_000}
+    study.settings["analyses"]["voxels"] = {"kind": "voxelwise", "permutations": 30_000}
     run(study.file, client)
     return study
 

@@ -41,7 +41,7 @@ def test_a_partial_map_and_an_unlike_one_are_named_and_zeros_and_nan_get_no_weig
     maps[3, :, :, :6], maps[5, 8, 8, 9] = 0, np.nan
     maps[7] = np.roll(maps[7], 3, axis=0) + 0.1 * (maps[7] > 0)
     cohort, said = cohort_of(tmp_path, client, maps, space={"smooth": 5})
-    assert "sub-03 (" in said.split("zero over a part")[1] and "sub-07 (cohort_" in said
+    assert "sub-03 (" in said.split("zero or NaN over a part")[1] and "sub-07 (cohort_" in said
     quality = xr.open_zarr(tmp_path / "out/quality.zarr")
     assert set(quality["subject"].values[quality["flagged"]]) == {"sub-03", "sub-07"}
     for row, known in ((3, (maps[3] != 0) | (RADIUS >= 7.5)), (5, np.isfinite(maps[5]))):
@@ -49,6 +49,7 @@ def test_a_partial_map_and_an_unlike_one_are_named_and_zeros_and_nan_get_no_weig
             ndimage.gaussian_filter(each, 5 / 3 / 2.35482, mode="nearest")
             for each in (np.nan_to_num(maps[row]), known * 1.0)
         )
+        known &= ndimage.gaussian_filter(~known * float(row == 3), 5 / 3 / 2.35482, mode="nearest") < 0.005
         np.testing.assert_allclose(cohort["fa"][row], np.where(known, total / weight.clip(1e-9), np.nan), atol=1e-5)
     assert cohort["mask"].values[WHITE].all() and not (cohort["mask_coverage"][:, :, :6] == 2).any()
 
@@ -77,7 +78,7 @@ def test_the_functions_take_the_same_mask(name, scale, is_fa):
 def test_gaps_are_found_in_most_subjects_in_any_map_and_on_a_skeleton_but_not_in_rims_thresholds_or_lesions():
     def with_gaps(maps, is_fa=False):
         usual = UsualMap.of([each.copy for each in maps], np.full(3, 3.0), is_fa=is_fa)
-        gaps = have_gaps(np.array([usual.compare(each).get("zeros", 1) for each in maps]))
+        gaps = have_gaps(np.array([1 - usual.compare(each).get("map_coverage", 0) for each in maps]))
         return None if gaps is None else np.flatnonzero(gaps).tolist()
 
     cut, rims, shallow, places = fa_maps(20), fa_maps(20), fa_maps(20) * WHITE, np.indices(WHITE.shape)

@@ -128,16 +128,17 @@ def test_what_was_not_scanned_is_missing_in_the_cohort_the_mask_and_a_prediction
     save(tmp_path / "template.nii.gz", *brain)
     for number, subject in enumerate([*study.table["participant_id"], "new"]):
         values = brain.data * np.random.default_rng(number).normal(1, 0.02, brain.shape)
-        first = {"sub-00": 15, "new": 18}.get(subject, 0)
+        first = {"sub-00": 15, "new": 12}.get(subject, 0)
         save(study.map(subject), values[..., first:], brain.affine @ (np.eye(4) + np.diag([0, 0, first], 1)))
     study.settings["space"] = {"template": "template.nii.gz", "voxel_size": 6, "smooth": 8}
     run(study.analyse(components=1, splits={"folds": 3, "repeats": 1}).file, client)
     cohort, notes = open_cohort(study.out), json.loads((study.out / "notes.json").read_text())
     fa, mask = cohort["fa"].values, cohort["mask"].values
-    assert np.isnan(fa[0, 8:22, 8:28, :14]).all() and np.isfinite(fa[:, mask]).all() and not mask[..., :14].any()
-    assert fa[0, ..., :17][mask[..., :17]].mean() == pytest.approx(fa[1, ..., :17][mask[..., :17]].mean(), rel=0.07)
+    assert np.isnan(fa[0, 8:22, 8:28, :14]).all() and np.isfinite(fa[1:, mask]).all() and mask[..., :14].any()
+    beside_the_cut = (mask & np.isfinite(fa[0]))[..., :18]
+    assert fa[0, ..., :18][beside_the_cut].mean() == pytest.approx(fa[1, ..., :18][beside_the_cut].mean(), rel=0.07)
     assert quality_of(study)["coverage"]["sub-00"] < 0.7 < 0.95 < quality_of(study)["coverage"]["sub-01"]
-    assert any(note["level"] == "warning" and "unscanned or NaN in sub-00" in note["text"] for note in notes)
+    assert any("unscanned or NaN in some subjects: sub-00" in note["text"] for note in notes)
     (tmp_path / "new.tsv").write_text("participant_id\nsub-01\nnew\n")
     scores = predict(study.out / "models/main.zarr", tmp_path / "new.tsv", client)
     assert np.isfinite(scores["score"]).all() and scores["far_out"].values.tolist() == [False, True]
@@ -249,10 +250,12 @@ def test_the_anatomical_route_undoes_a_distortion_and_predict_takes_it_too(tmp_p
         volumes = [
             distorted(Volume(each, dwi.affine), np.eye(4), 1.5 * patient).data for each in np.moveaxis(dwi.data, -1, 0)
         ]
-        save(tmp_path / subject / "dwi.nii.gz", np.stack(volumes, axis=-1), turns[1] @ dwi.affine)
+        noise = rng.normal(1, 0.01, dwi.data.shape)
+        save(tmp_path / subject / "dwi.nii.gz", np.stack(volumes, axis=-1) * noise, turns[1] @ dwi.affine)
         write_gradients(tmp_path / subject / "dwi", bval, bvec, dwi.affine)
     save(tmp_path / "template.nii.gz", np.where(b0 > 0, 2000 - b0, 0).clip(0), dwi.affine)
     study.settings["space"] = {"template": "template.nii.gz", "voxel_size": 4}
+    study.settings["person"] = "participant_id"
     study.analyse(components=1, control_measures=["t1"], splits={"folds": 3, "repeats": 1})
 
     def mismatch():
