@@ -15,6 +15,7 @@ OUTLYING_FROM = 6.0  # robust z
 _MOST_VALUES, _FEWEST_SAMPLED = 2**25, 9
 # Of the voxels.
 _LEAST_GAP, _SPARSE = 0.005, 0.02
+LEAST_CUT = 0.05  # smaller holes are usual at the edge of a field of view
 _WHITE = 0.45  # of the higher values of an FA map
 # So that one wild value does not decide a subject's distance.
 _FURTHEST = 10
@@ -68,9 +69,9 @@ class UsualMap(NamedTuple):
         return float((lacks & (holes_in(values, self.voxels, self.voxel_sizes)[self.voxels] | self.is_white)).mean())
 
     def rim_mm(self, values: np.ndarray) -> float:
-        """Tell how far from its holes a map's values are lowered."""
+        """Tell how far from its holes a map's values are lowered, if they are large enough to be a cut."""
         holes = holes_in(values, self.voxels, self.voxel_sizes)
-        if not holes.any():
+        if holes.sum() < LEAST_CUT * self.voxels.sum():
             return 0.0
         own, distance = values[self.voxels], distance_from(holes, self.voxel_sizes)[self.voxels]
         has = has_value(own) & np.isfinite(self.centre)

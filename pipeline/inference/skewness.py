@@ -69,7 +69,10 @@ class ThirdMoments(NamedTuple):
         """
         moments = self.sums / np.maximum(self.columns, 1)[:, None]
         second = np.sort(np.abs(moments), axis=0)[-2]
-        return _UNDERSTATED * cubed_weights(tested, direction, moments.clip(-second, second))
+        capped = cubed_weights(tested, direction, moments.clip(-second, second))
+        # An outlier moves its group's mean, so without it the others seem skewed the opposite way.
+        is_consistent = capped * cubed_weights(tested, direction, moments) > 0
+        return np.asarray(_UNDERSTATED * capped * is_consistent)
 
 
 def tail_weights(skewness: np.ndarray, own: np.ndarray, typical: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.inference.likeness import (
     FEWEST_MAPS,
     FEWEST_ROWS,
+    LEAST_CUT,
     OUTLYING_FROM,
     SAMPLED_MAPS,
     UsualMap,
@@ -30,7 +31,6 @@ from neurocohort.storage.stores.subject_stores import read_map
 from neurocohort.storage.stores.variables import FEATURE_COLUMNS, USUAL
 
 _FEATURES_KEPT = 1000
-_PARTIAL = 0.95
 _WILD = 25  # robust z
 
 
@@ -120,8 +120,8 @@ def compare_tables(validated: ValidatedStudy) -> Likeness:
 
 def likeness_notes(quality: xr.Dataset) -> Iterator[Note]:
     covered = {name: float(quality["map_coverage"].sel(subject=name)) for name in quality.attrs["gaps"]}
-    # Smaller holes are usual at the edge of a field of view. The mask's note names everyone who has one.
-    if who := listed(f"{name} ({part:.0%} covered)" for name, part in covered.items() if part < _PARTIAL):
+    # The mask's note names those with smaller holes too.
+    if who := listed(f"{name} ({part:.0%} covered)" for name, part in covered.items() if part < 1 - LEAST_CUT):
         text = (
             f"zero or NaN over a part of the brain where others have values: {who}. That part counts as missing; "
             "`space: {unscanned: zero}` keeps the zeros."

@@ -96,7 +96,7 @@ def warnings_of(design: Design, effect: Effect, labels: Labels) -> Iterator[str]
     assert labels.outcome is not None
     training = design.training
     yield from oddities(effect.column, effect.values, labels.ids)
-    if effect.levels and labels.outcome.dtype.kind == "f":
+    if effect.are_codes_guessed:
         yield (
             f"`{effect.column}` has few values ({listed(effect.levels)}), which are taken as categories. If they are "
             "amounts, set `effect_form: linear`."

@@ -28,7 +28,7 @@ def study(tmp_path_factory, client):
     study.table.loc[0, "participant_id"] = MARKUP
     study.table["scanner"] = [MARKUP if (row % 2) != (row > 19) else "</script>" for row in range(25)]
     study.settings |= {"site": "scanner", "title": MARKUP, "space": {"smooth": 2.5}}
-    study.settings["inputs"]["gm"]["path"] = "maps/{file}.nii.gz"
+    study.settings["inputs"]["gm"] |= {"path": "maps/{file}.nii.gz", "check_units": False}
     study.table["age"] = [100, *range(20, 44)]
     study.settings["covariates"] = ["age"]
     study.settings["analyses"] = {

@@ -112,6 +112,8 @@ def test_a_copied_scan_and_an_empty_one_are_rejected(cli, study):
     study.settings["analyses"] = {"main": {"kind": "voxelwise", "permutations": 0}}
     assert "identical images (sub-00 = sub-05)" in cli("run", study.file, "--until", "native", status=2)
     save(study.map("sub-05"), np.zeros(SHAPE))
+    assert "all of the mask is unscanned or NaN for sub-05" in cli("run", study.file, status=2)
+    save(study.map("sub-05"), np.full(SHAPE, np.nan))
     assert f"sub-05: {study.map('sub-05')} holds nothing but zeros" in cli("run", study.file, status=2)
 
 
