@@ -128,7 +128,7 @@ def test_what_was_not_scanned_is_missing_in_the_cohort_the_mask_and_a_prediction
     save(tmp_path / "template.nii.gz", *brain)
     for number, subject in enumerate([*study.table["participant_id"], "new"]):
         values = brain.data * np.random.default_rng(number).normal(1, 0.02, brain.shape)
-        first = {"sub-00": 15, "new": 12}.get(subject, 0)
+        first = {"sub-00": 15, "new": 15}.get(subject, 0)
         save(study.map(subject), values[..., first:], brain.affine @ (np.eye(4) + np.diag([0, 0, first], 1)))
     study.settings["space"] = {"template": "template.nii.gz", "voxel_size": 6, "smooth": 8}
     run(study.analyse(components=1, splits={"folds": 3, "repeats": 1}).file, client)
