@@ -50,6 +50,13 @@ class Observed(NamedTuple):
         difference = fit.effect * fit.peak / fit.length / model.tested_sd
         return cls(fit, np.copysign(size, fit.effect), tail_weight, difference)
 
+    @property
+    def corrected_estimates(self) -> Estimates:
+        """The fit's, with each effect shrunk as its t was. A test of several columns together starts from these."""
+        t = self.fit.t
+        shrinkage = np.divide(self.statistic, t, out=np.ones_like(t), where=t != 0)
+        return self.fit.estimates._replace(effect=self.fit.effect * shrinkage)
+
 
 def observe(model: LinearModel, values: np.ndarray) -> Observed:
     """Fit a family of columns (scan, column) that is one block."""

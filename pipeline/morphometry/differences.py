@@ -55,6 +55,7 @@ class ShapeTest:
         f, in_any_direction = self._f_statistics(coordinates.fit.estimates)
         t = np.array([in_any_direction, np.zeros_like(in_any_direction)])
         statistics = t.copy()
+        statistics[0] = self._f_statistics(coordinates.corrected_estimates)[1]
         for row, name in enumerate(("outward", "local")):
             if name in self._observed:
                 t[row] = self._observed[name].fit.t

@@ -9,6 +9,7 @@ from scipy import stats
 from benchmarks.cohorts import computed
 from neurocohort import pipeline
 from neurocohort.pipeline.analyses.parts.accuracy_test import of_classifier
+from neurocohort.pipeline.analyses.parts.mean_shapes import p_values as shape_p_values
 from neurocohort.pipeline.inference.confounds import Confounds
 from neurocohort.pipeline.inference.effect_sizes import effects_of
 from neurocohort.pipeline.inference.linear_model import LinearModel
@@ -16,6 +17,7 @@ from neurocohort.pipeline.inference.permutation import observe, p_values
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.localize.column_tests import column_tasks
+from neurocohort.pipeline.morphometry.differences import ShapeTest
 from neurocohort.storage.stores.output import open_results
 from studies import people, save_features
 
@@ -81,6 +83,14 @@ def test_symmetric_features_keep_their_t():
     values[:20] += 1
     observed = observe(model_of(20, 100), values)
     assert np.mean(observed.statistic == observed.fit.t) > 0.98
+
+
+def test_skewed_coordinates_move_no_landmark():
+    model, found = model_of(20, 100), []
+    for seed in range(40):
+        test = ShapeTest(skewed(seed, 20, 100, 60).reshape(120, 1, 20, 3), model)
+        found.append(shape_p_values(test.observed(), [test.null(range(39))])[1].min() <= 0.05)
+    assert sum(found) <= 4
 
 
 def test_one_outlying_scan_corrects_no_other_feature():
