@@ -13,6 +13,7 @@ from neurocohort.jobs.report.wording import counted, joined, measure_name
 from neurocohort.pipeline.datasets import IN_SOME
 from neurocohort.pipeline.diffusion.options import DONE_IN_WORDS
 from neurocohort.pipeline.inference.outliers import FEWEST_TO_FLAG, FLAGGED_FROM
+from neurocohort.pipeline.learn.imputation import LEAST_COVERAGE
 from neurocohort.pipeline.spatial.skeleton import SKELETON_ABOVE
 
 _REGISTRATIONS = {
@@ -196,8 +197,8 @@ def _mask(cohort: xr.Dataset) -> Iterator[str]:
     if is_partial:
         yield (
             "Linear models took the voxels that most of each group covered, in the scans that covered them. "
-            "Classifiers, regressors and PCA took those that at least 90% of scans covered, and missing values were "
-            "imputed from any site and covariates."
+            f"Classifiers, regressors and PCA took those that at least {LEAST_COVERAGE:.0%} of scans covered, and "
+            "missing values were imputed from any site and covariates."
         )
 
 

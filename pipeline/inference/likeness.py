@@ -1,22 +1,27 @@
 """How complete a subject's maps or features are, and how like the cohort's. It never sees a group."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from neurocohort.pipeline.spatial.holes import distance_from, has_value, holes_in, rim_width
-from neurocohort.pipeline.spatial.map_values import USUAL, WHOLE, is_sparse
+from neurocohort.pipeline.spatial.holes import WIDEST_RIM_MM, distance_from, has_value, holes_in, rim_width
+from neurocohort.pipeline.spatial.map_values import USUAL, is_sparse
 
 FEWEST_MAPS, FEWEST_ROWS = 3, 5
-SAMPLED_MAPS = 40  # that make the usual one
 OUTLYING_FROM = 6.0  # robust z
 
+_SAMPLED_MAPS = 40  # that make the usual one
 _MOST_VALUES, _FEWEST_SAMPLED = 2**25, 9
+# Of the subjects: so many show what a whole map is like.
+_FEW = 0.05
 # Of the voxels.
-_LEAST_GAP, _SPARSE = 0.005, 0.02
+_LEAST_GAP = 0.005
 LEAST_CUT = 0.05  # smaller holes are usual at the edge of a field of view
 _WHITE = 0.45  # of the higher values of an FA map
+# What a few maps have beyond the others is brain, and not background, if its values are within this factor of theirs.
+_LIKE_BRAIN = 3
 # So that one wild value does not decide a subject's distance.
 _FURTHEST = 10
 
@@ -39,10 +44,15 @@ def _distance(z: np.ndarray) -> np.ndarray:
         return np.sqrt((np.where(known, z, 0).clip(-_FURTHEST, _FURTHEST) ** 2).sum(axis=-1) / known.sum(axis=-1))
 
 
+def sampled_rows(ids: Sequence[str]) -> list[int]:
+    """Choose the subjects whose maps make the usual one. The order of the subjects has no say."""
+    return sorted(range(len(ids)), key=lambda row: hashlib.sha256(ids[row].encode()).digest())[:_SAMPLED_MAPS]
+
+
 class UsualMap(NamedTuple):
     """The cohort's median map. The arrays after the first two run along its ``voxels``."""
 
-    voxels: np.ndarray  # (x, y, z): where many subjects have a value other than 0
+    voxels: np.ndarray  # (x, y, z): the brain, as the maps show it by their values other than 0
     voxel_sizes: np.ndarray
     centre: np.ndarray
     spread: np.ndarray
@@ -52,14 +62,19 @@ class UsualMap(NamedTuple):
     @classmethod
     def of(cls, maps: Sequence[Callable[[], np.ndarray]], voxel_sizes: np.ndarray, *, is_fa: bool) -> "UsualMap":
         """Each map is read twice, so that only the brain of some of them is ever held."""
-        voxels = np.asarray(sum(has_value(read()).astype(np.uint8) for read in maps)) >= max(2, USUAL * len(maps))
+        voxels = _brain_of(maps, voxel_sizes)
         sample = maps[: max(_FEWEST_SAMPLED, _MOST_VALUES // (voxels.sum() + 1))]
         values = np.array([read()[voxels] for read in sample])
-        centre, spread = centre_and_spread(np.where(has_value(values), values, np.nan))
+        zeros_are_the_rule = not is_fa and is_sparse(values)
+        is_used = has_value(values)
+        if not zeros_are_the_rule:
+            is_used &= _clear_of_cuts(is_used, voxels, voxel_sizes)
+        centre, spread = centre_and_spread(np.where(is_used, values, np.nan))
         is_white = centre > (_WHITE * np.nanquantile(centre, 0.95) if is_fa and voxels.any() else np.inf)
         # A sample's spread is noisy, and none is taken to be below the typical one.
-        floor = np.median(spread[spread > 0]) if (spread > 0).any() else np.nan
-        return cls(voxels, voxel_sizes, centre, np.maximum(spread, floor), is_white, not is_fa and is_sparse(values))
+        is_binary = not (spread > 0).any()
+        floor = np.nan if is_binary else np.median(spread[spread > 0])
+        return cls(voxels, voxel_sizes, centre, np.maximum(spread, floor), is_white, zeros_are_the_rule or is_binary)
 
     def lacking(self, values: np.ndarray) -> float:
         """Give the proportion of the voxels that lie in a map's holes, or that it lacks in the white matter."""
@@ -70,10 +85,10 @@ class UsualMap(NamedTuple):
 
     def rim_mm(self, values: np.ndarray) -> float:
         """Tell how far from its holes a map's values are lowered, if they are large enough to be a cut."""
-        holes = holes_in(values, self.voxels, self.voxel_sizes)
-        if holes.sum() < LEAST_CUT * self.voxels.sum():
+        distance = _distance_from_cut(values, self.voxels, self.voxel_sizes)
+        if distance is None:
             return 0.0
-        own, distance = values[self.voxels], distance_from(holes, self.voxel_sizes)[self.voxels]
+        own = values[self.voxels]
         has = has_value(own) & np.isfinite(self.centre)
         return rim_width(own[has], self.centre[has], distance[has], self.voxel_sizes.min())
 
@@ -97,10 +112,49 @@ class UsualMap(NamedTuple):
         return {name: float(value) for name, value in found.items()}
 
 
-def have_gaps(lacking: np.ndarray) -> np.ndarray | None:
-    """Mark the subjects whose holes are beyond those of the most complete. None if all have some, as in lesion maps."""
-    least = np.quantile(lacking, WHOLE, method="lower")
-    return lacking > 3 * least + _LEAST_GAP if least < _SPARSE else None
+def _brain_of(maps: Sequence[Callable[[], np.ndarray]], voxel_sizes: np.ndarray) -> np.ndarray:
+    """Mark the voxels that many maps have, and any part of the brain that was cut off in all but a few."""
+    counts: Any = 0
+    sizes: Any = 0
+    for read in maps:
+        values = read()
+        has = has_value(values)
+        counts = counts + has.astype(np.uint8)
+        sizes = sizes + np.where(has, np.abs(values), 0)
+    usual = np.asarray(counts >= max(2, USUAL * len(maps)))
+    beyond = holes_in(usual, counts >= FEWEST_MAPS, voxel_sizes)
+    if not (usual.any() and beyond.any()):
+        return usual
+    ratio = np.median(sizes[beyond] / counts[beyond]) / np.median(sizes[usual] / counts[usual])
+    return usual | beyond if 1 / _LIKE_BRAIN < ratio < _LIKE_BRAIN else usual
+
+
+def _distance_from_cut(values: np.ndarray, voxels: np.ndarray, voxel_sizes: np.ndarray) -> np.ndarray | None:
+    """Give each of the ``voxels``' distance in mm from a map's holes; None if those are too small to be a cut."""
+    holes = holes_in(values, voxels, voxel_sizes)
+    if holes.sum() < max(1, LEAST_CUT * voxels.sum()):
+        return None
+    return distance_from(holes, voxel_sizes)[voxels]
+
+
+def _clear_of_cuts(has: np.ndarray, voxels: np.ndarray, voxel_sizes: np.ndarray) -> np.ndarray:
+    """Mark the cells of (map, voxel) that are too far from a cut to be lowered by it, or else the few furthest.
+
+    Without this, the rim of a cut that most maps share would be the usual value.
+    """
+    distances = WIDEST_RIM_MM * has.astype(np.float32)
+    image = np.zeros_like(voxels)
+    for row in np.flatnonzero(has.mean(axis=1) <= 1 - LEAST_CUT):
+        image[voxels] = has[row]
+        if (distance := _distance_from_cut(image, voxels, voxel_sizes)) is not None:
+            distances[row] = np.minimum(distances[row], distance)
+    return np.asarray(distances >= np.partition(distances, -FEWEST_MAPS, axis=0)[-FEWEST_MAPS])
+
+
+def have_gaps(lacking: np.ndarray) -> np.ndarray:
+    """Mark the subjects whose holes are a cut, or far beyond those of the most complete maps."""
+    least = np.quantile(lacking, _FEW, method="lower")
+    return np.asarray(lacking > min(3 * least + _LEAST_GAP, LEAST_CUT))
 
 
 def robust_z(features: np.ndarray) -> np.ndarray:

@@ -14,6 +14,8 @@ from neurocohort.pipeline.inference.terms import is_age
 _NARROW = 2.0
 # Few values can be close by chance, so they have to be closer.
 _FEWEST_VALUES, _FEW_VALUES, _NARROW_IF_FEW = 5, 8, 1.5
+# Many values may lie wider apart, as tracts' volumes do, if the least is still a tenth of the median and no small count.
+_NARROW_IF_MANY, _FAR_FROM_ZERO = 4.0, 10
 # Columns that are 0 for the same subjects, as the nodes of a tract are, are judged together, by their median.
 _FEWEST_TOGETHER, _NARROW_TOGETHER = 5, 3.0
 _WIDEST_TOGETHER = 5.0
@@ -52,9 +54,15 @@ def never_zero(values: np.ndarray) -> np.ndarray:
     is_zero = values == 0
     ordered = np.sort(np.where(is_zero, np.nan, values), axis=0)
     count = np.isfinite(ordered).sum(axis=0)
-    distinct = 1 + (np.diff(ordered, axis=0) > 0).sum(axis=0)
+    steps = np.diff(ordered, axis=0)
+    distinct = 1 + (steps > 0).sum(axis=0)
     width = _width(ordered, np.zeros_like(count), count)
     is_clear = (distinct >= _FEWEST_VALUES) & (width < np.where(count < _FEW_VALUES, _NARROW_IF_FEW, _NARROW))
+
+    median = np.take_along_axis(ordered, count[None] // 2, axis=0)[0]
+    smallest_step = steps.min(axis=0, where=steps > 0, initial=np.inf)
+    stays_above_zero = ordered[0] > np.maximum(median / _FAR_FROM_ZERO, _FAR_FROM_ZERO * smallest_step)
+    is_clear |= (distinct >= _MANY_VALUES) & (width < _NARROW_IF_MANY) & stays_above_zero
 
     blocks: dict[bytes, list[int]] = {}
     for column in np.flatnonzero(distinct >= _FEWEST_VALUES).tolist():

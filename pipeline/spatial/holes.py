@@ -5,7 +5,7 @@ import numpy as np
 # Brain masks differ by this much at the surface.
 _SURFACE_MM = 6
 # A layer of voxels beside a hole is lowered below this proportion of those further in. No rim is wider than the second.
-_LOWERED, _WIDEST_RIM_MM = 0.97, 32
+_LOWERED, WIDEST_RIM_MM = 0.97, 32
 # The tail of a blurred edge reaches this much further than it can be seen.
 _TAIL = 1.25
 
@@ -36,7 +36,7 @@ def rim_width(values: np.ndarray, usual: np.ndarray, distance: np.ndarray, layer
 
     The arrays run along the voxels that the map has: its values, the cohort's, and the ``distance`` from a hole.
     """
-    layer = np.ceil(np.minimum(distance, _WIDEST_RIM_MM + layer_mm) / layer_mm - 1e-3).astype(int)
+    layer = np.ceil(np.minimum(distance, WIDEST_RIM_MM + layer_mm) / layer_mm - 1e-3).astype(int)
     products, squares = np.bincount(layer, values * usual), np.bincount(layer, usual * usual)
     width = 0.0
     for number in np.flatnonzero(squares)[:-1]:
@@ -50,8 +50,17 @@ def rim_width(values: np.ndarray, usual: np.ndarray, distance: np.ndarray, layer
 def without_gaps(
     values: np.ndarray, usual: np.ndarray, voxel_sizes: np.ndarray, rim_mm: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Make NaN of a map's zeros among the ``usual`` voxels, and of the rim of its holes. Also give holes and rim."""
+    """Make NaN of a map's zeros among the ``usual`` voxels, and of its holes with their rims. Also give those.
+
+    A hole goes on into the background behind it, where other maps may have their surface, or a smoothed one's tail.
+    """
+    from scipy.ndimage import distance_transform_edt
+
     cut = holes_in(values, usual, voxel_sizes)
-    if rim_mm and cut.any():
-        cut = usual & (distance_from(cut, voxel_sizes) <= rim_mm)
+    if cut.any():
+        background = ~(usual | has_value(values))
+        nearest = distance_transform_edt(background, voxel_sizes, return_distances=False, return_indices=True)
+        cut = cut[tuple(nearest)]
+        if rim_mm:
+            cut = distance_from(cut, voxel_sizes) <= rim_mm
     return np.where(cut | (usual & (values == 0)), np.nan, values), cut

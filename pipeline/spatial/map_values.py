@@ -10,15 +10,20 @@ import numpy as np
 
 from neurocohort.pipeline.errors import listed
 from neurocohort.pipeline.measure_names import is_fa
+from neurocohort.pipeline.spatial.holes import has_value
 
 if TYPE_CHECKING:
     import dask.array as da
 
 _SAMPLED_VALUES, _FEWEST_SAMPLED = 2**20, 1024
 # Proportions of the subjects: who have to have a value for a voxel to be usual, and who have to have a whole map.
-USUAL, WHOLE = 0.25, 0.2
+USUAL, _WHOLE = 0.25, 0.2
 # A whole map is 0 in at most this proportion of the usual voxels.
 _RIM = 0.1
+# Fields of view overlap: nine subjects in ten have at least this proportion of the usual voxels.
+_NEARLY_ALL, _LEAST_OVERLAP = 0.9, 0.2
+# A tissue's property varies between subjects by less than this proportion of its size, as a median absolute deviation.
+_NARROW = 0.1
 # Values run down to 0 if one in a hundred is below this proportion of their median.
 _NEAR_ZERO = 0.1
 # A gap of this ratio between subjects' values is hardly biology; nor is the second, among so many subjects.
@@ -36,8 +41,26 @@ def thinned(values: "da.Array") -> "da.Array":
 
 def is_sparse(sample: np.ndarray) -> bool:
     """Tell whether zeros are the rule, as in maps of lesions: even the most complete maps have many."""
-    usual = (np.isfinite(sample) & (sample != 0)).mean(axis=0) >= USUAL
-    return not usual.any() or bool(np.quantile((sample[:, usual] == 0).mean(axis=1), WHOLE, method="lower") > _RIM)
+    usual = sample[:, has_value(sample).mean(axis=0) >= USUAL]
+    if not usual.size:
+        return True
+    zeros_in_whole_map = np.quantile((usual == 0).mean(axis=1), _WHOLE, method="lower")
+    return bool(zeros_in_whole_map > _RIM) and not _are_all_cut(usual)
+
+
+def _are_all_cut(usual: np.ndarray) -> bool:
+    """Tell whether maps that all have many zeros are of one tissue's property, in different fields of view.
+
+    Such maps share a large part, and beyond it those that have a voxel nearly agree on its value.
+    """
+    is_shared = has_value(usual).mean(axis=0) >= _NEARLY_ALL
+    if is_shared.mean() < _LEAST_OVERLAP or is_shared.all():
+        return False
+    beyond = usual[:, ~is_shared]
+    beyond = np.where(has_value(beyond), np.abs(beyond), np.nan)
+    centre = np.nanmedian(beyond, axis=0)
+    variation = np.nanmedian(np.abs(beyond - centre), axis=0) / centre
+    return bool(0 < np.median(variation) < _NARROW)
 
 
 def zeros_are_values(name: str, sample: np.ndarray) -> bool:
@@ -46,7 +69,7 @@ def zeros_are_values(name: str, sample: np.ndarray) -> bool:
         return False
     if is_sparse(sample):
         return True
-    values = sample[np.isfinite(sample) & (sample != 0)]
+    values = sample[has_value(sample)]
     lowest, median = np.quantile(values, [0.01, 0.5], method="lower")
     resolution = np.diff(np.unique(values)).min(initial=np.inf)
     return bool(0 < lowest <= max(resolution, _NEAR_ZERO * median))

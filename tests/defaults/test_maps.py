@@ -6,6 +6,7 @@ import xarray as xr
 
 from neurocohort import pipeline
 from neurocohort.jobs import predict
+from neurocohort.pipeline.inference.likeness import UsualMap
 from neurocohort.pipeline.learn.imputation import impute_block
 from neurocohort.pipeline.spatial.map_values import in_other_units, zeros_are_values
 from neurocohort.storage.stores.output import open_cohort, open_results
@@ -88,6 +89,55 @@ def test_smoothing_beside_a_cut_makes_no_difference(tmp_path, cli, no_report, la
     result = open_results(study.out)["main"]
     assert result["p_fwe"].min() > 0.05
     assert result["mask"][..., :5].all()
+
+
+def ball_maps(count, name):
+    """Give a ball of 80 mm in a background of zeros, in the unit of FA or of a diffusivity."""
+    places = np.indices((26, 26, 26)) - 12.5
+    anatomy = (np.linalg.norm(places, axis=0) < 10) * (0.5 + places[2] / 100) * (1 if name == "fa" else 2e-3)
+    return anatomy * np.random.default_rng(0).normal(1, 0.05, (count, *anatomy.shape))
+
+
+def nearly_all_cut(maps):
+    maps[5:, ..., 15] *= 0.5
+    maps[5:, ..., 16:] = 0
+    return np.arange(len(maps)) >= 5
+
+
+def cut_at_opposite_ends(maps):
+    maps[:15, ..., 17:] = maps[15:, ..., :9] = 0
+    return np.arange(len(maps)) < 15
+
+
+def all_cut_at_random(maps):
+    is_patient = np.arange(len(maps)) % 2 == 1
+    for row, values in enumerate(maps):
+        values[..., (14 if is_patient[row] else 17) + row // 2 % 4 :] = values[..., : 5 + row % 3] = 0
+    return is_patient
+
+
+@pytest.mark.parametrize("cut", [nearly_all_cut, cut_at_opposite_ends, all_cut_at_random])
+@pytest.mark.parametrize(("name", "smooth"), [("fa", 6), ("md", 0), ("md", 6)])
+def test_a_cohort_with_hardly_a_whole_map_shows_no_difference(tmp_path, cli, no_report, cut, name, smooth):
+    maps = ball_maps(30, name)
+    is_patient = cut(maps)
+    group = np.where(is_patient, "patient", "control")
+    study = as_study(tmp_path, maps, {"kind": "voxelwise", "permutations": 99}, name)
+    study.table["diagnosis"] = np.where(is_patient, "SCHZ", "CONTROL")
+    del study.settings["atlas"]
+    study.settings["space"] = {"smooth": smooth}
+    cli("run", study.file)
+    cohort = xr.Dataset({name: (("subject", *SPACE), maps), "group": ("subject", group)}, attrs={"affine": AFFINE})
+    for result in (open_results(study.out)["main"], pipeline.voxelwise(cohort, permutations=99)):
+        assert min(result["p_tfce"].min(), result["p_fwe"].min()) > 0.05
+        assert result["mask"].sum() > 500
+
+
+def test_a_background_that_a_few_maps_have_is_no_hole_in_the_others():
+    maps = ball_maps(20, "md")
+    maps[:4] += np.random.default_rng(1).uniform(0, 1e-5, maps[:4].shape)
+    usual = UsualMap.of([image.view for image in maps], np.full(3, 4.0), is_fa=False)
+    np.testing.assert_array_equal(usual.voxels, maps[-1] != 0)
 
 
 def test_cuts_as_zeros_do_not_shrink_the_default_mask():
@@ -241,8 +291,10 @@ def test_zeros_are_values_in_maps_of_lesions(analyse, is_binary):
         (lambda rng: rng.normal(0.5, 0.35, (20, 500)).clip(0, 1), True),
         (lambda rng: rng.normal(8e-4, 1e-4, (20, 500)) * (rng.random((20, 500)) > 0.05), False),
         (lambda rng: rng.normal(size=(20, 500)) * (rng.random((20, 500)) > 0.05), False),
+        (lambda rng: 1.0 * (rng.random((20, 500)) < np.linspace(0.3, 1.4, 500)), True),
+        (lambda rng: rng.uniform(0.2, 1, (20, 500)) * (rng.random((20, 500)) < np.linspace(0.3, 1.4, 500)), True),
     ],
-    ids=["counts", "probabilities", "diffusivities", "z-scores"],
+    ids=["counts", "probabilities", "diffusivities", "z-scores", "lesions with a core", "tracts with a core"],
 )
 def test_whether_zero_is_a_value_follows_from_the_other_values(make, expected):
     assert zeros_are_values("map", make(np.random.default_rng(0))) == expected

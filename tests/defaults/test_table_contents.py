@@ -245,6 +245,13 @@ def test_long_tails_are_no_other_unit(draw):
     assert not in_other_unit(getattr(rng(), draw)(size=(30, 5000))).any()
 
 
+def test_a_zero_is_no_volume_of_a_tract_but_may_be_a_small_count():
+    volumes = rng().lognormal(9, 0.4, (60, 1))
+    counts = rng().poisson(9, (600, 1)) * 1.0
+    volumes[:5] = counts[:5] = 0
+    assert never_zero(volumes).all() and not never_zero(counts).any()
+
+
 def test_sparse_skewed_volumes_keep_their_zeros():
     values = rng().lognormal(0, 1.5, (40, 2000)) * (rng().random((40, 2000)) < 0.3)
     assert not never_zero(values).any()

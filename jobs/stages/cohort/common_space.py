@@ -8,14 +8,14 @@ import numpy as np
 from neurocohort.jobs.config.inputs import Space
 from neurocohort.pipeline.spatial.coregistration import Coregistration
 from neurocohort.pipeline.spatial.field_of_view import FieldOfView, view_of
-from neurocohort.pipeline.spatial.holes import without_gaps
+from neurocohort.pipeline.spatial.holes import has_value, without_gaps
 from neurocohort.pipeline.spatial.skeleton import Skeleton
 from neurocohort.pipeline.spatial.transform import Transform, pull
 from neurocohort.pipeline.spatial.volume import Volume, smooth, smooth_within
 from neurocohort.storage.grids import Grid, reorder
 from neurocohort.storage.stores.keys import key_of
 
-# With more of its kernel beyond a cut, a smoothed value is not comparable with that of a whole scan.
+# With more of its kernel beyond a cut, over that on values, a smoothed value is not comparable with that of a whole scan.
 _MOST_WEIGHT_CUT = 0.005
 
 # Each measure's name, and its values.
@@ -73,7 +73,10 @@ class CommonSpace:
         weighed = ~cut & known if self.settings.unscanned == "missing" else ~cut
         smoothed = smooth_within(Volume(np.where(known, values, 0), self.affine), weighed, fwhm).data
         if fwhm and cut.any():
-            known &= smooth(Volume(cut.astype(np.float32), self.affine), fwhm).data < _MOST_WEIGHT_CUT
+            # Outside the brain little of the kernel has any value, so there a far smaller part of it matters.
+            of_cut = smooth(Volume(cut.astype(np.float32), self.affine), fwhm).data
+            of_values = smooth(Volume(has_value(values).astype(np.float32), self.affine), fwhm).data
+            known &= of_cut <= _MOST_WEIGHT_CUT * of_values
         return np.where(known, smoothed, np.nan)
 
     def project(self, brought: Brought, skeleton: Skeleton) -> Brought:

@@ -16,17 +16,16 @@ from neurocohort.pipeline.inference.likeness import (
     FEWEST_ROWS,
     LEAST_CUT,
     OUTLYING_FROM,
-    SAMPLED_MAPS,
     UsualMap,
     compare_rows,
     have_gaps,
     robust_z,
+    sampled_rows,
 )
 from neurocohort.pipeline.measure_names import is_fa
 from neurocohort.storage.errors import Note, listed
 from neurocohort.storage.grids import Grid, reorder
 from neurocohort.storage.places import Place
-from neurocohort.storage.stores.keys import key_of
 from neurocohort.storage.stores.subject_stores import read_map
 from neurocohort.storage.stores.variables import FEATURE_COLUMNS, USUAL
 
@@ -50,7 +49,7 @@ def compare_maps(validated: ValidatedStudy, workers: Workers) -> Likeness:
     )
     if not (grid and study.aligned_measures) or len(ids) < FEWEST_MAPS:
         return found
-    sample = [study.out.subject(subject) for subject in sorted(ids, key=key_of)[:SAMPLED_MAPS]]
+    sample = [study.out.subject(ids[row]) for row in sampled_rows(ids)]
     usual = {name: workers.client.persist(delayed(_usual)(sample, name, grid)) for name in study.aligned_measures}
     arguments = {subject: (study.out.subject(subject), usual, grid) for subject in ids}
     compared, failures = for_subjects(workers, "Comparing each map with the cohort's", _compare, arguments)
@@ -58,11 +57,11 @@ def compare_maps(validated: ValidatedStudy, workers: Workers) -> Likeness:
     for name in usual:
         own = [compared[subject][name] for subject in ids]
         found.measures.append({key: np.array([each.get(key, np.nan) for each in own]) for key in set().union(*own)})
-        gaps = have_gaps(1 - found.measures[-1].get("map_coverage", np.zeros(len(ids))))
-        if gaps is None:
-            found.measures[-1].pop("map_coverage", None)
-        elif study.space.unscanned == "missing":
+        # A map in which zeros are the rule has no coverage.
+        coverage = found.measures[-1].get("map_coverage")
+        if coverage is not None and study.space.unscanned == "missing":
             found.whole.append(name)
+            gaps = have_gaps(1 - coverage)
             for subject, rim_mm in _rims(validated, np.array(ids)[gaps].tolist(), name, usual[name], workers).items():
                 found.gaps.setdefault(subject, {})[name] = rim_mm
     if found.gaps:

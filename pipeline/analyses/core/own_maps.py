@@ -2,36 +2,50 @@
 
 from collections.abc import Sequence
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.delayed import delayed
 
+from neurocohort.pipeline.analyses.core.backend import slabs_of
+from neurocohort.pipeline.analyses.core.dataset import SPACE, ids_of
 from neurocohort.pipeline.analyses.design.screening import CHECKED
+from neurocohort.pipeline.datasets import affine_of
 from neurocohort.pipeline.errors import CohortError
-from neurocohort.pipeline.inference.likeness import FEWEST_MAPS, SAMPLED_MAPS, UsualMap, have_gaps
+from neurocohort.pipeline.inference.likeness import FEWEST_MAPS, UsualMap, have_gaps, sampled_rows
 from neurocohort.pipeline.measure_names import is_fa
-from neurocohort.pipeline.spatial.holes import without_gaps
-from neurocohort.pipeline.spatial.map_values import in_other_units, levels_of
+from neurocohort.pipeline.spatial.holes import has_value, without_gaps
+from neurocohort.pipeline.spatial.map_values import in_other_units, levels_of, thinned
 
 
-def check_units(maps: xr.DataArray, sample: np.ndarray, ids: Sequence[str]) -> None:
-    """Reject the subjects whose ``maps`` are in other units, by a ``sample`` (subject, voxel) of them."""
-    if not maps.attrs.get(CHECKED) and (problem := in_other_units(str(maps.name), levels_of(sample), ids)):
+def looked_over(cohort: xr.Dataset, name: str, mask: np.ndarray | None, *, keeps_zeros: bool) -> xr.Dataset:
+    """Reject the subjects whose image ``name`` is in other units, and give the cohort with NaN in its holes.
+
+    Holes are only looked for if some subject lacks a voxel of the ``mask``, or if there is none yet.
+    """
+    slabs = slabs_of(cohort, name)
+    ids = ids_of(cohort)
+    may_have_holes = not keeps_zeros and len(ids) >= FEWEST_MAPS
+    if may_have_holes and mask is not None:
+        may_have_holes = (~slabs.map_blocks(has_value, dtype=bool).all(axis=0) & mask).any()
+    sample, may_have_holes = dask.compute(thinned(slabs), may_have_holes)
+
+    if not cohort[name].attrs.get(CHECKED) and (problem := in_other_units(name, levels_of(sample), ids)):
         raise CohortError(
             f"{problem} Rescale those maps, or drop the subjects. "
-            f'If the units are the same, set `cohort["{maps.name}"].attrs["{CHECKED}"] = True`.'
+            f'If the units are the same, set `cohort["{name}"].attrs["{CHECKED}"] = True`.'
         )
+    if not may_have_holes:
+        return cohort
+    voxel_sizes = np.linalg.norm(affine_of(cohort)[:3, :3], axis=0)
+    marked = _with_holes_as_nan(name, slabs, ids, voxel_sizes)
+    return cohort.assign({name: (("subject", *SPACE), marked, cohort[name].attrs)})
 
 
-def with_holes_as_nan(name: str, slabs: da.Array, voxel_sizes: np.ndarray) -> da.Array:
-    """Make NaN of the holes in (subject, x, y, z), and of their rims, in the subjects who have far more than others.
-
-    Gives ``slabs`` itself if nobody has.
-    """
-    if len(slabs) < FEWEST_MAPS:
-        return slabs
-    sample = slabs[np.sort(np.random.default_rng(0).permutation(len(slabs))[:SAMPLED_MAPS])].compute()
+def _with_holes_as_nan(name: str, slabs: da.Array, ids: Sequence[str], voxel_sizes: np.ndarray) -> da.Array:
+    """Make NaN of the holes in (subject, x, y, z), and of their rims, in the subjects who ``have_gaps``."""
+    sample = slabs[sampled_rows(ids)].compute()
     usual = UsualMap.of([image.view for image in sample], voxel_sizes, is_fa=is_fa(name))
     if usual.is_sparse:
         return slabs
@@ -39,7 +53,7 @@ def with_holes_as_nan(name: str, slabs: da.Array, voxel_sizes: np.ndarray) -> da
     shared = delayed(usual, traverse=False)
     lacking = images.map_blocks(_lacking, shared, drop_axis=(1, 2, 3), meta=np.empty(0))
     has_gaps = have_gaps(lacking.compute())
-    if has_gaps is None or not has_gaps.any():
+    if not has_gaps.any():
         return slabs
     flags = da.from_array(has_gaps[:, None, None, None], chunks=1)
     return da.map_blocks(_without_gaps, images, flags, shared, meta=images._meta).rechunk(slabs.chunks, method="tasks")

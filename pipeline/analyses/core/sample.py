@@ -9,9 +9,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from neurocohort.pipeline.analyses.core.backend import Backend, in_blocks, slabs_of
+from neurocohort.pipeline.analyses.core.backend import Backend, slabs_of
 from neurocohort.pipeline.analyses.core.dataset import SPACE, ids_of
-from neurocohort.pipeline.analyses.core.own_maps import check_units, with_holes_as_nan
+from neurocohort.pipeline.analyses.core.own_maps import looked_over
 from neurocohort.pipeline.analyses.core.screened import sampled_measures, screened
 from neurocohort.pipeline.analyses.core.sizes import block_width
 from neurocohort.pipeline.analyses.design.design import Design
@@ -40,6 +40,7 @@ class Sample:
         self._means: dict[str, Any] = {}
         self.incomplete = set[str]()  # the tables that have been read, and have missing values
         self.missing_zeros = set[str]()  # the images that have been read, and in which 0 is no value
+        self._is_from_a_study = backend.is_checked or "mask_key" in cohort.attrs
         if not backend.is_checked:
             check_measures(self.options, self.contents)
             for text in check_subjects(self.options, self.labels, self.everyone, seed):
@@ -47,11 +48,25 @@ class Sample:
             self.cohort = screened(cohort, self.options, self.rows, self.labels, backend.warn)
             for name, values in sampled_measures(self.cohort, self.options, self.contents, self.rows):
                 self.check_scans(name, values)
+        if not self._is_from_a_study:
+            self._look_over_images()
         self.of_images = self.measures[0] in self.contents.images
 
     def check_scans(self, measure: str, values: np.ndarray) -> None:
         """Reject copies, and repeat scans or relatives that are not stated, by ``values`` (subject, feature)."""
         check_scans(measure, values, self.labels, self.backend.identities(self.cohort, self.options, self.rows))
+
+    def _look_over_images(self) -> None:
+        """Look over the aligned images that the analysis takes, and the FA that would give its mask."""
+        names = [name for name in self.options.all_measures if name in self.contents.images]
+        if self.options.is_native or not names:
+            return
+        mask = self.mask if "mask" in self.cohort else None
+        if mask is None and (fa := fa_among(self.contents.images)):
+            names.append(fa)
+        keeps_zeros = isinstance(self.options, Regions) and self.options.zeros == "value"
+        for name in dict.fromkeys(names):
+            self.cohort = looked_over(self.cohort, name, mask, keeps_zeros=keeps_zeros)
 
     @cached_property
     def design(self) -> Design:
@@ -69,20 +84,13 @@ class Sample:
                 raise CohortError("`mask` is empty; expected a positive value in each voxel to analyse.")
             return mask
         images = {name: slabs_of(self.cohort, name) for name in self.contents.images}
-        if fa := fa_among(images):
-            check_units(self.cohort[fa], thinned(images[fa]).compute(), self.everyone)
-            images[fa] = with_holes_as_nan(fa, images[fa], self._voxel_sizes)
         surveys = survey(images)
-        if fa:
+        if fa := fa_among(images):
             wanted = mean_above(surveys[fa], fa, FA_ABOVE, self.backend.warn)
             empty = f"the mean of `{fa}` is nowhere above {FA_ABOVE:g}"
         else:
             wanted, empty = varying(list(surveys.values())), "no voxel varies"
         return covered_part(wanted, surveys, images, self.everyone, self.backend.warn, empty=empty)[0]
-
-    @property
-    def _voxel_sizes(self) -> np.ndarray:
-        return np.asarray(np.linalg.norm(affine_of(self.cohort)[:3, :3], axis=0))
 
     def features(self, measures: Sequence[str] | None = None, of: np.ndarray | None = None) -> list[Features]:
         """Give the analysis's measures, or others, each as (subject, feature); of all its subjects, or ``of`` some.
@@ -114,24 +122,17 @@ class Sample:
             return self._table(name, rows)
         features, mean = self.backend.images(self.cohort, name, rows, self.mask)
         self._means.setdefault(name, mean)
-        # A study has looked its maps over, and made NaN of their holes. Only a region's mean minds a lone 0.
-        is_looked_over = self.backend.is_checked or "mask_key" in self.cohort.attrs
-        if is_looked_over and not isinstance(self.options, Regions):
+        # What a study has left as 0 is no hole. Only a region's mean minds such a lone 0.
+        if self._is_from_a_study and not isinstance(self.options, Regions):
             return features
 
         sample, has_zeros = dask.compute(thinned(features.values), (features.values == 0).any())
-        ids = [self.everyone[row] for row in rows]
-        if not is_looked_over:
-            check_units(self.cohort[name], sample, ids)
-        if not is_looked_over and zeros != "value" and (has_zeros or features.has_missing):
-            slabs = slabs_of(self.cohort, name, rows)
-            if (marked := with_holes_as_nan(name, slabs, self._voxel_sizes)) is not slabs:
-                features = in_blocks(marked, self.mask, self.backend.persist)[0]
         if zeros == "missing" or (zeros == "auto" and not zeros_are_values(name, sample)):
             self.missing_zeros.add(name)
             features = without_zeros(features) if has_zeros else features
-        if features.has_missing and not is_looked_over:
-            check_coverage(da.isfinite(features.values).any(axis=1).compute(), ids)
+        if features.has_missing and not self._is_from_a_study:
+            has_a_voxel = da.isfinite(features.values).any(axis=1).compute()
+            check_coverage(has_a_voxel, [self.everyone[row] for row in rows])
         return features
 
     def _columns(self, name: str) -> Hashable:

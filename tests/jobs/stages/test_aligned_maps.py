@@ -49,8 +49,12 @@ def test_a_partial_map_and_an_unlike_one_are_named_and_zeros_and_nan_get_no_weig
             ndimage.gaussian_filter(each, 5 / 3 / 2.35482, mode="nearest")
             for each in (np.nan_to_num(maps[row]), known * 1.0)
         )
-        known &= ndimage.gaussian_filter(~known * float(row == 3), 5 / 3 / 2.35482, mode="nearest") < 0.005
-        np.testing.assert_allclose(cohort["fa"][row], np.where(known, total / weight.clip(1e-9), np.nan), atol=1e-5)
+        # In the two slices above the cut, over 0.5% of the kernel lies beyond it. Outside the brain, less matters too.
+        height = np.indices(WHITE.shape)[2]
+        known &= (row == 5) | (height >= 8)
+        is_sure = (row == 5) | (height != 8) | (RADIUS < 7.5)
+        expected = np.where(known, total / weight.clip(1e-9), np.nan)
+        np.testing.assert_allclose(cohort["fa"].values[row][is_sure], expected[is_sure], atol=1e-5)
     assert cohort["mask"].values[WHITE].all() and not (cohort["mask_coverage"][:, :, :6] == 2).any()
 
 
@@ -78,8 +82,9 @@ def test_the_functions_take_the_same_mask(name, scale, is_fa):
 def test_gaps_are_found_in_most_subjects_in_any_map_and_on_a_skeleton_but_not_in_rims_thresholds_or_lesions():
     def with_gaps(maps, is_fa=False):
         usual = UsualMap.of([each.copy for each in maps], np.full(3, 3.0), is_fa=is_fa)
-        gaps = have_gaps(np.array([1 - usual.compare(each).get("map_coverage", 0) for each in maps]))
-        return None if gaps is None else np.flatnonzero(gaps).tolist()
+        if usual.is_sparse:
+            return None
+        return np.flatnonzero(have_gaps(np.array([usual.lacking(each) for each in maps]))).tolist()
 
     cut, rims, shallow, places = fa_maps(20), fa_maps(20), fa_maps(20) * WHITE, np.indices(WHITE.shape)
     cut[:13, :, :6], rims[:6], shallow[4, :, :5] = 0, rims[:6] * (RADIUS < 6.5), 0
