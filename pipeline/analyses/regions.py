@@ -35,8 +35,9 @@ from neurocohort.pipeline.localize.column_tests import column_tasks
 from neurocohort.pipeline.localize.site_effects import BySite, Site, site_effects
 
 VARIABLES = {
-    "region_mean": ("subject, regions", "The scan's mean, allowing for any voxels it lacks; or the table's value"),
-    "region_voxels": ("subject, measure, region", "The number of voxels that it rests on"),
+    "region_mean": ("subject, regions", "Mean over the voxels that the scan has, or the table's value; NaN if none"),
+    "region_voxels": ("subject, measure, region", "The number of those voxels"),
+    "comparable_mean": ("subject, measure, region", "The mean that is tested: it allows for the voxels a scan lacks"),
     "region_size": ("region", "Voxels in the mask. Region 0 is the whole mask"),
     "region_name": ("region", "Its name in the atlas"),
     "atlas": ("x, y, z", "The atlas's label at each voxel"),
@@ -95,7 +96,7 @@ def regions(sample: Sample, options: Regions) -> xr.Dataset:
     model = LinearModel(design.subjects, design.seed)
     if sample.of_images:
         result, notes = atlas_means(sample, options.zeros)
-        values = result["region_mean"].values.reshape(len(design.ids), -1)
+        values = result["comparable_mean"].values.reshape(len(design.ids), -1)
         features = [Features(da.from_array(values, chunks=-1), bool(np.isnan(values).any()))]
     else:
         features = sample.features_with_gaps()
@@ -145,6 +146,11 @@ def regions(sample: Sample, options: Regions) -> xr.Dataset:
         sample.backend.warn(text)
     attrs = design.attrs() | model.attrs | {"notes": notes, "missing_zeros": sorted(sample.missing_zeros)}
     return result.assign_coords(bound=["low", "high"]).assign_attrs(attrs)
+
+
+def tested_values(result: xr.Dataset) -> xr.DataArray:
+    """Give what was tested of each subject: the regions' comparable means, or a table's values."""
+    return result["comparable_mean" if "comparable_mean" in result else "region_mean"]
 
 
 def column_names(result: xr.Dataset) -> np.ndarray:

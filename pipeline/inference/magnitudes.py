@@ -14,7 +14,7 @@ from neurocohort.pipeline.inference.terms import is_age
 _NARROW = 2.0
 # Few values can be close by chance, so they have to be closer.
 _FEWEST_VALUES, _FEW_VALUES, _NARROW_IF_FEW = 5, 8, 1.5
-# Many values may lie wider apart, as tracts' volumes do, if the least is still a tenth of the median and no small count.
+# Many values may lie wider apart, as tracts' volumes do, if the least is a tenth of the median and no small count.
 _NARROW_IF_MANY, _FAR_FROM_ZERO = 4.0, 10
 # Columns that are 0 for the same subjects, as the nodes of a tract are, are judged together, by their median.
 _FEWEST_TOGETHER, _NARROW_TOGETHER = 5, 3.0

@@ -1,8 +1,8 @@
 """Each subject's mean in numbered regions, whichever of their voxels the subject has.
 
 The plain mean of the voxels that a scan has would depend on which those are, as a tract is not uniform. So a value is
-taken to be its voxel's level plus the subject's offset in that region, and a mean is the offset plus the average level
-of the whole region. For a subject who has every voxel, that is the plain mean.
+taken to be its voxel's level plus the subject's offset in that region, and a comparable mean is the offset plus the
+average level of the whole region. For a subject who has every voxel, that is the plain mean.
 """
 
 from collections.abc import Sequence
@@ -24,8 +24,10 @@ _ROUNDS = 3
 class RegionMeans(NamedTuple):
     """Each is (subject, region). Region 0 is all voxels together, also those without a number."""
 
-    means: np.ndarray  # NaN where the subject has no voxel
-    voxels: np.ndarray  # how many the mean rests on
+    means: np.ndarray  # comparable; NaN where the subject has none of the voxels that most of each group have
+    voxels: np.ndarray  # how many of those the mean rests on
+    plain_means: np.ndarray  # over all voxels that the subject has, as in ENIGMA's protocol
+    own_voxels: np.ndarray  # how many those are
 
 
 class _Sums(NamedTuple):
@@ -36,6 +38,8 @@ class _Sums(NamedTuple):
     present: np.ndarray  # (subject, region)
     levels: np.ndarray  # (region,)
     size: np.ndarray  # (region,)
+    own_values: np.ndarray  # (subject, region), as is the next: also of the voxels that most of a group lack
+    own_voxels: np.ndarray
 
 
 def region_means(features: Features, numbers: np.ndarray, subjects: Subjects, *, of_all: bool = True) -> Delayed:
@@ -64,21 +68,25 @@ def _block_sums(
     block: np.ndarray, numbers: np.ndarray, subjects: Subjects, offsets: np.ndarray | None, of_all: bool
 ) -> _Sums:
     """``offsets`` are (subject, region), from the round before. Voxels without a number count as region 0."""
-    present = ~np.isnan(block)
-    used = (subjects.coverage(present) > MOST_OF_A_GROUP) & (of_all | (numbers > 0))
-    present, numbers = present[:, used], numbers[used]
-    values = np.where(present, block[:, used], 0).astype(float)
-    without_offsets = values if offsets is None else values - offsets[:, numbers] * present
-    levels = without_offsets.sum(axis=0) / present.sum(axis=0)
-
+    if not of_all:
+        block = block[:, numbers > 0]
+        numbers = numbers[numbers > 0]
     regions, index = np.unique(numbers, return_inverse=True)
     member = sparse.csr_array((np.ones(len(index)), (np.arange(len(index)), index)), shape=(len(index), len(regions)))
-    deviations = (values - levels) * present
-    return _Sums(regions, deviations @ member, present @ member, levels @ member, np.bincount(index))
+    present = ~np.isnan(block)
+    values = np.where(present, block, 0).astype(float)
+
+    is_used = subjects.coverage(present) > MOST_OF_A_GROUP
+    used = present & is_used
+    without_offsets = values if offsets is None else values - offsets[:, numbers] * present
+    levels = is_used * without_offsets.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
+    deviations = (values - levels) * used
+    return _Sums(regions, *(field @ member for field in (deviations, used, levels, is_used, values, present)))
 
 
 def _added(parts: Sequence[_Sums], shape: tuple[int, int]) -> _Sums:
-    total = _Sums(np.arange(shape[1]), np.zeros(shape), np.zeros(shape), np.zeros(shape[1]), np.zeros(shape[1]))
+    regions = shape[1]
+    total = _Sums(np.arange(regions), *np.zeros((2, *shape)), *np.zeros((2, regions)), *np.zeros((2, *shape)))
     for part in parts:
         for into, added in zip(total[1:], part[1:], strict=True):
             into[..., part.regions] += added
@@ -90,8 +98,10 @@ def _offsets(sums: _Sums) -> np.ndarray:
 
 
 def _means(sums: _Sums) -> RegionMeans:
-    deviations, present, levels, size = (np.copy(field) for field in sums[1:])
-    for field in (deviations, present, levels, size):
+    fields = [np.copy(field) for field in sums[1:]]
+    for field in fields:
         field[..., 0] = field.sum(axis=-1)
-    means = deviations / np.maximum(present, 1) + levels / np.maximum(size, 1)
-    return RegionMeans(np.where(present > 0, means, np.nan), present)
+    deviations, present, levels, size, own_values, own_voxels = fields
+    means = deviations / np.where(present > 0, present, np.nan) + levels / np.maximum(size, 1)
+    plain_means = own_values / np.where(own_voxels > 0, own_voxels, np.nan)
+    return RegionMeans(means, present, plain_means, own_voxels)

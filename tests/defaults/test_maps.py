@@ -1,6 +1,7 @@
 """Maps that are cut, in other units, mostly 0, or on a skeleton give the right answer under the defaults."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -144,6 +145,16 @@ def test_cuts_as_zeros_do_not_shrink_the_default_mask():
     maps = fa_maps(20) * 0.85
     maps[:6, ..., :7] = 0
     assert pipeline.voxelwise(as_dataset(maps), permutations=0)["mask"].all()
+
+
+def test_the_exported_means_are_comparable_and_the_plain_ones_stand_apart(tmp_path, cli, no_report):
+    maps = fa_maps(12)
+    maps[:3, ..., 9:] = np.nan
+    study = as_study(tmp_path, maps, {"kind": "regions", "permutations": 0})
+    cli("run", study.file)
+    tested, plain = (pd.read_table(study.out / f"tables/main_{name}.tsv") for name in ("subjects", "plain_means"))
+    np.testing.assert_allclose(plain["Whole mask"], np.nanmean(maps, axis=(1, 2, 3)), rtol=1e-4)
+    np.testing.assert_allclose(tested["Whole mask"], fa_maps(12).mean(axis=(1, 2, 3)), rtol=0.01)
 
 
 def test_a_region_that_is_partly_cut_keeps_its_true_effect():

@@ -7,6 +7,7 @@ import xarray as xr
 
 from neurocohort.jobs.analyses.regions.columns import SIZES, Stretch, as_rows, size_of, stretches_of, tracts_in
 from neurocohort.jobs.report.effects import labels_of
+from neurocohort.pipeline.analyses.regions import tested_values
 from neurocohort.storage.places import remove
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.writers.images import write_nifti
@@ -32,12 +33,10 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
     if "region" in keys:
         keys["voxels"] = np.tile(result["region_size"].values, result.sizes["measure"])
     tables: dict[str, Any] = {"regions": keys | _columns(rows, _OVERALL), "stretches": None}
-    tables["subjects"], (size, _) = labels_of(result), size_of(result)
-    for number, (heading, values) in enumerate(zip(rows["name"].values, rows["region_mean"].values.T, strict=True)):
-        # Atlases often give the left and the right region one name.
-        while heading in tables["subjects"]:
-            heading = f"{heading} ({keys['region'][number] if 'region' in keys else 'feature'})"
-        tables["subjects"][str(heading)] = values
+    size, _ = size_of(result)
+    tables["subjects"] = _by_subject(result, rows, tested_values(rows))
+    is_incomplete = result.attrs.get("incomplete_means")
+    tables["plain_means"] = _by_subject(result, rows, rows["region_mean"]) if is_incomplete else None
     for dim, names in (("site", _BY_SITE), ("level", _BY_LEVEL), ("pair", _BY_PAIR)):
         tables[f"{dim}s"] = None
         if dim in result.dims:
@@ -56,6 +55,17 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
             remove(out.maps / f"{name}_{measure}_{other}.nii.gz")
         values = painted(result, result[size].sel(measure=measure).values)
         write_nifti(out.maps / f"{name}_{measure}_{size}.nii.gz", values, result.attrs["affine"])
+
+
+def _by_subject(result: xr.Dataset, rows: xr.Dataset, values: xr.DataArray) -> dict[str, Any]:
+    """Give the subjects' labels, and a column for each row of ``values`` (subject, row)."""
+    columns: dict[str, Any] = labels_of(result)
+    for number, (heading, column) in enumerate(zip(rows["name"].values, values.values.T, strict=True)):
+        # Atlases often give the left and the right region one name.
+        while heading in columns:
+            heading = f"{heading} ({rows['region'].values[number] if 'region' in rows.coords else 'feature'})"
+        columns[str(heading)] = column
+    return columns
 
 
 def _columns(rows: xr.Dataset, names: tuple[str, ...]) -> dict[str, np.ndarray]:

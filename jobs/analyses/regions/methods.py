@@ -7,6 +7,7 @@ from neurocohort.jobs.analyses.regions.columns import as_rows
 from neurocohort.jobs.report.effects import words_for
 from neurocohort.jobs.report.model_methods import linear_model, measures_of, paragraph, participants
 from neurocohort.jobs.report.wording import counted
+from neurocohort.pipeline.analyses.regions import tested_values
 
 
 def methods(result: xr.Dataset) -> str:
@@ -26,7 +27,7 @@ def methods(result: xr.Dataset) -> str:
         where = "each mean"
     what = f"effect of {words_for(result).subject} on" if "effect_value" in result else "group difference in"
     sentences += [f"The {what} {where} was tested in a general linear model.", linear_model(result)]
-    if np.isnan(result["region_mean"]).any():
+    if np.isnan(tested_values(result)).any():
         sentences.append("Each test included the participants who had a value.")
     if "effect_value" not in result:
         sentences.append(

@@ -15,7 +15,7 @@ from neurocohort.pipeline.spatial.volume import Volume, smooth, smooth_within
 from neurocohort.storage.grids import Grid, reorder
 from neurocohort.storage.stores.keys import key_of
 
-# With more of its kernel beyond a cut, over that on values, a smoothed value is not comparable with that of a whole scan.
+# Of a kernel's weight on values. With more beyond a cut, a smoothed value is not comparable with a whole scan's.
 _MOST_WEIGHT_CUT = 0.005
 
 # Each measure's name, and its values.

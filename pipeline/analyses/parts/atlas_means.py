@@ -10,7 +10,7 @@ from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.options.regions import Zeros
 from neurocohort.pipeline.datasets import ATLAS, shared_image
 from neurocohort.pipeline.errors import CohortError, listed
-from neurocohort.pipeline.localize.region_means import region_means
+from neurocohort.pipeline.localize.region_means import RegionMeans, region_means
 from neurocohort.pipeline.localize.regions import name_label
 from neurocohort.pipeline.spatial.atlas import better_shift
 from neurocohort.pipeline.spatial.volume import Volume
@@ -34,22 +34,24 @@ def atlas_means(sample: Sample, zeros: Zeros) -> tuple[xr.Dataset, list[str]]:
     measures = sample.features_with_gaps(zeros)
     tasks = [region_means(features, index, sample.design.subjects) for features in measures]
     by_measure = sample.backend.compute("means of the regions", tasks)
-    means, counts = (np.stack(arrays, axis=1) for arrays in zip(*by_measure, strict=True))
+    means = RegionMeans(*np.stack(by_measure, axis=2))
     sizes = np.r_[mask.sum(), np.bincount(index)[1:]]
 
     dims = "subject", "measure", "region"
     result = sample.new_result().assign(
-        region_mean=(dims, means),
-        region_voxels=(dims, counts.astype(np.int32)),
+        region_mean=(dims, means.plain_means),
+        region_voxels=(dims, means.own_voxels.astype(np.int32)),
+        comparable_mean=(dims, means.means),
         region_size=("region", sizes),
         atlas=(SPACE, labels),
     )
     named = [WHOLE_MASK, *(name_label(number, names) for number in numbers[1:].tolist())]
     result = result.assign_coords(region=numbers, region_name=("region", named))
-    result.attrs["incomplete_means"] = bool((counts < sizes).any())
+    result.attrs["incomplete_means"] = bool((means.voxels < sizes).any())
+    gaps = _gaps(result, means.voxels / sizes)
     if ATLAS not in sample.cohort:
-        return result, ["There is no `atlas`, so the whole mask is the only region.", *_gaps(result)]
-    return result, [*_atlas_notes(result, names), *_gaps(result)]
+        return result, ["There is no `atlas`, so the whole mask is the only region.", *gaps]
+    return result, [*_atlas_notes(result, names), *gaps]
 
 
 def _atlas(cohort: xr.Dataset) -> tuple[np.ndarray, dict[int, str]]:
@@ -76,8 +78,8 @@ def _atlas_notes(result: xr.Dataset, names: Mapping[int, str]) -> Iterator[str]:
         )
 
 
-def _gaps(result: xr.Dataset) -> Iterator[str]:
-    part = result["region_voxels"].values / result["region_size"].values
+def _gaps(result: xr.Dataset, part: np.ndarray) -> Iterator[str]:
+    """``part`` (subject, measure, region) is the proportion of its region that each comparable mean rests on."""
     usual = np.median(part, axis=0)
     if (reduced := ((usual > 0) & (usual < _LITTLE_OF_A_REGION)).any(axis=0)).any():
         yield (

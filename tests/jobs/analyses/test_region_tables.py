@@ -101,13 +101,13 @@ def test_als_is_found_in_the_right_corticospinal_tract(data, client, tmp_path):
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_report")
 def test_the_means_are_enigmas(data, client, tmp_path):
-    """Two of the others lack a further part of the skeleton."""
+    """The others each lack another part of the skeleton."""
     source = data / "tbss-enigma"
     study = people(tmp_path, 6, {"fa": {"kind": "map", "path": "{id}.nii", "aligned": True}})
-    image, rng = nib.load(source / "Subject1_FA.nii.gz"), np.random.default_rng(0)
+    image, skeleton = nib.load(source / "Subject1_FA.nii.gz"), nib.load(source / "ENIGMA_DTI_FA_skeleton_mask.nii.gz")
     save(tmp_path / "sub-00.nii", own := image.get_fdata(dtype=np.float32), image.affine)
     for number in range(1, 6):
-        other = own * rng.normal(1, 0.05, own.shape)
+        other = np.where(own, own, 0.3 * skeleton.get_fdata()) * (1 + 0.01 * number**2)
         other[:, 150 + number :] *= number > 2
         save(tmp_path / f"sub-0{number}.nii", other, image.affine)
     atlas = {"path": data / "templates/JHU-ICBM-labels-1mm.nii.gz", "names": source / "ENIGMA_look_up_table.txt"}

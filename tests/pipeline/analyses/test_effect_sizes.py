@@ -142,9 +142,15 @@ def test_means_allow_for_the_voxels_that_a_subject_lacks(labelled):
     for label in (3, 40):
         inside = fa[:, labels == label]
         expected = additive_means(np.where(inside == 0, np.nan, inside))
+        np.testing.assert_allclose(result["comparable_mean"].sel(region=label), np.outer(expected, [1, 2]), rtol=1e-5)
+        with_zeros = counted["comparable_mean"].sel(region=label)[:, 0]
+        np.testing.assert_allclose(with_zeros, additive_means(inside), atol=1e-6)
+    for label in (0, 3, 40):
+        inside = fa[:, labels == label if label else labels != 9]
+        expected = np.ma.masked_invalid(np.where(inside == 0, np.nan, inside)).mean(axis=1).filled(np.nan)
         np.testing.assert_allclose(result["region_mean"].sel(region=label), np.outer(expected, [1, 2]), rtol=1e-5)
-        np.testing.assert_allclose(counted["region_mean"].sel(region=label)[:, 0], additive_means(inside), atol=1e-6)
-    np.testing.assert_allclose(result["region_mean"][3:, 0, 0], fa[3:, :9].mean(axis=(1, 2, 3)), rtol=1e-5)
+        np.testing.assert_allclose(counted["region_mean"].sel(region=label)[:, 0], np.nanmean(inside, 1), rtol=1e-5)
+    np.testing.assert_allclose(result["comparable_mean"][3:, 0, 0], fa[3:, :9].mean(axis=(1, 2, 3)), rtol=1e-5)
     assert (result["p_fwe"] < 0.05).sel(region=[3, 40]).values.tolist() == [[False, True]] * 2
     text = " ".join(str(each.message) for each in told)
     assert "no voxel in the mask: edge, absent." in text and "others have: s0 (cube)" in text and "s2 (2)" in text
@@ -154,7 +160,7 @@ def test_voxels_that_a_group_lacks_count_for_nobody(labelled):
     labelled["fa"][1::2, 7] = 0
     with pytest.warns(UserWarning):
         result = pipeline.regions(labelled, permutations=0).sel(measure="fa", region=3)
-    np.testing.assert_allclose(result["region_mean"], labelled["fa"][:, 8].mean(["y", "z"]), rtol=1e-5)
+    np.testing.assert_allclose(result["comparable_mean"], labelled["fa"][:, 8].mean(["y", "z"]), rtol=1e-5)
 
 
 @pytest.mark.parametrize(
