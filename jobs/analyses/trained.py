@@ -39,6 +39,7 @@ class Trained:
     preprocessing_versions: dict[str, int]  # by input; in release 0.1, none
     registration_version: int
     whole_maps: list[str]  # the aligned maps in which a hole of zeros was not scanned
+    never_zero_maps: list[str]  # those of them in which a lone 0 is missing too
     outcome: dict[str, Any]  # the study keys that say where it is; in release 0.1, none
     training_set: TrainingSet | None
     inputs_scored: list[str]
@@ -61,6 +62,7 @@ def trained_attrs(
 ) -> dict[str, Any]:
     study, everyone = job.study, np.arange(len(design.ids))
     origins = job.subjects.validated.participants.covariate_inputs
+    quality = read_attrs(study.out.quality)
     scored = list(inputs)
     columns = [*design.adjust, *([study.site] if design.removes_site else [])]
     inputs = [*scored, *(origins[name] for name in columns if name in origins)]
@@ -93,7 +95,8 @@ def trained_attrs(
         "participants_folder": os.path.dirname(study.participants),  # noqa: PTH120 (kept as it was written)
         "preprocessing_versions": {name: study.images[name].version for name in entries if name in study.images},
         "registration_version": study.space.version,
-        "whole_maps": read_attrs(study.out.quality).get("whole_maps", []),
+        "whole_maps": quality.get("whole_maps", []),
+        "never_zero_maps": quality.get("never_zero_maps", []),
         "norm" if isinstance(calibration, Norm) else "calibration": calibration and calibration._asdict(),
         "outcome": _outcome(job),
         "training_set": TrainingSet.of(job.key, (found[who] for who in design.ids))._asdict(),
@@ -136,6 +139,7 @@ def trained_fields(attrs: Mapping[str, Any]) -> dict[str, Any]:
         "preprocessing_versions": attrs.get("preprocessing_versions", {}),
         "registration_version": attrs.get("registration_version", 1),
         "whole_maps": attrs.get("whole_maps", []),
+        "never_zero_maps": attrs.get("never_zero_maps", []),
         "terms": dict(attrs["terms"]),
         "moments": np.array(attrs["moments"]),
     }

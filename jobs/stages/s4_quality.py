@@ -43,7 +43,8 @@ def assess_quality(subjects: Preprocessed, registered: Registered, workers: Work
     shown = next(iter(study.image_measures), None) if not study.scan else "fa"
     tables = {name: (table.names, table.values) for name, table in validated.tables.items()}
     scans = list(map(validated.keys_of, validated.sources))
-    montages, maps = montage_keys(subjects, registered), (study.aligned_measures, study.space.unscanned)
+    montages = montage_keys(subjects, registered)
+    maps = study.aligned_measures, study.space.unscanned, bool(study.space.smooth)
     key = versioned(key_of(ids, participants.labels, measures, shown, scans, *maps, tables, montages), VERSION)
     try:
         quality = load_store(out.quality) if read_attrs(out.quality) else xr.Dataset()
@@ -61,6 +62,7 @@ def assess_quality(subjects: Preprocessed, registered: Registered, workers: Work
         quality.attrs = provenance(key=key, settings={"shown": shown}, seed=study.seed) | {
             "gaps": of_maps.gaps,
             "whole_maps": of_maps.whole,
+            "never_zero_maps": of_maps.never_zero,
         }
         if validated.aligned_grid:
             quality.attrs["affine"] = validated.aligned_grid.affine.tolist()

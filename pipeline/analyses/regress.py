@@ -121,7 +121,8 @@ def regress(sample: Sample, options: Regress) -> xr.Dataset:
 
     scorer = Scorer(ERRORS, partial(overall_errors, target=target), target, len(np.unique(training.unit)))
     from_confounds = confound_part(reported)
-    prediction = counted(scores.score + from_confounds)
+    joint = scores.score + from_confounds
+    prediction = counted(joint)
     mean = scorer.mean(prediction)
     intervals = error_intervals(mean, prediction, target, training.unit, is_cross_validated=True)
     by_measure = [scorer.mean(counted(score + from_confounds)) for score in scores.measure_score.swapaxes(0, 1)]
@@ -136,7 +137,7 @@ def regress(sample: Sample, options: Regress) -> xr.Dataset:
             "target": ("subject", design.effect.values),
             "reference": ("subject", reference),
             "held_out": (("split", "subject"), splits.held_out),
-            "prediction": (("split", "subject"), in_own_unit(scores.score + from_confounds)),
+            "prediction": (("split", "subject"), in_own_unit(joint)),
             "repeat": ("split", splits.repeat),
             "components": (("split", "measure"), scores.components),
             "measure_weight": (("split", "measure"), scores.stacking_weights),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neurocohort.pipeline.spatial.holes import WIDEST_RIM_MM, distance_from, has_value, holes_in, rim_width
-from neurocohort.pipeline.spatial.map_values import USUAL, is_sparse
+from neurocohort.pipeline.spatial.map_values import USUAL, is_sparse, runs_down_to_zero
 
 FEWEST_MAPS, FEWEST_ROWS = 3, 5
 OUTLYING_FROM = 6.0  # robust z
@@ -20,8 +20,8 @@ _FEW = 0.05
 _LEAST_GAP = 0.005
 LEAST_CUT = 0.05  # smaller holes are usual at the edge of a field of view
 _WHITE = 0.45  # of the higher values of an FA map
-# What a few maps have beyond the others is brain, and not background, if its values are within this factor of theirs.
-_LIKE_BRAIN = 3
+# What a few maps have beyond the others is brain, and not background, above this proportion of the usual values.
+_LIKE_BRAIN = 1 / 3
 # So that one wild value does not decide a subject's distance.
 _FURTHEST = 10
 
@@ -58,6 +58,7 @@ class UsualMap(NamedTuple):
     spread: np.ndarray
     is_white: np.ndarray  # of FA: where even a single 0 is no value
     is_sparse: bool  # zeros are the rule, so they make no hole
+    is_never_zero: bool  # as FA and diffusivities are where they were measured
 
     @classmethod
     def of(cls, maps: Sequence[Callable[[], np.ndarray]], voxel_sizes: np.ndarray, *, is_fa: bool) -> "UsualMap":
@@ -74,7 +75,9 @@ class UsualMap(NamedTuple):
         # A sample's spread is noisy, and none is taken to be below the typical one.
         is_binary = not (spread > 0).any()
         floor = np.nan if is_binary else np.median(spread[spread > 0])
-        return cls(voxels, voxel_sizes, centre, np.maximum(spread, floor), is_white, zeros_are_the_rule or is_binary)
+        has_no_holes = zeros_are_the_rule or is_binary
+        is_never_zero = not has_no_holes and (is_fa or not runs_down_to_zero(values))
+        return cls(voxels, voxel_sizes, centre, np.maximum(spread, floor), is_white, has_no_holes, is_never_zero)
 
     def lacking(self, values: np.ndarray) -> float:
         """Give the proportion of the voxels that lie in a map's holes, or that it lacks in the white matter."""
@@ -100,6 +103,8 @@ class UsualMap(NamedTuple):
         has = has_value(own)
         if not self.is_sparse:
             found["map_coverage"] = 1 - self.lacking(values)
+        if self.is_never_zero:
+            found["missing_zeros"] = np.count_nonzero(own == 0)
         has &= np.isfinite(self.centre)
         own, centre, spread = (each if has.all() else each[has] for each in (own, self.centre, self.spread))
         if len(own) > 2 and np.ptp(centre):
@@ -115,18 +120,17 @@ class UsualMap(NamedTuple):
 def _brain_of(maps: Sequence[Callable[[], np.ndarray]], voxel_sizes: np.ndarray) -> np.ndarray:
     """Mark the voxels that many maps have, and any part of the brain that was cut off in all but a few."""
     counts: Any = 0
-    sizes: Any = 0
+    sizes: Any = 0.0
     for read in maps:
         values = read()
         has = has_value(values)
         counts = counts + has.astype(np.uint8)
         sizes = sizes + np.where(has, np.abs(values), 0)
     usual = np.asarray(counts >= max(2, USUAL * len(maps)))
-    beyond = holes_in(usual, counts >= FEWEST_MAPS, voxel_sizes)
-    if not (usual.any() and beyond.any()):
+    if not usual.any():
         return usual
-    ratio = np.median(sizes[beyond] / counts[beyond]) / np.median(sizes[usual] / counts[usual])
-    return usual | beyond if 1 / _LIKE_BRAIN < ratio < _LIKE_BRAIN else usual
+    sizes /= np.maximum(counts, 1)
+    return np.asarray(usual | ((counts >= FEWEST_MAPS) & (sizes > _LIKE_BRAIN * np.median(sizes[usual]))))
 
 
 def _distance_from_cut(values: np.ndarray, voxels: np.ndarray, voxel_sizes: np.ndarray) -> np.ndarray | None:

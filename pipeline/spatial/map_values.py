@@ -65,10 +65,11 @@ def _are_all_cut(usual: np.ndarray) -> bool:
 
 def zeros_are_values(name: str, sample: np.ndarray) -> bool:
     """Tell whether 0 is a value, as in maps of lesions, counts or probabilities, rather than a voxel without data."""
-    if is_fa(name):
-        return False
-    if is_sparse(sample):
-        return True
+    return not is_fa(name) and (is_sparse(sample) or runs_down_to_zero(sample))
+
+
+def runs_down_to_zero(sample: np.ndarray) -> bool:
+    """Tell whether the lowest values other than 0 are positive and near it. There has to be one."""
     values = sample[has_value(sample)]
     lowest, median = np.quantile(values, [0.01, 0.5], method="lower")
     resolution = np.diff(np.unique(values)).min(initial=np.inf)

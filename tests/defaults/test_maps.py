@@ -134,6 +134,24 @@ def test_a_cohort_with_hardly_a_whole_map_shows_no_difference(tmp_path, cli, no_
         assert result["mask"].sum() > 500
 
 
+@pytest.mark.parametrize(("name", "gap"), [("fa", np.s_[3, 3, 7:9]), ("md", np.s_[..., 15]), ("md", np.s_[..., 8])])
+def test_a_gap_too_thin_for_a_hole_is_no_difference(analyse, name, gap):
+    maps = fa_maps(40)
+    maps[1::2][(slice(None), *gap)] = 0
+    result = analyse(maps, "voxelwise", name, permutations=99)
+    assert min(result["p_tfce"].min(), result["p_fwe"].min()) > 0.05
+
+
+def test_a_model_takes_a_lone_zero_in_a_diffusivity_as_its_study_did(tmp_path, cli, client, no_report):
+    maps = fa_maps(30) / 1000
+    maps[:3, ..., 15] = 0
+    study = as_study(tmp_path, maps, QUICK, "md")
+    cli("run", study.file)
+    scores = predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client)
+    np.testing.assert_allclose(scores["score"], open_results(study.out)["main"]["apparent_score"], atol=1e-3)
+    assert open_cohort(study.out)["md"][:3, ..., 15].isnull().all()
+
+
 def test_a_background_that_a_few_maps_have_is_no_hole_in_the_others():
     maps = ball_maps(20, "md")
     maps[:4] += np.random.default_rng(1).uniform(0, 1e-5, maps[:4].shape)

@@ -43,7 +43,8 @@ def assess_values(
     # A new site is centred on its own scans, and has no threshold of its own.
     by_site = np.pad(model.site_offset, (0, people.site.max() + 1))
     score = -model.offset - by_site[people.site]
-    distance, unscanned, unscanned_weight = np.zeros((3, len(people.site)))
+    distance = np.zeros(len(people.site))
+    unscanned = np.zeros((2, len(people.site)))
     if model.confound_weights:
         score = score + confounds.design(model.moments) @ model.confound_weights
     for (name, part), limit in zip(model.measures.items(), model.far_out, strict=True):
@@ -55,15 +56,19 @@ def assess_values(
             known_sites=len(model.sites),
             centre_on=people.outcome.reference,
         )
-        is_missing, squares = da.isnan(features[name]), np.square(part.weight)
-        own_score, own_distance, missing, missing_weight = dask.compute(
-            *lazy, is_missing.mean(axis=1), (is_missing * squares).sum(axis=1), scheduler=scheduler
-        )
-        if not people.tables:
-            unscanned = np.maximum(unscanned, missing)
-            unscanned_weight = np.maximum(unscanned_weight, missing_weight / (squares.sum() or 1))
+        gaps = () if people.tables else _unscanned(features[name], part.weight)
+        (own_score, own_distance), gaps = dask.compute(lazy, gaps, scheduler=scheduler)
+        if gaps:
+            unscanned = np.maximum(unscanned, gaps)
         score, distance = score + own_score, np.maximum(distance, own_distance / limit)
-    return Assessment(model, people, readings, score, model.scale, distance, unscanned, unscanned_weight)
+    return Assessment(model, people, readings, score, model.scale, distance, *unscanned)
+
+
+def _unscanned(values: da.Array, weight: np.ndarray) -> tuple[da.Array, da.Array]:
+    """Give the proportions (subject,) of the voxels, and of their squared weights, that (subject, voxel) lacks."""
+    is_missing = da.isnan(values)
+    squares = np.square(weight)
+    return is_missing.mean(axis=1), (is_missing * squares).sum(axis=1) / (squares.sum() or 1)
 
 
 def _image_features(
@@ -96,7 +101,8 @@ def _masked_maps(
     holes, names = {}, list(dict.fromkeys(filter(None, [model.skeleton_from, *model.measures])))
     for name in set(names) & set(model.whole_maps):
         own = reorder(maps[name].data, Grid(maps[name].shape, maps[name].affine), space.grid)
-        holes[name] = model.mask.data if is_fa(name) else holes_in(own, model.mask.data, model.mask.voxel_sizes)
+        is_never_zero = is_fa(name) or name in model.never_zero_maps
+        holes[name] = model.mask.data if is_never_zero else holes_in(own, model.mask.data, model.mask.voxel_sizes)
     brought = space.bring(((name, maps[name], native.links.get(name)) for name in names), transform, holes)
     if model.skeleton:
         brought = space.project(brought, model.skeleton)

@@ -38,6 +38,7 @@ class Likeness(NamedTuple):
     variables: dict[str, Any]  # for the quality store
     gaps: dict[str, dict[str, float]]  # by subject: the maps that have holes, and the width of their rims in mm
     whole: list[str]  # the maps that should have no holes
+    never_zero: list[str]  # those of them in which any 0 in the brain is missing
 
 
 def compare_maps(validated: ValidatedStudy, workers: Workers) -> Likeness:
@@ -45,7 +46,7 @@ def compare_maps(validated: ValidatedStudy, workers: Workers) -> Likeness:
         validated.study,
         validated.participants.ids,
         validated.aligned_grid,
-        Likeness([], {}, {}, []),
+        Likeness([], {}, {}, [], []),
     )
     if not (grid and study.aligned_measures) or len(ids) < FEWEST_MAPS:
         return found
@@ -61,8 +62,12 @@ def compare_maps(validated: ValidatedStudy, workers: Workers) -> Likeness:
         coverage = found.measures[-1].get("map_coverage")
         if coverage is not None and study.space.unscanned == "missing":
             found.whole.append(name)
-            gaps = have_gaps(1 - coverage)
-            for subject, rim_mm in _rims(validated, np.array(ids)[gaps].tolist(), name, usual[name], workers).items():
+            rims = _rims(validated, np.array(ids)[have_gaps(1 - coverage)].tolist(), name, usual[name], workers)
+            # Smoothing takes a lone 0 as it does those around the brain.
+            if "missing_zeros" in found.measures[-1] and not study.space.smooth:
+                found.never_zero.append(name)
+                rims = dict.fromkeys(np.array(ids)[found.measures[-1]["missing_zeros"] > 0].tolist(), 0.0) | rims
+            for subject, rim_mm in rims.items():
                 found.gaps.setdefault(subject, {})[name] = rim_mm
     if found.gaps:
         voxels = workers.compute("The voxels that many subjects have", [each.voxels for each in usual.values()])
@@ -102,7 +107,7 @@ def _rim_mm(store: Place, measure: str, usual: UsualMap, grid: Grid) -> float:
 
 def compare_tables(validated: ValidatedStudy) -> Likeness:
     """Of the features, those with a missing or outlying value are kept, the most outlying first."""
-    ids, found, rows = np.array(validated.participants.ids), Likeness([], {}, {}, []), []
+    ids, found, rows = np.array(validated.participants.ids), Likeness([], {}, {}, [], []), []
     for name, table in validated.tables.items() if len(ids) >= FEWEST_ROWS else ():
         found.measures.append(compare_rows(table.values, z := robust_z(table.values)))
         size, missing = np.nan_to_num(np.abs(z)), np.isnan(table.values).sum(axis=0)
