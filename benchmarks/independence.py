@@ -27,11 +27,14 @@ KINDS = (
     "lesions",
     "gain",
     "densities",
+    "sites and a group effect",
 )
 
 
-def is_rejected(values: np.ndarray, columns: dict[str, np.ndarray], site: np.ndarray | None = None) -> bool:
-    labels = Labels([f"sub-{row:03}" for row in range(len(values))], None, site, None, None, {}, {})
+def is_rejected(
+    values: np.ndarray, patient: np.ndarray, columns: dict[str, np.ndarray], site: np.ndarray | None = None
+) -> bool:
+    labels = Labels([f"sub-{row:03}" for row in range(len(values))], patient == 1, site, None, None, {}, {})
     text = {name: cells.astype(str) for name, cells in columns.items()}
     try:
         check_scans("features", values, labels, Identities(text, Remedies("", "", "", "")))
@@ -54,7 +57,8 @@ def independent_cohort_is_rejected(kind: str, rng: np.random.Generator) -> bool:
         "matched_pair": np.arange(count) // 2,
         "scan_day": rng.permutation(count) // 3,
     }
-    return is_rejected(_features(kind, rng.normal(size=(count, width)), patient, age, site, rng), columns, site)
+    values = _features(kind, rng.normal(size=(count, width)), patient, age, site, rng)
+    return is_rejected(values, patient, columns, site)
 
 
 def _features(
@@ -102,6 +106,7 @@ def _features(
         "unstated sites": lambda: noise + unstated_sites(),
         "small sites": lambda: noise + 3 * rng.normal(size=noise.shape)[site],
         "group effect": lambda: noise + rng.choice([3, 10, 100]) * np.outer(patient, position <= rng.integers(width)),
+        "sites and a group effect": lambda: noise + unstated_sites() + np.outer(patient, position <= width // 4),
         "age effect": lambda: noise + rng.choice([0.03, 0.1, 0.3]) * np.outer(age, rng.normal(size=width)),
         "coarse values": lambda: (rng.choice([0.5, 1, 3, 10]) * noise + rng.choice([0, 50])).round(),
         "scaled counts": lambda: (rng.choice([1, 3, 10]) * noise + 50).round() * rng.uniform(0.5, 1.5, width),
@@ -117,7 +122,7 @@ def two_visits_are_rejected(reliability: float, width: int, rng: np.random.Gener
     person = np.arange(60) // 2
     values = np.sqrt(reliability) * rng.normal(size=(30, width))[person]
     values += np.sqrt(1 - reliability) * rng.normal(size=values.shape)
-    return is_rejected(values, {"code": person} if has_column else {})
+    return is_rejected(values, person % 2, {"code": person} if has_column else {})
 
 
 def main(cohorts: int = 2000) -> None:

@@ -1,7 +1,8 @@
-"""Two signs that scans are not independent, as those of one person or of one family are not. Neither sees a group.
+"""Signs that scans are not independent, as those of one person or of one family are not. None sees a group.
 
-One is a grouping whose members are more alike than chance. The other is many pairs of scans that are far more alike
-than all others. Both work on the points that ``embed`` gives.
+One is a grouping whose members are more alike than chance. Another is many pairs of scans that are far more alike than
+all others. Both work on the points that ``embed`` gives, in which a few persons with many scans look like sites. Those
+show as ``separate_clusters``.
 """
 
 import numpy as np
@@ -19,7 +20,7 @@ MOST_VISITS = 12
 _FEWEST_PERSONS = 8
 _MOST_SHRUNK = 20
 _FEWEST_SCANS = 12
-_FEWEST_FEATURES_FOR_COSINE = 8
+_MANY_FEATURES = 8
 _JITTER = 0.05
 _SMALLEST_SITE = 5
 # On average at most this proportion of unrelated scans is nearer to a scan than its own group; by chance, half.
@@ -34,17 +35,19 @@ _FEWEST_PAIRS = 3
 _LEAST_EXCESS = 10
 # So many further neighbours show what chance gives.
 _SPACINGS = 20
+# Clusters are separate if the shortest link between two is this many times the longest that holds one together.
+_LEAST_SEPARATION = 1.2
+_FEWEST_CLUSTERS = 6
+_LEAST_CLUSTERED = 0.75  # of the scans
 # These bound the time.
 _MOST_PROBES = 500
 _MOST_REFERENCE_ROWS = 1000
 
 
-def embed(values: np.ndarray, site: np.ndarray) -> np.ndarray:
-    """Turn ``values`` (subject, feature), with NaN for missing cells, into points (subject, component).
+def centred_scores(values: np.ndarray, site: np.ndarray) -> np.ndarray:
+    """Turn ``values`` (subject, feature), with NaN for missing cells, into complete normal scores.
 
-    Normal scores take away skew and outliers, and each ``site`` (integer codes) is centred. The leading principal
-    components are then shrunk, since unrelated people share them. With many features each point gets unit length,
-    so that a distance stands for a correlation.
+    That takes away skew and outliers. Each ``site`` (integer codes) is centred.
     """
     rng = np.random.default_rng(0)
     scores = _normal_scores(values, rng)
@@ -54,15 +57,22 @@ def embed(values: np.ndarray, site: np.ndarray) -> np.ndarray:
         scores[at_site] -= np.nansum(scores[at_site], axis=0) / np.maximum(present, 1)
     # Without some noise, ranks and missing cells would put unrelated people at one point.
     noise = rng.standard_normal(scores.shape)
-    scores = np.where(np.isfinite(scores), scores + _JITTER * noise, noise)
+    return np.where(np.isfinite(scores), scores + _JITTER * noise, noise)
 
+
+def embed(scores: np.ndarray) -> np.ndarray:
+    """Turn ``centred_scores`` into points (subject, component).
+
+    The leading principal components are shrunk, since unrelated people share them. With many features each point gets
+    unit length, so that a distance stands for a correlation.
+    """
     reference = scores[evenly_spaced(len(scores), _MOST_REFERENCE_ROWS)]
     _, sds, components = np.linalg.svd(reference, full_matrices=False)
     leading = int(np.clip(len(scores) // _FEWEST_PERSONS, _FEWEST_PERSONS - 1, _MOST_SHRUNK))
     leading = min(leading, len(sds) // 2)
     weights = np.minimum(1, sds[leading] / sds)
     points = scores @ (components.T * weights)
-    if values.shape[1] >= _FEWEST_FEATURES_FOR_COSINE:
+    if scores.shape[1] >= _MANY_FEATURES:
         points /= np.linalg.norm(points, axis=1, keepdims=True)
     return points
 
@@ -147,3 +157,25 @@ def close_pairs(points: np.ndarray, site: np.ndarray) -> list[tuple[int, int]]:
     # The chance of at least so many, by Poisson's law.
     is_enough &= gammainc(count, expected) < FALSE_ALARM
     return list(pairs)[: count[is_enough].max(initial=0)]
+
+
+def separate_clusters(scores: np.ndarray) -> list[np.ndarray]:
+    """Give the rows of each cluster, if most of the ``centred_scores`` fall into several that lie clearly apart.
+
+    Single linkage joins the scans, nearest first. It is stopped before the widest jump in the length of its links.
+    """
+    from scipy.cluster.hierarchy import fcluster, linkage
+
+    rows = evenly_spaced(len(scores), _MOST_PROBES)
+    if len(rows) < 2 * _FEWEST_CLUSTERS or scores.shape[1] < _MANY_FEATURES:
+        return []
+    tree = linkage(scores[rows], "single")
+    # From as many links as pair off the scans that have to be clustered, to as many as leave the fewest clusters.
+    lengths = tree[int(_LEAST_CLUSTERED * len(rows) / 2) - 1 : len(rows) - _FEWEST_CLUSTERS + 1, 2]
+    jumps = lengths[1:] / lengths[:-1]
+    if jumps.max() < _LEAST_SEPARATION:
+        return []
+    cluster = fcluster(tree, lengths[jumps.argmax()], "distance")
+    clusters = [rows[cluster == number] for number in np.flatnonzero(np.bincount(cluster) > 1)]
+    is_enough = len(clusters) >= _FEWEST_CLUSTERS and sum(map(len, clusters)) >= _LEAST_CLUSTERED * len(rows)
+    return clusters if is_enough else []

@@ -50,7 +50,7 @@ def _width(ordered: np.ndarray, first: np.ndarray, count: np.ndarray) -> np.ndar
 
 
 def never_zero(values: np.ndarray) -> np.ndarray:
-    """Mark the columns of (subject, feature) whose other values stay so far above 0 that a 0 is no measurement."""
+    """Mark the columns of (subject, feature) in which a 0 is no measurement, as their other values show."""
     is_zero = values == 0
     ordered = np.sort(np.where(is_zero, np.nan, values), axis=0)
     count = np.isfinite(ordered).sum(axis=0)
@@ -64,12 +64,18 @@ def never_zero(values: np.ndarray) -> np.ndarray:
     stays_above_zero = ordered[0] > np.maximum(median / _FAR_FROM_ZERO, _FAR_FROM_ZERO * smallest_step)
     is_clear |= (distinct >= _MANY_VALUES) & (width < _NARROW_IF_MANY) & stays_above_zero
 
+    is_continuous = 2 * distinct > count
     blocks: dict[bytes, list[int]] = {}
     for column in np.flatnonzero(distinct >= _FEWEST_VALUES).tolist():
         blocks.setdefault(is_zero[:, column].tobytes(), []).append(column)
     for columns in blocks.values():
-        if len(columns) >= _FEWEST_TOGETHER and np.median(width[columns]) < _NARROW_TOGETHER:
+        if len(columns) < _FEWEST_TOGETHER:
+            continue
+        if np.median(width[columns]) < _NARROW_TOGETHER:
             is_clear[columns] = width[columns] < _WIDEST_TOGETHER
+        # Signed values, such as z-scores, may be 0, but not in many columns for just the same subjects.
+        if is_zero[:, columns[0]].any() and is_continuous[columns].all() and (ordered[0, columns] < 0).any():
+            is_clear[columns] = True
     return is_clear
 
 

@@ -150,6 +150,18 @@ def test_a_handful_of_pairs_in_a_thousand_is_no_reason_to_stop():
     assert regions(table_of(np.vstack([visits(6), others]))).attrs["persons"] == 1000
 
 
+@pytest.mark.filterwarnings("ignore:one group has only")
+@pytest.mark.parametrize(("persons", "scans"), [(6, 4), (8, 2), (12, 15), (20, 20)])
+def test_a_few_persons_with_many_scans_are_told_from_sites(persons, scans):
+    rng = np.random.default_rng(0)
+    row = np.arange(persons * scans)
+    signatures = rng.normal(size=(persons, 60))
+    noise = rng.normal(0, 0.4, (len(row), 60))
+    with pytest.raises(pipeline.DataError, match=r"far more alike than all others.*`person`"):
+        regions(table_of(signatures[row % persons] + noise))
+    assert regions(table_of(signatures[row // scans] + noise)).sizes["subject"] == len(row)
+
+
 def test_small_scanners_that_are_not_stated_are_no_persons():
     cohort = table_of(visits(noise=1).repeat(2, axis=0) + np.random.default_rng(1).normal(size=(80, 40)))
     cohort["scanner"] = "subject", person_of(40).repeat(2)

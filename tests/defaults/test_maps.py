@@ -379,6 +379,13 @@ def test_densities_of_a_group_whose_scans_are_cut_are_rejected():
         pipeline.biomarkers(cohort, **DENSITIES)
 
 
+def test_densities_of_maps_in_two_units_are_rejected():
+    cohort = round_maps(20)
+    cohort["fa"][3] *= 1000
+    with pytest.raises(pipeline.DataError, match=r"other units for 3 \("):
+        pipeline.biomarkers(cohort, **DENSITIES)
+
+
 def test_densities_of_groups_that_are_cut_alike_are_compared():
     cohort = round_maps(20)
     cohort["fa"][:8, ..., 18:] = 0

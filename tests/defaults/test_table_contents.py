@@ -252,6 +252,14 @@ def test_a_zero_is_no_volume_of_a_tract_but_may_be_a_small_count():
     assert never_zero(volumes).all() and not never_zero(counts).any()
 
 
+def test_zeros_among_z_scores_are_missing_if_a_whole_tract_has_them():
+    values = rng().normal(size=(40, 20))
+    thresholded = values * (abs(values) > 0.5)
+    values[:4, :10] = 0
+    assert never_zero(values).tolist() == [True] * 10 + [False] * 10
+    assert not never_zero(thresholded).any()
+
+
 def test_sparse_skewed_volumes_keep_their_zeros():
     values = rng().lognormal(0, 1.5, (40, 2000)) * (rng().random((40, 2000)) < 0.3)
     assert not never_zero(values).any()

@@ -1,8 +1,5 @@
 """Looking over the maps of a Dataset that was built by hand, as a study's quality control does for its own."""
 
-from collections.abc import Sequence
-
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -19,44 +16,43 @@ from neurocohort.pipeline.spatial.holes import has_value, without_gaps
 from neurocohort.pipeline.spatial.map_values import in_other_units, levels_of, thinned
 
 
-def looked_over(cohort: xr.Dataset, name: str, mask: np.ndarray | None, *, keeps_zeros: bool) -> xr.Dataset:
-    """Reject the subjects whose image ``name`` is in other units, and give the cohort with NaN in its holes.
-
-    Holes are only looked for if some subject lacks a voxel of the ``mask``, or if there is none yet.
-    """
-    slabs = slabs_of(cohort, name)
-    ids = ids_of(cohort)
-    may_have_holes = not keeps_zeros and len(ids) >= FEWEST_MAPS
-    if may_have_holes and mask is not None:
-        may_have_holes = (~slabs.map_blocks(has_value, dtype=bool).all(axis=0) & mask).any()
-    sample, may_have_holes = dask.compute(thinned(slabs), may_have_holes)
-
-    if not cohort[name].attrs.get(CHECKED) and (problem := in_other_units(name, levels_of(sample), ids)):
+def check_units(cohort: xr.Dataset, name: str) -> None:
+    """Reject the subjects whose image ``name`` is in other units than the rest."""
+    if cohort[name].attrs.get(CHECKED):
+        return
+    levels = levels_of(thinned(slabs_of(cohort, name)).compute())
+    if problem := in_other_units(name, levels, ids_of(cohort)):
         raise CohortError(
             f"{problem} Rescale those maps, or drop the subjects. "
             f'If the units are the same, set `cohort["{name}"].attrs["{CHECKED}"] = True`.'
         )
-    if not may_have_holes:
+
+
+def with_holes_as_nan(cohort: xr.Dataset, name: str, mask: np.ndarray | None) -> xr.Dataset:
+    """Give the cohort with NaN in the holes of its image ``name``, and their rims, for the subjects who ``have_gaps``.
+
+    Holes are only looked for if some subject lacks a voxel of the ``mask``, or if there is none yet.
+    """
+    slabs = slabs_of(cohort, name)
+    if len(slabs) < FEWEST_MAPS:
         return cohort
+    if mask is not None and slabs.map_blocks(has_value, dtype=bool).all(axis=0).compute()[mask].all():
+        return cohort
+    sample = slabs[sampled_rows(ids_of(cohort))].compute()
     voxel_sizes = np.linalg.norm(affine_of(cohort)[:3, :3], axis=0)
-    marked = _with_holes_as_nan(name, slabs, ids, voxel_sizes)
-    return cohort.assign({name: (("subject", *SPACE), marked, cohort[name].attrs)})
-
-
-def _with_holes_as_nan(name: str, slabs: da.Array, ids: Sequence[str], voxel_sizes: np.ndarray) -> da.Array:
-    """Make NaN of the holes in (subject, x, y, z), and of their rims, in the subjects who ``have_gaps``."""
-    sample = slabs[sampled_rows(ids)].compute()
     usual = UsualMap.of([image.view for image in sample], voxel_sizes, is_fa=is_fa(name))
     if usual.is_sparse:
-        return slabs
+        return cohort
+
     images = slabs.rechunk((1, -1, -1, -1), method="tasks")
     shared = delayed(usual, traverse=False)
     lacking = images.map_blocks(_lacking, shared, drop_axis=(1, 2, 3), meta=np.empty(0))
     has_gaps = have_gaps(lacking.compute())
     if not has_gaps.any():
-        return slabs
+        return cohort
     flags = da.from_array(has_gaps[:, None, None, None], chunks=1)
-    return da.map_blocks(_without_gaps, images, flags, shared, meta=images._meta).rechunk(slabs.chunks, method="tasks")
+    marked = da.map_blocks(_without_gaps, images, flags, shared, meta=images._meta)
+    return cohort.assign({name: (("subject", *SPACE), marked.rechunk(slabs.chunks, method="tasks"))})
 
 
 def _lacking(image: np.ndarray, usual: UsualMap) -> np.ndarray:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from neurocohort.pipeline.analyses.core.backend import Backend, slabs_of
 from neurocohort.pipeline.analyses.core.dataset import SPACE, ids_of
-from neurocohort.pipeline.analyses.core.own_maps import looked_over
+from neurocohort.pipeline.analyses.core.own_maps import check_units, with_holes_as_nan
 from neurocohort.pipeline.analyses.core.screened import sampled_measures, screened
 from neurocohort.pipeline.analyses.core.sizes import block_width
 from neurocohort.pipeline.analyses.design.design import Design
@@ -57,16 +57,20 @@ class Sample:
         check_scans(measure, values, self.labels, self.backend.identities(self.cohort, self.options, self.rows))
 
     def _look_over_images(self) -> None:
-        """Look over the aligned images that the analysis takes, and the FA that would give its mask."""
-        names = [name for name in self.options.all_measures if name in self.contents.images]
-        if self.options.is_native or not names:
+        """Look over the images that the analysis takes, and the FA that would give its mask."""
+        names = [name for name in self.options.all_measures if name in self.contents.images and name in self.cohort]
+        if self.options.is_native:
+            for name in names:
+                check_units(self.cohort, name)
             return
-        mask = self.mask if "mask" in self.cohort else None
-        if mask is None and (fa := fa_among(self.contents.images)):
+        mask = self.mask if names and "mask" in self.cohort else None
+        if names and mask is None and (fa := fa_among(self.contents.images)):
             names.append(fa)
         keeps_zeros = isinstance(self.options, Regions) and self.options.zeros == "value"
         for name in dict.fromkeys(names):
-            self.cohort = looked_over(self.cohort, name, mask, keeps_zeros=keeps_zeros)
+            check_units(self.cohort, name)
+            if not keeps_zeros:
+                self.cohort = with_holes_as_nan(self.cohort, name, mask)
 
     @cached_property
     def design(self) -> Design:

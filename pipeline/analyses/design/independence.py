@@ -9,7 +9,14 @@ from neurocohort.pipeline.analyses.design.labels import Labels
 from neurocohort.pipeline.analyses.options.base import Comparison, Options
 from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.inference.copies import find_copies
-from neurocohort.pipeline.inference.dependence import FALSE_ALARM, close_pairs, embed, grouping_p_value
+from neurocohort.pipeline.inference.dependence import (
+    FALSE_ALARM,
+    centred_scores,
+    close_pairs,
+    embed,
+    grouping_p_value,
+    separate_clusters,
+)
 from neurocohort.pipeline.inference.groupings import Grouping, candidate_groupings, site_codes
 from neurocohort.pipeline.inference.neighbors import evenly_spaced
 
@@ -49,7 +56,7 @@ def needs_independence(options: Options) -> bool:
 def check_scans(measure: str, values: np.ndarray, labels: Labels, identities: Identities) -> None:
     """Raise a ``CohortError`` for copies, and for repeat scans or relatives if no person or family is stated.
 
-    ``values`` is (subject, feature) of the ``measure``, with NaN or 0 where a cell is missing. No group is used.
+    ``values`` is (subject, feature) of the ``measure``, with NaN or 0 where a cell is missing.
     """
     values = _usable_features(values)
     if not values.size:
@@ -73,7 +80,8 @@ def copies_error(what: str, pairs: Iterable[tuple[int, int]], labels: Labels, re
 def _check_unrelated(measure: str, values: np.ndarray, labels: Labels, identities: Identities) -> None:
     columns, remedies = identities
     site = site_codes(labels.site, columns, len(values))
-    points = embed(values, site)
+    scores = centred_scores(values, site)
+    points = embed(scores)
     remedy = remedies.no_column
     grouping = _most_alike(candidate_groupings(labels.ids, columns), points, site)
     if grouping is not None:
@@ -85,16 +93,27 @@ def _check_unrelated(measure: str, values: np.ndarray, labels: Labels, identitie
             shared = f"`{grouping.column}`"
             remedy = remedies.column.format(column=grouping.column)
         sign = f"scans that share {shared} (such as {example}) are more alike than chance"
-    else:
-        pairs = close_pairs(points, site)
-        if not pairs:
-            return
+    elif pairs := close_pairs(points, site):
         named = listed((f"{labels.ids[first]} with {labels.ids[second]}" for first, second in pairs), 5)
         sign = f"some scans are far more alike than all others ({named})"
+    elif clusters := _clusters_within_groups(scores, labels.patient):
+        example = listed((labels.ids[row] for row in clusters[0]), 4)
+        sign = f"the scans form {len(clusters)} sets that are far more alike than all others (such as {example})"
+    else:
+        return
     raise CohortError(
         f"in `{measure}`, {sign}. Repeat scans or relatives give false findings if they count as unrelated people. "
         f"{remedy} {remedies.unrelated}"
     )
+
+
+def _clusters_within_groups(scores: np.ndarray, patient: np.ndarray | None) -> list[np.ndarray]:
+    """Give the scans' separate clusters, if each lies within one group. Sites would mix the groups."""
+    if patient is None:
+        return []
+    clusters = separate_clusters(scores)
+    is_mixed = any(patient[rows].any() and not patient[rows].all() for rows in clusters)
+    return [] if is_mixed else clusters
 
 
 def _most_alike(groupings: list[Grouping], points: np.ndarray, site: np.ndarray) -> Grouping | None:

@@ -85,7 +85,7 @@ def screen_features(
         problems += _doubtful_zeros(names, absent, labels.get(GROUP), remedies)
         columns = _named(names, absent)
         text = (
-            f"{_quoted(columns)}: 0 counts as missing for {_whose(ids, absent)}, as it is far below every other value. "
+            f"{_quoted(columns)}: 0 counts as missing for {_whose(ids, absent)}, as it is unlike every other value. "
             f"If it is a true value, {remedies.as_true(columns)}."
         )
         notes.append(("zeros", text))
