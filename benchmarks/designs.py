@@ -203,6 +203,7 @@ DESIGNS = BALANCED | {
     "20 and 100, lognormal, the 20 with twice the SD": lambda rng: skewed_and_unequal(rng, 20, 100),
     "30 and 30, lognormal, one group with twice the SD": lambda rng: skewed_and_unequal(rng, 30, 30),
     "Older patients, 40% of whose scans are cut": cut_short,
+    "100 and 20, lognormal, the 100 with twice the SD": lambda rng: skewed_and_unequal(rng, 100, 20),
 }
 
 

@@ -205,7 +205,7 @@ def _fit_columns(designs: _Designs, residuals: np.ndarray, size: np.ndarray) -> 
     skewness *= scatter > LEAST_SCATTER * explained
     direction = projections / np.sqrt(np.maximum(explained, 1e-300))[:, None]
     effect_skewness = skewness * cubed_weights(designs.tested, direction, designs.has_value)[..., 0, :]
-    moments = ThirdMoments.of(cubes, robust, skewness, designs.has_value * varies[:, None])
+    moments = ThirdMoments.of(cubes, np.array([robust, pooled]), skewness, designs.has_value * varies[:, None])
 
     def by_column(of_designs: np.ndarray) -> np.ndarray:
         return np.broadcast_to(of_designs[:, None], peak.shape)

@@ -6,10 +6,16 @@ neither permutations nor sign flips reproduce. With κ the estimate's skewness, 
 1992). Here a t on the heavy side becomes log(1 + c t) / c, with c = 2 |κ| / 3, which agrees with that to second order
 and keeps rising. A t on the other side is left as it is.
 
-The columns that give a false finding are just those whose sample hides its skew. So κ is the more adverse of two
-estimates: from the column's own residuals, and from each person's third moment over all columns.
+The columns that give a false finding are just those whose sample hides its skew. So κ is the most adverse of three
+estimates. One is from the column's own residuals, and one from each person's third moment over all columns.
+
+The third is for a large group that is the more skewed and variable. It hardly skews the estimate, but it sets the
+ordinary variance, which is the larger and so the one in t. A sample that misses its tail has a heavy t in the same way,
+with the covariance of the estimate and that variance in the place of κ.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +24,8 @@ import numpy as np
 _CLEAR_FROM = 2
 # Samples of a long tail show under half of its skewness.
 _UNDERSTATED = 2.5
+# The covariance with the ordinary variance counts 1.5 times in theory, and is understated too.
+_OF_COVARIANCE = 2.0
 # The logarithm of a tail grows by c t³ / 2. Up to this much, the other tail makes up for it to within 5%.
 _HARMLESS = 0.3
 _CACHE_VALUES = 2**18
@@ -45,43 +53,53 @@ def cubed_weights(tested: np.ndarray, direction: np.ndarray, moments: np.ndarray
 class ThirdMoments(NamedTuple):
     """Each person's cubed residuals, in units of the effect's standard error, summed over columns."""
 
-    sums: np.ndarray  # (person, 2): over the columns that are clearly skewed to the right, and to the left
+    # (2, person, 2): by the robust and the ordinary error; over the columns clearly skewed to the right, and the left
+    sums: np.ndarray
     columns: np.ndarray  # (person,): how many columns, skewed or not, the person has
 
     @classmethod
     def none(cls, persons: int) -> "ThirdMoments":
-        return cls(np.zeros((persons, 2)), np.zeros(persons))
+        return cls(np.zeros((2, persons, 2)), np.zeros(persons))
 
     @classmethod
-    def of(cls, cubes: np.ndarray, variance: np.ndarray, skewness: np.ndarray, counts: np.ndarray) -> "ThirdMoments":
-        """``cubes`` and whether a cell ``counts`` are (pattern, person, column); the others are (pattern, column)."""
+    def of(cls, cubes: np.ndarray, variances: np.ndarray, skewness: np.ndarray, counts: np.ndarray) -> "ThirdMoments":
+        """``cubes`` and whether a cell ``counts`` are (pattern, person, column), and ``skewness`` (pattern, column).
+
+        ``variances`` is (2, pattern, column): the effect's robust and ordinary one.
+        """
         sides = np.stack([skewness > 0, skewness < 0], axis=-1)
-        weights = sides / np.maximum(variance, 1e-100)[..., None] ** 1.5
-        return cls((cubes @ weights).sum(axis=0), counts.sum(axis=(0, 2)))
+        weights = sides / np.maximum(variances, 1e-100)[..., None] ** 1.5
+        return cls((cubes @ weights).sum(axis=1), counts.sum(axis=(0, 2)))
 
     def plus(self, other: "ThirdMoments") -> "ThirdMoments":
         return ThirdMoments(self.sums + other.sums, self.columns + other.columns)
 
     def effect_skewness(self, tested: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """Give (2, column): κ of each column's effect, if it were skewed as the typical column is to the right or left.
+        """Give (estimate, 2, column): κ of each effect, if it were as skewed as is typical to the right or left.
 
-        No person counts for more than the second most extreme, so that one outlying scan costs little power.
+        ``tested`` is (person, contrast), and ``direction`` (contrast, column).
         """
-        moments = self.sums / np.maximum(self.columns, 1)[:, None]
-        second = np.sort(np.abs(moments), axis=0)[-2]
-        capped = cubed_weights(tested, direction, moments.clip(-second, second))
-        # An outlier moves its group's mean, so without it the others seem skewed the opposite way.
-        is_consistent = capped * cubed_weights(tested, direction, moments) > 0
-        return np.asarray(_UNDERSTATED * capped * is_consistent)
+        by_robust, by_ordinary = self.sums / np.maximum(self.columns, 1)[:, None]
+        skewness = _without_outlier(partial(cubed_weights, tested, direction), by_robust)
+        covariance = _without_outlier(lambda moments: moments.T @ tested @ direction / len(tested), by_ordinary)
+        return np.array([_UNDERSTATED * skewness, _OF_COVARIANCE * covariance])
+
+
+def _without_outlier(weighted_sum: Callable[[np.ndarray], np.ndarray], moments: np.ndarray) -> np.ndarray:
+    """Sum up ``moments`` (person, side) with nobody beyond the second most extreme, so one scan costs little power."""
+    second = np.sort(np.abs(moments), axis=0)[-2]
+    capped = weighted_sum(moments.clip(-second, second))
+    # An outlier moves its group's mean, so without it the others seem skewed the opposite way.
+    return np.asarray(capped * (capped * weighted_sum(moments) > 0))
 
 
 def tail_weights(skewness: np.ndarray, own: np.ndarray, typical: np.ndarray) -> np.ndarray:
     """Give c as (2, column): for the side of 0 on which the effect lies, and for the other. It is 0 for a light tail.
 
-    ``own`` and ``typical`` are the two estimates of κ. A column whose residuals have a clear ``skewness`` is not taken
-    to be like those that are skewed the other way.
+    ``own`` (column,) and ``typical`` (estimate, 2, column) are the estimates of κ. A column whose residuals have a
+    clear ``skewness`` is not taken to be like those that are skewed the other way.
     """
-    candidates = np.array([own, typical[0] * (skewness >= 0), typical[1] * (skewness <= 0)])
+    candidates = np.vstack([own, typical[:, 0] * (skewness >= 0), typical[:, 1] * (skewness <= 0)])
     return 2 / 3 * np.array([-candidates.min(axis=0), candidates.max(axis=0)]).clip(0)
 
 

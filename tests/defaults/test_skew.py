@@ -54,6 +54,17 @@ def test_few_cohorts_have_a_finding(patients, controls, signs):
     assert findings <= stats.binom.ppf(0.995, 40, 0.05)
 
 
+def test_few_cohorts_have_a_finding_where_the_large_group_is_the_more_skewed():
+    """Lesions are rarer and larger in patients, with the same mean volume. Without its correction, a third have one."""
+    model = model_of(200, 50)
+    frequency = np.where(np.arange(250) < 200, 0.2, 0.6)[:, None]
+    findings = 0
+    for rng in map(np.random.default_rng, range(40)):
+        volumes = (rng.random((250, 400)) < frequency) * rng.exponential(1 / frequency, (250, 400))
+        findings += least_p(model, volumes) <= 0.05
+    assert findings <= stats.binom.ppf(0.995, 40, 0.05)
+
+
 def test_the_function_finds_a_true_difference_and_none_in_the_heavy_tail():
     values = skewed(0, 20, 100)
     values[:20, 0] += 2.5
