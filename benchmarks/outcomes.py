@@ -16,11 +16,12 @@ from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.options.predictive import Regress
 from neurocohort.pipeline.analyses.options.regions import Regions
 from neurocohort.pipeline.analyses.parts.accuracy_test import permutation_test, tested_variables
-from neurocohort.pipeline.analyses.parts.deviations import compared_in, deviations_of
+from neurocohort.pipeline.analyses.parts.deviations import compared_in, deviations_of, is_too_incomplete
 from neurocohort.pipeline.analyses.parts.effects import of_pairs
 from neurocohort.pipeline.analyses.parts.predictive import procedure_of
 from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.subjects import MOST_OF_A_GROUP, Subjects
+from neurocohort.pipeline.learn.imputation import imputed_proportion
 from neurocohort.pipeline.learn.resample import cross_validate, validation
 from neurocohort.pipeline.localize.voxelwise import of_pairs as voxel_pairs
 
@@ -116,7 +117,8 @@ def deviations(
     tasks = cross_validate(
         imputed(cohort, values, design), design.subjects, procedure_of(options, design), design.splits().held_out
     )
-    deviation = deviations_of(design, validation(computed(tasks)).score)[1]
+    is_incomplete = is_too_incomplete(design, imputed_proportion(cohort.as_scanned(values)))
+    deviation = deviations_of(design, np.where(is_incomplete, np.nan, validation(computed(tasks)).score))[1]
     return LinearModel(compared_in(design, labels)[1], cohort.seed), deviation[:, None]
 
 

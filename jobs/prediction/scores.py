@@ -23,13 +23,13 @@ from neurocohort.jobs.prediction.external import validation_of
 from neurocohort.jobs.stages.s1_preprocess import preprocessing_notes
 from neurocohort.pipeline.analyses.options.base import Group
 from neurocohort.pipeline.inference.p_values import ALPHA
+from neurocohort.pipeline.learn.imputation import MOST_IMPUTED
 from neurocohort.pipeline.settings import as_written, explain
 from neurocohort.storage.errors import InputError, listed, merge_notes
 from neurocohort.storage.places import as_place
 from neurocohort.storage.stores.atomic import read_attrs
 
 NOTICE = "For research, not diagnosis."
-_MOST_UNSCANNED = 0.1
 # A scan this distant is in other units or of another kind, and a row of a table that lacks this much is mostly imputed.
 _MOST_DISTANT = 5
 _MOST_MISSING = 0.5
@@ -99,7 +99,7 @@ def predict_on(
     unscorable = _unscorable(found)
     found = found._replace(score=np.where(unscorable, np.nan, found.score))
     columns = _of_target(found) if "target" in model.outcome else _of_groups(found, prevalence)
-    far_out = unscorable | (found.distance > 1) | (found.unscanned > _MOST_UNSCANNED)
+    far_out = unscorable | (found.distance > 1) | (found.unscanned > MOST_IMPUTED)
     columns |= {"distance": found.distance, "far_out": far_out}
     if model.training_set:
         of_images = {who: each.fingerprints for who, each in found.readings.items()}
@@ -166,6 +166,7 @@ def _of_target(found: Assessment) -> dict[str, np.ndarray]:
     if model.norm and outcome.target is not None:
         design = found.people.confounds(model, found.readings).design(model.moments)
         gap = found.score - model.norm.expected(design, observed)
+        gap = np.where(found.unscanned > MOST_IMPUTED, np.nan, gap)
         gap = gap - at_new_sites(gap)
         columns["deviation"] = in_own_unit(predicted) - in_own_unit(predicted - gap)
     return columns

@@ -19,6 +19,7 @@ from neurocohort.pipeline.analyses.parts.deviations import (
     deviations_of,
     group_difference,
     has_reference,
+    is_too_incomplete,
 )
 from neurocohort.pipeline.analyses.parts.predictive import (
     BESIDE_SPLITS,
@@ -31,6 +32,7 @@ from neurocohort.pipeline.analyses.parts.predictive import (
     scores_in,
     validate_model,
 )
+from neurocohort.pipeline.errors import listed
 from neurocohort.pipeline.inference.terms import SITE
 from neurocohort.pipeline.learn.controls import confounds_alone
 from neurocohort.pipeline.learn.prediction_error import ERRORS, error_intervals, overall_errors, split_errors
@@ -114,7 +116,14 @@ def regress(sample: Sample, options: Regress) -> xr.Dataset:
     )
     norm = None
     if design.reference is not None:
-        norm, deviation = deviations_of(saved, fitted[_stage_name(_SCANS, saved)])
+        is_incomplete = is_too_incomplete(design, sample.imputed_proportion())
+        if is_incomplete.any():
+            sample.backend.warn(
+                f"no deviation for {listed(design.ids[is_incomplete])}: far more of their features are imputed than "
+                "is usual in the reference, which draws a prediction towards the mean."
+            )
+        from_scans = np.where(is_incomplete, np.nan, fitted[_stage_name(_SCANS, saved)])
+        norm, deviation = deviations_of(saved, from_scans)
         result = result.assign(group_difference(sample, options, deviation))
         result["deviation"] = "subject", np.where(has_reference(saved), deviation, np.nan)
     sample.backend.keep_model(saved.training, model, norm, test["p_value"] if options.permutations else None)

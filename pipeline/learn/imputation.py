@@ -8,7 +8,7 @@ one Gram matrix.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from neurocohort.pipeline.learn.procedure import Features
 
 # A voxel that fewer of the subjects have is made constant, so that it takes no part in the model.
 LEAST_COVERAGE = 0.8
+# An imputed value says nothing of its subject. With a larger proportion of them, a score is drawn towards the mean.
+MOST_IMPUTED = 0.1
 # Each round leaves of the error only the proportion of a site's subjects who lack the feature.
 _MOST_ROUNDS, _CONVERGED = 50, 1e-8
 
@@ -72,6 +74,13 @@ class Imputation(NamedTuple):
 
 def impute_block(block: np.ndarray, design: np.ndarray) -> np.ndarray:
     return Imputation.fit(block, design).fill(block) if np.isnan(block).any() else block
+
+
+def imputed_proportion(values: Any, least_coverage: float = LEAST_COVERAGE) -> Any:
+    """Give how much each row of (subject, feature) lacks of the features that enough have. Lazy if ``values`` is."""
+    is_missing = np.isnan(values)
+    is_used = (~is_missing).mean(axis=0) >= least_coverage
+    return (is_missing & is_used).sum(axis=1) / np.maximum(is_used.sum(), 1)
 
 
 def without_zeros(features: Features) -> Features:

@@ -242,6 +242,22 @@ def test_a_few_cut_scans_hide_no_lesion_from_a_classifier_or_its_model(tmp_path,
     assert np.isnan(scores["score"][:5]).all()
 
 
+def test_a_cut_scan_has_no_brain_age_gap(tmp_path, cli, client, no_report):
+    age = np.random.default_rng(1).uniform(20, 80, 60)
+    maps = fa_maps(60) * (1.5 - age / 100)[:, None, None, None]
+    is_cut = (np.arange(60) % 2 == 1) & (age > 66)
+    maps[is_cut, ..., 10:] = np.nan
+    analysis = {"kind": "regress", "target": "age", "train_on": {"diagnosis": "CONTROL"}, "permutations": 99}
+    study = as_study(tmp_path, maps, analysis | {"splits": {"repeats": 2}})
+    study.table["age"] = age
+    assert "no deviation for sub-" in cli("run", study.file)
+    result = open_results(study.out)["main"]
+    scores = predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client)
+    for deviation in (result["deviation"], scores["deviation"]):
+        np.testing.assert_array_equal(deviation.isnull(), is_cut)
+    assert result["deviation_p_value"] > 0.05
+
+
 def test_gaps_get_what_the_confounds_predict_and_voxels_that_many_lack_no_say():
     rng = np.random.default_rng(0)
     design = np.column_stack([np.ones(50), rng.normal(size=50), np.arange(50) < 20])

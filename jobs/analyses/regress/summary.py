@@ -85,7 +85,7 @@ def _deviation(result: xr.Dataset) -> Iterator[str]:
         return
     if "deviation_difference" not in result:
         target = result.attrs["settings"]["target"]
-        yield f"The deviations are not compared, as that takes two groups that overlap in {target}."
+        yield f"The deviations are not compared, as that takes two groups that have them and overlap in {target}."
         return
     p, sides = (
         float(result["deviation_p_value"]),

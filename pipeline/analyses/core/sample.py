@@ -22,7 +22,7 @@ from neurocohort.pipeline.analyses.options.base import FA_ABOVE, Comparison, Opt
 from neurocohort.pipeline.analyses.options.regions import Regions, Zeros
 from neurocohort.pipeline.datasets import BACKGROUND, affine_of, names_along, shared_image, variable
 from neurocohort.pipeline.errors import CohortError, listed
-from neurocohort.pipeline.learn.imputation import without_zeros
+from neurocohort.pipeline.learn.imputation import LEAST_COVERAGE, imputed_proportion, without_zeros
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.measure_names import fa_among
 from neurocohort.pipeline.spatial.map_values import thinned, zeros_are_values
@@ -114,6 +114,15 @@ class Sample:
     def features_with_gaps(self, zeros: Zeros = "auto") -> list[Features]:
         """Give the analysis's measures as (subject, feature), with NaN where a subject has no value."""
         return [self._read(name, self.rows, zeros) for name in self.measures]
+
+    def imputed_proportion(self) -> np.ndarray:
+        """Give (subject,): how much of a measure's features a model imputes for them, in the measure they lack most."""
+        proportion = np.zeros(len(self.rows))
+        for features in self.features_with_gaps():
+            if features.has_missing:
+                of_measure = imputed_proportion(features.values, LEAST_COVERAGE if self.of_images else 0)
+                proportion = np.maximum(proportion, of_measure.compute())
+        return proportion
 
     def _confounds(self) -> np.ndarray:
         """Give the design (subject, column) of the site and all covariates; the intercept alone, if it has none."""

@@ -19,6 +19,7 @@ from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.permutation import p_values
 from neurocohort.pipeline.inference.subjects import Subjects
 from neurocohort.pipeline.learn.deviation import Norm
+from neurocohort.pipeline.learn.imputation import MOST_IMPUTED
 from neurocohort.pipeline.learn.metrics import mean_and_sd
 from neurocohort.pipeline.learn.model import fit_confounds
 from neurocohort.pipeline.learn.procedure import Features
@@ -53,6 +54,11 @@ def deviations_of(design: Design, fitted: np.ndarray) -> tuple[Norm, np.ndarray]
     norm = Norm.fit(prediction[known], matrix[known], subjects.labels[known])
     expected = norm.expected(matrix, subjects.labels)
     return norm, design.effect.in_own_unit(prediction) - design.effect.in_own_unit(expected)
+
+
+def is_too_incomplete(design: Design, imputed: np.ndarray) -> np.ndarray:
+    """Give (subject,): whose ``imputed`` proportion is well above the reference's, so they seem nearer its mean."""
+    return np.asarray(imputed > np.median(imputed[design.reference]) + MOST_IMPUTED)
 
 
 def has_reference(design: Design) -> np.ndarray:
