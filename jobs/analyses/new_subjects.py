@@ -51,7 +51,7 @@ class Assessment(NamedTuple):
     score: np.ndarray  # of a regression, the prediction on the scale that was fitted
     scale: float  # the model's calibration is for scores over this
     distance: np.ndarray  # above 1 is out of distribution
-    unscanned: np.ndarray | float = 0  # the proportion of the model's mask that lies beyond the field of view
+    unscanned: np.ndarray | float = 0  # the proportion of the model's voxels that lie beyond the field of view
     unscanned_weight: np.ndarray | float = 0  # and that of the model's squared weights
 
     def probability(self, prevalence: float) -> np.ndarray:

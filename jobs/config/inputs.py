@@ -287,6 +287,11 @@ class Space(Registration):
         "cohort's mean FA, or the path of one",
     )
 
+    @property
+    def keeps_voxels(self) -> bool:
+        """Whether an aligned map's voxels reach the cohort as they are, and not smoothed or projected."""
+        return not (self.smooth or self.skeleton)
+
 
 class AtlasFiles(Settings):
     path: Text = Field(description="An image of labels in the common space, on any grid")

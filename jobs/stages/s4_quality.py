@@ -44,7 +44,7 @@ def assess_quality(subjects: Preprocessed, registered: Registered, workers: Work
     tables = {name: (table.names, table.values) for name, table in validated.tables.items()}
     scans = list(map(validated.keys_of, validated.sources))
     montages = montage_keys(subjects, registered)
-    maps = study.aligned_measures, study.space.unscanned, bool(study.space.smooth)
+    maps = study.aligned_measures, study.space.unscanned, study.space.keeps_voxels
     key = versioned(key_of(ids, participants.labels, measures, shown, scans, *maps, tables, montages), VERSION)
     try:
         quality = load_store(out.quality) if read_attrs(out.quality) else xr.Dataset()

@@ -242,6 +242,16 @@ def test_a_few_cut_scans_hide_no_lesion_from_a_classifier_or_its_model(tmp_path,
     assert np.isnan(scores["score"][:5]).all()
 
 
+def test_a_scan_that_only_lacks_what_the_model_left_out_is_scored_as_any(tmp_path, cli, client, no_report):
+    maps = fa_maps(30)
+    maps[:12, ..., 11:] = np.nan
+    study = as_study(tmp_path, maps, QUICK)
+    cli("run", study.file)
+    scores = predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client)
+    assert not scores["far_out"].any()
+    assert not any("not scanned" in text for text in scores.attrs["warnings"])
+
+
 def test_a_cut_scan_has_no_brain_age_gap(tmp_path, cli, client, no_report):
     age = np.random.default_rng(1).uniform(20, 80, 60)
     maps = fa_maps(60) * (1.5 - age / 100)[:, None, None, None]

@@ -23,6 +23,8 @@ from neurocohort.storage.stores.atomic import METADATA
 if TYPE_CHECKING:
     from neurocohort.jobs.stages.subject.native import SubjectInputs
 
+_ROUNDING_ERROR = 1e-9  # of the largest squared weight
+
 
 def assess_features(workers: Workers, store: Place, look_over: Callable[..., NewSubjects]) -> Assessment:
     model = load_model(store)
@@ -65,10 +67,14 @@ def assess_values(
 
 
 def _unscanned(values: da.Array, weight: np.ndarray) -> tuple[da.Array, da.Array]:
-    """Give the proportions (subject,) of the voxels, and of their squared weights, that (subject, voxel) lacks."""
+    """Give the proportions (subject,) of a model's voxels, and of its squared weights, that (subject, voxel) lacks.
+
+    A voxel that too many of the training scans lacked is in the mask, but has no weight and does not count.
+    """
     is_missing = da.isnan(values)
     squares = np.square(weight)
-    return is_missing.mean(axis=1), (is_missing * squares).sum(axis=1) / (squares.sum() or 1)
+    is_used = squares >= _ROUNDING_ERROR * squares.max()
+    return (is_missing & is_used).sum(axis=1) / is_used.sum(), (is_missing * squares).sum(axis=1) / (squares.sum() or 1)
 
 
 def _image_features(

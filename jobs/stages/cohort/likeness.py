@@ -63,8 +63,8 @@ def compare_maps(validated: ValidatedStudy, workers: Workers) -> Likeness:
         if coverage is not None and study.space.unscanned == "missing":
             found.whole.append(name)
             rims = _rims(validated, np.array(ids)[have_gaps(1 - coverage)].tolist(), name, usual[name], workers)
-            # Smoothing takes a lone 0 as it does those around the brain.
-            if "missing_zeros" in found.measures[-1] and not study.space.smooth:
+            # Smoothing and projection take a lone 0 as they do those around the brain.
+            if "missing_zeros" in found.measures[-1] and study.space.keeps_voxels:
                 found.never_zero.append(name)
                 rims = dict.fromkeys(np.array(ids)[found.measures[-1]["missing_zeros"] > 0].tolist(), 0.0) | rims
             for subject, rim_mm in rims.items():
