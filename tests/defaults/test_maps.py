@@ -244,7 +244,7 @@ def test_a_few_cut_scans_hide_no_lesion_from_a_classifier_or_its_model(tmp_path,
 
 def test_a_scan_that_only_lacks_what_the_model_left_out_is_scored_as_any(tmp_path, cli, client, no_report):
     maps = fa_maps(30)
-    maps[:12, ..., 11:] = np.nan
+    maps[:12, ..., 6:] = np.nan
     study = as_study(tmp_path, maps, QUICK)
     cli("run", study.file)
     scores = predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client)

@@ -23,7 +23,7 @@ from neurocohort.storage.stores.atomic import METADATA
 if TYPE_CHECKING:
     from neurocohort.jobs.stages.subject.native import SubjectInputs
 
-_ROUNDING_ERROR = 1e-9  # of the largest squared weight
+_ROUNDING_ERROR = 1e-10  # of the largest weight
 
 
 def assess_features(workers: Workers, store: Place, look_over: Callable[..., NewSubjects]) -> Assessment:
@@ -66,15 +66,16 @@ def assess_values(
     return Assessment(model, people, readings, score, model.scale, distance, *unscanned)
 
 
-def _unscanned(values: da.Array, weight: np.ndarray) -> tuple[da.Array, da.Array]:
-    """Give the proportions (subject,) of a model's voxels, and of its squared weights, that (subject, voxel) lacks.
+def _is_used(weight: np.ndarray) -> np.ndarray:
+    """Mark a model's voxels. One that too many of the training scans lacked is in the mask, but has no weight."""
+    return np.asarray(np.abs(weight) >= _ROUNDING_ERROR * np.abs(weight).max())
 
-    A voxel that too many of the training scans lacked is in the mask, but has no weight and does not count.
-    """
+
+def _unscanned(values: da.Array, weight: np.ndarray) -> tuple[da.Array, da.Array]:
+    """Give the proportions (subject,) of a model's voxels, and of its squared weights, that (subject, voxel) lacks."""
     is_missing = da.isnan(values)
     squares = np.square(weight)
-    is_used = squares >= _ROUNDING_ERROR * squares.max()
-    return (is_missing & is_used).sum(axis=1) / is_used.sum(), (is_missing * squares).sum(axis=1) / (squares.sum() or 1)
+    return is_missing.sum(axis=1) / _is_used(weight).sum(), (is_missing * squares).sum(axis=1) / (squares.sum() or 1)
 
 
 def _image_features(
@@ -117,4 +118,7 @@ def _masked_maps(
         if np.isnan(values[mask]).all():
             raise InputError(f"none of the model's mask lies in the field of view of `{name}`.")
         rows[name] = values[mask]
+    for name, part in model.measures.items():
+        # The other voxels were made constant in training, and would count as a scan's distance from it.
+        rows[name] = np.where(_is_used(part.weight), rows[name], part.cleaning.means).astype(np.float32)
     return rows
