@@ -63,7 +63,7 @@ class UsualMap(NamedTuple):
     @classmethod
     def of(cls, maps: Sequence[Callable[[], np.ndarray]], voxel_sizes: np.ndarray, *, is_fa: bool) -> "UsualMap":
         """Each map is read twice, so that only the brain of some of them is ever held."""
-        voxels = _brain_of(maps, voxel_sizes)
+        voxels = _brain_of(maps)
         sample = maps[: max(_FEWEST_SAMPLED, _MOST_VALUES // (voxels.sum() + 1))]
         values = np.array([read()[voxels] for read in sample])
         zeros_are_the_rule = not is_fa and is_sparse(values)
@@ -117,7 +117,7 @@ class UsualMap(NamedTuple):
         return {name: float(value) for name, value in found.items()}
 
 
-def _brain_of(maps: Sequence[Callable[[], np.ndarray]], voxel_sizes: np.ndarray) -> np.ndarray:
+def _brain_of(maps: Sequence[Callable[[], np.ndarray]]) -> np.ndarray:
     """Mark the voxels that many maps have, and any part of the brain that was cut off in all but a few."""
     counts: Any = 0
     sizes: Any = 0.0
