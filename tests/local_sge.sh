@@ -25,8 +25,10 @@ mount --bind "$folder/hosts" /etc/hosts
 echo node >"$common/act_qmaster"
 sed -e "s|^admin_user.*|admin_user none|; s|/var/spool/gridengine/spooldb|$folder/db|; s|/var/spool/gridengine|$folder|" \
     $share/default-bootstrap >"$common/bootstrap"
+# No job is a login shell: that would run the user's profile, which may be slow, and keep a lock when the job is killed.
 sed -e "s|/var/spool/gridengine|$folder|; s|^\(min_.id\).*|\1 0|; s|^mailer.*|mailer /bin/true|" \
-    -e "s|^load_report_time.*|load_report_time 00:00:02|" $share/default-configuration >"$folder/global"
+    -e "s|^load_report_time.*|load_report_time 00:00:02|; s|^login_shells.*|login_shells none|" \
+    $share/default-configuration >"$folder/global"
 {
     $tools/spoolinit berkeleydb libspoolb "$folder/db" init
     $tools/spooldefaults configuration "$folder/global"
