@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.report.parts import Section, Table, number
-from neurocohort.jobs.report.wording import showing, with_bounds
+from neurocohort.jobs.report.wording import added_to, joined, showing, with_bounds
 from neurocohort.pipeline.analyses.compare import compare, why_not_comparable
 from neurocohort.pipeline.inference.p_values import ALPHA, holm_p
 
@@ -43,8 +43,9 @@ def control_differences(result: xr.Dataset) -> list[Table]:
     if "control_difference" not in result:
         return []
     found, metrics = {}, result["compared"].values.tolist()
-    if "combined_difference" in result:
-        name = "Scans with site and covariates, less those alone"
+    # Unless it is also adjusted for the group, that model is the reported one, whose row follows.
+    if "combined_difference" in result and added_to(result) != result.attrs.get("predictors"):
+        name = f"Scans with {joined(added_to(result))}, less those alone"
         found[name] = result["combined_difference"], result["combined_difference_interval"]
     for control in result["control"].values.tolist():
         baseline = "site and covariates alone" if result.attrs.get("confounds", True) else "the training mean"

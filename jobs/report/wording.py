@@ -26,6 +26,11 @@ def measure_name(name: str) -> str:
     return name.upper() if name in ("fa", "md", "ad", "rd", "gfa", "gn", "t1", "t2") else name
 
 
+def added_to(result: xr.Dataset) -> list[str]:
+    """Give the terms beyond which a regression measures and tests what the scans add."""
+    return list(result.attrs.get("added_to", result.attrs["adjusted_for"]))
+
+
 def who(result: xr.Dataset) -> str:
     scans, persons, settings = result.sizes["subject"], result.attrs["persons"], result.attrs["settings"]
     counts = Counter(result["group"].values.tolist() if "group" in result else ["subject"] * scans)

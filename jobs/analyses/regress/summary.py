@@ -6,6 +6,7 @@ import xarray as xr
 
 from neurocohort.jobs.report.wording import (
     FEATURE_STEPS,
+    added_to,
     adjustment,
     centred_sites,
     counted,
@@ -70,7 +71,7 @@ def _added(result: xr.Dataset) -> Iterator[str]:
     after = float(result["combined_metric"].sel(metric="mae"))
     before = after - float(added["combined_difference"])
     change = with_bounds(added["combined_difference"], added["combined_difference_interval"], amount)
-    known = joined(result.attrs.get("added_to", result.attrs["adjusted_for"])) or "the training mean"
+    known = joined(added_to(result)) or "the training mean"
     yield f"Added to {known}, the scans take the error from {amount(before)} to {amount(after)}, a change of {change}."
 
 
