@@ -25,7 +25,7 @@ from neurocohort.jobs.config import cluster
 from neurocohort.jobs.config.schema import schema_text
 from neurocohort.pipeline.simulate.examples import example_labels
 from neurocohort.storage import open_cohort, open_results
-from studies import save, stamps
+from studies import save, stamps, table_study
 
 pytestmark = pytest.mark.slow
 
@@ -46,6 +46,11 @@ ANALYSES = {
 ANALYSES["table"]["permutations"], ANALYSES["native"]["permutations"] = 9, 2
 COMMAND = "-m", "neurocohort.jobs"
 MODELS = "scans", "table", "native"
+FORMAT_2_RELEASE = "eb1c5a6"
+FORMAT_2_MODELS = {
+    "groups": {"kind": "classify", "classifier": "ridge", "permutations": 9, **SPLITS},
+    "gap": {"kind": "regress", "target": "age", "train_on": {"diagnosis": "CONTROL"}, "permutations": 9, **SPLITS},
+}
 
 SURFACE = """
 import inspect, json, pkgutil, typer
@@ -69,17 +74,22 @@ def released_file(path):
     return subprocess.check_output(["git", "show", f"{RELEASE}:{path}"], cwd=CHECKOUT, text=True)
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    """Runs Python with the release installed from git, on today's libraries."""
-    target = tmp_path_factory.mktemp("release")
+def installed(commit, target):
+    """Give a function that runs Python with a release installed from git, on today's libraries."""
     install = ["uv", "pip", "install", "--quiet", "--no-deps", "--python", sys.executable, "--target", target]
-    subprocess.run([*install, f"git+{CHECKOUT.as_uri()}@{RELEASE}"], check=True)
+    subprocess.run([*install, f"git+{CHECKOUT.as_uri()}@{commit}"], check=True)
 
     def python(*arguments, cwd=target):
         environment = os.environ | {"PYTHONPATH": str(target)}
         return subprocess.check_output([sys.executable, *arguments], cwd=cwd, env=environment, text=True)
 
+    return python
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    target = tmp_path_factory.mktemp("release")
+    python = installed(RELEASE, target)
     python.surface = json.loads(python("-c", SURFACE))
     assert Path(python.surface["file"]).is_relative_to(target)
     return python
@@ -162,6 +172,30 @@ def test_its_models_predict_as_they_did(study, client, name):
     today = predict(study / f"released/models/{name}.zarr", study / "new.tsv", client).to_dataframe()
     released = pd.read_csv(study / f"{name}.csv", index_col=0)[today.columns]
     np.testing.assert_allclose(today.to_numpy(float), released.to_numpy(float), rtol=1e-5, atol=1e-8)
+
+
+@pytest.fixture(scope="module")
+def format_2_study(tmp_path_factory):
+    """A study of a table, whose models the release of format 2 has trained and predicted from."""
+    python = installed(FORMAT_2_RELEASE, tmp_path_factory.mktemp("release"))
+    study = table_study(tmp_path_factory.mktemp("format_2"), 48)
+    study.settings |= {"site": "scanner", "covariates": ["age", "sex"], "analyses": FORMAT_2_MODELS}
+    study.settings["exclude"] = study.table["participant_id"][40:].tolist()
+    python(*COMMAND, "run", study.file, "--workers=1")
+    study.table[40:].to_csv(study.root / "new.csv", index=False)
+    for name in FORMAT_2_MODELS:
+        model = study.out / f"models/{name}.zarr"
+        python(*COMMAND, "predict", model, "new.csv", "-o", f"{name}.csv", "--workers=1", cwd=study.root)
+    return study
+
+
+@pytest.mark.parametrize(("name", "column"), [("groups", "probability"), ("gap", "prediction"), ("gap", "deviation")])
+def test_models_of_format_2_predict_as_they_did(format_2_study, client, name, column):
+    model = format_2_study.out / f"models/{name}.zarr"
+    assert xr.open_zarr(model).attrs["format_version"] == 2
+    today = predict(model, format_2_study.root / "new.csv", client)[column]
+    released = pd.read_csv(format_2_study.root / f"{name}.csv")[column]
+    np.testing.assert_allclose(today, released, rtol=1e-5, equal_nan=False)
 
 
 def stored_names(out):
