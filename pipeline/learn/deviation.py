@@ -4,24 +4,41 @@ Predictions shrink towards the mean, so the young come out older and the old you
 any group that is older would seem to have younger brains.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from neurocohort.pipeline.inference.terms import curves, knots_of, spline_freedom
+
 
 class Norm(NamedTuple):
-    """The reference subjects' held-out predictions, as a linear function of their confounds and their target."""
+    """The reference subjects' held-out predictions, as a function of their confounds and a spline of their target.
 
-    coefficients: list[float]
+    A line would not do: the brain changes faster at some ages than at others, so predictions level off.
+    """
+
+    coefficients: list[float]  # of the confounds' design matrix, then of the spline
+    knots: Sequence[float] = (0.0, 1.0)  # any two make a line
 
     @classmethod
-    def fit(cls, prediction: np.ndarray, design: np.ndarray, target: np.ndarray) -> "Norm":
-        centre, spread = target.mean(), target.std() or 1
-        found = np.linalg.lstsq(np.column_stack([design, (target - centre) / spread]), prediction, rcond=1e-9)[0]
-        found[-1] /= spread
-        # The first column is the intercept.
-        found[0] -= found[-1] * centre
-        return cls(found.tolist())
+    def fit(cls, prediction: np.ndarray, design: np.ndarray, target: np.ndarray, persons: int) -> "Norm":
+        """Fit (scan,) predictions on the (scan, column) ``design``, whose first column is the intercept."""
+        knots = knots_of(target, spline_freedom(persons))
+        spline = _spline(target, knots)
+        centre = spline.mean(axis=0)
+        spread = target.std() or 1
+        predictors = np.column_stack([design, (spline - centre) / spread])
+        coefficients = np.linalg.lstsq(predictors, prediction, rcond=1e-9)[0]
+        of_spline = slice(design.shape[1], None)
+        coefficients[of_spline] /= spread
+        coefficients[0] -= coefficients[of_spline] @ centre
+        return cls(coefficients.tolist(), knots.tolist())
 
     def expected(self, design: np.ndarray, target: np.ndarray) -> np.ndarray:
-        return np.column_stack([design, target]) @ self.coefficients
+        """Give (scan,): the prediction for a reference person with these confounds and this target."""
+        return np.column_stack([design, _spline(target, np.array(self.knots))]) @ self.coefficients
+
+
+def _spline(target: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    return np.column_stack([target, curves(target, knots)])

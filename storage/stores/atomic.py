@@ -32,7 +32,7 @@ from neurocohort.storage.stores.versions import library_versions
 FORMAT_VERSION = 1
 # Models have splines and thresholds by site, which a reader of format 1 would miss. Those of format 1 have neither.
 MODEL_FORMAT_VERSION = 2
-# A regression whose prediction includes the site and covariates, which a reader of format 2 would leave out.
+# A regression that includes the site and covariates, or whose norm is a spline. A reader of format 2 knows neither.
 JOINT_MODEL_FORMAT_VERSION = 3
 # Blosc's own blocks, of 32 kB, compress slower and less.
 COMPRESSORS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle", blocksize=2**20), Crc32cCodec())

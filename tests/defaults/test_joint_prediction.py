@@ -7,6 +7,7 @@ import xarray as xr
 
 from neurocohort import pipeline
 from neurocohort.jobs import predict, run
+from neurocohort.jobs.report.differences import control_differences
 from neurocohort.storage import InputError, open_cohort, open_results
 from studies import QUICK, save_features, table_study
 
@@ -61,7 +62,7 @@ def test_the_command_predicts_new_people_as_well_as_was_reported(study, cli, tmp
     assert error < open_results(study.out)[name].interval.sel(metric="mae", bound="high")
 
 
-def test_only_a_joint_model_has_the_format_that_earlier_releases_reject(study):
+def test_a_joint_model_has_the_format_that_earlier_releases_reject(study):
     formats = [xr.open_zarr(study.out / f"models/{name}.zarr").attrs["format_version"] for name in ("age", "groups")]
     assert formats == [3, 2]
 
@@ -123,6 +124,41 @@ def test_a_scan_in_other_units_gets_no_score_and_counts_for_no_metric(study, cli
     scores = scores_of(study, "groups", study.table[TRAINED:96], client, inputs=inputs)
     assert np.flatnonzero(scores["probability"].isnull()).tolist() == [0]
     assert len(scores.attrs["validation"]["subjects"]["subject"]) == 23
+
+
+@pytest.fixture(scope="module")
+def levelling(tmp_path_factory, client):
+    """Brains change until about 30, and then hardly. Patients are like controls. The last 60 scans are new."""
+    study = table_study(tmp_path_factory.mktemp("levelling"), 260, effect=0)
+    study.table["age"] = age = 6 + np.random.default_rng(5).gamma(2, 9, 260)
+    study.values[:, :8] += 12 * np.tanh(age / 20)[:, None]
+    save_features(study, study.values)
+    study.settings |= {"site": None, "covariates": [], "exclude": study.table["participant_id"][200:].tolist()}
+    study.settings["analyses"] = {"gap": AGE | {"train_on": {"diagnosis": "CONTROL"}}}
+    run(study.file, client)
+    return study
+
+
+def test_the_oldest_do_not_deviate_where_the_brain_levels_off(levelling):
+    result = open_results(levelling.out)["gap"].load()
+    is_old_patient = ~result.reference & (result.target > 45)
+    assert abs(result.deviation[is_old_patient].mean()) < 2
+
+
+def test_predict_gives_the_oldest_no_deviation_where_the_brain_levels_off(levelling, client):
+    people = levelling.table[200:]
+    deviation = scores_of(levelling, "gap", people, client)["deviation"].values
+    assert abs(deviation[people["age"] > 45].mean()) < 2
+
+
+def test_a_model_whose_norm_is_a_spline_has_the_format_that_earlier_releases_reject(levelling):
+    assert xr.open_zarr(levelling.out / "models/gap.zarr").attrs["format_version"] == 3
+
+
+@pytest.mark.parametrize(("name", "rows"), [("gap", 1), ("age", 2)])
+def test_the_report_gives_what_the_scans_add_once_for_each_model(study, name, rows):
+    (table,) = control_differences(open_results(study.out)[name])
+    assert len({tuple(row[1:]) for row in table.rows}) == len(table.rows) == rows
 
 
 def test_a_site_without_reference_subjects_gets_no_deviations(study):

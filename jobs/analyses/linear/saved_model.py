@@ -66,7 +66,9 @@ def save_model(
         "scale": model.scale,
     }
     if model.confound_weights.size:
-        attrs |= {"confound_weights": model.confound_weights.tolist(), "format_version": JOINT_MODEL_FORMAT_VERSION}
+        attrs["confound_weights"] = model.confound_weights.tolist()
+    if attrs.keys() & {"confound_weights", "norm"}:
+        attrs["format_version"] = JOINT_MODEL_FORMAT_VERSION
     root = xr.Dataset(attrs=attrs)
     if of_images:
         root["mask"], root.attrs["affine"] = (("x", "y", "z"), job.cohort["mask"].values), job.cohort.attrs["affine"]

@@ -51,7 +51,8 @@ def deviations_of(design: Design, fitted: np.ndarray) -> tuple[Norm, np.ndarray]
     matrix = subjects.confounds.design(subjects.confounds.moments(design.reference))
     prediction = mean_and_sd(fitted, axis=0)[0] + matrix @ fit_confounds(design.training.subjects)
     known = design.reference & ~np.isnan(prediction)
-    norm = Norm.fit(prediction[known], matrix[known], subjects.labels[known])
+    persons = len(np.unique(subjects.person[known]))
+    norm = Norm.fit(prediction[known], matrix[known], subjects.labels[known], persons)
     expected = norm.expected(matrix, subjects.labels)
     return norm, design.effect.in_own_unit(prediction) - design.effect.in_own_unit(expected)
 
