@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 # which only some; and the mean FA, if its images are projected onto a skeleton.
 ATLAS, COVERAGE, BACKGROUND = "atlas", "mask_coverage", "skeleton_background"
 IN_SOME, IN_ALL = 1, 2
+# Along (subject): the values behind `group`, where they tell more subjects apart than it does.
+GROUP_VALUE = "group_value"
 
 
 def check_is_dataset(given: object) -> None:

@@ -25,7 +25,7 @@ from neurocohort.pipeline.analyses.design.measures import Contents, along_stream
 from neurocohort.pipeline.analyses.options.base import Comparison, Options
 from neurocohort.pipeline.analyses.options.predictive import Predictive
 from neurocohort.pipeline.analyses.options.regions import Regions
-from neurocohort.pipeline.datasets import ATLAS
+from neurocohort.pipeline.datasets import ATLAS, GROUP_VALUE
 from neurocohort.pipeline.errors import CohortError
 from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.pipeline.learn.deviation import Norm
@@ -107,6 +107,7 @@ class Job(OnWorkers):
                 *every,
                 *(options.adjust or ()),
                 *(COLUMN + n for n in options.columns),
+                *([GROUP_VALUE] if options.outcome else []),
             ]
         return {name: self.cohort.attrs["parts"].get(name) for name in ("subject", "group", *names)}
 

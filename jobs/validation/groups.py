@@ -1,10 +1,13 @@
 """Which rows of the participants table a study takes, and which of those are its patients and controls."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from neurocohort.jobs.config.study import Study
 from neurocohort.pipeline.analyses.options.base import Group, Options
 from neurocohort.storage.errors import InputError, Note, Problems, listed
+from neurocohort.storage.readers.cells import same_level
 from neurocohort.storage.readers.tables import Table
 
 
@@ -63,3 +66,16 @@ def groups_of(table: Table, study: Study, problems: Problems) -> tuple[np.ndarra
     if study.exclude_incomplete and not problems.found and not (patient.any() and control.any()):
         problems.add(f"{study.file}: `exclude_incomplete` leaves no {'control' if patient.any() else 'patient'}.")
     return patient, ~(patient | control)
+
+
+def group_values(table: Table, study: Study) -> np.ndarray | None:
+    """Give the values in the column of the study's groups or, without those, in the columns of its analyses' own."""
+    groups = [study.group] if study.group else [options.own_group for options in study.analyses.values()]
+    columns = sorted({group.column for group in groups if group and table.has(group.column)})
+    return values_in(table, columns) if columns else None
+
+
+def values_in(table: Table, columns: Sequence[str]) -> np.ndarray:
+    """Give (row,) of text that is equal for two rows if they agree in these columns, however those are spelled."""
+    rows = zip(*(table.column(name) for name in columns), strict=True)
+    return np.array([", ".join(map(same_level, cells)) for cells in rows])

@@ -11,10 +11,11 @@ from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.validation.columns import covariate_of, described_levels, for_identifiers, labels_in
 from neurocohort.jobs.validation.completeness import complete_rows
 from neurocohort.jobs.validation.features import with_covariates_of_inputs
-from neurocohort.jobs.validation.groups import groups_of, in_any_analysis
+from neurocohort.jobs.validation.groups import group_values, groups_of, in_any_analysis
 from neurocohort.jobs.validation.missing_codes import Declared, check_codes
 from neurocohort.jobs.validation.paths import SubjectPaths
 from neurocohort.pipeline.analyses.design.labels import Labels, oddities
+from neurocohort.pipeline.datasets import GROUP_VALUE
 from neurocohort.pipeline.errors import CohortError
 from neurocohort.pipeline.inference.terms import as_labels, coded_forms
 from neurocohort.storage.errors import InputError, Note, Problems, listed
@@ -52,6 +53,8 @@ class Participants(Labels):
     def labels(self) -> dict[str, np.ndarray]:
         """What is stored along the subjects."""
         named = {"group": self.groups, "site": self.site, "person": self.person, "family": self.family}
+        if np.any(self.diagnoses != self.groups):
+            named[GROUP_VALUE] = self.group_value
         return {name: values for name, values in named.items() if values is not None} | self.covariates
 
 
@@ -102,7 +105,17 @@ def read_participants(
             covariates[name] = values
     forms = coded_forms(covariates) | stated
     labels = ids, patient, site, person, family, covariates, forms
-    participants = Participants(*labels, table, whole, paths, origins, notes, is_measured, neither=neither)
+    participants = Participants(
+        *labels,
+        table,
+        whole,
+        paths,
+        origins,
+        notes,
+        is_measured,
+        neither=neither,
+        group_value=group_values(table, study),
+    )
     if not is_for_model:
         notes += _describe(study, participants, problems)
     return participants

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.jobs.validation.columns import covariate_of
+from neurocohort.jobs.validation.groups import values_in
 from neurocohort.jobs.validation.missing_codes import Declared
 from neurocohort.jobs.validation.participants import Participants
 from neurocohort.pipeline.analyses.design.labels import Labels, in_subgroup, rows_of, sides_in
 from neurocohort.pipeline.analyses.options.base import GROUP, NEITHER, Options
 from neurocohort.storage.errors import InputError, Note, listed
-from neurocohort.storage.readers.cells import same_level
 from neurocohort.storage.readers.tables import Table
 
 
@@ -36,9 +36,8 @@ def select_subjects(participants: Participants, options: Options) -> Selection:
     if not (column := options.outcome):
         return Selection(rows, everyone.select(rows), notes)
 
-    if study.group and everyone.groups is not None and neither[rows].any() and not options.own_group:
-        diagnosis = np.array([same_level(cell) for cell in table.column(study.group.column)])
-        everyone = replace(everyone, diagnosis=np.where(neither, diagnosis, everyone.groups))
+    if options.own_group:
+        everyone = replace(everyone, group_value=values_in(table, [options.own_group.column]))
     if study.exclude_incomplete and (gaps := np.array(table.gaps(column))[rows]).any():
         ids = ", ".join(np.array(participants.ids)[rows[gaps]])
         text = (

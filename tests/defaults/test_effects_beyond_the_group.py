@@ -118,6 +118,65 @@ def test_each_diagnosis_outside_the_two_groups_is_adjusted_for(tmp_path, cli):
     np.testing.assert_allclose(pipeline.regions(open_cohort(study.out), **options).t, stored.t)
 
 
+POOLED = {"column": "diagnosis", "patient": ["SCHZ", "BIPOLAR"], "control": "CONTROL"}
+OF_SCORE = {"effect": "score", "permutations": 99}
+
+
+def study_of_three_diagnoses(folder):
+    """The score and three features follow the diagnosis, and nothing else."""
+    study = table_study(folder, 72, effect=0)
+    stage = np.arange(72) % 3
+    study.table["diagnosis"] = np.array(["CONTROL", "BIPOLAR", "SCHZ"])[stage]
+    study.table["stage"] = stage * 1.5
+    study.table["score"] = 4 * stage + np.random.default_rng(3).normal(size=72)
+    study.values[:, :3] += 3 * stage[:, None]
+    save_features(study, study.values)
+    return study
+
+
+@pytest.mark.filterwarnings("ignore:what it adjusts for explains")
+@pytest.mark.parametrize("place", ["study", "analysis", "other analysis"])
+def test_a_score_that_only_follows_the_diagnoses_of_a_pooled_group_has_no_effect(tmp_path, cli, place):
+    study = study_of_three_diagnoses(tmp_path)
+    options = OF_SCORE | ({"group": POOLED} if place == "analysis" else {})
+    study.settings["group"] = POOLED if place == "study" else None
+    study.settings["analyses"] = {
+        "main": {"kind": "regions", **options},
+        "groups": {"kind": "regions", "group": POOLED, "permutations": 0},
+    }
+    cli("run", study.file)
+    stored = open_results(study.out)["main"]
+    assert stored.p_fwe.min() > 0.05
+    np.testing.assert_allclose(pipeline.regions(open_cohort(study.out), **options).t, stored.t)
+
+
+def test_the_scans_add_nothing_to_a_target_that_only_follows_pooled_diagnoses(tmp_path, cli):
+    study = study_of_three_diagnoses(tmp_path)
+    study.settings |= {"group": POOLED, "analyses": {"main": {"kind": "regress", "target": "score", **REGRESS}}}
+    cli("run", study.file)
+    assert open_results(study.out)["main"].p_value > 0.05
+
+
+def test_a_number_that_divides_the_pooled_patients_is_tested_within_them(tmp_path, cli):
+    study = study_of_three_diagnoses(tmp_path)
+    options = {"kind": "regions", "effect": "stage", "effect_form": "linear", "permutations": 99}
+    study.settings |= {"group": POOLED, "analyses": {"main": options}}
+    cli("run", study.file)
+    result = open_results(study.out)["main"]
+    assert result.attrs["adjusted_for"] == ["group"]
+    assert np.flatnonzero(result.p_fwe < 0.05).tolist() == [0, 1, 2]
+
+
+def test_a_corrected_diagnosis_within_the_pooled_patients_is_analysed_anew(tmp_path, cli):
+    study = study_of_three_diagnoses(tmp_path)
+    study.settings |= {"group": POOLED, "analyses": {"main": {"kind": "regions", **OF_SCORE}}}
+    cli("run", study.file)
+    before = open_results(study.out)["main"].t.values
+    study.table.loc[1, "diagnosis"] = "SCHZ"
+    cli("run", study.file)
+    assert not np.allclose(open_results(study.out)["main"].t, before)
+
+
 def with_visits(cohort):
     """Make each four rows two visits of two persons, a year apart."""
     row = np.arange(cohort.sizes["subject"])

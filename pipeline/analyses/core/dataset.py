@@ -13,7 +13,7 @@ from neurocohort.pipeline.analyses.design.labels import Labels, in_subgroup, odd
 from neurocohort.pipeline.analyses.design.measures import Contents
 from neurocohort.pipeline.analyses.options.base import CONTROL, GROUP, NEITHER, PATIENT, Comparison, Options
 from neurocohort.pipeline.analyses.options.shapes import OfShapes
-from neurocohort.pipeline.datasets import ATLAS, BACKGROUND, COVERAGE, names_along
+from neurocohort.pipeline.datasets import ATLAS, BACKGROUND, COVERAGE, GROUP_VALUE, names_along
 from neurocohort.pipeline.diffusion.fibres.options import STREAMLINE_MEASURES
 from neurocohort.pipeline.diffusion.tensor_shape import SCALARS
 from neurocohort.pipeline.errors import CohortError, listed, nearest_hint
@@ -21,7 +21,7 @@ from neurocohort.pipeline.inference.terms import SITE, Form, as_labels, coded_fo
 
 SPACE = "x", "y", "z"
 
-_NO_COVARIATES = "subject", "group", "site", "person", "family", "row_key", "template_correlation"
+_NO_COVARIATES = "subject", "group", GROUP_VALUE, "site", "person", "family", "row_key", "template_correlation"
 # No diagnosis can cause these, so they are covariates without being declared.
 _DEMOGRAPHICS = "age", "sex", "gender"
 _OF_SCANS = "dwi", "bval", "bvec", "mask"
@@ -113,22 +113,24 @@ def labels_of(cohort: xr.Dataset, options: Options, warn: Callable[[str], None])
         neither=None if group is None else group == NEITHER,
         outcome=_complete(cohort, options.outcome, rows) if options.outcome else None,
         reference=in_subgroup(train_on, among, count)[rows] if train_on else None,
-        diagnosis=_diagnosis(cohort, rows, group, study, options),
+        group_value=_group_values(cohort, rows, group, study, options),
     )
 
 
-def _diagnosis(
+def _group_values(
     cohort: xr.Dataset, rows: np.ndarray, group: np.ndarray | None, study: dict[str, Any], options: Options
 ) -> np.ndarray | None:
-    """Give (row,) of text, where an effect or a target is to be adjusted for more than patient, control and neither."""
+    """Give (row,) of text: the values behind the groups, which an effect or a target is adjusted for."""
     if not (isinstance(options, Comparison) and options.outcome):
         return None
-    if group is None:
-        return _text(cohort, GROUP, rows) if GROUP in cohort and options.adjust is None else None
-    column = (study.get(GROUP) or {}).get("column", "")
-    if column not in cohort or NEITHER not in group:
-        return None
-    return np.where(group == NEITHER, as_labels(_values(cohort, column))[rows], group)
+    if options.own_group:
+        return _text(cohort, options.own_group.column, rows)
+    if group is None and GROUP in cohort:
+        return _text(cohort, GROUP, rows) if options.adjust is None else None
+    for name in (GROUP_VALUE, (study.get(GROUP) or {}).get("column", "")):
+        if name in cohort:
+            return as_labels(_values(cohort, name))[rows]
+    return None
 
 
 def _declared_covariates(

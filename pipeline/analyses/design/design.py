@@ -9,7 +9,7 @@ import numpy as np
 
 from neurocohort.pipeline.analyses.design.effect import Effect
 from neurocohort.pipeline.analyses.design.labels import Labels
-from neurocohort.pipeline.analyses.options.base import GROUP, Comparison, Folds, RandomSplits, Requirements
+from neurocohort.pipeline.analyses.options.base import GROUP, NEITHER, Comparison, Folds, RandomSplits, Requirements
 from neurocohort.pipeline.errors import CohortError, listed, nearest_hint
 from neurocohort.pipeline.inference import balance
 from neurocohort.pipeline.inference.confounds import Confounds
@@ -59,7 +59,7 @@ class Design:
         is_group_implied = False
         if effect:
             confounds, adjust, forms = effect.beside(confounds, adjust, forms)
-            groups = labels.groups if labels.diagnosis is None else labels.diagnosis
+            groups = _groups_to_adjust_for(effect, labels, options)
             if groups is not None and options.adjust is None and GROUP not in adjust:
                 effect.check_is_no_score(groups)
                 is_group_implied = effect.varies_within(groups, labels.reference)
@@ -235,3 +235,18 @@ class Design:
             count = min(rule.count, most or rule.count)
             return random_splits(self.unit, self.site, patient, train=rule.train, count=count, seed=self.seed)
         return site_splits(self.site)
+
+
+def _groups_to_adjust_for(effect: Effect, labels: Labels, options: Comparison) -> np.ndarray | None:
+    """Give (scan,) of text: the diagnoses, so that a score which only follows them is not found.
+
+    Patients and controls stay whole if the effect is what divides them, as a stage of the disease may be. So they do
+    in a saved model whose `adjust` lists the group, as that is all that `predict` knows of new people.
+    """
+    groups, diagnoses = labels.groups, labels.diagnoses
+    is_saved = effect.is_target and options.adjust is not None
+    if groups is None or diagnoses is None:
+        return None if is_saved else diagnoses
+    if effect.varies_within(diagnoses, labels.reference) and not is_saved:
+        return diagnoses
+    return np.where(groups == NEITHER, diagnoses, groups)

@@ -1,5 +1,6 @@
 """What is known of a cohort's subjects, beside their measures."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 
@@ -10,6 +11,7 @@ from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.inference.terms import Form
 
 _FEW_SUBJECTS = 12
+_FEWEST_WITH_A_DIAGNOSIS = 3
 
 # Tells who has one of some values in a column, and raises if nobody has.
 Among = Callable[[str, Sequence[str]], np.ndarray]
@@ -28,7 +30,7 @@ class Labels:
     neither: np.ndarray | None = None  # who is in neither group, and so no control for not being a patient
     outcome: np.ndarray | None = None  # an analysis's target or effect: floats or text
     reference: np.ndarray | None = None  # whom it trains on
-    diagnosis: np.ndarray | None = None  # text, where it tells apart more than ``groups`` does
+    group_value: np.ndarray | None = None  # text: the values in the column that defines the groups
 
     def select(self, rows: np.ndarray) -> "Labels":
         along = self.patient, self.site, self.person, self.family, self.neither, self.outcome, self.reference
@@ -38,7 +40,7 @@ class Labels:
             [self.ids[row] for row in rows],
             dict(zip(("neither", "outcome", "reference"), more, strict=True)),
         )
-        optional["diagnosis"] = None if self.diagnosis is None else self.diagnosis[rows]
+        optional["group_value"] = None if self.group_value is None else self.group_value[rows]
         return Labels(ids, patient, site, person, family, covariates, self.forms, **optional)
 
     @property
@@ -47,6 +49,24 @@ class Labels:
             return None
         groups = np.where(self.patient, PATIENT, CONTROL)
         return groups if self.neither is None else np.where(self.neither, NEITHER, groups)
+
+    @property
+    def diagnoses(self) -> np.ndarray | None:
+        """Give the ``groups``, divided where one pools several values, as patients with two disorders.
+
+        A group's commonest value keeps the group's name, and so do those that too few have to be adjusted for.
+        """
+        groups = self.groups
+        if groups is None or self.group_value is None:
+            return self.group_value if groups is None else groups
+        diagnoses = groups.astype(object)
+        for group in np.unique(groups):
+            members = groups == group
+            _, *others = Counter(self.group_value[members].tolist()).most_common()
+            for value, count in others:
+                if count >= _FEWEST_WITH_A_DIAGNOSIS:
+                    diagnoses[members & (self.group_value == value)] = f"{group} {value}"
+        return diagnoses.astype(str)
 
     @property
     def person_codes(self) -> np.ndarray:
