@@ -17,6 +17,7 @@ _VOXELS = 20_000
 # Logarithms of ratios of levels. The b0s of a real series are within 2% of each other.
 _STEP, _OTHER, _BRIGHTER = 0.05, 0.2, 0.1
 _ALIKE, _MORE_ALIKE = 0.8, 0.05  # correlations
+_FEWEST_IN_A_SERIES = 3
 _WELL_WEIGHTED = 300  # s/mm²
 _FAINTEST = 0.01  # of the typical signal: a floor for the logarithm
 _NO_B0 = "has b = 0 but is unlike the b0s, as a scanner's trace or ADC image would be"
@@ -146,6 +147,12 @@ def _search(
         )
     if is_dark.all():
         return None
+    if len(bright) >= _FEWEST_IN_A_SERIES and (np.diff(bright) == 1).any():
+        raise DataError(
+            f"does not fit its b-values: volume {listed(bright)}, counting from 0, is weighted, but as bright as a b0. "
+            "If those are b0s, correct their b-values. If they are a series of a higher gain, give it as a file of its "
+            "own."
+        )
     _leave_out(review, bright, "has a b-value but is as bright as a b0")
     weighted, reference = np.setdiff1d(weighted, bright), b0s[~is_dark][0]
     is_other = is_dark | _are_derived(head, b0s, reference, weighted)

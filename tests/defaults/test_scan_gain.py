@@ -44,6 +44,7 @@ def assert_true_tensor(stored):
 
 FIRST = series(15, b0s=1)
 MEASURABLE = {
+    "a file as bright as a b0": [FIRST, series(12, gain=2.2)],
     "a lower gain": [concatenated(FIRST, series(12, gain=0.7))],
     "a slight gain": [concatenated(FIRST, series(12, gain=1.06))],
     "between series with b0s": [concatenated(FIRST, series(10, gain=1.2), series(12, b0s=1))],
@@ -56,6 +57,10 @@ MEASURABLE = {
     "sound shells": [concatenated(FIRST, series(12, b=1500))],
 }
 UNKNOWABLE = {
+    "a series as bright as a b0": (
+        [concatenated(FIRST, *[(FIRST[0][..., :1], [1000], [axis]) for axis in np.eye(3)])],
+        "a file of its own",
+    ),
     "a file on another shell": ([FIRST, series(12, b=1500, gain=1.2)], "its gain is unknown"),
     "a brighter shell": ([concatenated(FIRST, series(12, b=1500, gain=1.2))], "brighter at b = 1500"),
     "a darker shell": ([concatenated(FIRST, series(12, b=1500, gain=0.8))], "darker at b = 1500"),
