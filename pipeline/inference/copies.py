@@ -5,11 +5,14 @@ that: a few features, or coarse ones, are often equal in two people.
 """
 
 import numpy as np
+from scipy.special import gammainc
 
 from neurocohort.pipeline.inference.neighbors import evenly_spaced, nearest_with_gaps
 
 # The chance that two people of a cohort agree so well.
 _FALSE_ALARM = 1e-6
+# Copies are at least this many times as many as the pairs that chance gives.
+_LEAST_EXCESS = 10
 # Noise that a copy may have, as a proportion of the spread between subjects. Saving an image in 8 bits adds the first.
 # In a few features a repeat scan may come as close as that, so they are held to the second.
 _RESAVING_NOISE = 0.05
@@ -94,7 +97,7 @@ def _equal_rows(values: np.ndarray, steps: np.ndarray, person: np.ndarray) -> li
     centred = np.nan_to_num(values).clip(-_FURTHEST, _FURTHEST)
     component_sds = np.linalg.svd(centred - centred.mean(axis=0), compute_uv=False) / np.sqrt(len(values))
     closest = agreeing[np.argsort(radius[agreeing], kind="stable")][:_MOST_PAIRS]
-    copies = []
+    expected = []
     for index in closest:
         pair = pairs[index]
         shared = np.isfinite(differences[index])
@@ -102,9 +105,14 @@ def _equal_rows(values: np.ndarray, steps: np.ndarray, person: np.ndarray) -> li
         # Further copies, and the pair's other visits, do not show what chance gives.
         is_other = (distances > 2 * rounding_error[index]) & ~np.isin(person, person[pair])
         most_dimensions = min(shared.sum(), (component_sds > 2 * radius[index]).sum())
-        if len(values) * _expected_within(radius[index], distances[is_other], most_dimensions) < _FALSE_ALARM:
-            copies.append(pair)
-    return copies
+        expected.append(len(values) * _expected_within(radius[index], distances[is_other], most_dimensions))
+
+    # Chance may explain each pair, but not so many: Poisson's law gives the chance of the k least likely.
+    order = np.argsort(expected, kind="stable")
+    count = np.arange(1, len(order) + 1)
+    is_beyond_chance = gammainc(count, np.take(expected, order)) < _FALSE_ALARM
+    is_beyond_chance &= count >= _LEAST_EXCESS * np.take(expected, order)
+    return list(pairs[closest[order]][: count[is_beyond_chance].max(initial=0)])
 
 
 def _standardized(values: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

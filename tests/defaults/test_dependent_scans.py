@@ -207,6 +207,12 @@ def test_a_function_names_a_changed_copy(change):
         regions(table_of(values))
 
 
+def test_a_table_of_three_rounded_features_that_is_listed_twice_is_rejected():
+    values = np.random.default_rng(0).normal(0.5, 0.04, (30, 3)).round(3)
+    with pytest.raises(pipeline.DataError, match=" = "):
+        regions(table_of(np.vstack([values, values]), person=np.arange(60)))
+
+
 def test_one_persons_visits_may_be_equal():
     assert regions(table_of(visits(noise=0), person=person_of(40))).attrs["persons"] == 20
 
