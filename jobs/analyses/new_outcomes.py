@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,9 @@ from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.readers.cells import same_id
 from neurocohort.storage.readers.tables import Table
 
+# A new subject's target may lie this many SDs from the mean in training.
+_MOST_SDS = 10
+
 
 class Outcome(NamedTuple):
     """Each runs along the subjects."""
@@ -27,13 +31,13 @@ class Outcome(NamedTuple):
 
 
 def read_outcome(
-    participants: Participants, wanted: Mapping[str, Any], notes: list[Note], *, needs_groups: bool
+    participants: Participants, wanted: Mapping[str, Any], notes: list[Note], *, needs_groups: bool, needs_target: bool
 ) -> Outcome:
-    """A column that is amiss is an error only if the user named it."""
+    """A column that is amiss is an error only if the user named it, or if it is a target that is needed."""
     if target := wanted.get("target"):
         participants = replace(participants, table=with_covariates_of_inputs(participants.paths, [target])[0])
     table, found = participants.table, dict[str, np.ndarray | None]()
-    for key, read in (("group", _groups), ("target", _target)):
+    for key, read in (("group", _groups), ("target", partial(_target, moments=wanted.get("target_moments")))):
         found[key] = None
         if key == "group" and "target" in wanted and not needs_groups:
             continue
@@ -42,7 +46,7 @@ def read_outcome(
             if column and (wanted.get("is_stated") or table.has(column)) and not all(table.gaps(column)):
                 found[key] = read(participants, wanted[key], notes)
         except InputError as error:
-            if wanted.get("is_stated"):
+            if wanted.get("is_stated") or (key == "target" and needs_target):
                 raise
             # `predict` has no study file in which to declare a code.
             text = " ".join(error.problems) + (" Here, leave such a cell empty." if key == "target" else "")
@@ -80,12 +84,22 @@ def _groups(participants: Participants, group: Mapping[str, Any], notes: list[No
     return np.select([patient, control], [PATIENT, CONTROL], "")
 
 
-def _target(participants: Participants, column: str, notes: list[Note]) -> np.ndarray:
+def _target(participants: Participants, column: str, notes: list[Note], moments: list[float] | None) -> np.ndarray:
+    """Give (subject,), with NaN where it is unknown. ``moments`` are its mean and SD in training."""
     known = np.flatnonzero(~np.array(participants.table.gaps(column)))
     table, who = participants.table.select(known.tolist()), [participants.ids[row] for row in known]
     values, is_declared = np.full(len(participants.ids), np.nan), participants.paths.study.declares_missing
     values[known] = covariate_of(table, column, who, True, notes)
     notes += check_codes(table.path, [column], values[known, None], who, is_declared=is_declared)
+    if moments:
+        mean, sd = moments
+        far = np.flatnonzero(np.abs(values - mean) > _MOST_SDS * sd).tolist()
+        if far:
+            whose = listed(f"{participants.ids[row]} ({values[row]:g})" for row in far)
+            raise InputError(
+                f"{table.path}: `{column}` is a code, or in another unit, for {whose}: it was {mean:.3g} with an SD of "
+                f"{sd:.3g} in training. Correct those cells, or leave them empty."
+            )
     return values
 
 

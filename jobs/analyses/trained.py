@@ -98,7 +98,7 @@ def trained_attrs(
         "whole_maps": quality.get("whole_maps", []),
         "never_zero_maps": quality.get("never_zero_maps", []),
         "norm" if isinstance(calibration, Norm) else "calibration": calibration and calibration._asdict(),
-        "outcome": _outcome(job),
+        "outcome": _outcome(job, design),
         "training_set": TrainingSet.of(job.key, (found[who] for who in design.ids))._asdict(),
         "inputs_scored": scored,
         "p_value": p_value,
@@ -109,12 +109,14 @@ def trained_attrs(
     }
 
 
-def _outcome(job: Job) -> dict[str, Any]:
+def _outcome(job: Job, design: Design) -> dict[str, Any]:
     study, options = job.study, job.options
     group = options.own_group or study.group
-    outcome = {"group": group and group.model_dump(), "person": study.person, "family": study.family}
+    outcome: dict[str, Any] = {"group": group and group.model_dump(), "person": study.person, "family": study.family}
     if isinstance(options, Regress):
-        return outcome | {"target": options.target, "is_log": options.transform == "log", "train_on": options.train_on}
+        assert design.effect
+        outcome |= {"target": options.target, "is_log": options.transform == "log", "train_on": options.train_on}
+        outcome["target_moments"] = [float(design.effect.values.mean()), float(design.effect.values.std())]
     return outcome
 
 

@@ -106,6 +106,7 @@ def test_the_controls_of_an_older_new_site_do_not_deviate(study, client):
     ("model", "change", "message"),
     [
         ("age", lambda table: table.drop(columns="age"), "whose `age` is known; it has 0.*--target"),
+        ("age", lambda table: table.assign(age=12 * table["age"]), "`age` is a code, or in another unit"),
         ("gap", lambda table: table.drop(columns="diagnosis"), "no column `diagnosis`.*--group"),
         ("groups", lambda table: table[:4], "takes 8 unrelated subjects; it has 4"),
         ("groups", lambda table: table[table["diagnosis"] == "SCHZ"], "12 scans of patients and 0 of controls"),
@@ -114,6 +115,13 @@ def test_the_controls_of_an_older_new_site_do_not_deviate(study, client):
 def test_a_new_site_that_cannot_be_centred_is_rejected(study, client, model, change, message):
     with pytest.raises(InputError, match=message):
         scores_of(study, model, change(study.table[96:]), client, center_new_sites=True)
+
+
+def test_a_target_in_another_unit_is_rejected_by_name(study, client):
+    people = study.table[96:].copy()
+    people.loc[100, "age"] *= 12
+    with pytest.raises(InputError, match=r"`age` is a code, or in another unit, for sub-100 \("):
+        scores_of(study, "age", people, client, center_new_sites=True)
 
 
 def test_a_scan_in_other_units_gets_no_score_and_counts_for_no_metric(study, client):
