@@ -193,6 +193,25 @@ def test_an_effect_that_changes_within_persons_is_rejected(effect):
         pipeline.regions(with_visits(scored_cohort()), effect=effect)
 
 
+@pytest.mark.parametrize("effect", ["group:years", "years"])
+def test_visits_that_only_a_family_ties_together_are_rejected(effect):
+    cohort = with_visits(scored_cohort()).rename(person="family")
+    with pytest.raises(pipeline.DataError, match=r"looks like the time of a visit.*Set `person`"):
+        pipeline.regions(cohort, effect=effect)
+
+
+def test_relatives_are_tested_once_each_scan_is_stated_to_be_another_person():
+    cohort = with_visits(scored_cohort()).rename(person="family")
+    result = pipeline.regions(cohort.assign(person=cohort.subject), effect="years", permutations=0)
+    assert result.attrs["persons"] == 60
+
+
+def test_years_of_school_may_differ_between_relatives():
+    cohort = with_visits(scored_cohort()).rename(person="family")
+    cohort["years"] = "subject", np.random.default_rng(0).integers(8, 20, 60)
+    assert pipeline.regions(cohort, effect="years", permutations=0).attrs["persons"] == 60
+
+
 def test_a_target_that_mostly_changes_within_persons_is_rejected():
     with pytest.raises(pipeline.DataError, match="change within persons is not modelled"):
         pipeline.regress(with_visits(scored_cohort()), target="years")

@@ -1,5 +1,7 @@
 """Whether a target can be predicted, or an effect estimated, from these subjects."""
 
+import re
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,12 +17,14 @@ from neurocohort.pipeline.inference.confounds import basis_of
 from neurocohort.pipeline.inference.linear_model import LinearModel
 from neurocohort.pipeline.inference.p_values import ALPHA
 from neurocohort.pipeline.inference.subjects import means_by
-from neurocohort.pipeline.inference.terms import SITE, is_age
+from neurocohort.pipeline.inference.terms import SITE, as_labels, is_age
 
 _FEWEST, _FEW, _MOSTLY_EXPLAINED = 2 * FEWEST_IN_A_GROUP, 20, 0.8
 # Proportions of a column's variance that may lie within persons.
 _MOST_OF_AGE_WITHIN = 0.05
 _MOST_OF_A_TARGET_WITHIN = 0.5
+_TIME = re.compile("visit|time|year|month|week|day|session|wave|follow", re.IGNORECASE)
+_NEARLY_ALL = 0.9
 
 
 def too_few(design: Design, effect: Effect) -> Iterator[str]:
@@ -65,6 +69,22 @@ def changes_within_persons(design: Design, effect: Effect) -> Iterator[str]:
         f"differs between the scans of {len(np.unique(changed))} of {design.person.max() + 1} persons (such as "
         f"{scans}), and change within persons is not modelled. Take one visit of each person with `where`."
     )
+
+
+def visits_without_persons(design: Design, effect: Effect, labels: Labels) -> Iterator[str]:
+    """Reject a time that has its baseline in nearly every family, if nothing says whose scans those are."""
+    if labels.person is not None or design.family is None or not _TIME.search(effect.column):
+        return
+    family_values = set(zip(design.family.tolist(), as_labels(effect.values).tolist(), strict=True))
+    values_in = Counter(family for family, _ in family_values)
+    changing = sum(count > 1 for count in values_in.values())
+    baseline, families = Counter(sorted(value for _, value in family_values)).most_common(1)[0]
+    if changing >= _FEWEST and families >= _NEARLY_ALL * len(values_in):
+        yield (
+            f"`{effect.column}` looks like the time of a visit: it is {baseline} in nearly every family, and differs "
+            "within them. Set `person` to the column that says whose scan each is; or to the id column, if each scan "
+            "is of another person."
+        )
 
 
 def _left_of(design: Design, names: list[str]) -> float:

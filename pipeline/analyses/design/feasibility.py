@@ -65,8 +65,10 @@ def _check_effect(design: Design, labels: Labels) -> Iterator[str]:
     training = design.training
     assert design.effect and training.effect
     problems = list(effect_checks.changes_within_persons(training, training.effect))
+    problems += effect_checks.visits_without_persons(training, training.effect, labels)
     problems = problems or list(effect_checks.too_few(training, training.effect))
-    problems = problems or [*_site_problems(training), *effect_checks.inestimable(training, training.effect)]
+    whom = "subject" if design.reference is None else "subject in `train_on`"
+    problems = problems or [*_site_problems(training, whom), *effect_checks.inestimable(training, training.effect)]
     if problems := problems or list(_training(design) if design.requirements.splits else ()):
         raise CohortError(*problems)
     return effect_checks.warnings_of(design, design.effect, labels)
@@ -96,7 +98,7 @@ def _too_few(design: Design) -> Iterator[str]:
             yield f"the {side} group has {count or 'no'} {what}; it takes {needed}."
 
 
-def _site_problems(design: Design) -> Iterator[str]:
+def _site_problems(design: Design, whom: str = "subject") -> Iterator[str]:
     needs = [
         name for name, used in (("leave-site-out", design.by_site), ("ComBat", design.requirements.combat)) if used
     ]
@@ -106,7 +108,7 @@ def _site_problems(design: Design) -> Iterator[str]:
         for code, name in enumerate(design.sites):
             if _persons(design, design.site == code) == 1:
                 yield (
-                    f"site {name} has one subject, {listed(design.ids[design.site == code])}, whose own values cannot "
+                    f"site {name} has one {whom}, {listed(design.ids[design.site == code])}, whose own values cannot "
                     "be told from the site's effect. List them under `exclude`, or merge the site with another."
                 )
 
