@@ -16,7 +16,11 @@ _PATIENT = r"patients?|pat|pt|cases?|sz|scz|schz|schizo.*"
 _CONTROL = r"(healthy |normal )?(controls?|ctrl|ctl|cont?|hc|nc|cn|td|healthy|normal|volunteers?)"
 _NO = r"0|no|false|n"
 _SITE = r".*((?<!po)site|scanner|centre|center|hospital).*"
-_MAYBE_SITE = r"(.* )?(institution|clinic|station|manufacturer|vendor|magnet|machine) ?(name|id|model)?"
+_MAYBE_SITE = (
+    r"(.* )?(institution|clinic|station|manufacturers?|vendor|magnet|machine|device|coil|batch) ?(model)? ?(name|id)?"
+    r"|(device ?)?serial ?number|(.* )?(magnetic ?)?field ?strength"
+    r"|(scan|mri?|imaging|acquisition) ?(protocol|location)"
+)
 _NO_SITE = "date|time|year|days|admission|hospitali|tumou?r|lesion|onset"
 _PERSON = r"(person|subject|subj|participant|patient|individual)( ?(id|no|nr|number|code))?|sub ?id|ptid|rid"
 _FAMILY = r"(family|fam|twin ?pair|pair|household)( ?(id|no|nr|number|code))?|fid"
