@@ -19,13 +19,17 @@ _NARROW_IF_MANY, _FAR_FROM_ZERO = 4.0, 10
 # Columns that are 0 for the same subjects, as the nodes of a tract are, are judged together, by their median.
 _FEWEST_TOGETHER, _NARROW_TOGETHER = 5, 3.0
 _WIDEST_TOGETHER = 5.0
+# More neighbouring columns than this, with the same zeros, are a tract.
+_RUN = 10
 # The factor between neighbouring values that marks another unit, in a narrow column and in a wide one.
 _LEAST_GAP, _WIDE_GAP = 7.0, 100.0
 _MANY_VALUES = 15
 _SEVERAL, _GAP_OF_SEVERAL = 3, 30.0
 _OLDEST = 125
 
-_AMOUNT = re.compile(r"lesion|hy(po|per)intens|bleed|lacune|infarct|\b(wmh|counts?|n|num|number|streamlines?)\b")
+_AMOUNT = re.compile(
+    r"lesion|hy(po|per)intens|bleed|lacune|infarct|\b(wmh|load|burden|counts?|n|num|number|streamlines?)\b"
+)
 _MEAN = re.compile(r"\b(fa|md|ad|rd|thickness|length)\b")
 
 
@@ -73,8 +77,10 @@ def never_zero(values: np.ndarray) -> np.ndarray:
             continue
         if np.median(width[columns]) < _NARROW_TOGETHER:
             is_clear[columns] = width[columns] < _WIDEST_TOGETHER
-        # Signed values, such as z-scores, may be 0, but not in many columns for just the same subjects.
-        if is_zero[:, columns[0]].any() and is_continuous[columns].all() and (ordered[0, columns] < 0).any():
+        # Z-scores and volumes may be 0, but not in many columns, or all along a tract, for just the same subjects.
+        is_signed = is_continuous[columns].all() and (ordered[0, columns] < 0).any()
+        is_run = (np.subtract(columns[_RUN:], columns[:-_RUN]) == _RUN).any()
+        if is_zero[:, columns[0]].any() and (is_signed or is_run):
             is_clear[columns] = True
     return is_clear
 

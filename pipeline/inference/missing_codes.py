@@ -15,6 +15,11 @@ NO_VALUE = -99
 _FEWEST_VALUES = 5
 # Ages that were centred have more negative values than this.
 _MOST_AGE_CODES = 2
+# Codes at one end of a column: how many there may be, and the proportion of the subjects who may have them.
+_MOST_CODES, _MOST_CODED = 3, 0.25
+# A value that one subject has may be an outlier, unless it lies this many times the others' range beyond them.
+_FAR_IF_SINGLE = 10
+_REPEATED = 3
 
 
 class Code(NamedTuple):
@@ -42,14 +47,53 @@ def codes_in(values: np.ndarray, more: Sequence[float] = ()) -> Iterator[Code]:
             yield Code(float(code), False)
 
 
-def codes_by_column(names: Sequence[str], values: np.ndarray) -> dict[Code, list[int]]:
-    """Give each code in (subject, column), with the columns that have it. An age of 0 or less may be one too."""
+def _low_codes(values: np.ndarray) -> list[float]:
+    """Give the negative values, or else those and 0, if they lie well below the others, or are one that repeats."""
+    for is_low in (values < 0, values <= 0):
+        if not _may_be_codes(values, is_low):
+            continue
+        low, others = values[is_low], values[~is_low]
+        gap = others.min() - low.max()
+        is_repeated = len(low) >= _REPEATED and low.min() == low.max() < 0 and gap > 1
+        if is_repeated or gap > np.ptp(others) / 2:
+            return list(np.unique(low))
+    return []
+
+
+def _high_codes(values: np.ndarray) -> list[float]:
+    """Give the few highest values, if they lie further above the others than those range."""
+    for least in np.unique(values)[-_MOST_CODES:]:
+        is_high = values >= least
+        if not _may_be_codes(values, is_high):
+            continue
+        high, others = np.unique(values[is_high]), values[~is_high]
+        ranges = 1 if is_high.sum() > len(high) else _FAR_IF_SINGLE
+        if least - others.max() > ranges * np.ptp(others):
+            return list(high)
+    return []
+
+
+def _may_be_codes(values: np.ndarray, chosen: np.ndarray) -> bool:
+    """Tell whether the ``chosen`` cells hold a few whole numbers, for a few of the subjects."""
+    codes = np.unique(values[chosen])
+    return bool(0 < len(codes) <= _MOST_CODES and (codes % 1 == 0).all() and chosen.mean() <= _MOST_CODED)
+
+
+def codes_by_column(names: Sequence[str], values: np.ndarray, *, are_features: bool = True) -> dict[Code, list[int]]:
+    """Give each code in (subject, column), with the columns that have it. An age of 0 or less may be one too.
+
+    Features are searched for the usual codes alone, as some among thousands have outliers that repeat.
+    """
     ages = np.array([is_age(name) for name in names], dtype=bool)
+    is_searched = np.isin(values, USUAL_CODES).any(axis=0) | ages | (not are_features)
     columns: dict[Code, list[int]] = {}
-    for column in np.flatnonzero(np.isin(values, USUAL_CODES).any(axis=0) | ages).tolist():
+    for column in np.flatnonzero(is_searched).tolist():
         cells = values[:, column]
         not_positive = np.unique(cells[cells <= 0]).tolist()
         more = not_positive if ages[column] and len(not_positive) <= _MOST_AGE_CODES else []
+        if not are_features:
+            known = cells[np.isfinite(cells)]
+            more += _low_codes(known) + _high_codes(known)
         for code in codes_in(cells, more):
             columns.setdefault(code, []).append(column)
     return columns

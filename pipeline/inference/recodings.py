@@ -18,12 +18,13 @@ class Relation(Enum):
     COPY = auto()  # the label alone decides the feature, or the two are in the same order
     CODE = auto()  # a few values that tell the label: subtypes, or a copy with slips
     APART = auto()  # whole numbers, in a range for each of two groups: ids, dates or a true measure
+    ONE_SIDED = auto()  # the same for all of one group, and not for most of the other: a dose, or a true measure
 
 
 def relations_to(label: np.ndarray, values: np.ndarray) -> dict[int, Relation]:
     """Give the columns of (subject, feature) that give a label away. It is NaN, or empty text, where unknown.
 
-    A continuous measure is never among them, however well it separates the groups.
+    A measure that is continuous in both groups is never among them, however well it separates the groups.
     """
     is_numeric = label.dtype.kind == "f"
     known = np.isfinite(label) if is_numeric else label != ""
@@ -37,7 +38,10 @@ def relations_to(label: np.ndarray, values: np.ndarray) -> dict[int, Relation]:
         return dict.fromkeys(columns, Relation.COPY)
 
     distinct = 1 + (np.diff(np.sort(values, axis=0), axis=0) > 0).sum(axis=0)
-    relations = dict.fromkeys(_apart(level_of == 1, values) if len(levels) == 2 else [], Relation.APART)
+    relations: dict[int, Relation] = {}
+    if len(levels) == 2 and np.bincount(level_of).min() >= _FEWEST_APART:
+        relations |= dict.fromkeys(_one_sided(level_of == 1, values), Relation.ONE_SIDED)
+        relations |= dict.fromkeys(_apart(level_of == 1, values), Relation.APART)
     for column in np.flatnonzero((distinct > 1) & (distinct <= max(_MOST_LEVELS, len(levels)))).tolist():
         if relation := _relation_of_levels(level_of, values[:, column]):
             relations[column] = relation
@@ -66,14 +70,24 @@ def _relation_of_levels(level_of: np.ndarray, feature: np.ndarray) -> Relation |
 
 def _apart(side: np.ndarray, values: np.ndarray) -> list[int]:
     first, second = values[side], values[~side]
-    if min(len(first), len(second)) < _FEWEST_APART:
-        return []
     is_apart = (first.min(axis=0) > second.max(axis=0)) | (first.max(axis=0) < second.min(axis=0))
     is_whole = (np.nan_to_num(values) % 1 == 0).all(axis=0)
     # Whole numbers are measures where most features are such, and counts where they reach 0.
     if 2 * is_whole.sum() > len(is_whole):
         return []
     return np.flatnonzero(is_apart & is_whole & (values > 0).all(axis=0)).tolist()
+
+
+def _one_sided(side: np.ndarray, values: np.ndarray) -> list[int]:
+    columns = []
+    for alike, others in ((values[side], values[~side]), (values[~side], values[side])):
+        value = np.fmin.reduce(alike, axis=0)
+        is_constant = (np.fmax.reduce(alike, axis=0) == value) & (np.isfinite(alike).sum(axis=0) >= _FEWEST_APART)
+        differing = (np.isfinite(others) & (others != value)).sum(axis=0)
+        # Where most features are constant in a group, they are of something that it lacks, such as lesions.
+        if is_constant.mean() <= 0.5:
+            columns += np.flatnonzero(is_constant & (differing > max(len(others) / 2, _FEWEST_APART))).tolist()
+    return columns
 
 
 def _never_turning(ranks: np.ndarray, values: np.ndarray) -> list[int]:

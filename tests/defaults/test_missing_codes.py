@@ -122,6 +122,35 @@ def test_the_function_rejects_a_code(name):
         pipeline.regions(cohort, adjust=["age"], permutations=0)
 
 
+@pytest.mark.parametrize(
+    ("low", "high", "codes"),
+    [(20, 30, [-4] * 3), (80, 130, [998]), (80, 130, [0, 0]), (8, 20, [88, 88, 98]), (30, 100, [-8])],
+)
+def test_a_code_of_the_studys_own_in_an_effect_is_rejected_until_it_is_declared(tmp_path, cli, low, high, codes):
+    study = table_study(tmp_path, 40)
+    study.table["score"] = [*codes, *np.random.default_rng(0).integers(low, high, 40 - len(codes))]
+    study.settings |= {"exclude_incomplete": True, "analyses": {"main": {"kind": "regions", "effect": "score"}}}
+    assert f"`missing: {{score: [{codes[0]}]}}`" in " ".join(cli("check", study.file, status=2).split())
+    study.settings["missing"] = {"score": sorted(set(codes))}
+    assert len(validate_study(load_study(study.file)).selections["main"].rows) == 40 - len(codes)
+
+
+@pytest.mark.parametrize(
+    "scores",
+    [
+        np.tile(np.arange(-2, 8), 4),
+        np.r_[np.zeros(20), np.linspace(300, 490, 20)],
+        np.random.default_rng(0).lognormal(3, 1, 40).round(),
+    ],
+    ids=["change", "dose", "skewed"],
+)
+def test_true_scores_are_taken_for_no_code(tmp_path, scores):
+    study = table_study(tmp_path, 40)
+    study.table["score"] = scores
+    study.settings["analyses"] = {"main": {"kind": "regions", "effect": "score"}}
+    np.testing.assert_array_equal(validate_study(load_study(study.file)).selections["main"].labels.outcome, scores)
+
+
 def started(study, cli):
     study.file.unlink()
     cli("init", study.root)
@@ -136,6 +165,15 @@ def test_init_declares_a_code_by_column_where_it_is_a_value_of_another(study, cl
     checked = validate_study(load_study(started(study, cli)))
     assert checked.participants.ids[0] == "sub-01"
     assert np.argwhere(np.isnan(checked.tables["profile"].values)).tolist() == [[4, 1]]
+
+
+@pytest.mark.parametrize(
+    "column", ["ManufacturersModelName", "DeviceSerialNumber", "MagneticFieldStrength", "field_strength", "batch"]
+)
+def test_init_takes_a_column_that_describes_the_scanner_for_the_site(tmp_path, cli, column):
+    study = table_study(tmp_path, 40)
+    study.table = study.table.rename(columns={"scanner": column})
+    assert load_study(started(study, cli)).site == column
 
 
 def test_init_keeps_the_site_when_a_scanner_has_one_scan(tmp_path, cli):

@@ -123,6 +123,27 @@ def test_numbers_that_were_given_out_by_group_stop_the_study_until_it_says_what_
     assert "roi" in features_of(study)
 
 
+def with_a_dose():
+    return profiles(cpz=PATIENT * (np.arange(COUNT) > 5) * rng().lognormal(5, 1, COUNT))
+
+
+def test_a_column_that_is_constant_in_one_group_stops_the_study_until_it_says_what_it_is(tmp_path, cli):
+    study = study_of(tmp_path, with_a_dose())
+    assert "cpz: one value in all of a group" in " ".join(cli("check", study.file, status=2).split())
+    study.settings["inputs"]["profile"]["columns"] = ["*", "cpz"]
+    assert "cpz" in features_of(study)
+
+
+def test_the_function_rejects_a_column_that_is_constant_in_one_group():
+    with pytest.raises(pipeline.DataError, match="cpz: one value in all of a group"):
+        pipeline.classify(cohort_of(with_a_dose()), permutations=0)
+
+
+def test_a_table_of_what_the_controls_lack_is_analysed():
+    loads = profiles() * 0 + PATIENT[:, None] * rng().lognormal(0, 1.5, (COUNT, 12)) * (rng().random((COUNT, 12)) < 0.8)
+    assert pipeline.regions(cohort_of(loads), permutations=0).cohens_d.min() > 0
+
+
 def test_zeros_for_a_tract_give_no_finding(tmp_path, cli, no_report):
     study = study_of(tmp_path, without_a_tract(slice(1, 24, 2)))
     study.settings["analyses"] = {"main": {"kind": "regions", "permutations": 199}}
@@ -258,6 +279,12 @@ def test_zeros_among_z_scores_are_missing_if_a_whole_tract_has_them():
     values[:4, :10] = 0
     assert never_zero(values).tolist() == [True] * 10 + [False] * 10
     assert not never_zero(thresholded).any()
+
+
+def test_zeros_all_along_a_tract_are_missing_however_its_volumes_vary():
+    volumes = rng().lognormal(5, 1, (40, 40)).round()
+    volumes[:4, :20] = 0
+    assert never_zero(volumes).tolist() == [True] * 20 + [False] * 20
 
 
 def test_sparse_skewed_volumes_keep_their_zeros():

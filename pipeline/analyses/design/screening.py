@@ -26,6 +26,10 @@ _DEMOGRAPHIC = re.compile(
 _AGE_FROM_SCANS = re.compile("brain|predict|gap")
 # Where this proportion of a group has 0, that may be what sets the group apart.
 _WHOLE_GROUP = 0.9
+_DOUBTS = {
+    Relation.APART: "whole numbers that alone tell the groups apart. If they are ids, dates or clinical scores",
+    Relation.ONE_SIDED: "one value in all of a group, and others in most of the rest. If they are doses or the like",
+}
 
 
 class Remedies(Protocol):
@@ -124,24 +128,26 @@ def _not_measures(
     notes = []
     problems = []
     for label, label_values in labels.items():
-        recoded, apart = [], []
+        recoded = []
+        doubtful: dict[Relation, list[str]] = {relation: [] for relation in _DOUBTS}
         for column, relation in relations_to(label_values, values).items():
             name = names[column]
             is_measure = remedies.is_feature(name) or is_amount(name, table)
             if column in aside or (is_measure and relation is not Relation.COPY):
                 continue
-            if relation is Relation.APART:
-                apart.append(name)
-            else:
+            if relation not in _DOUBTS:
                 recoded.append(name)
                 aside.add(column)
+            elif not (is_demographic(name) or (relation is Relation.ONE_SIDED and remedies.is_true(name))):
+                doubtful[relation].append(name)
         if recoded:
             notes.append(("label-as-feature", f"not features, as they are `{label}` recoded: {listed(recoded)}."))
-        if apart := [name for name in apart if not is_demographic(name)]:
-            problems.append(
-                f"{listed(apart)}: whole numbers that alone tell the groups apart. If they are ids, dates or clinical "
-                f"scores, {remedies.as_no_feature(apart)}. If they are measures, {remedies.as_feature(apart)}."
-            )
+        problems += [
+            f"{listed(columns)}: {_DOUBTS[relation]}, {remedies.as_no_feature(columns)}. "
+            f"If they are measures, {remedies.as_feature(columns)}."
+            for relation, columns in doubtful.items()
+            if columns
+        ]
 
     demographic = {
         column: name
@@ -161,7 +167,7 @@ def _not_measures(
 def _code_problems(
     names: Sequence[str], values: np.ndarray, ids: Sequence[str], remedies: Remedies, *, are_features: bool
 ) -> Iterator[str]:
-    for code, columns in codes_by_column(names, values).items():
+    for code, columns in codes_by_column(names, values, are_features=are_features).items():
         columns = [column for column in columns if not remedies.is_true(names[column], code.value)]
         if are_features:
             columns = [column for column in columns if not is_chance_value(code, values[:, column])]
