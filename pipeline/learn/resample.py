@@ -145,17 +145,16 @@ def _scores(plan: Plan, trial: Trial, solvers: list[Solver]) -> np.ndarray:
 
 
 def _agreement(plan: Plan, trial: Trial, solvers: list[Solver]) -> tuple[np.ndarray, ...]:
-    """Correlate what the scans predict with what the confounds leave of the target, each about its training mean.
+    """Correlate what the scans predict with what the confounds leave of the target, among the held-out subjects.
 
     The mean product is taken over the products' own RMS. That is Pearson's r where the two are independent, and does
-    not widen where those with extreme targets have noisier scans, which no permutation would.
+    not widen where those with extreme targets have noisier scans, which no permutation would. Such scans also shift
+    all of a split's predictions, which with a skewed target would pass for agreement; so both are centred.
     """
-    train, test = trial.folds[0]
-    margins = _scores(plan, trial, solvers) - trial.labels[:, train].mean(axis=1, keepdims=True)
+    test = trial.folds[0].test
+    predicted = _scores(plan, trial, solvers)
     left = _unexplained_labels(trial)
-    if plan.procedure.centre_new_sites:
-        margins, left = (each - each.mean(axis=1, keepdims=True) for each in (margins, left))
-    products = margins * left
+    products = (predicted - predicted.mean(axis=1, keepdims=True)) * (left - left.mean(axis=1, keepdims=True))
     return products.mean(axis=1) / np.maximum(np.sqrt(np.square(products).mean(axis=1)), 1e-300), np.array(len(test))
 
 

@@ -122,3 +122,24 @@ def test_a_classifier_of_groups_that_vary_alike_keeps_the_p_of_its_accuracy():
     differences = np.random.default_rng(0).normal(size=(100, 2))
     differences[0] = 0
     assert of_classifier(np.r_[0.9, np.full(99, 0.5)], differences)["p_value"] == 0.01
+
+
+def duration_cohort(seed, slope=0.0):
+    """Scans are noisier the longer a skewed illness has lasted. Their means follow it by ``slope`` alone."""
+    rng = np.random.default_rng(seed)
+    duration = rng.lognormal(0, 0.7, 40)
+    values = 20 + rng.normal(size=(40, 30)) * np.sqrt(duration)[:, None] + slope * duration[:, None]
+    return xr.Dataset({"fa": (("subject", "feature"), values), "duration": ("subject", duration)})
+
+
+@pytest.mark.filterwarnings("ignore:`duration` is unlike the rest")
+def test_noisier_scans_at_one_end_of_a_skewed_target_do_not_agree_with_it():
+    options = {"target": "duration", "splits": {"repeats": 1}, "permutations": 19}
+    agreement = [pipeline.regress(duration_cohort(seed), **options).test_correlation for seed in range(60)]
+    assert abs(np.mean(agreement)) < 0.05
+
+
+@pytest.mark.parametrize("splits", [{"folds": 40, "repeats": 1}, {"train": 0.98, "count": 30}])
+def test_a_target_is_found_when_each_split_holds_out_one_person(splits):
+    result = pipeline.regress(duration_cohort(0, slope=1), target="duration", splits=splits, permutations=99)
+    assert result.p_value <= 0.05

@@ -9,7 +9,15 @@ import numpy as np
 
 from neurocohort.pipeline.analyses.design.effect import Effect
 from neurocohort.pipeline.analyses.design.labels import Labels
-from neurocohort.pipeline.analyses.options.base import GROUP, NEITHER, Comparison, Folds, RandomSplits, Requirements
+from neurocohort.pipeline.analyses.options.base import (
+    GROUP,
+    NEITHER,
+    AnySplits,
+    Comparison,
+    Folds,
+    RandomSplits,
+    Requirements,
+)
 from neurocohort.pipeline.errors import CohortError, listed, nearest_hint
 from neurocohort.pipeline.inference import balance
 from neurocohort.pipeline.inference.confounds import Confounds
@@ -24,6 +32,7 @@ from neurocohort.pipeline.learn.splits import Splits, random_splits, repeated_fo
 _TEST_SPLITS = 50
 # With pooled standardisation, each pair of a permutation and a split needs a Gram matrix of its own.
 _POOLED_TEST_SPLITS = 5
+_FEWEST_CORRELATED = 4
 # Up to this ratio of the groups' sizes, the papers' midpoint treats them alike.
 _LIKE_SIZE = 1.25
 # Below this p of the sites' proportions of patients, a slope that differs by site could pass for an interaction.
@@ -220,14 +229,22 @@ class Design:
         return SITE in self.adjust or self.requirements.combat
 
     def splits(self) -> Splits:
-        return self._draw(self.patient, most=None)
+        return self._draw(self.requirements.splits, self.patient, most=None)
 
     def test_splits(self) -> Splits:
-        """Draw the permutation test's splits, without the groups, so that they suit every permutation alike."""
-        return self._draw(None, most=_POOLED_TEST_SPLITS if self.requirements.pooled else _TEST_SPLITS)
+        """Draw the permutation test's splits, without the groups, so that they suit every permutation alike.
 
-    def _draw(self, patient: np.ndarray | None, *, most: int | None) -> Splits:
+        A target is correlated within each held-out set, which therefore has several persons, or a fifth of them.
+        """
         rule = self.requirements.splits
+        most_folds = max(Folds().folds, len(np.unique(self.unit)) // _FEWEST_CORRELATED)
+        if self.effect and isinstance(rule, Folds):
+            rule = rule.model_copy(update={"folds": min(rule.folds, most_folds)})
+        elif self.effect and isinstance(rule, RandomSplits):
+            rule = rule.model_copy(update={"train": min(rule.train, 1 - 1 / most_folds)})
+        return self._draw(rule, None, most=_POOLED_TEST_SPLITS if self.requirements.pooled else _TEST_SPLITS)
+
+    def _draw(self, rule: AnySplits | None, patient: np.ndarray | None, *, most: int | None) -> Splits:
         if isinstance(rule, Folds):
             repeats = min(rule.repeats, max(1, most // rule.folds)) if most else rule.repeats
             return repeated_folds(self.unit, self.site, patient, folds=rule.folds, repeats=repeats, seed=self.seed)
