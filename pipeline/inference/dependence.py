@@ -35,6 +35,12 @@ _FEWEST_PAIRS = 3
 _LEAST_EXCESS = 10
 # So many further neighbours show what chance gives.
 _SPACINGS = 20
+# The mean gap to the nearest scan exceeds chance by this proportion, and by the next over the root of their number.
+_LEAST_GAP_EXCESS = 0.2
+_GAP_ERRORS = 3
+_FEWEST_FOR_GAPS = 40
+# A gap counts up to this many times chance, so that a handful of pairs decides nothing.
+_MOST_COUNTED_GAP = 3
 # Clusters are separate if the shortest link between two is this many times the longest that holds one together.
 _LEAST_SEPARATION = 1.2
 _FEWEST_CLUSTERS = 6
@@ -150,6 +156,8 @@ def close_pairs(points: np.ndarray, site: np.ndarray) -> list[tuple[int, int]]:
         if gap[probe] >= -np.log(_MOST_DISTANCE_RATIO) and paired.isdisjoint((first, second)):
             pairs[first, second] = p_values[probe]
             paired.update((first, second))
+    if points.shape[1] >= _MANY_FEATURES and _are_most_near(gap, usual_gaps.mean() / spacings, unrelated):
+        return list(pairs)
     count = np.arange(1, len(pairs) + 1)
     expected = len(probes) * np.array(list(pairs.values()))
     is_enough = count >= max(_FEWEST_PAIRS, _LEAST_PAIRED * len(probes) / 2)
@@ -157,6 +165,18 @@ def close_pairs(points: np.ndarray, site: np.ndarray) -> list[tuple[int, int]]:
     # The chance of at least so many, by Poisson's law.
     is_enough &= gammainc(count, expected) < FALSE_ALARM
     return list(pairs)[: count[is_enough].max(initial=0)]
+
+
+def _are_most_near(gap: np.ndarray, usual_spacing: float, unrelated: int) -> bool:
+    """Tell whether scans are nearer to their nearest on the whole than by chance, though no pair may stand out.
+
+    ``gap`` (scan,) is the log of the distance to the ``unrelated``-th neighbour over that to the first. By chance its
+    mean is ``usual_spacing`` times a harmonic number, or less where there are many features.
+    """
+    by_chance = usual_spacing * np.sum(1 / np.arange(1, unrelated))
+    excess = np.minimum(gap, _MOST_COUNTED_GAP * by_chance).mean() - by_chance
+    least = max(_LEAST_GAP_EXCESS, _GAP_ERRORS / np.sqrt(len(gap)))
+    return bool(len(gap) >= _FEWEST_FOR_GAPS and excess > least * by_chance)
 
 
 def separate_clusters(scores: np.ndarray) -> list[np.ndarray]:

@@ -145,6 +145,13 @@ def test_biomarkers_find_repeat_scans_by_their_densities():
         pipeline.biomarkers(cohort, adjust=["site"])
 
 
+def test_noisy_repeat_scans_are_found_though_no_pair_stands_out():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(30, 16)).repeat(4, axis=0) + rng.normal(0, 0.6, (120, 16))
+    with pytest.raises(pipeline.DataError, match="far more alike than all others"):
+        regions(table_of(rng.permutation(values)))
+
+
 def test_a_handful_of_pairs_in_a_thousand_is_no_reason_to_stop():
     others = np.random.default_rng(1).normal(size=(988, 40))
     assert regions(table_of(np.vstack([visits(6), others]))).attrs["persons"] == 1000
@@ -280,6 +287,14 @@ def test_real_repeat_scans_are_found_by_their_pairs(data, cli, tmp_path, name):
     features = real_repeats(data, name)[0].reset_index(drop=True)
     study = real_study(tmp_path, features, pd.DataFrame(index=features.index))
     assert "far more alike than all others" in cli("check", study, status=2)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_real_repeat_scans_of_30_patients_are_found_without_their_ids(data, seed):
+    features, columns, _ = real_repeats(data, "ms patients")
+    persons = np.random.default_rng(seed).choice(columns["person"].unique(), 30, replace=False)
+    with pytest.raises(pipeline.DataError, match="far more alike than all others"):
+        regions(table_of(features[columns["person"].isin(persons)].to_numpy()))
 
 
 @pytest.mark.parametrize(
