@@ -107,12 +107,21 @@ def _equal_rows(values: np.ndarray, steps: np.ndarray, person: np.ndarray) -> li
         most_dimensions = min(shared.sum(), (component_sds > 2 * radius[index]).sum())
         expected.append(len(values) * _expected_within(radius[index], distances[is_other], most_dimensions))
 
-    # Chance may explain each pair, but not so many: Poisson's law gives the chance of the k least likely.
-    order = np.argsort(expected, kind="stable")
-    count = np.arange(1, len(order) + 1)
-    is_beyond_chance = gammainc(count, np.take(expected, order)) < _FALSE_ALARM
-    is_beyond_chance &= count >= _LEAST_EXCESS * np.take(expected, order)
-    return list(pairs[closest[order]][: count[is_beyond_chance].max(initial=0)])
+    are_identical = _root_mean_square(differences[closest]) == 0
+    by_chance = np.array(expected)
+    is_copy = (by_chance < _FALSE_ALARM) | _are_too_many(np.where(are_identical, by_chance, np.inf))
+    return list(pairs[closest[is_copy]])
+
+
+def _are_too_many(expected: np.ndarray) -> np.ndarray:
+    """Mark the pairs of which chance may explain each, but not so many, by Poisson's law.
+
+    ``expected`` (pair,) is the number of pairs in the cohort that would be as close by chance.
+    """
+    ordered = np.sort(expected)
+    count = np.arange(1, len(ordered) + 1)
+    is_beyond_chance = (gammainc(count, ordered) < _FALSE_ALARM) & (count >= _LEAST_EXCESS * ordered)
+    return np.asarray(expected <= ordered[is_beyond_chance].max(initial=-1))
 
 
 def _standardized(values: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -39,6 +39,8 @@ _SPACINGS = 20
 _LEAST_GAP_EXCESS = 0.2
 _GAP_ERRORS = 3
 _FEWEST_FOR_GAPS = 40
+# Where all distances are nearly equal, as among many noisy features, an excess means nothing.
+_LEAST_MEAN_GAP = 0.2
 # A gap counts up to this many times chance, so that a handful of pairs decides nothing.
 _MOST_COUNTED_GAP = 3
 # Clusters are separate if the shortest link between two is this many times the longest that holds one together.
@@ -176,7 +178,7 @@ def _are_most_near(gap: np.ndarray, usual_spacing: float, unrelated: int) -> boo
     by_chance = usual_spacing * np.sum(1 / np.arange(1, unrelated))
     excess = np.minimum(gap, _MOST_COUNTED_GAP * by_chance).mean() - by_chance
     least = max(_LEAST_GAP_EXCESS, _GAP_ERRORS / np.sqrt(len(gap)))
-    return bool(len(gap) >= _FEWEST_FOR_GAPS and excess > least * by_chance)
+    return bool(len(gap) >= _FEWEST_FOR_GAPS and gap.mean() > _LEAST_MEAN_GAP and excess > least * by_chance)
 
 
 def separate_clusters(scores: np.ndarray) -> list[np.ndarray]:
