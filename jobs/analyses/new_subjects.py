@@ -86,7 +86,8 @@ def validate_new_subjects(
     validated = validate_inputs(study, participants, problems, grid, feature_names or {})
 
     columns, notes = dict(participants.covariates), list(validated.notes)
-    known = read_outcome(participants, outcome, notes, needs_groups=GROUP in model.terms, needs_target=centre)
+    calibrates = centre and bool(model.confound_weights)
+    known = read_outcome(participants, outcome, notes, needs_groups=GROUP in model.terms, needs_target=calibrates)
     if GROUP in model.terms:
         if known.group is None or (known.group == "").any():
             raise InputError(f"{table_path}: the model is adjusted for the group, so everyone has to be in one.")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurocohort.pipeline.inference.terms import is_age
+from neurocohort.pipeline.inference.terms import holds_codes, is_age
 
 _REPEATED_DIGITS = [sign * int(digit * length) for sign in (1, -1) for digit in "789" for length in (3, 4, 5, 6)]
 USUAL_CODES = np.array([-1, -9, -99.9, -999.9, -999.99, 99, -99, *_REPEATED_DIGITS])
@@ -74,9 +74,14 @@ def _high_codes(values: np.ndarray) -> list[float]:
 
 
 def _may_be_codes(values: np.ndarray, chosen: np.ndarray) -> bool:
-    """Tell whether the ``chosen`` cells hold a few whole numbers, for a few of the subjects."""
+    """Tell whether the ``chosen`` cells hold a few whole numbers, for a few of the subjects, beside a scale."""
     codes = np.unique(values[chosen])
-    return bool(0 < len(codes) <= _MOST_CODES and (codes % 1 == 0).all() and chosen.mean() <= _MOST_CODED)
+    if not (0 < len(codes) <= _MOST_CODES and (codes % 1 == 0).all() and chosen.mean() <= _MOST_CODED):
+        return False
+    others = values[~chosen]
+    steps = np.diff(np.unique(others))
+    # The serial numbers of scanners lie at any distance from each other.
+    return len(steps) >= _FEWEST_VALUES - 1 and not (holds_codes(others) and np.median(steps) > 1)
 
 
 def codes_by_column(names: Sequence[str], values: np.ndarray, *, are_features: bool = True) -> dict[Code, list[int]]:

@@ -107,7 +107,6 @@ VARIABLES: dict[str, dict[str, Variable]] = {
         "worst_measure": Variable("subject", "Whose that is"),
         "flagged": Variable("subject", "Whether it reaches 4"),
         "group": _GROUP,
-        "group_value": Variable("subject", "Value in the groups' column, if that tells more apart than `group` does"),
         "site": Variable("subject", "Site, if the study names one"),
         "group_p_value": Variable("measure", "Rank test of the groups within sites, corrected for the measures"),
         "picture": Variable("shown, row, column", "Three planes of each of the first 48 subjects"),

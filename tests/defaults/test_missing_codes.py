@@ -151,6 +151,13 @@ def test_true_scores_are_taken_for_no_code(tmp_path, scores):
     np.testing.assert_array_equal(validate_study(load_study(study.file)).selections["main"].labels.outcome, scores)
 
 
+def test_the_serial_numbers_of_scanners_are_no_codes(tmp_path):
+    study = table_study(tmp_path, 48)
+    study.table["serial"] = np.repeat([35343, 35426, 45400, 66012, 67026, 167060], 8)
+    study.settings["covariates"] = ["serial"]
+    assert len(set(validate_study(load_study(study.file)).participants.covariates["serial"])) == 6
+
+
 def started(study, cli):
     study.file.unlink()
     cli("init", study.root)

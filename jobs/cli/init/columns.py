@@ -17,7 +17,7 @@ _CONTROL = r"(healthy |normal )?(controls?|ctrl|ctl|cont?|hc|nc|cn|td|healthy|no
 _NO = r"0|no|false|n"
 _SITE = r".*((?<!po)site|scanner|centre|center|hospital).*"
 _MAYBE_SITE = (
-    r"(.* )?(institution|clinic|station|manufacturers?|vendor|magnet|machine|device|coil|batch) ?(model)? ?(name|id)?"
+    r"(.* )?(institution|clinic|station|manufacturers?|vendor|magnet|machine|coil|batch) ?(model)? ?(name|id)?"
     r"|(device ?)?serial ?number|(.* )?(magnetic ?)?field ?strength"
     r"|(scan|mri?|imaging|acquisition) ?(protocol|location)"
 )
