@@ -8,6 +8,7 @@ import xarray as xr
 
 from neurocohort.jobs.report.effects import words_for
 from neurocohort.jobs.report.wording import centred_sites, counted, joined, measure_name, subgroup
+from neurocohort.pipeline.analyses.options.base import GROUP
 
 _STANDARDISATIONS = {
     "zscore": "z-scoring of each feature",
@@ -43,14 +44,15 @@ def participants(result: xr.Dataset) -> str:
 
 def covariates(result: xr.Dataset) -> str:
     splines, sloped = result.attrs.get("spline_degrees_of_freedom") or {}, result.attrs.get("slopes_by_site") or ()
-    return joined(
-        [
-            f"{name} (natural cubic spline, {splines[name]} df{'; a slope for each site' if name in sloped else ''})"
-            if name in splines
-            else name
-            for name in result.attrs["adjusted_for"]
-        ]
-    )
+    groups = result.attrs.get("adjusted_groups", 0)
+
+    def described(name: str) -> str:
+        if name in splines:
+            by_site = "; a slope for each site" if name in sloped else ""
+            return f"{name} (natural cubic spline, {splines[name]} df{by_site})"
+        return f"{name} ({groups} diagnoses)" if name == GROUP and groups > 2 else name
+
+    return joined([described(name) for name in result.attrs["adjusted_for"]])
 
 
 def _has_sites(result: xr.Dataset) -> bool:

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 from neurocohort import pipeline
+from neurocohort.jobs.report.model_methods import covariates
 from neurocohort.storage import open_cohort, open_results
 from studies import save_features, table_study
 
@@ -147,6 +148,7 @@ def test_a_score_that_only_follows_the_diagnoses_of_a_pooled_group_has_no_effect
     cli("run", study.file)
     stored = open_results(study.out)["main"]
     assert stored.p_fwe.min() > 0.05
+    assert covariates(stored) == "group (3 diagnoses)"
     np.testing.assert_allclose(pipeline.regions(open_cohort(study.out), **options).t, stored.t)
 
 

@@ -211,6 +211,7 @@ class Design:
         }
         if self.effect:
             attrs["effect"] = self.effect.attrs()
+            attrs["adjusted_groups"] = len(np.unique(self.confounds.get(GROUP, ())))
         elif self.requirements.splits:
             attrs["decision_threshold"] = "out_of_fold" if self.out_of_fold else "midpoint"
         if self.requirements.splits:
