@@ -11,6 +11,9 @@ import numpy as np
 
 from neurocohort.pipeline.inference.terms import curves, knots_of, spline_freedom
 
+# With fewer reference persons, a curve adds about as much error as it takes away.
+_FEWEST_FOR_A_CURVE = 20
+
 
 class Norm(NamedTuple):
     """The reference subjects' held-out predictions, as a function of their confounds and a spline of their target.
@@ -24,7 +27,8 @@ class Norm(NamedTuple):
     @classmethod
     def fit(cls, prediction: np.ndarray, design: np.ndarray, target: np.ndarray, persons: int) -> "Norm":
         """Fit (scan,) predictions on the (scan, column) ``design``, whose first column is the intercept."""
-        knots = knots_of(target, spline_freedom(persons))
+        freedom = spline_freedom(persons) if persons >= _FEWEST_FOR_A_CURVE else 1
+        knots = knots_of(target, freedom)
         spline = _spline(target, knots)
         centre = spline.mean(axis=0)
         spread = target.std() or 1

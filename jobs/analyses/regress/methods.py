@@ -38,8 +38,8 @@ def methods(result: xr.Dataset) -> str:
     if "deviation" in result:
         sentences.append(
             "To correct for regression to the mean, the deviation of each scan was defined as its mean held-out "
-            "prediction minus that expected from a regression on the target (natural cubic spline) and the confounds "
-            "in the reference sample."
+            "prediction minus that expected from a regression on the target (a natural cubic spline, given 20 persons) "
+            "and the confounds in the reference sample."
         )
     if "deviation_difference" in result:
         sentences.append("Deviations were compared between the groups in a linear model that included the target.")
