@@ -5,14 +5,10 @@ that: a few features, or coarse ones, are often equal in two people.
 """
 
 import numpy as np
-from scipy.special import gammainc
 
+from neurocohort.pipeline.inference.dependence import FALSE_ALARM, exceed_chance
 from neurocohort.pipeline.inference.neighbors import evenly_spaced, nearest_with_gaps
 
-# The chance that two people of a cohort agree so well.
-_FALSE_ALARM = 1e-6
-# Copies are at least this many times as many as the pairs that chance gives.
-_LEAST_EXCESS = 10
 # Noise that a copy may have, as a proportion of the spread between subjects. Saving an image in 8 bits adds the first.
 # In a few features a repeat scan may come as close as that, so they are held to the second.
 _RESAVING_NOISE = 0.05
@@ -107,21 +103,13 @@ def _equal_rows(values: np.ndarray, steps: np.ndarray, person: np.ndarray) -> li
         most_dimensions = min(shared.sum(), (component_sds > 2 * radius[index]).sum())
         expected.append(len(values) * _expected_within(radius[index], distances[is_other], most_dimensions))
 
-    are_identical = _root_mean_square(differences[closest]) == 0
     by_chance = np.array(expected)
-    is_copy = (by_chance < _FALSE_ALARM) | _are_too_many(np.where(are_identical, by_chance, np.inf))
+    is_identical = _root_mean_square(differences[closest]) == 0
+    # Chance may explain each identical pair, but not so many.
+    of_identical = np.sort(by_chance[is_identical])
+    most_expected = of_identical[exceed_chance(of_identical)].max(initial=-1)
+    is_copy = (by_chance < FALSE_ALARM) | (is_identical & (by_chance <= most_expected))
     return list(pairs[closest[is_copy]])
-
-
-def _are_too_many(expected: np.ndarray) -> np.ndarray:
-    """Mark the pairs of which chance may explain each, but not so many, by Poisson's law.
-
-    ``expected`` (pair,) is the number of pairs in the cohort that would be as close by chance.
-    """
-    ordered = np.sort(expected)
-    count = np.arange(1, len(ordered) + 1)
-    is_beyond_chance = (gammainc(count, ordered) < _FALSE_ALARM) & (count >= _LEAST_EXCESS * ordered)
-    return np.asarray(expected <= ordered[is_beyond_chance].max(initial=-1))
 
 
 def _standardized(values: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -163,10 +163,17 @@ def close_pairs(points: np.ndarray, site: np.ndarray) -> list[tuple[int, int]]:
     count = np.arange(1, len(pairs) + 1)
     expected = len(probes) * np.array(list(pairs.values()))
     is_enough = count >= max(_FEWEST_PAIRS, _LEAST_PAIRED * len(probes) / 2)
-    is_enough &= count >= _LEAST_EXCESS * expected
-    # The chance of at least so many, by Poisson's law.
-    is_enough &= gammainc(count, expected) < FALSE_ALARM
+    is_enough &= exceed_chance(expected)
     return list(pairs)[: count[is_enough].max(initial=0)]
+
+
+def exceed_chance(expected: np.ndarray) -> np.ndarray:
+    """Tell for each k whether the k closest pairs are far more than chance gives, by Poisson's law.
+
+    ``expected`` (pair,) rises: it is the number of pairs in the cohort that would be as close by chance.
+    """
+    count = np.arange(1, len(expected) + 1)
+    return np.asarray((count >= _LEAST_EXCESS * expected) & (gammainc(count, expected) < FALSE_ALARM))
 
 
 def _are_most_near(gap: np.ndarray, usual_spacing: float, unrelated: int) -> bool:

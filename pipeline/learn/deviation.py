@@ -12,7 +12,7 @@ import numpy as np
 from neurocohort.pipeline.inference.terms import curves, knots_of, spline_freedom
 
 # With fewer reference persons, a curve adds about as much error as it takes away.
-_FEWEST_FOR_A_CURVE = 20
+_FEWEST_REFERENCE_PERSONS = 20
 
 
 class Norm(NamedTuple):
@@ -27,7 +27,7 @@ class Norm(NamedTuple):
     @classmethod
     def fit(cls, prediction: np.ndarray, design: np.ndarray, target: np.ndarray, persons: int) -> "Norm":
         """Fit (scan,) predictions on the (scan, column) ``design``, whose first column is the intercept."""
-        freedom = spline_freedom(persons) if persons >= _FEWEST_FOR_A_CURVE else 1
+        freedom = spline_freedom(persons) if persons >= _FEWEST_REFERENCE_PERSONS else 1
         knots = knots_of(target, freedom)
         spline = _spline(target, knots)
         centre = spline.mean(axis=0)

@@ -127,6 +127,7 @@ def _group_values(
         return _text(cohort, options.own_group.column, rows)
     if group is None and GROUP in cohort:
         return _text(cohort, GROUP, rows) if options.adjust is None else None
+    # A cohort that was stored without the first may have the column itself.
     for name in (GROUP_VALUE, (study.get(GROUP) or {}).get("column", "")):
         if name in cohort:
             return as_labels(_values(cohort, name))[rows]
