@@ -11,8 +11,11 @@ from distributed import Client
 from neurocohort.jobs.analyses.features import FeatureSource
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.analyses.registry import load_study
+from neurocohort.jobs.analyses.sharing import sharing_notes, stores_of_model, usable_model
 from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.execution.workers import Workers
+from neurocohort.jobs.outputs.outdated import leftover_notes, set_aside_outdated
+from neurocohort.jobs.outputs.ownership import check_output, claim_output
 from neurocohort.jobs.stages.s1_preprocess import preprocess_subjects
 from neurocohort.jobs.stages.s3_register import Registered, register_subjects
 from neurocohort.jobs.stages.s4_quality import assess_quality
@@ -22,10 +25,12 @@ from neurocohort.jobs.validation.independence import check_fingerprints, check_m
 from neurocohort.jobs.validation.study import ValidatedStudy, validate_study
 from neurocohort.pipeline.analyses.design.independence import sampled_voxels
 from neurocohort.storage.errors import DamagedError, InputError, Note, merge_notes, nearest_hint
-from neurocohort.storage.places import keep_only, names_in
-from neurocohort.storage.stores.atomic import read_attrs
+from neurocohort.storage.places import keep_only, remove
+from neurocohort.storage.stores.attributes import read_attrs
 from neurocohort.storage.stores.datasets import load_store, save_dataset
 from neurocohort.storage.stores.notes import save_notes
+from neurocohort.storage.stores.output import STORES, Output, exports_step
+from neurocohort.storage.writers.exports import Exports
 
 Until = Literal["native", "cohort"]
 
@@ -71,9 +76,11 @@ def run_study(
         for note in merge_notes(more):
             workers.say(note.printed)
 
+    check_output(study)
     validated = validate_study(study)
     tell(validated.notes)
     workers.hold(study.out)
+    claim_output(study)
     workers.estimate = lambda: estimate(validated).worker
     workers.will_need(validated.sample_of_files(), study.out)
     for problem in validated.failures:
@@ -90,20 +97,24 @@ def run_study(
     quality = assess_quality(subjects, registered, workers)
     tell([*registered.notes, *quality.notes])
     if until != "native":
+        earlier_cohort = read_attrs(study.out.cohort).get("key")
         cohort, mask_notes = assemble(subjects, registered, quality, workers)
         tell(mask_notes)
         source = FeatureSource(study.out, cohort, workers)
         jobs = {name: Job(name, subjects, source, workers) for name in study.analyses}
+        current = [name for name, job in jobs.items() if _is_current(job)]
+        set_aside_outdated(study.out, current, cohort_changed=cohort.attrs["key"] != earlier_cohort)
         if until is None:
             keep_only(study.out.batches, jobs)
-            pending = [name for name in only or jobs if not _is_current(jobs[name])]
+            pending = [name for name in only or jobs if name not in current]
             _check_images(pending, validated, source, workers)
             results = {name: _analyse(jobs[name]) for name in only or jobs}
             # The others are in the report too, so they follow the atlas.
-            for job in jobs.values():
-                if job.name not in results and _is_current(job):
-                    _analyse(job)
-        tell([*(note for job in jobs.values() for note in job.notes), *_leftovers(study, jobs)])
+            for name in current:
+                if name not in results:
+                    _analyse(jobs[name])
+        tell(note for name in jobs if name in current or name in results for note in _notes_of(study.out, name))
+        tell(leftover_notes(study, validated.participants.ids))
         save_notes(study.out, merge_notes(notes))
     if until is None:
         from neurocohort.jobs.analyses.reporting import write_report
@@ -127,7 +138,7 @@ def _check_images(analyses: list[str], validated: ValidatedStudy, source: Featur
 
 def _is_current(job: Job) -> bool:
     out = job.study.out
-    stores = [out.result(job.name), out.model(job.name)] if job.saves_model else [out.result(job.name)]
+    stores = [out.result(job.name), *(stores_of_model(out, job.name) if job.saves_model else ())]
     return all(read_attrs(store).get("key") == job.key for store in stores)
 
 
@@ -137,7 +148,7 @@ def _stored(job: Job) -> xr.Dataset | None:
         return None
     try:
         if job.saves_model and job.outputs.load_model:
-            job.outputs.load_model(job.study.out.model(job.name))
+            job.outputs.load_model(usable_model(job.study.out.model(job.name)))
         return load_store(job.study.out.result(job.name))
     except DamagedError as error:
         job.workers.say(f"Note: {error.what} The analysis is run again.")
@@ -145,9 +156,12 @@ def _stored(job: Job) -> xr.Dataset | None:
 
 
 def _analyse(job: Job) -> xr.Dataset:
+    out = job.study.out
+
     def save(result: xr.Dataset) -> xr.Dataset:
-        save_dataset(result, job.study.out.result(job.name), job.study.out.staging, kind=None)
-        return load_store(job.study.out.result(job.name))
+        with out.ledger(STORES).writing([out.result(job.name)]):
+            save_dataset(result, out.result(job.name), out.staging, kind=None)
+        return load_store(out.result(job.name))
 
     if (result := _stored(job)) is None:
         result = save(job.run())
@@ -155,28 +169,17 @@ def _analyse(job: Job) -> xr.Dataset:
         from neurocohort.jobs.analyses.localize.names import with_names
 
         result = result if (named := with_names(result, job.study)) is None else save(named)
-    job.outputs.export(job.name, result, job.study.out)
+    if not job.saves_model:
+        out.ledger(STORES).remove([out.model(job.name), out.private_model(job.name)])
+    exports = Exports(out, exports_step(job.name))
+    job.outputs.export(job.name, result, exports)
+    exports.save()
+    remove(out.outdated / job.name)
     job.workers.journal.log("\n  ".join([job.name, *job.outputs.lines(result)]))
     return result
 
 
-def _leftovers(study: Study, jobs: Mapping[str, Job]) -> Iterator[Note]:
-    """Name the stored results that this study file would not give."""
-    for name in study.out.result_names():
-        if name not in jobs:
-            text = "no longer in the study file. Its files are left as they were."
-            yield Note(f"result `{name}`", text, "leftover-result", "warning")
-        elif read_attrs(study.out.result(name)).get("key") != jobs[name].key:
-            text = "out of date, with its model, maps and tables. Run it again."
-            yield Note(f"result `{name}`", text, "stale-result", "warning")
-    maps = names_in(study.out.maps)
-    for name, job in jobs.items():
-        if read_attrs(model := study.out.model(name)) and not job.saves_model:
-            text = "left from when the analysis was of another kind, as are that kind's maps and tables. Delete them."
-            yield Note(f"models/{model.name}", text, "leftover-model")
-        others = tuple(f"{other}_" for other in study.analyses if other.startswith(f"{name}_"))
-        for measure in sorted(set(study.image_measures) - set(job.options.measures)):
-            longer = tuple(f"{name}_{other}_" for other in study.image_measures if other.startswith(f"{measure}_"))
-            if any(file.startswith(f"{name}_{measure}_") and not file.startswith(others + longer) for file in maps):
-                text = "out of date: the analysis no longer takes that measure."
-                yield Note(f"maps/{name}_{measure}_*", text, "stale-maps")
+def _notes_of(out: Output, analysis: str) -> Iterator[Note]:
+    for text in read_attrs(out.result(analysis)).get("warnings", ()):
+        yield Note(f"analysis `{analysis}`", text, "analysis", "warning")
+    yield from sharing_notes(out, analysis)

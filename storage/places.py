@@ -4,6 +4,7 @@ import errno
 import os
 import re
 import shutil
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -23,6 +24,8 @@ R = TypeVar("R")
 _REQUESTS = 16
 # Of a request to S3 that fails for a passing reason. The pauses are random and double up to 20 s: a minute in all.
 _ATTEMPTS = 10
+_CONDITIONAL_ATTEMPTS = 4
+_CONFLICT_SECONDS = 0.2
 _URL = re.compile(r"[a-z][a-z0-9+]*://[^/@:?#*\[]+(?:/(?:(?!::)[^?#*\[])*)?")
 
 
@@ -78,12 +81,7 @@ def write_file(path: Place, content: bytes) -> None:
 def create_file(path: Place, content: bytes) -> None:
     """Raise ``FileExistsError`` for all but one of those who try."""
     if not isinstance(path, Path):
-        try:
-            path.fs.pipe_file(path.path, content, mode="create")
-        except FileExistsError:
-            # The answer to a first attempt may have been lost.
-            if read_file(path) != content:
-                raise
+        _create_object(path, content)
         return
     path.parent.mkdir(parents=True, exist_ok=True)
     path.touch(exist_ok=False)
@@ -92,6 +90,31 @@ def create_file(path: Place, content: bytes) -> None:
     except OSError:
         path.unlink()
         raise
+
+
+def _create_object(path: UPath, content: bytes) -> None:
+    """S3 answers 412 if the object exists, and 409 while another write of it is under way, which may yet fail."""
+    for attempt in range(_CONDITIONAL_ATTEMPTS):
+        time.sleep(attempt * _CONFLICT_SECONDS)
+        try:
+            path.fs.pipe_file(path.path, content, mode="create")
+        except OSError as error:
+            response = getattr(error.__cause__, "response", None) or {}
+            status = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+            if not isinstance(error, FileExistsError) and status not in (409, 412):
+                raise
+        else:
+            return
+        existing = read_file(path)
+        # The answer to a first attempt may have been lost.
+        if existing == content:
+            return
+        if existing is not None:
+            raise FileExistsError(errno.EEXIST, "File exists", str(path))
+    raise InputError(
+        f"The object store keeps rejecting a conditional write of {path} (HTTP {status}), though that does not exist. "
+        "A run needs such writes, with If-None-Match, to hold its output. Use a store that has them, or a folder."
+    )
 
 
 def read_file(path: Place) -> bytes | None:
@@ -129,6 +152,11 @@ def names_in(folder: Place) -> list[str]:
         return sorted(Path(each).name for each in found)
     except (FileNotFoundError, NotADirectoryError):
         return []
+
+
+def name_below(folder: Place, path: Place) -> str:
+    """Give the name of a path relative to a folder that holds it."""
+    return "/".join(path.parts[len(folder.parts) :])
 
 
 def files_below(folder: Place) -> list[str]:

@@ -13,7 +13,7 @@ from neurocohort.pipeline.learn.gram import gram_of_sums, partial_sums
 from neurocohort.pipeline.learn.large_grams import Tiles, precision_for, tile_numbers, tile_span
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.storage.places import Place, keep_only
-from neurocohort.storage.stores.atomic import read_attrs
+from neurocohort.storage.stores.attributes import read_attrs
 from neurocohort.storage.stores.keys import key_of, versioned
 from neurocohort.storage.stores.matrices import (
     create_tiles,

@@ -1,6 +1,6 @@
 """One analysis of a study: the key of its result, and the stores and checkpoints that its function works with."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from importlib.metadata import version
 from typing import Any
@@ -9,16 +9,18 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.analyses.features import FeatureSource
+from neurocohort.jobs.analyses.model_paths import AbsolutePaths
 from neurocohort.jobs.analyses.outputs import Outputs
 from neurocohort.jobs.analyses.registry import function_of, outputs_of
+from neurocohort.jobs.analyses.sharing import save_models
 from neurocohort.jobs.execution.backend import FileCache, OnWorkers
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.s1_preprocess import Preprocessed
+from neurocohort.jobs.validation.identifiers import without_ids
 from neurocohort.jobs.validation.independence import identities_of
 from neurocohort.jobs.validation.study import FIX_OR_EXCLUDE
-from neurocohort.pipeline.analyses.core.backend import Batches, Cache
+from neurocohort.pipeline.analyses.core.backend import Batches, Cache, FinalFit, Refit
 from neurocohort.pipeline.analyses.core.native import Native, Outline, Reader
-from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.design.independence import Identities
 from neurocohort.pipeline.analyses.design.labels import Labels
 from neurocohort.pipeline.analyses.design.measures import Contents, along_streamlines
@@ -27,13 +29,11 @@ from neurocohort.pipeline.analyses.options.predictive import Predictive
 from neurocohort.pipeline.analyses.options.regions import Regions
 from neurocohort.pipeline.datasets import ATLAS, GROUP_VALUE
 from neurocohort.pipeline.errors import CohortError
-from neurocohort.pipeline.learn.calibration import Calibration
-from neurocohort.pipeline.learn.deviation import Norm
 from neurocohort.pipeline.learn.procedure import Features
 from neurocohort.pipeline.spatial.volume import Volume
-from neurocohort.storage.errors import InputError, Note
+from neurocohort.storage.errors import InputError
 from neurocohort.storage.places import Place, keep_only
-from neurocohort.storage.stores.atomic import provenance, read_each_attrs
+from neurocohort.storage.stores.attributes import provenance, read_each_attrs
 from neurocohort.storage.stores.datasets import open_store
 from neurocohort.storage.stores.keys import key_of, versioned
 from neurocohort.storage.stores.subject_stores import read_map, read_volume
@@ -48,7 +48,8 @@ class Job(OnWorkers):
 
     def __init__(self, name: str, subjects: Preprocessed, source: FeatureSource, workers: Workers) -> None:
         super().__init__(name, workers)
-        self.subjects, self.source, self.cohort, self.notes = subjects, source, source.cohort, list[Note]()
+        self.subjects, self.source, self.cohort = subjects, source, source.cohort
+        self._warnings: list[str] = []
         self.study, self.participants = subjects.validated.study, subjects.validated.participants
         self.options = self.study.analyses[name]
         self.rows, self._labels, _ = subjects.validated.selections[name]
@@ -112,7 +113,8 @@ class Job(OnWorkers):
         return {name: self.cohort.attrs["parts"].get(name) for name in ("subject", "group", *names)}
 
     def provenance(self) -> dict[str, Any]:
-        return provenance(key=self.key, settings=self.options.model_dump(mode="json"), seed=self.study.seed)
+        settings = without_ids(self.options.model_dump(mode="json"), self.participants)
+        return provenance(key=self.key, settings=settings, seed=self.study.seed)
 
     def run(self) -> xr.Dataset:
         """Call the kind's function. The workers write whatever of its result is lazy."""
@@ -128,7 +130,10 @@ class Job(OnWorkers):
             result = function_of(self.options.kind)(cohort, seed=study.seed, _backend=self, **given)
         except CohortError as error:
             raise InputError(*(f"{study.file}: analysis `{self.name}`: {text}" for text in error.args)) from None
-        return result.assign_attrs(self.provenance(), cohort_key=self.cohort.attrs["key"], uses=self.uses)
+        result = result.assign_attrs(self.provenance(), cohort_key=self.cohort.attrs["key"], uses=self.uses)
+        if self.saves_model:
+            result.attrs["absolute_paths"] = AbsolutePaths.of(study)._asdict()
+        return result.assign_attrs(warnings=self._warnings)
 
     def kept(self, name: str, stage: Batches) -> Cache:
         return FileCache(self.study.out.batches / self.name).within(
@@ -142,11 +147,12 @@ class Job(OnWorkers):
         keep_only(self.study.out.work / name, keys.values())
         return FileCache(self.study.out.work / name / keys[self.name])
 
-    def keep_model(
-        self, design: Design, model: Any, calibration: Calibration | Norm | None, p_value: float | None
-    ) -> None:
-        assert self.outputs.save_model
-        self.outputs.save_model(self, design, model, calibration, p_value)
+    def keep_model(self, fitted: FinalFit, p_value: float | None, refit: Refit | None = None) -> None:
+        def save(store: Place, model: FinalFit, more_attrs: Mapping[str, Any]) -> None:
+            assert self.outputs.save_model
+            self.outputs.save_model(self, store, model, p_value, more_attrs)
+
+        save_models(self.subjects.validated, self.name, fitted, refit, save, self.provenance())
 
     def failure(self, problems: Sequence[str]) -> Exception:
         for problem in problems:
@@ -154,7 +160,7 @@ class Job(OnWorkers):
         return InputError(*problems, FIX_OR_EXCLUDE)
 
     def warn(self, text: str) -> None:
-        self.notes.append(Note(f"analysis `{self.name}`", text, "analysis", "warning"))
+        self._warnings.append(text)
 
     def finish(self, result: xr.Dataset) -> xr.Dataset:
         return result

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from neurocohort.jobs.analyses.model_paths import AbsolutePaths
 from neurocohort.jobs.analyses.new_outcomes import Outcome, read_outcome
 from neurocohort.jobs.analyses.new_scans import Reading
 from neurocohort.jobs.analyses.new_sites import check_new_sites
@@ -64,6 +65,7 @@ def validate_new_subjects(
     table_path: Path,
     inputs: Mapping[str, str],
     *,
+    absolute: AbsolutePaths,
     centre: bool,
     outcome: Mapping[str, Any],
     grid: Grid | None = None,
@@ -74,11 +76,13 @@ def validate_new_subjects(
     # Only a segmentation of the ventricles is written there.
     places = {"participants": str(table_path), "output": str(table_path.with_name(f"{table_path.stem}_out"))}
     settings: dict[str, Any] = copy.deepcopy(model.study) | places
+    for name, entry in settings["inputs"].items():
+        entry |= absolute.inputs.get(name, {})
     study = Study.from_settings(settings, table_path)
     _check_versions(model, study, in_common_space=grid is not None)
     whole = read_table(table_path, id_column=study.id)
     paths = SubjectPaths(study, whole, frozenset(whole.column(study.id)))
-    _point_inputs(settings["inputs"], inputs, model.participants_folder, paths)
+    _point_inputs(settings["inputs"], inputs, absolute.participants_folder or model.participants_folder, paths)
     study = Study.from_settings(settings, table_path)
     numeric = {name: not isinstance(each, list) for name, each in model.terms.items()}
     participants = read_participants(study, problems, numeric=numeric, whole=whole)

@@ -8,9 +8,7 @@ import xarray as xr
 from neurocohort.jobs.report.parts import Part
 from neurocohort.jobs.report.wording import with_design
 from neurocohort.storage.places import Place
-from neurocohort.storage.stores.output import Output
-from neurocohort.storage.writers.images import write_nifti
-from neurocohort.storage.writers.tables import write_table
+from neurocohort.storage.writers.exports import Exports
 
 
 def main_test(result: xr.Dataset) -> dict[str, float]:
@@ -20,7 +18,7 @@ def main_test(result: xr.Dataset) -> dict[str, float]:
 class Outputs(NamedTuple):
     """Each draws on a stored result alone, never on the study file as it is now."""
 
-    export: Callable[[str, xr.Dataset, Output], None]  # writes maps and tables under the analysis's name
+    export: Callable[[str, xr.Dataset, Exports], None]  # adds maps and tables under the analysis's name
     summary: Callable[[xr.Dataset], list[str]]  # a few plain sentences
     methods: Callable[[xr.Dataset], str]  # as a paper would say it; the report lists the references that it cites
     section: Callable[[xr.Dataset], list[Part]]  # the report's tables and figures
@@ -34,13 +32,13 @@ class Outputs(NamedTuple):
         return with_design(self.summary(result), result, self.nulls)
 
 
-def export_features(name: str, result: xr.Dataset, variables: Sequence[str], out: Output) -> None:
-    """Write NIfTI maps, or a table. One more dimension makes a 4-D image; in a table, `component` a column for each."""
+def export_features(name: str, result: xr.Dataset, variables: Sequence[str], exports: Exports) -> None:
+    """Add NIfTI maps, or a table. One more dimension makes a 4-D image; in a table, `component` a column for each."""
     if "feature" not in result.dims:
         for variable in variables:
             for measure in result["measure"].values.tolist():
                 values = result[variable].sel(measure=measure).transpose("x", "y", "z", ...).values
-                write_nifti(out.maps / f"{name}_{measure}_{variable}.nii.gz", values, result.attrs["affine"])
+                exports.image(f"{name}_{measure}_{variable}", values, result.attrs["affine"])
         return
     columns = {"feature": result["feature"].values}
     for variable in variables:
@@ -48,4 +46,4 @@ def export_features(name: str, result: xr.Dataset, variables: Sequence[str], out
             columns |= {f"{variable}_{number}": row for number, row in enumerate(result[variable].values, start=1)}
         else:
             columns[variable] = result[variable].values
-    write_table(out.tables / f"{name}_features.tsv", columns)
+    exports.table(f"{name}_features", columns)

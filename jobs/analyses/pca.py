@@ -8,15 +8,14 @@ from neurocohort.jobs.report.maps import feature_figures, map_scrollers
 from neurocohort.jobs.report.model_methods import measures_of, participants
 from neurocohort.jobs.report.parts import COLOURS, Part, Picture, new_figure
 from neurocohort.jobs.report.wording import counted
-from neurocohort.storage.stores.output import Output
-from neurocohort.storage.writers.tables import write_table
+from neurocohort.storage.writers.exports import Exports
 
 
-def export(name: str, result: xr.Dataset, out: Output) -> None:
-    export_features(name, result, ["loading"], out)
+def export(name: str, result: xr.Dataset, exports: Exports) -> None:
+    export_features(name, result, ["loading"], exports)
     scores = {f"component_{n}": column for n, column in enumerate(result["component_score"].values.T, start=1)}
     labels = {key: result[key].values for key in ("subject", "group") if key in result}
-    write_table(out.tables / f"{name}_subjects.tsv", labels | scores)
+    exports.table(f"{name}_subjects", labels | scores)
 
 
 def summary(result: xr.Dataset) -> list[str]:

@@ -9,7 +9,7 @@ from neurocohort.jobs.analyses.registry import outputs_of
 from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.report.page import write_page
 from neurocohort.jobs.report.parts import Section
-from neurocohort.storage.stores.atomic import read_attrs
+from neurocohort.storage.stores.attributes import read_attrs
 from neurocohort.storage.stores.datasets import load_cohort_labels, load_store
 
 
@@ -29,6 +29,8 @@ def _section(study: Study, name: str, cohort: xr.Dataset) -> Section:
         return Section(name, ["This analysis has not been run."], [])
     if not _is_of(attrs, cohort.attrs):
         return Section(name, ["The cohort has changed since this analysis was run. Run it again."], [])
+    if (study.out.outdated / name).exists():
+        return Section(name, ["The study has changed since this analysis was run. Run it again."], [])
     result, outputs = load_store(study.out.result(name)), outputs_of(kind)
     findings = outputs.findings(result) if outputs.findings else {}
     texts = outputs.lines(result), outputs.section(result)

@@ -1,6 +1,5 @@
 """What every saved model knows: how new people are read and adjusted, and what its scores are worth."""
 
-import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,8 +9,11 @@ import numpy as np
 
 from neurocohort.jobs.analyses.fingerprints import TrainingSet, fingerprints
 from neurocohort.jobs.analyses.job import Job
+from neurocohort.jobs.analyses.model_paths import shareable_entry, shareable_folder
 from neurocohort.jobs.config.inputs import Space, added_keys
 from neurocohort.jobs.validation.features import missing_for_model
+from neurocohort.jobs.validation.identifiers import without_ids
+from neurocohort.pipeline.analyses.core.backend import FinalFit
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.options.base import GROUP
 from neurocohort.pipeline.analyses.options.predictive import Regress
@@ -20,7 +22,7 @@ from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.pipeline.learn.deviation import Norm
 from neurocohort.storage.errors import DamagedError
 from neurocohort.storage.places import Place
-from neurocohort.storage.stores.atomic import MODEL_FORMAT_VERSION, read_attrs
+from neurocohort.storage.stores.attributes import MODEL_FORMAT_VERSION, read_attrs
 from neurocohort.storage.stores.variables import HARMONIC_MEASURES
 
 _COPY_AGAIN = "Copy the whole folder again, or run its study again."
@@ -53,13 +55,9 @@ def far_out(distances: np.ndarray) -> np.ndarray:
 
 
 def trained_attrs(
-    job: Job,
-    design: Design,
-    inputs: Iterable[str],
-    measures: Iterable[str],
-    calibration: Calibration | Norm | None,
-    p_value: float | None,
+    job: Job, fitted: FinalFit, inputs: Iterable[str], measures: Iterable[str], p_value: float | None
 ) -> dict[str, Any]:
+    design, _, calibration = fitted
     study, everyone = job.study, np.arange(len(design.ids))
     origins = job.subjects.validated.participants.covariate_inputs
     quality = read_attrs(study.out.quality)
@@ -89,10 +87,10 @@ def trained_attrs(
             "site": study.site if design.removes_site else None,
             "covariates": [name for name in design.adjust if name not in (SITE, GROUP)],
             **({"missing": study.missing} if study.declares_missing else {}),
-            "inputs": entries,
+            "inputs": {name: shareable_entry(name, entry, study) for name, entry in entries.items()},
             "space": study.space.model_dump(exclude={"template", "skeleton", "min_correlation"}),
         },
-        "participants_folder": os.path.dirname(study.participants),  # noqa: PTH120 (kept as it was written)
+        "participants_folder": shareable_folder(study),
         "preprocessing_versions": {name: study.images[name].version for name in entries if name in study.images},
         "registration_version": study.space.version,
         "whole_maps": quality.get("whole_maps", []),
@@ -117,7 +115,7 @@ def _outcome(job: Job, design: Design) -> dict[str, Any]:
         assert design.effect
         outcome |= {"target": options.target, "is_log": options.transform == "log", "train_on": options.train_on}
         outcome["target_moments"] = [float(design.effect.values.mean()), float(design.effect.values.std())]
-    return outcome
+    return without_ids(outcome, job.participants)
 
 
 def trained_fields(attrs: Mapping[str, Any]) -> dict[str, Any]:

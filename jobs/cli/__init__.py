@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from neurocohort.jobs.cli import check, demo, detached, fuse, init, predict, report, run, segment, track
+from neurocohort.jobs.cli import check, demo, detached, forget, fuse, init, predict, report, run, segment, track
 
 app = typer.Typer(
     help="Case/control studies of brain MRI: from scans to a cross-validated answer.",
@@ -20,7 +20,7 @@ app = typer.Typer(
 
 
 _OF_STUDIES = demo.demo, init.init, check.check, run.run, detached.submit, detached.status, detached.cancel
-for _command in (*_OF_STUDIES, predict.predict, report.report, fuse.fuse, segment.segment, track.track):
+for _command in (*_OF_STUDIES, predict.predict, report.report, forget.forget, fuse.fuse, segment.segment, track.track):
     app.command()(_command)
 
 

@@ -12,6 +12,7 @@ from neurocohort.jobs.cli.options import ClusterFile, StudyFile, exit_status
 def check(file: StudyFile, cluster: ClusterFile = None) -> None:
     """List every problem in a study's input, from tables and headers, and estimate disk, memory and time."""
     from neurocohort.jobs.analyses.registry import load_study
+    from neurocohort.jobs.outputs.ownership import check_output
     from neurocohort.jobs.validation.duration import durations_in_words
     from neurocohort.jobs.validation.estimate import estimate
     from neurocohort.jobs.validation.study import validate_study
@@ -19,7 +20,9 @@ def check(file: StudyFile, cluster: ClusterFile = None) -> None:
 
     with exit_status():
         workers, worker_bytes = _workers(cluster)
-        validated = validate_study(load_study(file))
+        study = load_study(file)
+        check_output(study)
+        validated = validate_study(study)
         for note in merge_notes(validated.notes):
             typer.echo(note.printed)
         validated.raise_failures()

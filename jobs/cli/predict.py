@@ -45,7 +45,7 @@ def predict(
         scores = predict_on(
             pool, model, participants, patterns, prevalence=prevalence, centre=center_new_sites, outcome=outcome
         )
-        for line in write_scores(output, scores, Path(model).stem):
+        for line in write_scores(output, scores, Path(model).stem, [participants.absolute().parent, Path.cwd()]):
             typer.echo(line)
         typer.echo(
             f"Probabilities assume a prevalence of {prevalence:g}. {NOTICE}" if "probability" in scores else NOTICE

@@ -20,9 +20,11 @@ def report(
     """Write the report again from the stored results."""
     from neurocohort.jobs.analyses.registry import load_study
     from neurocohort.jobs.analyses.reporting import edits_since_run, write_report
+    from neurocohort.jobs.outputs.ownership import claim_finished_output
 
     with exit_status():
         study = load_study(file)
+        claim_finished_output(study)
         edits = edits_since_run(study)
         write_report(study, *edits, figure_format=figures.value)
         for note in edits:

@@ -16,7 +16,9 @@ class Model(StrEnum):
 
 def track(
     dwi: Annotated[Path, typer.Argument(metavar="DWI", help="A diffusion-weighted scan.")],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The streamlines: a .trk, .tck or .trx file.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The streamlines: .trk, .tck or .trx. A file of your own is kept.")
+    ],
     mask: Annotated[Path | None, typer.Option(help="The brain; by default found from the scan.")] = None,
     seeds: Annotated[Path | None, typer.Option(help="Start at this image's positive voxels, not everywhere.")] = None,
     bval: Annotated[Path | None, typer.Option(help="If it is not beside the scan.")] = None,

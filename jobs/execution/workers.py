@@ -18,6 +18,7 @@ from neurocohort.jobs.execution.cluster.connection import connect, in_use
 from neurocohort.jobs.execution.cluster.memory import explain_deaths
 from neurocohort.jobs.execution.cluster.preflight import check_files, check_software
 from neurocohort.jobs.execution.runs.alarm import Alarm
+from neurocohort.jobs.execution.runs.endings import SchedulerLostError, ending_of
 from neurocohort.jobs.execution.runs.journal import Journal
 from neurocohort.jobs.execution.runs.records import BEAT_SECONDS, Stage
 from neurocohort.storage.errors import InputError, Note, listed
@@ -25,6 +26,7 @@ from neurocohort.storage.places import Place
 from neurocohort.storage.stores.output import Output
 
 _TELL_SECONDS = 60
+_NOTICE_SECONDS = 1
 
 
 class Workers:
@@ -54,6 +56,8 @@ class Workers:
             cause = self._alarm.reason or error
         if isinstance(cause, KilledWorker | MemoryError):
             cause = self._explained(cause)
+        elif isinstance(cause, Exception) and not ending_of(cause) and self._has_lost_scheduler():
+            cause = SchedulerLostError(f"The connection to the Dask scheduler was lost{self.during}.")
         self._stack.__exit__(type(cause) if cause else None, cause, cause.__traceback__ if cause else None)
         if cause and cause is not error:
             raise cause from error
@@ -63,6 +67,15 @@ class Workers:
         with suppress(InputError, OSError):
             needed = self.estimate()
         return explain_deaths(cause, who + self.during, self.cluster, needed, self.lost_jobs)
+
+    def _has_lost_scheduler(self) -> bool:
+        """What a call raises then depends on where it was, and may come a moment before the client knows."""
+        if "_client" not in vars(self):
+            return False
+        end = time.monotonic() + _NOTICE_SECONDS
+        while self._client.status == "running" and time.monotonic() < end:
+            time.sleep(0.05)
+        return bool(self._client.status != "running")
 
     def give_up(self, reason: BaseException) -> None:
         self._alarm.ring(reason)

@@ -15,8 +15,10 @@ from pydantic import ValidationError
 from neurocohort.jobs.analyses.biomarkers.saved_model import KIND
 from neurocohort.jobs.analyses.fingerprints import fingerprints
 from neurocohort.jobs.analyses.linear.saved_model import OF_SHAPES
+from neurocohort.jobs.analyses.model_paths import AbsolutePaths
 from neurocohort.jobs.analyses.new_sites import fitted_target, new_site_offsets
 from neurocohort.jobs.analyses.new_subjects import Assessment, validate_new_subjects
+from neurocohort.jobs.analyses.sharing import usable_model
 from neurocohort.jobs.analyses.trained import Trained
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.prediction.external import validation_of
@@ -27,7 +29,7 @@ from neurocohort.pipeline.learn.imputation import MOST_IMPUTED
 from neurocohort.pipeline.settings import as_written, explain
 from neurocohort.storage.errors import InputError, listed, merge_notes
 from neurocohort.storage.places import as_place
-from neurocohort.storage.stores.atomic import read_attrs
+from neurocohort.storage.stores.attributes import read_attrs
 
 NOTICE = "For research, not diagnosis."
 # A scan this distant is in other units or of another kind, and a row of a table that lacks this much is mostly imputed.
@@ -81,12 +83,14 @@ def predict_on(
     """``outcome`` may give a `group`, or some of its keys, and a `target`, in place of the model's."""
     if not 0 < prevalence < 1:
         raise InputError(f"The prevalence is a proportion between 0 and 1, not {prevalence}.")
-    attrs = read_attrs(store := as_place(where, Path.cwd()))
+    store = usable_model(as_place(where, Path.cwd()))
+    attrs = read_attrs(store)
     assess = _ASSESSORS.get(attrs.get("kind", ""), "linear.scoring:assess_features")
     look_over = partial(
         validate_new_subjects,
         table_path=participants.absolute(),
         inputs=inputs,
+        absolute=AbsolutePaths.beside(store),
         centre=centre,
         outcome=_settled(attrs.get("outcome", {}), outcome),
     )

@@ -8,6 +8,7 @@ import xarray as xr
 
 from neurocohort.jobs.report.parts import Table, number
 from neurocohort.jobs.report.wording import counted, joined, showing
+from neurocohort.pipeline.analyses.design.exposure import FEWEST_PERSONS
 from neurocohort.pipeline.inference.baseline import Difference, of_labels, of_numbers
 from neurocohort.pipeline.inference.subjects import means_by
 from neurocohort.pipeline.inference.terms import as_labels, coded_forms
@@ -47,6 +48,7 @@ def cohort_table(cohort: xr.Dataset) -> Table:
     person = np.unique(cohort["person"].values, return_inverse=True)[1] if "person" in cohort else np.arange(scans)
     first = np.unique(person, return_index=True)[1]
     columns, patient = [chosen[first] for chosen in groups.values()], None if patient is None else patient[first]
+    columns = _without_small_groups(columns)
     both = ~groups.get("Others", np.zeros(scans, dtype=bool))[first]
     for label, values in _characteristics(cohort):
         if values.dtype.kind == "f":
@@ -58,12 +60,13 @@ def cohort_table(cohort: xr.Dataset) -> Table:
         values = levels[means_by(person, codes[:, None] == np.arange(len(levels))).argmax(axis=1)]
         compared = [] if patient is None else _worded(of_labels(values[both], patient[both]))
         rows.append([label, *[""] * len(columns), *compared])
-        counts = [(Counter(values[side].tolist()), max(side.sum(), 1)) for side in columns]
-        rows += [
-            [f"{label} {level}", *(f"{own[level]} ({own[level] / size:.0%})" for own, size in counts)]
-            for level in sorted(set(values.tolist()))
-        ]
+        for level, members in _levels_to_show(values).items():
+            rows.append([f"{label} {level}", *(_count_and_percentage(members[side]) for side in columns)])
     header, caption = ["", *groups], "Numbers are counts, or means with their SD."
+    if any(row[0].endswith(" pooled)") for row in rows):
+        caption += f" Levels of fewer than {FEWEST_PERSONS} persons are pooled, if need be with the next smallest."
+    if not columns[-1].any():
+        caption += f" A group of fewer than {FEWEST_PERSONS} persons is not described."
     if len(first) < scans:
         caption += " Each person counts once: by their mean, or by their commonest label."
     if any(len(row) > len(header) for row in rows):
@@ -87,9 +90,31 @@ def _characteristics(cohort: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
         yield "Correlation with the template", cohort["template_correlation"].values
 
 
+def _without_small_groups(columns: list[np.ndarray]) -> list[np.ndarray]:
+    """Empty the column (person,) of a small group, and then the last one, of everyone, from which it would follow."""
+    shown = [members.sum() >= FEWEST_PERSONS for members in columns]
+    shown[-1] = all(shown)
+    return [members & is_shown for members, is_shown in zip(columns, shown, strict=True)]
+
+
+def _levels_to_show(values: np.ndarray) -> dict[str, np.ndarray]:
+    """Give each level's persons (person,). The table is for a paper, so rare levels are pooled until they hide them."""
+    counts = Counter(values.tolist())
+    pooled: list[str] = []
+    for level in sorted(counts, key=lambda level: (counts[level], level)):
+        if counts[level] < FEWEST_PERSONS or 0 < sum(map(counts.__getitem__, pooled)) < FEWEST_PERSONS:
+            pooled.append(level)
+    shown = {level: values == level for level in sorted(counts.keys() - set(pooled))}
+    return shown | ({f"({len(pooled)} pooled)": np.isin(values, pooled)} if pooled else {})
+
+
+def _count_and_percentage(members: np.ndarray) -> str:
+    return f"{members.sum()} ({members.mean():.0%})" if len(members) else ""
+
+
 def _mean_and_sd(values: np.ndarray) -> str:
-    if len(values) < 2:
-        return "".join(f"{each:.3g}" for each in values)
+    if not len(values):
+        return ""
     sd = values.std(ddof=1)
     return f"{showing(values.mean(), 10 * sd or values.mean())} ({showing(sd, sd)})"
 

@@ -1,6 +1,7 @@
 """A study's Methods, from what its stores record, in the order in which it ran. Each analysis adds its paragraph."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -145,7 +146,7 @@ def _registration(cohort: xr.Dataset) -> Iterator[str]:
             "image along the phase-encoding axis, following Ardekani et al. 2011"
         )
         yield _in_some(text, count, cohort.sizes["subject"])
-    target = f"the template {space['template']}"
+    target = f"the template {Path(space['template']).name}"
     if space["template"] == "study":
         target, (count, gone) = "this template", cohort.attrs.get("template_scans", ("up to 40", 0))
         since = f" (of which {gone} had since been excluded)" if gone else ""
@@ -179,7 +180,7 @@ def _mask(cohort: xr.Dataset) -> Iterator[str]:
     rule, which = settings["mask"] or {}, "that varied across scans"
     if skeleton := cohort.attrs.get("skeleton"):
         above = SKELETON_ABOVE if skeleton["above"] is None and not skeleton["path"] else skeleton["above"]
-        onto = f"the skeleton {skeleton['path']}" if skeleton["path"] else "a skeleton of the mean FA image"
+        onto = f"the skeleton {Path(skeleton['path']).name}" if skeleton["path"] else "a skeleton of the mean FA image"
         yield (
             f"As in tract-based spatial statistics (Smith et al. 2006), each scan's highest FA perpendicular to the "
             f"tract was projected onto {onto}{'' if above is None else f' (mean FA > {above:g})'}, and the other "
@@ -187,7 +188,7 @@ def _mask(cohort: xr.Dataset) -> Iterator[str]:
         )
         which = "of the skeleton"
     if "path" in rule:
-        which = f"of {rule['path']}"
+        which = f"of {Path(rule['path']).name}"
     elif rule:
         which = f"in which mean {measure_name(rule['measure'])} exceeded {rule['above']:g}"
     coverage = cohort["mask_coverage"].values if "mask_coverage" in cohort else np.empty(0)

@@ -5,7 +5,7 @@ import hashlib
 import io
 import re
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from importlib.resources import files
 from typing import Any
@@ -19,15 +19,18 @@ from neurocohort.jobs.report.cohort import cohort_in_words, cohort_table
 from neurocohort.jobs.report.differences import across_analyses, comparisons, corrected_tests, lost_by_correction
 from neurocohort.jobs.report.methods import study_methods
 from neurocohort.jobs.report.parts import Chapter, Marked, Part, Picture, Section
+from neurocohort.jobs.report.private_paths import folders_of, without_folders
 from neurocohort.jobs.report.quality import quality_chapter
 from neurocohort.jobs.report.references import Paragraph, cited_in
 from neurocohort.jobs.report.side_by_side import side_by_side
 from neurocohort.jobs.report.wording import counted
-from neurocohort.storage.places import Place, names_in, read_file, remove, write_file
-from neurocohort.storage.stores.atomic import read_attrs
+from neurocohort.storage.places import Place
+from neurocohort.storage.stores.attributes import read_attrs
 from neurocohort.storage.stores.datasets import load_store
+from neurocohort.storage.stores.forgotten import Forgotten
 from neurocohort.storage.stores.notes import load_notes
-from neurocohort.storage.writers.tables import write_table
+from neurocohort.storage.stores.output import REPORT
+from neurocohort.storage.writers.exports import Exports
 
 _MOST_NOTES = 200
 _SCRIPTS = "navigation.js", "surface_viewer.js", "volume_viewer.js"
@@ -36,20 +39,27 @@ _SCRIPTS = "navigation.js", "surface_viewer.js", "volume_viewer.js"
 def write_page(
     study: Study, cohort: xr.Dataset, sections: list[Section], more_warnings: Sequence[str], ending: str
 ) -> None:
-    out, notes, people = study.out, load_notes(study.out), cohort_table(cohort)
+    out = study.out
+    people = cohort_table(cohort)
+    shown = partial(without_folders, folders=folders_of(study))
+    notes = [note._replace(source=shown(note.source), text=shown(note.text)) for note in load_notes(out)]
     headings = ["Characteristic", *people.header[1:]]
-    write_table(out.tables / "cohort.tsv", dict(zip(headings, zip(*people.rows, strict=True), strict=True)))
+    exports = Exports(out, REPORT)
+    exports.table("cohort", dict(zip(headings, zip(*people.rows, strict=True), strict=True)))
     across = {"tests": corrected_tests(sections), "comparisons": comparisons(sections)}
     for name, columns in across.items():
-        write_table(out.tables / f"{name}.tsv", columns) if columns else remove(out.tables / f"{name}.tsv")
+        if columns:
+            exports.table(name, columns)
     others = [str(note) for note in notes if note.level != "warning"]
     if more := len(others[_MOST_NOTES:]):
         others[_MOST_NOTES:] = [f"`notes.txt` has {more:,} more."]
     quality = load_store(out.quality) if read_attrs(out.quality) else None
-    checks = quality_chapter(quality, out, study.exclude) if quality else Chapter("quality", "", [])
+    forgotten = Forgotten.of(out)
+    excluded = [subject for subject in study.exclude if subject not in forgotten]
+    checks = quality_chapter(quality, out, excluded) if quality else Chapter("quality", "", [])
     compared = Chapter("side-by-side", "Maps side by side", side_by_side(sections))
     figures = {"quality-control": checks.parts, compared.id: compared.parts}
-    _save_figures(out.figures, figures | {each.name: each.parts for each in sections}, ending)
+    exports.contents |= _figure_files(out.figures, figures | {each.name: each.parts for each in sections}, ending)
     versions = cohort.attrs["versions"].copy()
     for each in sections:
         versions |= each.result.attrs.get("versions", {})
@@ -72,11 +82,12 @@ def write_page(
         methods=methods,
         versions=versions,
     )
-    write_file(out.report, html.encode())
     references = cited_in(methods)
     text = [*(f"{heading}. {text}" for heading, text in methods), "References", *(each.cited for each in references)]
-    write_file(out.methods, "\n\n".join(text).encode() + b"\n")
-    write_file(out.bibliography, "\n".join(each.bibtex for each in references).encode())
+    exports.contents[out.methods] = "\n\n".join(text).encode() + b"\n"
+    exports.contents[out.bibliography] = "\n".join(each.bibtex for each in references).encode()
+    exports.contents[out.report] = html.encode()
+    exports.save()
 
 
 def render_page(
@@ -109,24 +120,23 @@ def _template() -> Template:
     return environment.get_template("page.html.jinja")
 
 
-def _save_figures(folder: Place, parts: dict[str, list[Part]], ending: str) -> None:
-    """Number them as they come in each section. Those of an earlier report go, as they may show other results."""
-    captions = folder / "captions.txt"
-    earlier = {line.partition(": ")[0] for line in (read_file(captions) or b"").decode().splitlines()}
-    lines = {}
-    for name, own in parts.items():
-        for number, picture in enumerate((part for part in own if isinstance(part, Picture)), start=1):
-            contents = {"png": base64.b64decode(picture.png)}
+def _figure_files(folder: Place, parts: dict[str, list[Part]], ending: str) -> dict[Place, bytes]:
+    """Give the contents of the figures, numbered as they come in each section, and of the list of their captions."""
+    contents = {}
+    captions = []
+    for name, section_parts in parts.items():
+        for number, picture in enumerate((part for part in section_parts if isinstance(part, Picture)), start=1):
+            formats = {"png": base64.b64decode(picture.png)}
             if ending != "png" and picture.figure:
-                picture.figure.savefig(content := io.BytesIO(), format=ending, dpi=300)
-                contents[ending] = content.getvalue()
-            for suffix, each in contents.items():
-                write_file(folder / (file := f"{name}_{number:02}.{suffix}"), each)
-                lines[file] = " ".join(picture.caption.split())
-    for file in (earlier - lines.keys()) & set(names_in(folder)):
-        remove(folder / file)
-    if lines or earlier:
-        write_file(captions, "".join(f"{file}: {text}\n" for file, text in lines.items()).encode())
+                picture.figure.savefig(drawn := io.BytesIO(), format=ending, dpi=300)
+                formats[ending] = drawn.getvalue()
+            for suffix, content in formats.items():
+                file = f"{name}_{number:02}.{suffix}"
+                contents[folder / file] = content
+                captions.append(f"{file}: {' '.join(picture.caption.split())}\n")
+    if captions:
+        contents[folder / "captions.txt"] = "".join(captions).encode()
+    return contents
 
 
 def _resource(name: str) -> str:

@@ -12,7 +12,7 @@ from neurocohort.jobs.stages.s3_register import Registered
 from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.storage.places import names_in, write_file
 from neurocohort.storage.stores.keys import key_of, versioned
-from neurocohort.storage.stores.output import Output
+from neurocohort.storage.stores.output import SUBJECT_FILES, Output
 
 VERSION = 1
 _PICTURES, _PICTURE_PIXELS = 48, 72
@@ -35,6 +35,13 @@ def stale_montages(keys: Mapping[str, str], earlier: xr.Dataset, out: Output) ->
     return {who for who, key in keys.items() if drawn.get(who) != key or out.montage(who).name not in files}
 
 
+def remove_other_montages(subjects: Collection[str], out: Output) -> None:
+    """Remove the montages of everyone but these subjects."""
+    names = {out.montage(subject).name for subject in subjects}
+    if others := [out.montages / name for name in names_in(out.montages) if name not in names]:
+        out.ledger(SUBJECT_FILES).remove(others)
+
+
 def with_images(
     quality: xr.Dataset,
     keys: Mapping[str, str],
@@ -50,7 +57,8 @@ def with_images(
         who: (study.out, who, shown if rank < _PICTURES else None, who in stale, measure)
         for rank, who in enumerate(ids if keys else ids[:_PICTURES])
     }
-    found, failures = for_subjects(workers, "QC montages", _draw, wanted)
+    with study.out.ledger(SUBJECT_FILES).writing([study.out.montage(subject) for subject in stale]):
+        found, failures = for_subjects(workers, "QC montages", _draw, wanted)
     validated.raise_failures(*failures)
     pictures, *by_volume = zip(*found.values(), strict=True)
     quality = quality.assign(picture=(("shown", "row", "column"), np.array(pictures[:_PICTURES])))

@@ -23,8 +23,9 @@ from neurocohort.pipeline.measure_names import is_fa
 from neurocohort.pipeline.spatial.map_values import in_other_units
 from neurocohort.storage.errors import Note
 from neurocohort.storage.places import Place
-from neurocohort.storage.stores.atomic import provenance, read_each_attrs, written_attrs
+from neurocohort.storage.stores.attributes import provenance, read_each_attrs, written_attrs
 from neurocohort.storage.stores.keys import key_of
+from neurocohort.storage.stores.output import SUBJECT_FILES
 from neurocohort.storage.stores.subject_stores import save_subject
 from neurocohort.storage.stores.variables import DISTORTION
 
@@ -60,7 +61,9 @@ def preprocess_subjects(validated: ValidatedStudy, workers: Workers) -> Preproce
         if stored.get("key") != key or any(source.lacks_exports() for source in sources.values()):
             attrs = provenance(key=key, settings=settings, seed=study.seed) | {"subject": subject}
             wanted[subject] = (sources, out.subject(subject), out.staging, attrs)
-    with unpacked_volumes({who: each[0] for who, each in wanted.items()}, out, workers) as readable:
+    to_read = {subject: validated.sources[subject] for subject in wanted}
+    files = [*map(out.subject, wanted), *_segmented_scans(to_read)]
+    with out.ledger(SUBJECT_FILES).writing(files), unpacked_volumes(to_read, out, workers) as readable:
         wanted = {subject: (readable[subject], *rest) for subject, (_, *rest) in wanted.items()}
         label = f"Reading {len(wanted)} of {len(participants.ids)} subjects"
         _, failures = for_subjects(workers, label, _store, wanted)
@@ -95,6 +98,12 @@ def preprocess_subjects(validated: ValidatedStudy, workers: Workers) -> Preproce
         # A phantom's values are low too, and that is the better explanation.
         validated.raise_failures(*(phantoms or misscaled))
     return Preprocessed(validated, digests, scan_keys, quality, steps, shells, notes, phantoms, fingerprints)
+
+
+def _segmented_scans(sources: dict[str, dict[str, Source]]) -> list[Place]:
+    """Give the scans that are saved beside new segmentations. The labels are the user's to edit, and in no ledger."""
+    inputs = [source for by_input in sources.values() for source in by_input.values()]
+    return [source.exports["scan"] for source in inputs if source.exports and "corrected" not in source.paths]
 
 
 def preprocessing_notes(subject: str, texts: list[str]) -> list[Note]:

@@ -21,9 +21,10 @@ from neurocohort.pipeline.spatial.volume import Volume, resample_isotropic
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.places import Place
 from neurocohort.storage.readers.images import open_map
-from neurocohort.storage.stores.atomic import provenance, read_attrs
+from neurocohort.storage.stores.attributes import provenance, read_attrs
 from neurocohort.storage.stores.datasets import save_dataset
 from neurocohort.storage.stores.keys import file_marks, key_of, versioned
+from neurocohort.storage.stores.output import STORES
 from neurocohort.storage.stores.subject_stores import read_map
 
 VERSION = 1
@@ -56,7 +57,8 @@ def prepare_template(study: Study, subjects: Sequence[str], workers: Workers, *,
         template = resample_isotropic(Volume(values, image.grid.affine), space.voxel_size)
     attrs |= {"affine": template.affine.tolist(), "digest": key_of(*template)}
     dataset = xr.Dataset({"template": (("x", "y", "z"), template.data)}, attrs=attrs)
-    save_dataset(dataset, out.template, out.staging, kind="template")
+    with out.ledger(STORES).writing([out.template]):
+        save_dataset(dataset, out.template, out.staging, kind="template")
 
 
 def _build(study: Study, subjects: Sequence[str], workers: Workers) -> Volume:

@@ -11,10 +11,10 @@ from neurocohort.jobs.stages.s1_preprocess import Preprocessed
 from neurocohort.pipeline.spatial.options import Registration
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.errors import InputError, Note, listed
-from neurocohort.storage.stores.atomic import provenance, read_attrs, read_each_attrs, written_attrs
+from neurocohort.storage.stores.attributes import provenance, read_attrs, read_each_attrs, written_attrs
 from neurocohort.storage.stores.datasets import save_dataset
 from neurocohort.storage.stores.keys import key_of, versioned
-from neurocohort.storage.stores.output import Output
+from neurocohort.storage.stores.output import SUBJECT_FILES, Output
 from neurocohort.storage.stores.subject_stores import read_map, read_volume
 
 VERSION = 1
@@ -44,7 +44,8 @@ def register_subjects(subjects: Preprocessed, workers: Workers) -> Registered:
             settings = {"registration": how.registration, "unscanned": how.unscanned, "measure": measure}
             attrs = provenance(key=key, settings=settings, seed=study.seed)
             wanted[subject] = (out, subject, measure, how, attrs)
-    _, failures = for_subjects(workers, f"Registering {len(wanted)} of {len(ids)} subjects", _register, wanted)
+    with out.ledger(SUBJECT_FILES).writing([out.transform(subject) for subject in wanted]):
+        _, failures = for_subjects(workers, f"Registering {len(wanted)} of {len(ids)} subjects", _register, wanted)
     subjects.validated.raise_failures(*failures)
 
     transforms = dict(zip(ids, written_attrs(stores, keys), strict=True))

@@ -8,19 +8,19 @@ import xarray as xr
 
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.cohort.likeness import compare_maps, compare_tables, likeness_notes
-from neurocohort.jobs.stages.montages import montage_keys, stale_montages, with_images
+from neurocohort.jobs.stages.montages import montage_keys, remove_other_montages, stale_montages, with_images
 from neurocohort.jobs.stages.s1_preprocess import Preprocessed
 from neurocohort.jobs.stages.s3_register import Registered
 from neurocohort.jobs.validation.participants import Participants
 from neurocohort.pipeline.inference.outliers import FLAGGED_FROM, SCALES, group_p_values, robust_z_scores
 from neurocohort.pipeline.inference.subjects import means_by
 from neurocohort.storage.errors import DamagedError, Note, listed
-from neurocohort.storage.places import remove
-from neurocohort.storage.stores.atomic import provenance, read_attrs
+from neurocohort.storage.stores.attributes import provenance, read_attrs
 from neurocohort.storage.stores.datasets import load_store, save_dataset
 from neurocohort.storage.stores.keys import key_of, versioned
+from neurocohort.storage.stores.output import QUALITY_TABLES, STORES
 from neurocohort.storage.stores.variables import FEATURE_COLUMNS, USUAL
-from neurocohort.storage.writers.tables import write_table
+from neurocohort.storage.writers.exports import Exports
 
 VERSION = 3
 
@@ -51,12 +51,13 @@ def assess_quality(subjects: Preprocessed, registered: Registered, workers: Work
     except DamagedError:
         quality = xr.Dataset()
     stale = stale_montages(montages, quality, out)
-    for path in (out.tables / "quality.tsv", out.tables / "feature_quality.tsv"):
-        remove(path)
+    remove_other_montages(montages, out)
+    exports = Exports(out, QUALITY_TABLES)
     if quality.attrs.get("key") != key or stale:
         of_maps, of_tables = compare_maps(validated, workers), compare_tables(validated)
         if not (measures := _worst_of([measures, *of_maps.measures, *of_tables.measures])):
-            remove(out.quality)
+            out.ledger(STORES).remove([out.quality])
+            exports.save()
             return Quality([], {})
         quality = _ranked(participants, measures).assign(of_maps.variables | of_tables.variables)
         quality.attrs = provenance(key=key, settings={"shown": shown}, seed=study.seed) | {
@@ -68,11 +69,13 @@ def assess_quality(subjects: Preprocessed, registered: Registered, workers: Work
             quality.attrs["affine"] = validated.aligned_grid.affine.tolist()
         if shown:
             quality = with_images(quality, montages, stale, validated, registered, workers)
-        save_dataset(quality, out.quality, out.staging, kind="quality")
+        with out.ledger(STORES).writing([out.quality]):
+            save_dataset(quality, out.quality, out.staging, kind="quality")
     order = ["subject", "flagged", "worst_measure", "shortfall", *quality["measure"].values, "group", "site"]
-    write_table(out.tables / "quality.tsv", {name: quality[name].values for name in order if name in quality.variables})
+    exports.table("quality", {name: quality[name].values for name in order if name in quality.variables})
     if "feature" in quality.dims:
-        write_table(out.tables / "feature_quality.tsv", {name: quality[name].values for name in FEATURE_COLUMNS})
+        exports.table("feature_quality", {name: quality[name].values for name in FEATURE_COLUMNS})
+    exports.save()
     gaps = quality.attrs["gaps"]
     return Quality([*likeness_notes(quality), *_notes(quality)], gaps, key_of(quality[USUAL].values) if gaps else "")
 

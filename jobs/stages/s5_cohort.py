@@ -15,25 +15,23 @@ from neurocohort.jobs.stages.cohort.skeleton import prepare_skeleton
 from neurocohort.jobs.stages.s1_preprocess import Preprocessed
 from neurocohort.jobs.stages.s3_register import Registered
 from neurocohort.jobs.stages.s4_quality import Quality
+from neurocohort.jobs.validation.identifiers import without_ids
 from neurocohort.jobs.validation.missing_codes import is_vouched_for
 from neurocohort.jobs.validation.selection import analysed_columns
 from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.analyses.design.screening import CHECKED
 from neurocohort.pipeline.datasets import ATLAS, BACKGROUND, COVERAGE, IN_ALL, IN_SOME
 from neurocohort.storage.errors import DamagedError, Note
-from neurocohort.storage.places import remove
 from neurocohort.storage.readers.images import open_map
-from neurocohort.storage.stores.atomic import provenance, read_attrs
+from neurocohort.storage.stores.attributes import provenance, read_attrs
 from neurocohort.storage.stores.datasets import load_cohort_labels, open_store, write_dataset
 from neurocohort.storage.stores.keys import file_marks, key_of, versioned
-from neurocohort.storage.stores.output import Output
+from neurocohort.storage.stores.output import COHORT_MAPS, STORES, Output
 from neurocohort.storage.stores.subject_stores import read_volume
 from neurocohort.storage.stores.variables import ALL_COVARIATES, COLUMN, MOTION, NATIVE, WHOLE_SCAN
-from neurocohort.storage.writers.images import write_nifti
+from neurocohort.storage.writers.exports import Exports
 
 VERSION = 3
-
-_MEAN_FA = "mean_fa.nii.gz"
 
 
 def assemble(
@@ -58,15 +56,13 @@ def assemble(
         skeleton = prepare_skeleton(study, space, fa_keys, quality.gaps, workers)
         row_keys = [key_of(each, skeleton.attrs["key"]) for each in row_keys]
     else:
-        remove(out.skeleton)
-        remove(out.maps / _MEAN_FA)
+        out.ledger(STORES).remove([out.skeleton])
     settings = study.model_dump(include={"group", "site", "person", "family", "covariates", "inputs", "space"})
+    settings = without_ids(settings, participants)
     settings["mask"] = rule and rule.model_dump(include={"path"} if rule.path else {"measure", "above"})
     mask_files = file_marks(open_map(study.locate(rule.path)).files) if rule and rule.path else None
     tables = {name: (table.names, table.values) for name, table in validated.tables.items()}
-    key = key_of(
-        participants.ids, participants.labels, row_keys, tables, settings["mask"], mask_files, list(study.measures)
-    )
+    key = key_of(participants.ids, participants.labels, row_keys, tables, settings, mask_files, list(study.measures))
     motion = np.array([subjects.quality.get(subject, {}).get(MOTION, np.nan) for subject in participants.ids])
     if np.isfinite(motion).any():
         key = key_of(key, motion)
@@ -75,8 +71,6 @@ def assemble(
 
     if columns := analysed_columns(participants):
         key = key_of(key, columns)
-    if isinstance(study.covariates, dict):
-        key = key_of(key, study.covariates)
     if atlas := space and is_free(ATLAS, study) and study.read_atlas():
         key = key_of(key, *atlas.contents)
     if left_out := len(participants.whole.rows) - len(participants.ids):
@@ -114,13 +108,15 @@ def assemble(
         write_dataset(dataset, draft.store, kind="cohort")
         draft.publish()
     cohort = load_cohort_labels(out.cohort)
+    exports = Exports(out, COHORT_MAPS)
     if space:
-        write_nifti(out.maps / "mask.nii.gz", cohort["mask"].values, space.affine, dtype="uint8")
+        exports.image("mask", cohort["mask"].values, space.affine, dtype="uint8")
     if transforms:
-        write_nifti(out.maps / "template.nii.gz", *read_volume(out.template, "template"))
-    notes = [Note(source, text, "mask", *rest[1:]) for source, text, *rest in cohort.attrs["notes"]]
+        exports.image("template", *read_volume(out.template, "template"))
     if skeleton is not None:
-        write_nifti(out.maps / _MEAN_FA, skeleton["mean_fa"].values, skeleton.attrs["affine"])
+        exports.image("mean_fa", skeleton["mean_fa"].values, skeleton.attrs["affine"])
+    exports.save()
+    notes = [Note(source, text, "mask", *rest[1:]) for source, text, *rest in cohort.attrs["notes"]]
     return cohort, notes
 
 

@@ -131,7 +131,9 @@ def _read(paths: SubjectPaths, entry: TableInput, wanted: Sequence[str] | None) 
             covariates = filter(file.table.has, [*study.covariates, *study.outcomes])
             numbers = ((name, numbers_among(file.table.column(name))) for name in covariates)
             Declared(study, entry).reject_codes_among_values(path, numbers)
-        return features_of(file, ids, paths.others, layout, labels=_labels(study), wanted=wanted)
+        return features_of(
+            file, ids, paths.others, layout, labels=_labels(study), wanted=wanted, forgotten=paths.forgotten
+        )
     files = _own_files(paths, entry)
     if absent := [subject for subject in ids if subject not in files]:
         raise InputError(f"{path} does not exist for {listed(absent)}. {LEAVE_OUT}")

@@ -116,6 +116,6 @@ def check_fingerprints(
 
 def _is_binary(study: Study, subject: str, name: str) -> bool:
     """Two people's lesion maps may be equal by chance, and empty ones are."""
-    from neurocohort.storage.stores.atomic import read_attrs
+    from neurocohort.storage.stores.attributes import read_attrs
 
     return study.images[name].kind == "map" and not read_attrs(study.out.subject(subject))["maps"][name].get("contrast")

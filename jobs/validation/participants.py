@@ -22,6 +22,7 @@ from neurocohort.storage.errors import InputError, Note, Problems, listed
 from neurocohort.storage.readers.cells import as_code, is_number, numbers_among, same_id
 from neurocohort.storage.readers.ids import other_spelling
 from neurocohort.storage.readers.tables import Table, check_ids, open_table
+from neurocohort.storage.stores.forgotten import Forgotten
 from neurocohort.storage.stores.variables import MOTION
 
 _LARGE_FAMILY = 8
@@ -65,13 +66,14 @@ def read_participants(
 
     ``numeric`` settles covariates' types, as a saved model does. ``whole`` stands in for the study's table.
     """
-    whole = whole or open_table(study.locate(study.participants), [study.id], hint="The key `id` names the id column.")
+    forgotten = Forgotten() if whole else Forgotten.of(study.out)
+    whole = whole or open_participants(study)
     notes = list(whole.notes)
-    whole = whole.with_missing(study.missing)
+    whole = _without_forgotten(whole, study, forgotten, notes).with_missing(study.missing)
     is_for_model = numeric is not None
     is_measured = bool(study.scan) and MOTION in study.covariates and not whole.has(MOTION)
     columns = [name for name in study.covariates if not (is_measured and name == MOTION)]
-    paths, origins = _choose_rows(study, whole, columns, notes, problems, is_for_model=is_for_model)
+    paths, origins = _choose_rows(study, whole, forgotten, columns, notes, problems, is_for_model=is_for_model)
     table, ids = paths.table, paths.ids
     who = [f"{name} (line {line})" for name, line in zip(ids, table.lines, strict=True)]
     (patient, neither), site, person, family = groups_of(table, study, problems), None, None, None
@@ -121,15 +123,48 @@ def read_participants(
     return participants
 
 
+def open_participants(study: Study) -> Table:
+    return open_table(study.locate(study.participants), [study.id], hint="The key `id` names the id column.")
+
+
+def _without_forgotten(table: Table, study: Study, forgotten: Forgotten, notes: list[Note]) -> Table:
+    """Give the table as it would be if those who have withdrawn had never been in it."""
+    if not forgotten.hashes:
+        return table
+    ids = table.column(study.id)
+    persons = table.column(study.person) if study.person and table.has(study.person) else ids
+    kept = [
+        row
+        for row, (name, person) in enumerate(zip(ids, persons, strict=True))
+        if name not in forgotten and person_key(person) not in forgotten
+    ]
+    if count := len(ids) - len(kept):
+        text = f"rows of people whom `neurocohort forget` has removed are left out: {count}. Delete them from it."
+        notes.append(Note(str(table.path), text, "forgotten"))
+    return table.select(kept)
+
+
+def person_key(person: str) -> str:
+    """Give what stands for a person among the forgotten ids. No id starts with a space."""
+    return f" person {same_id(person)}"
+
+
 def _choose_rows(
-    study: Study, whole: Table, covariates: Sequence[str], notes: list[Note], problems: Problems, *, is_for_model: bool
+    study: Study,
+    whole: Table,
+    forgotten: Forgotten,
+    covariates: Sequence[str],
+    notes: list[Note],
+    problems: Problems,
+    *,
+    is_for_model: bool,
 ) -> tuple[SubjectPaths, dict[str, str]]:
     """Also give the inputs that hold covariates."""
     ids = whole.column(study.id)
     everyone, excluded = frozenset(ids), set()
     for name in study.exclude:
         excluded.add(name if name in everyone else other_spelling(name))
-        if not {name, other_spelling(name)} & everyone:
+        if not {name, other_spelling(name)} & everyone and name not in forgotten:
             problems.add(f"{study.file}: `exclude` lists {name}, but {whole.path} has no such id.")
     if nameless := [name for name in ids if as_code(name) in for_identifiers(whole).codes_of(study.id) - {0}]:
         excluded.update(nameless)
@@ -139,7 +174,7 @@ def _choose_rows(
     table = whole.select([row for row, name in enumerate(ids) if name not in excluded])
     if not table.rows:
         raise InputError(f"{study.file}: `exclude` leaves no subject.")
-    paths = SubjectPaths(study, in_any_analysis(table, study, notes, problems), everyone)
+    paths = SubjectPaths(study, in_any_analysis(table, study, notes, problems), everyone, forgotten)
     design_columns = [name for name in (study.site, study.person, study.family) if name]
     joined, origins = with_covariates_of_inputs(paths, [*design_columns, *covariates, *study.columns])
     paths = replace(paths, table=joined)

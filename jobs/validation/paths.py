@@ -2,6 +2,7 @@
 
 import glob
 import re
+from collections.abc import Container
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PureWindowsPath
@@ -24,6 +25,7 @@ class SubjectPaths:
     study: Study
     table: Table
     everyone: frozenset[str]  # the table's ids, with those that were left out
+    forgotten: Container[str] = ()  # ids that no note may name
 
     @cached_property
     def ids(self) -> list[str]:

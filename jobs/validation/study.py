@@ -93,8 +93,6 @@ def validate_study(study: Study) -> ValidatedStudy:
         columns = [*participants.whole.header, *(name for table in validated.tables.values() for name in table.columns)]
         with problems.gather():
             reject_unknown_columns(str(study.file), study.missing, [*columns, *("xyz" if validated.landmarks else ())])
-    with problems.gather(f"{study.file}: "):
-        study.out.check_is_ours()
     notes += check_space(study, validated.aligned_grid, problems)
     feasible = []
     for name in study.analyses if table_is_sound else ():
@@ -161,7 +159,12 @@ def validate_inputs(
                 notes += tables[name].notes
             elif isinstance(entry, LandmarksInput):
                 landmarks[name] = read_landmarks(
-                    study.locate(entry.path), id_column=study.id, subjects=ids, others=others, missing=study.missing
+                    study.locate(entry.path),
+                    id_column=study.id,
+                    subjects=ids,
+                    others=others,
+                    forgotten=participants.paths.forgotten,
+                    missing=study.missing,
                 )
                 notes += landmarks[name].notes
                 reject_codes_in_landmarks(study.locate(entry.path), landmarks[name], ids)

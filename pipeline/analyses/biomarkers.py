@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import delayed
 
-from neurocohort.pipeline.analyses.core.backend import Batches
+from neurocohort.pipeline.analyses.core.backend import Batches, FinalFit
 from neurocohort.pipeline.analyses.core.interface import analysis
 from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.design.design import Design
@@ -115,7 +115,7 @@ def biomarkers(sample: Sample, options: Biomarkers) -> xr.Dataset:
         result = result.assign(of_tests(accuracies, *done["means"]))
         p_value = float(result["p_value"])
     calibration = calibrate(np.concatenate(done["scores"]), design.patient, design.person)
-    sample.backend.keep_model(design, (recipe, done["final"]), calibration, p_value)
+    sample.backend.keep_model(FinalFit(design, (recipe, done["final"]), calibration), p_value)
     return result.assign_attrs(
         design.attrs(),
         tested_train=usual,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from neurocohort.pipeline.analyses.core.backend import Batches
+from neurocohort.pipeline.analyses.core.backend import Batches, FinalFit
 from neurocohort.pipeline.analyses.core.interface import analysis
 from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.design.design import Design
@@ -28,6 +28,7 @@ from neurocohort.pipeline.analyses.parts.predictive import (
     BESIDE_WHOLE_COHORT,
     MODEL_VARIABLES,
     Scorer,
+    fit_on,
     imputation_attrs,
     of_model,
     procedure_of,
@@ -83,7 +84,12 @@ def classify(sample: Sample, options: Classify) -> xr.Dataset:
         sample, options, lambda features, _: _site_predictions(design, features, procedure_of(options, design))
     )
     calibration = calibrate(scores.score / scores.scale[:, None], design.patient, design.person)
-    sample.backend.keep_model(design, model, calibration, test["p_value"] if options.permutations else None)
+
+    def refit(scans: np.ndarray, rest: Design) -> FinalFit:
+        return FinalFit(rest, fit_on(sample, options, scans, rest), calibration)
+
+    p_value = test["p_value"] if options.permutations else None
+    sample.backend.keep_model(FinalFit(design, model, calibration), p_value, refit)
 
     weights = [part.weight for part in model.measures]
     strong = [np.where(np.abs(w) >= FISHER_BRAIN_CUT * np.abs(w).max(), w, 0) for w in weights]

@@ -1,13 +1,14 @@
 """The ``regress`` analysis."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from neurocohort.pipeline.analyses.core.backend import Batches
+from neurocohort.pipeline.analyses.core.backend import Batches, FinalFit
 from neurocohort.pipeline.analyses.core.interface import analysis
 from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.design.design import Design
@@ -26,6 +27,7 @@ from neurocohort.pipeline.analyses.parts.predictive import (
     CONFOUNDS,
     MODEL_VARIABLES,
     Scorer,
+    fit_on,
     imputation_attrs,
     of_model,
     procedure_of,
@@ -126,7 +128,16 @@ def regress(sample: Sample, options: Regress) -> xr.Dataset:
         norm, deviation = deviations_of(saved, from_scans)
         result = result.assign(group_difference(sample, options, deviation))
         result["deviation"] = "subject", np.where(has_reference(saved), deviation, np.nan)
-    sample.backend.keep_model(saved.training, model, norm, test["p_value"] if options.permutations else None)
+
+    def refit(kept: np.ndarray, rest: Design) -> FinalFit:
+        scans = reference.copy()
+        scans[reference] = kept
+        everyone_is_reference = replace(rest, reference=np.ones(len(rest.ids), dtype=bool))
+        rest_norm = norm and deviations_of(everyone_is_reference, from_scans[:, scans])[0]
+        return FinalFit(rest, fit_on(sample, options, scans, rest), rest_norm)
+
+    p_value = test["p_value"] if options.permutations else None
+    sample.backend.keep_model(FinalFit(saved.training, model, norm), p_value, refit)
 
     scorer = Scorer(ERRORS, partial(overall_errors, target=target), target, len(np.unique(training.unit)))
     from_confounds = confound_part(reported)

@@ -8,7 +8,7 @@ import xarray as xr
 from dask.delayed import delayed
 from scipy.stats import ttest_ind
 
-from neurocohort.pipeline.analyses.core.backend import Batches
+from neurocohort.pipeline.analyses.core.backend import Batches, FinalFit
 from neurocohort.pipeline.analyses.core.interface import analysis
 from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.core.sizes import block_width
@@ -158,7 +158,8 @@ def _compared(
     test["accuracy_p_value"] = test.pop("p_value")
     calibration = calibrate(scores.score / scores.scale[:, None], design.patient, design.person)
     tested = test["accuracy_p_value"] if options.permutations else None
-    sample.backend.keep_model(design, (population.recipe, model), calibration, tested)
+    # It cannot be fitted without anyone: the mean shape that it aligns to, less that of the rest, would be theirs.
+    sample.backend.keep_model(FinalFit(design, (population.recipe, model), calibration), tested)
     p, p_fwe, local_p, null_f = p_values(found, done["mean shapes"])
     test |= {"null_f": ("permutation", null_f)} if options.permutations else {}
     if options.local_scale and "faces" in result:

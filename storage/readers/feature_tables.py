@@ -1,6 +1,6 @@
 """Tables of ready-made features: wide, with a column for each; long, with a row for each; or a file per subject."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -79,6 +79,7 @@ def features_of(
     *,
     labels: Sequence[str] = (),
     wanted: Sequence[str] | None = None,
+    forgotten: Container[str] = (),
 ) -> FeatureTable:
     """Read the rows of ``subjects``, in their order.
 
@@ -86,7 +87,7 @@ def features_of(
     ``labels`` are no features. A saved model gives the features that are ``wanted``.
     """
     (table, own, by_id), path = file, file.table.path
-    rows, notes = match_ids(path, by_id, subjects, others)
+    rows, notes = match_ids(path, by_id, subjects, others, forgotten)
     if layout.feature:
         found = pivot(zip(subjects, map(table.select, rows), strict=True), layout.feature, layout.value)
         read = _chosen(path, *found, layout, wanted)

@@ -1,7 +1,7 @@
 """Joining a table's rows to the study's subjects, by id and never by order."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -39,11 +39,11 @@ def rows_by_id(table: Table, id_column: str, known: Sequence[str]) -> dict[str, 
 
 
 def match_ids(
-    path: Path, rows: dict[str, T], subjects: Sequence[str], others: Sequence[str]
+    path: Path, rows: dict[str, T], subjects: Sequence[str], others: Sequence[str], forgotten: Container[str]
 ) -> tuple[list[T], list[Note]]:
-    """Give each subject what ``rows`` holds under their id."""
+    """Give each subject what ``rows`` holds under their id. No note names ``others`` or the ``forgotten``."""
     known = {*subjects, *others}
-    spare = [name for name in rows if name not in known]
+    spare = [name for name in rows if name not in known and name not in forgotten]
     if absent := [name for name in subjects if name not in rows]:
         raise InputError(
             f"{path} has no row for {listed(absent)}. Its ids that match no participant: {listed(spare) or 'none'}. "

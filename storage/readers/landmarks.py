@@ -1,7 +1,7 @@
 """Tables of landmarks: a row for each subject and landmark, with x, y and perhaps z."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,11 +22,17 @@ class Landmarks(NamedTuple):
 
 
 def read_landmarks(
-    path: Path, *, id_column: str, subjects: Sequence[str], others: Sequence[str] = (), missing: Missing = ()
+    path: Path,
+    *,
+    id_column: str,
+    subjects: Sequence[str],
+    others: Sequence[str] = (),
+    forgotten: Container[str] = (),
+    missing: Missing = (),
 ) -> Landmarks:
     """Read the landmarks of ``subjects``, matched by name. Ids are matched as a table of features' are."""
     whole = read_table(path, id_column=id_column, unique=False, missing=missing)
-    own, notes = match_ids(path, rows_by_id(whole, id_column, [*subjects, *others]), subjects, others)
+    own, notes = match_ids(path, rows_by_id(whole, id_column, [*subjects, *others]), subjects, others, forgotten)
     table = whole.select([row for each in own for row in each])
     owner = np.repeat(np.arange(len(own)), [len(each) for each in own])
     names, landmark = _names(table)

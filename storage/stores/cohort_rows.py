@@ -9,7 +9,8 @@ import zarr
 from dask.base import tokenize
 
 from neurocohort.storage.places import Place, copy_files
-from neurocohort.storage.stores.atomic import COMPRESSORS, FLAT_KEYS, for_reading, for_writing, read_attrs, reading
+from neurocohort.storage.stores.atomic import COMPRESSORS, FLAT_KEYS, for_reading, for_writing, reading
+from neurocohort.storage.stores.attributes import read_attrs
 from neurocohort.storage.stores.shards import read_part, write_part
 from neurocohort.storage.stores.variables import measure_attrs
 

@@ -10,18 +10,11 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.places import Place, read_file, write_file
-from neurocohort.storage.stores.atomic import (
-    COMPRESSORS,
-    FLAT_KEYS,
-    METADATA,
-    for_reading,
-    for_writing,
-    read_attrs,
-    reading,
-    staged,
-)
+from neurocohort.storage.stores.atomic import COMPRESSORS, FLAT_KEYS, for_reading, for_writing, reading, staged
+from neurocohort.storage.stores.attributes import read_attrs
 from neurocohort.storage.stores.layout import layout_of
 from neurocohort.storage.stores.shards import Files
+from neurocohort.storage.stores.store_files import METADATA
 from neurocohort.storage.stores.variables import describe
 
 _LAST_FORM: dict[tuple[Any, ...], dict[str, Any]] = {}

@@ -9,7 +9,8 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from neurocohort.storage.places import Place, names_in
-from neurocohort.storage.stores.atomic import FLAT_KEYS, for_writing, read_attrs, reading, staged
+from neurocohort.storage.stores.atomic import FLAT_KEYS, for_writing, reading, staged
+from neurocohort.storage.stores.attributes import read_attrs
 from neurocohort.storage.stores.shards import read_part, write_part
 
 _NAME = "values"

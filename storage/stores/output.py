@@ -7,13 +7,40 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import quote
 
-from neurocohort.storage.errors import InputError, listed
+from neurocohort.storage.errors import InputError
 from neurocohort.storage.places import Place, as_place, names_in
+from neurocohort.storage.stores.attributes import read_attrs
+from neurocohort.storage.stores.ledger import Ledger
+from neurocohort.storage.stores.store_files import METADATA
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _LONGEST_NAME = 200
+
+# The steps that keep a ledger, beside ``exports_step``. The first has every file that is named after a subject.
+SUBJECT_FILES = "subjects"
+STORES = "stores"
+QUALITY_TABLES = "quality-tables"
+COHORT_MAPS = "cohort-maps"
+NOTES = "notes"
+REPORT = "report"
+FOLDERS = (
+    "subjects",
+    "transforms",
+    "segmentations",
+    "results",
+    "models",
+    "private",
+    "maps",
+    "tables",
+    "figures",
+    "earlier",
+)
+
+
+def exports_step(analysis: str) -> str:
+    return f"exports.{analysis}"
 
 
 @dataclass(frozen=True)
@@ -32,12 +59,16 @@ class Output:
     def model(self, name: str) -> Place:
         return self.root / "models" / _store_name(name)
 
+    def private_model(self, name: str) -> Place:
+        """Where the whole model lies, if it would give away too much of some person to be shared."""
+        return self.root / "private" / _store_name(name)
+
     def segmentation(self, subject: str, name: str) -> Place:
         """Where labels that the user may correct lie, or the scan that they were made from."""
-        return self.root / "segmentations" / name / f"{_store_name(subject).removesuffix('.zarr')}.nii.gz"
+        return self.root / "segmentations" / name / f"{file_stem(subject)}.nii.gz"
 
     def montage(self, subject: str) -> Place:
-        return self.montages / f"{_store_name(subject).removesuffix('.zarr')}.jpg"
+        return self.montages / f"{file_stem(subject)}.jpg"
 
     @property
     def montages(self) -> Place:
@@ -89,6 +120,32 @@ class Output:
         return self.root / "notes.txt"
 
     @property
+    def notes_with_codes(self) -> Place:
+        return self.root / "notes.json"
+
+    @property
+    def earlier(self) -> Place:
+        """Where maps, tables and the report go once they no longer show the study as it is."""
+        return self.root / "earlier"
+
+    @property
+    def records(self) -> Place:
+        """What the output knows of itself: its study, its files, and whom it is to forget."""
+        return self.root / ".neurocohort"
+
+    @property
+    def outdated(self) -> Place:
+        """Holds an empty file for each result that the study, at its last run, would not have given."""
+        return self.records / "outdated"
+
+    def ledger(self, step: str) -> Ledger:
+        return Ledger(self.root, self.records / "written" / f"{step}.json")
+
+    def steps(self) -> list[str]:
+        """Name the steps that have a ledger."""
+        return [name.removesuffix(".json") for name in names_in(self.records / "written") if name.endswith(".json")]
+
+    @property
     def staging(self) -> Place:
         """Where stores are written before they are moved into place."""
         return self.root / ".staging"
@@ -111,45 +168,52 @@ class Output:
     def result_names(self) -> list[str]:
         """Name the results that are whole."""
         stores = [name for name in names_in(self.root / "results") if name.endswith(".zarr")]
-        return [name.removesuffix(".zarr") for name in stores if (self.root / "results" / name / "zarr.json").exists()]
+        return [name.removesuffix(".zarr") for name in stores if (self.root / "results" / name / METADATA).exists()]
 
-    def check_is_ours(self) -> None:
-        """Reject a folder in which a run would overwrite, or write among, someone else's files."""
-        names = self._names()
-        if self.cohort.name in names or any(name.endswith(".zarr") for name in names_in(self.root / "subjects")):
-            return
-        taken = [
-            path.name for path in (self.report, self.notes, self.maps, self.tables, self.figures) if path.name in names
-        ]
-        # Releases that kept no record of their runs left a lock file.
-        if taken and ".lock" not in names and "0001.json" not in names_in(self.runs):
-            raise InputError(
-                f"The output folder {self.root} holds {listed(taken)}, but no study that was run. Set another `output`."
-            )
+    def analysis_names(self) -> list[str]:
+        """Name the analyses of which there is a result, or any exported file."""
+        prefix = exports_step("")
+        exported = [step.removeprefix(prefix) for step in self.steps() if step.startswith(prefix)]
+        return sorted({*self.result_names(), *exported})
 
-    def _names(self) -> list[str]:
+    def check_reachable(self) -> None:
+        """Reject an output, or a folder of one, that is a file or a dangling link; and a bucket out of reach."""
         if isinstance(self.root, Path):
-            existing = next(path for path in (self.root, *self.root.parents) if path.exists())
-            if not existing.is_dir():
-                raise InputError(f"`output` has to be a folder, but {existing} is a file.")
-            return names_in(self.root)
+            for folder in (self.root, *(self.root / name for name in (*FOLDERS, self.runs.name))):
+                _check_folder(folder)
+            return
         try:
             # A wrong address should be told soon.
-            return names_in(as_place(self.root, attempts=3))
+            names_in(as_place(self.root, attempts=3))
         except Exception as error:  # noqa: BLE001 (each object store's library has exceptions of its own)
             raise InputError(
                 f"{self.root} cannot be reached ({error}). Check the credentials and the server's address."
             ) from None
 
 
+def _check_folder(folder: Path) -> None:
+    nearest = next(path for path in (folder, *folder.parents) if path.is_symlink() or path.exists())
+    if not nearest.exists():
+        raise InputError(
+            f"{nearest} is a link to {nearest.readlink()}, which does not exist. Mount or make that folder, or set "
+            "another `output`."
+        )
+    if not nearest.is_dir():
+        raise InputError(f"`output` needs a folder, but {nearest} is a file.")
+
+
 def _store_name(text: str) -> str:
+    return f"{file_stem(text)}.zarr"
+
+
+def file_stem(text: str) -> str:
     """Percent-encode text into one visible file name."""
     name = quote(text, safe="")
     if name.startswith("."):
         name = "%2E" + name[1:]
     if len(name) > _LONGEST_NAME:
         name = f"{name[: _LONGEST_NAME - 20]}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
-    return f"{name}.zarr"
+    return name
 
 
 def open_cohort(output: str | os.PathLike[str]) -> "xr.Dataset":
@@ -168,8 +232,11 @@ def open_cohort(output: str | os.PathLike[str]) -> "xr.Dataset":
     return cohort.assign_attrs(grid_shape=list(cohort["mask"].shape)) if "affine" in cohort.attrs else cohort
 
 
-def open_results(output: str | os.PathLike[str]) -> "xr.DataTree":
-    """Read every result in a study's output folder, a child per analysis, so that a later run cannot change them."""
+def open_results(output: str | os.PathLike[str], *, outdated: bool = False) -> "xr.DataTree":
+    """Read the results in a study's output folder, a child per analysis, so that a later run cannot change them.
+
+    ``outdated`` adds those that the last run found out of date, or no longer in the study file.
+    """
     import xarray as xr
 
     from neurocohort.storage.stores.datasets import load_store
@@ -177,4 +244,8 @@ def open_results(output: str | os.PathLike[str]) -> "xr.DataTree":
     out = Output(as_place(output))
     if not out.root.is_dir():
         raise InputError(f"{output} is not a folder. Give the `output` of a study that has been run.")
-    return xr.DataTree.from_dict({name: load_store(out.result(name)) for name in out.result_names()})
+    hidden = [] if outdated else names_in(out.outdated)
+    stores = {name: out.result(name) for name in out.result_names() if name not in hidden}
+    return xr.DataTree.from_dict(
+        {name: load_store(store) for name, store in stores.items() if "key" in read_attrs(store)}
+    )

@@ -17,7 +17,8 @@ from numcodecs import Blosc
 from numcodecs.checksum32 import CRC32C
 
 from neurocohort.storage.places import Place, open_fresh, read_file, write_file
-from neurocohort.storage.stores.atomic import METADATA, for_reading, for_writing
+from neurocohort.storage.stores.atomic import for_reading, for_writing
+from neurocohort.storage.stores.store_files import METADATA
 
 _CHECKSUM, _CHECKSUM_BYTES = CRC32C(location="end"), 4
 _SHUFFLES = ("noshuffle", "shuffle", "bitshuffle")

@@ -8,10 +8,12 @@ import xarray as xr
 
 from neurocohort.storage.grids import Grid
 from neurocohort.storage.places import Place, read_file
-from neurocohort.storage.stores.atomic import METADATA, read_attrs, reading, staged
+from neurocohort.storage.stores.atomic import reading, staged
+from neurocohort.storage.stores.attributes import read_attrs
 from neurocohort.storage.stores.datasets import save_like_earlier, write_dataset
 from neurocohort.storage.stores.keys import key_of
 from neurocohort.storage.stores.shards import read_whole
+from neurocohort.storage.stores.store_files import METADATA
 
 
 def save_subject(inputs: Mapping[str, xr.Dataset], target: Place, staging: Place, attrs: Mapping[str, Any]) -> None:

@@ -16,8 +16,7 @@ from neurocohort.storage.readers.gradients import fsl_frame
 
 def write_nifti(path: Place, values: np.ndarray, affine: ArrayLike, *, dtype: str = "float32") -> None:
     """Write a NIfTI with a fresh header; gzipped, if the name says so."""
-    content = _nifti(values.astype(dtype), affine)
-    write_file(path, gzip.compress(content, compresslevel=1, mtime=0) if path.suffix == ".gz" else content)
+    write_file(path, nifti_content(values.astype(dtype), affine, gzipped=path.suffix == ".gz"))
 
 
 def write_editable(path: Place, labels: np.ndarray, affine: ArrayLike) -> None:
@@ -25,7 +24,7 @@ def write_editable(path: Place, labels: np.ndarray, affine: ArrayLike) -> None:
 
     The gzip stream's time stamp is set to its checksum, which no editor's will be.
     """
-    content = _nifti(labels.astype(np.uint8), affine)
+    content = nifti_content(labels.astype(np.uint8), affine, gzipped=False)
     write_file(path, gzip.compress(content, mtime=zlib.crc32(content)) if path.suffix == ".gz" else content)
 
 
@@ -34,24 +33,25 @@ def is_edited(path: Place) -> bool:
     return content is not None and not (content[:2] == b"\x1f\x8b" and content[4:8] == content[-8:-4])
 
 
-def _nifti(values: np.ndarray, affine: ArrayLike) -> bytes:
+def nifti_content(values: np.ndarray, affine: ArrayLike, *, gzipped: bool) -> bytes:
     image = nib.Nifti1Image(values, np.asarray(affine, dtype=float))
     image.set_qform(image.affine, code="aligned")
     image.header.set_xyzt_units("mm")
-    return image.to_bytes()
+    content = image.to_bytes()
+    return gzip.compress(content, compresslevel=1, mtime=0) if gzipped else content
 
 
-def write_surface(path: Place, points: np.ndarray, faces: np.ndarray) -> None:
+def surface_content(points: np.ndarray, faces: np.ndarray) -> bytes:
     arrays = [
         GiftiDataArray(points.astype(np.float32), "NIFTI_INTENT_POINTSET"),
         GiftiDataArray(faces.astype(np.int32), "NIFTI_INTENT_TRIANGLE"),
     ]
-    write_file(path, GiftiImage(darrays=arrays).to_bytes())
+    return GiftiImage(darrays=arrays).to_bytes()
 
 
-def write_vertex_values(path: Place, maps: Mapping[str, np.ndarray]) -> None:
+def vertex_values_content(maps: Mapping[str, np.ndarray]) -> bytes:
     arrays = [GiftiDataArray(values.astype(np.float32), meta={"Name": name}) for name, values in maps.items()]
-    write_file(path, GiftiImage(darrays=arrays).to_bytes())
+    return GiftiImage(darrays=arrays).to_bytes()
 
 
 def write_gradients(stem: Path, bval: np.ndarray, bvec: np.ndarray, affine: np.ndarray) -> None:

@@ -21,7 +21,7 @@ class TractogramWriter:
     """Gathers streamlines in a folder beside the file. The file appears whole, on ``finish``."""
 
     def __init__(self, path: Path, grid: Grid) -> None:
-        self._path, self._grid, self._ending = path, grid, path.suffix.lower()
+        self._grid, self._ending = grid, path.suffix.lower()
         self._lengths, self._measures = list[np.ndarray](), list[str]()
         if self._ending not in (".trk", ".tck", ".trx") or path.is_dir():
             raise InputError(f"{path}: streamlines are written to a file that ends in .trk, .tck or .trx.")
@@ -49,13 +49,14 @@ class TractogramWriter:
             with self._part(name).open("ab") as file:
                 file.write(values.astype("<f4").tobytes())
 
-    def finish(self) -> None:
+    def finish(self, path: Path) -> None:
+        """``path`` is the file, or another of its kind in its folder."""
         draft, lengths = self._part("draft"), np.concatenate(self._lengths)
         if self._ending == ".trx":
             self._write_trx(draft, lengths)
         else:
             self._write_by_nibabel(draft, lengths)
-        draft.replace(self._path)
+        draft.replace(path)
 
     def _part(self, name: str) -> Path:
         return Path(self._scratch.name) / name

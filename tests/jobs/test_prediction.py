@@ -87,7 +87,6 @@ def test_a_known_outcome_gives_a_validation_without_the_training_scans(trained, 
     for subject, values in zip(people["participant_id"], study.values[22:], strict=True):
         save(tmp_path / f"maps/{subject}.nii.gz", values)
     people.to_csv(table := tmp_path / "new.tsv", sep="\t", index=False)
-    (tmp_path / "s_calibration.tsv").write_text("my own")
     output = cli("predict", model, table, "-o", tmp_path / "s.tsv")
     assert "anew, sub-23: in the model's training set" in output and "Validated on 11 scans" in output
     scores, metrics, roc = (pd.read_table(tmp_path / f"s{name}.tsv") for name in ("", "_metrics", "_roc"))
@@ -101,7 +100,6 @@ def test_a_known_outcome_gives_a_validation_without_the_training_scans(trained, 
     curve = roc_curve(patient, score, drop_intermediate=False)
     np.testing.assert_allclose([1 - roc["specificity"], roc["sensitivity"]], curve[:2], atol=1e-7)
     assert all("anew, sub-23" in (tmp_path / name).read_text() for name in ("s_report.html", "s_notes.txt"))
-    assert (tmp_path / "s_calibration.tsv").read_text() == "my own" and "holds something else" in output
     assert not any(b"sub-0" in file.read_bytes() for file in model.rglob("*") if file.is_file())
 
     people.rename(columns={"diagnosis": "dx"}).replace({"dx": {"SCHZ": "1"}}).to_csv(table, sep="\t", index=False)
@@ -166,7 +164,7 @@ def test_bad_input_to_predict_is_refused(trained, cli, tmp_path):
         return cli("predict", model, table, "-o", output, *arguments, status=2)
 
     assert "is not a model" in refusal(model=study.out / "results/main.zarr")
-    assert "not a table of scores" in refusal(output=table)
+    assert "not written by neurocohort" in refusal(output=table)
     assert "is a file" in refusal(output=table / "s.tsv")
     assert "between 0 and 1" in refusal("--prevalence", 5)
     assert "Did you mean `gm`" in refusal("--input", "gmm=x")

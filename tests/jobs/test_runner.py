@@ -90,12 +90,6 @@ def test_the_report_keeps_the_results_whose_data_is_unchanged(study, client, mon
     assert (study.out / "report.html").read_text().count("The cohort has changed") == 1
 
 
-def test_the_model_of_an_analysis_that_changed_its_kind_is_named(study, client):
-    study.settings["analyses"]["main"] = {"kind": "pca"}
-    run(study.file, client)
-    assert "models/main.zarr: left from" in (study.out / "notes.txt").read_text()
-
-
 def flip_a_byte(path):
     content = bytearray(path.read_bytes())
     content[len(content) // 2] ^= 0xFF
@@ -139,6 +133,7 @@ def test_an_output_without_keys_for_its_parts_is_reported_and_brought_up_to_date
     monkeypatch.undo()
     from neurocohort.jobs.analyses.registry import load_study
     from neurocohort.jobs.analyses.reporting import write_report
+    from neurocohort.jobs.outputs.ownership import claim_output
 
     for file in [study.out / "cohort.zarr/zarr.json", *study.out.glob("results/*/zarr.json")]:
         metadata = json.loads(file.read_text())
@@ -146,6 +141,8 @@ def test_an_output_without_keys_for_its_parts_is_reported_and_brought_up_to_date
             k: v for k, v in metadata["attributes"].items() if k not in ("parts", "uses", "mask_key")
         }
         file.write_text(json.dumps(metadata))
+    shutil.rmtree(study.out / ".neurocohort")
+    claim_output(load_study(study.file))
     write_report(load_study(study.file))
     assert "The cohort has changed" not in (study.out / "report.html").read_text()
     run(study.file, client)

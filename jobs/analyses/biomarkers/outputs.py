@@ -7,11 +7,10 @@ from neurocohort.jobs.analyses.biomarkers.saved_model import load_model, save_mo
 from neurocohort.jobs.analyses.biomarkers.section import measure_means, section
 from neurocohort.jobs.analyses.biomarkers.summary import summary
 from neurocohort.jobs.analyses.outputs import Outputs
-from neurocohort.storage.stores.output import Output
-from neurocohort.storage.writers.tables import write_table
+from neurocohort.storage.writers.exports import Exports
 
 
-def export(name: str, result: xr.Dataset, out: Output) -> None:
+def export(name: str, result: xr.Dataset, exports: Exports) -> None:
     bounds = {side: result["interval"].isel(bound=number) for number, side in enumerate(("low", "high"))}
     matched = {each: result[each] for each in ["matched_accuracy"] if each in result}
     correct = result["times_correct"].sum("train") / result["times_held_out"].sum("train")
@@ -33,7 +32,7 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
     }
     for table, dataset in tables.items():
         frame = dataset.to_dataframe().reset_index()
-        write_table(out.tables / f"{name}_{table}.tsv", {str(column): frame[column].to_numpy() for column in frame})
+        exports.table(f"{name}_{table}", {str(column): frame[column].to_numpy() for column in frame})
 
 
 _NULLS = {"p": "the groups' densities are alike, but perhaps in how much they vary"}

@@ -1,19 +1,20 @@
 """The store of a biomarker model. Its classifiers need the training subjects' densities, which it holds without ids."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.analyses.trained import Trained, far_out, reading_model, trained_attrs, trained_fields
-from neurocohort.pipeline.analyses.design.design import Design
+from neurocohort.pipeline.analyses.core.backend import FinalFit
 from neurocohort.pipeline.analyses.parts.densities import Recipe
 from neurocohort.pipeline.density.densities import Span
-from neurocohort.pipeline.density.model import DensityModel, Final
+from neurocohort.pipeline.density.model import DensityModel
 from neurocohort.pipeline.density.procedure import Classifiers
 from neurocohort.pipeline.diffusion.fibres.options import FilterOptions
-from neurocohort.pipeline.learn.calibration import Calibration
 from neurocohort.storage.places import Place
 from neurocohort.storage.stores.datasets import load_store, save_dataset
 
@@ -27,15 +28,16 @@ class BiomarkerModel(Trained):
     far_out: float
 
 
-def save_model(
-    job: Job, design: Design, fitted: tuple[Recipe, Final], calibration: Calibration, p_value: float | None
-) -> None:
-    (recipe, final), study, model = fitted, job.study, fitted[1].model
+def save_model(job: Job, store: Place, fitted: FinalFit, p_value: float | None, more_attrs: Mapping[str, Any]) -> None:
+    recipe, final = fitted.model
+    study = job.study
+    model = final.model
     spans = {name: span for (name, span), used in zip(recipe.spans.items(), final.used, strict=True) if used}
     fibres = [name for name in recipe.along_streamlines if name in spans]
     needed = [study.scan if name in fibres else study.measures[name] for name in spans]
     inputs = [name for name, entry in study.inputs.items() if any(entry is each for each in needed)]
-    attrs = trained_attrs(job, design, inputs, spans, calibration, p_value) | {
+    attrs = trained_attrs(job, fitted, inputs, spans, p_value) | {
+        **more_attrs,
         "kind": KIND,
         "spans": list(spans.values()),
         "along_fibres": fibres,
@@ -52,7 +54,7 @@ def save_model(
         "coefficient": (("term", "measure", "bin"), model.coefficients),
     }
     dataset = xr.Dataset(variables, {"measure": list(spans)}, attrs)
-    save_dataset(dataset, study.out.model(job.name), study.out.staging, kind=KIND)
+    save_dataset(dataset, store, study.out.staging, kind=KIND)
 
 
 def load_model(store: Place) -> BiomarkerModel:

@@ -11,9 +11,7 @@ from neurocohort.jobs.report.differences import METRIC_NAMES
 from neurocohort.jobs.report.parts import Table, number
 from neurocohort.jobs.report.wording import with_bounds
 from neurocohort.pipeline.learn.metrics import METRICS
-from neurocohort.storage.places import remove
-from neurocohort.storage.stores.output import Output
-from neurocohort.storage.writers.tables import write_table
+from neurocohort.storage.writers.exports import Exports
 
 _STORED = "metric_sd", "interval", "binomial_interval"
 
@@ -84,15 +82,13 @@ def _gains(result: xr.Dataset) -> list[Table]:
     return [Table("What combining the measures gains, with 95% confidence intervals.", header, rows)]
 
 
-def export_models(name: str, result: xr.Dataset, out: Output) -> None:
+def export_models(name: str, result: xr.Dataset, exports: Exports) -> None:
     """Write a row for each model and metric."""
-    path = out.tables / f"{name}_models.tsv"
     if len(models := list(_models(result))) < 2:
-        remove(path)
         return
     names, *parts = zip(*models, strict=True)
     mean, sd, *intervals = map(np.concatenate, parts)
     columns = {"model": np.repeat(names, len(METRICS)), "metric": np.tile(METRICS, len(names)), "mean": mean, "sd": sd}
     for key, bounds in zip(_STORED[1:], intervals, strict=True):
         columns |= {f"{key}_low": bounds[:, 0], f"{key}_high": bounds[:, 1]}
-    write_table(path, columns)
+    exports.table(f"{name}_models", columns)

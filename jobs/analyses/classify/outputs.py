@@ -12,16 +12,15 @@ from neurocohort.jobs.analyses.linear.errors import export_errors
 from neurocohort.jobs.analyses.linear.saved_model import load_model, save_model
 from neurocohort.jobs.analyses.outputs import Outputs, export_features
 from neurocohort.pipeline.learn.metrics import METRICS, mean_and_sd
-from neurocohort.storage.stores.output import Output
-from neurocohort.storage.writers.tables import write_table
+from neurocohort.storage.writers.exports import Exports
 
 
-def export(name: str, result: xr.Dataset, out: Output) -> None:
-    export_features(name, result, ["weight", "pattern", "fisher_brain"], out)
+def export(name: str, result: xr.Dataset, exports: Exports) -> None:
+    export_features(name, result, ["weight", "pattern", "fisher_brain"], exports)
     score, held_out = comparable_scores(result), result["held_out"].values
     wrong = np.where(held_out, (score > 0) != (result["group"].values == "patient"), np.nan)
-    write_table(
-        out.tables / f"{name}_subjects.tsv",
+    exports.table(
+        f"{name}_subjects",
         {
             "subject": result["subject"].values,
             "group": result["group"].values,
@@ -32,7 +31,7 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
             **measure_columns(result),
         },
     )
-    write_table(out.tables / f"{name}_splits.tsv", {key: result[key].values for key in ("split", "repeat", *METRICS)})
+    exports.table(f"{name}_splits", {key: result[key].values for key in ("split", "repeat", *METRICS)})
     bounds = {
         f"{key}_{bound}": result[key].sel(bound=bound).values
         for key in ("interval", "binomial_interval")
@@ -43,19 +42,17 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
         "mean": result["metric_mean"].values,
         "sd": result["metric_sd"].values,
     }
-    write_table(out.tables / f"{name}_metrics.tsv", overall | bounds)
+    exports.table(f"{name}_metrics", overall | bounds)
     if "error_rate" in result:
-        export_errors(name, result, {"The model": (result["error"], result["error_rate"])}, out)
-    export_models(name, result, out)
+        export_errors(name, result, {"The model": (result["error"], result["error_rate"])}, exports)
+    export_models(name, result, exports)
     if "forward_error" in result:
         curves = [f"{way}_error{part}" for way in ("forward", "backward") for part in ("", "_sd")]
         sweeps = result[curves].to_dataframe(["measure", "component"]).reset_index()
-        write_table(out.tables / f"{name}_sweeps.tsv", {str(key): sweeps[key].to_numpy() for key in sweeps})
+        exports.table(f"{name}_sweeps", {str(key): sweeps[key].to_numpy() for key in sweeps})
     if "site" in result.dims:
         counts = {key: result[key].values for key in ("site", "site_patients", "site_controls")}
-        write_table(
-            out.tables / f"{name}_sites.tsv", counts | dict(zip(METRICS, result["site_metric"].values.T, strict=True))
-        )
+        exports.table(f"{name}_sites", counts | dict(zip(METRICS, result["site_metric"].values.T, strict=True)))
 
 
 _NULLS = {"p": "the scans say nothing of the group"}

@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.report.parts import Table, number
-from neurocohort.storage.stores.output import Output
-from neurocohort.storage.writers.tables import write_table
+from neurocohort.storage.writers.exports import Exports
 
 # Each model's held-out balanced error and error rate. The first is the one whose intervals are stored.
 Errors = Mapping[str, tuple[xr.DataArray, xr.DataArray]]
@@ -39,7 +38,7 @@ def error_table(result: xr.Dataset, errors: Errors) -> list[Table]:
     return [Table(caption, ["", "Balanced error", "Error rate", "95% confidence interval", "Binomial interval"], rows)]
 
 
-def export_errors(name: str, result: xr.Dataset, errors: Errors, out: Output) -> None:
+def export_errors(name: str, result: xr.Dataset, errors: Errors, exports: Exports) -> None:
     if not errors:
         return
     balanced, rate = np.array(list(errors.values()), dtype=float).T
@@ -49,4 +48,4 @@ def export_errors(name: str, result: xr.Dataset, errors: Errors, out: Output) ->
         for bound in ("low", "high")
     }
     columns = {"model": list(errors), "balanced_error": balanced, "error_rate": rate}
-    write_table(out.tables / f"{name}_errors.tsv", columns | bounds)
+    exports.table(f"{name}_errors", columns | bounds)

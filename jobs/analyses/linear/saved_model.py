@@ -1,24 +1,24 @@
-"""The model store: all that ``predict`` needs, and no id, group or value of any training subject."""
+"""The store of a linear model: all that ``predict`` needs."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.analyses.trained import Trained, far_out, reading_model, trained_attrs, trained_fields
-from neurocohort.pipeline.analyses.design.design import Design
-from neurocohort.pipeline.learn.calibration import Calibration
+from neurocohort.pipeline.analyses.core.backend import FinalFit
 from neurocohort.pipeline.learn.cleaning import Cleaning
 from neurocohort.pipeline.learn.combat import ComBat
-from neurocohort.pipeline.learn.deviation import Norm
 from neurocohort.pipeline.learn.model import FinalModel, MeasureModel
 from neurocohort.pipeline.spatial.skeleton import Skeleton
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.places import Place
-from neurocohort.storage.stores.atomic import JOINT_MODEL_FORMAT_VERSION, read_attrs, staged
+from neurocohort.storage.stores.atomic import staged
+from neurocohort.storage.stores.attributes import JOINT_MODEL_FORMAT_VERSION, read_attrs
 from neurocohort.storage.stores.datasets import load_store, write_dataset
 from neurocohort.storage.stores.subject_stores import read_volume
 from neurocohort.storage.stores.variables import SKELETON
@@ -45,10 +45,10 @@ class SavedModel(Trained):
 
 def save_model(
     job: Job,
-    design: Design,
-    model: FinalModel,
-    calibration: Calibration | Norm | None,
+    store: Place,
+    fitted: FinalFit,
     p_value: float | None,
+    more_attrs: Mapping[str, Any],
     *,
     kind: str = OF_GROUPS,
     inputs: Sequence[str] = (),
@@ -56,8 +56,11 @@ def save_model(
 ) -> None:
     """A structure names its own ``inputs``, and has ``more`` groups of variables."""
     study, out, measures = job.study, job.study.out, job.options.measures
+    design = fitted.design
+    model: FinalModel = fitted.model
     of_images = measures[0] in study.image_measures
-    attrs = trained_attrs(job, design, inputs or study.inputs_for(measures), measures, calibration, p_value) | {
+    attrs = trained_attrs(job, fitted, inputs or study.inputs_for(measures), measures, p_value) | {
+        **more_attrs,
         "kind": kind,
         "measures": measures,
         "far_out": far_out(model.distances).tolist(),
@@ -79,7 +82,7 @@ def save_model(
         template, affine = read_volume(out.template, "template")
         root["template"] = ("template_x", "template_y", "template_z"), template
         root.attrs["template_affine"] = affine.tolist()
-    with staged(out.model(job.name), out.staging) as draft:
+    with staged(store, out.staging) as draft:
         write_dataset(root, draft, kind="model")
         for name, part in zip(measures, model.measures, strict=True):
             dataset = _as_dataset(part)

@@ -18,7 +18,7 @@ from neurocohort.pipeline.spatial.holes import holes_in
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.grids import Grid, reorder
 from neurocohort.storage.places import Place
-from neurocohort.storage.stores.atomic import METADATA
+from neurocohort.storage.stores.store_files import METADATA
 
 if TYPE_CHECKING:
     from neurocohort.jobs.stages.subject.native import SubjectInputs

@@ -10,25 +10,23 @@ from neurocohort.jobs.report.parts import Table
 from neurocohort.jobs.report.wording import Caution, counted, showing
 from neurocohort.pipeline.analyses.parts.clusters import clusters_of
 from neurocohort.pipeline.learn.metrics import mean_and_sd
-from neurocohort.storage.stores.output import Output
-from neurocohort.storage.writers.images import write_nifti
-from neurocohort.storage.writers.tables import write_table
+from neurocohort.storage.writers.exports import Exports
 
 _MOST_SHOWN = 12
 _CLEAR_T = 2
 _OWN_COLUMNS = ("name", "peak_name", "stability", "weight", "p_fwe", "p_tfce")
 
 
-def export_clusters(name: str, result: xr.Dataset, out: Output) -> None:
-    write_table(out.tables / f"{name}_clusters.tsv", _columns(result))
+def export_clusters(name: str, result: xr.Dataset, exports: Exports) -> None:
+    exports.table(f"{name}_clusters", _columns(result))
     means = zip(result["cluster"].values, result["cluster_mean"].values.T, strict=True)
     labels = labels_of(result)
-    write_table(out.tables / f"{name}_cluster_means.tsv", labels | {f"cluster_{n}": values for n, values in means})
+    exports.table(f"{name}_cluster_means", labels | {f"cluster_{n}": values for n, values in means})
     for selection in result["selection"].values.tolist():
         for measure in result["measure"].values.tolist():
             numbers = result["cluster_map"].sel(selection=selection, measure=measure).values
-            path = out.maps / f"{name}_{measure}_clusters_{selection}.nii.gz"
-            write_nifti(path, numbers, result.attrs["affine"], dtype="int32")
+            stem = f"{name}_{measure}_clusters_{selection}"
+            exports.image(stem, numbers, result.attrs["affine"], dtype="int32")
 
 
 def _columns(result: xr.Dataset) -> dict[str, np.ndarray]:

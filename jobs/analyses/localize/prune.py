@@ -21,19 +21,17 @@ from neurocohort.jobs.report.wording import counted
 from neurocohort.pipeline.analyses.parts.clusters import clusters_of
 from neurocohort.pipeline.analyses.prune import STAGES
 from neurocohort.pipeline.localize.pruning import FEWEST_LEFT
-from neurocohort.storage.stores.output import Output
-from neurocohort.storage.writers.images import write_nifti
-from neurocohort.storage.writers.tables import write_table
+from neurocohort.storage.writers.exports import Exports
 
 _MOST_LISTED = 30
 
 
-def export(name: str, result: xr.Dataset, out: Output) -> None:
-    export_clusters(name, result, out)
+def export(name: str, result: xr.Dataset, exports: Exports) -> None:
+    export_clusters(name, result, exports)
     for stage in STAGES:
         for key, values in (("weight", result["weight"].sel(stage=stage)), ("thresholded", _strong(result, stage))):
-            path = out.maps / f"{name}_{result['measure'].item()}_{key}_{stage}.nii.gz"
-            write_nifti(path, values.values[0], result.attrs["affine"])
+            stem = f"{name}_{result['measure'].item()}_{key}_{stage}"
+            exports.image(stem, values.values[0], result.attrs["affine"])
     tables = {
         "subjects": ("subject", "group", "pruned", "pruned_round", "apparent_score", "misclassified"),
         "thresholds": (
@@ -45,8 +43,8 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
         ),
     }
     for table, columns in tables.items():
-        write_table(out.tables / f"{name}_{table}.tsv", {key: result[key].values for key in columns if key in result})
-    export_errors(name, result, _errors(result), out)
+        exports.table(f"{name}_{table}", {key: result[key].values for key in columns if key in result})
+    export_errors(name, result, _errors(result), exports)
 
 
 def _errors(result: xr.Dataset) -> dict[str, tuple[xr.DataArray, xr.DataArray]]:

@@ -18,21 +18,19 @@ from neurocohort.jobs.analyses.outputs import Outputs
 from neurocohort.jobs.report.null import null_figure
 from neurocohort.jobs.report.parts import Part, Picture
 from neurocohort.pipeline.analyses.parts.clusters import clusters_of
-from neurocohort.storage.stores.output import Output
-from neurocohort.storage.writers.images import write_nifti
-from neurocohort.storage.writers.tables import write_table
+from neurocohort.storage.writers.exports import Exports
 
 _STEPS_SHOWN = 4
 
 
-def export(name: str, result: xr.Dataset, out: Output) -> None:
-    export_clusters(name, result, out)
+def export(name: str, result: xr.Dataset, exports: Exports) -> None:
+    export_clusters(name, result, exports)
     maps = {key: result[key].transpose("x", "y", "z", ...) for key in ("kept", "weight", "stability")}
     for key, values in (maps | {"stable_weight": _stable_weight(result)[0]}).items():
-        write_nifti(out.maps / f"{name}_{result['measure'].item()}_{key}.nii.gz", values.values, result.attrs["affine"])
+        exports.image(f"{name}_{result['measure'].item()}_{key}", values.values, result.attrs["affine"])
     columns = ("step", "fraction", "error", "error_sd", "apparent_error", "separation", "error_rate", "error_rate_sd")
-    write_table(out.tables / f"{name}_steps.tsv", {key: result[key].values for key in columns if key in result})
-    export_errors(name, result, _errors(result), out)
+    exports.table(f"{name}_steps", {key: result[key].values for key in columns if key in result})
+    export_errors(name, result, _errors(result), exports)
 
 
 def _errors(result: xr.Dataset) -> dict[str, tuple[xr.DataArray, xr.DataArray]]:

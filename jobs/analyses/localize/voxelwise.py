@@ -1,7 +1,5 @@
 """The exports, summary and figures of ``voxelwise``."""
 
-from itertools import product
-
 import numpy as np
 import xarray as xr
 
@@ -20,9 +18,7 @@ from neurocohort.jobs.report.parts import Part, plain
 from neurocohort.jobs.report.wording import adjustment, counted, too_few, who
 from neurocohort.pipeline.analyses.parts.clusters import clusters_of
 from neurocohort.pipeline.inference.p_values import ALPHA
-from neurocohort.storage.places import remove
-from neurocohort.storage.stores.output import Output
-from neurocohort.storage.writers.tables import write_table
+from neurocohort.storage.writers.exports import Exports
 
 _NULLS = {"each p": "the groups have the same mean at that voxel, whatever their variances"}
 _CORRECTED = "p_fdr", "p_fwe", "p_tfce"
@@ -32,14 +28,11 @@ _MAPS = (
 )
 
 
-def export(name: str, result: xr.Dataset, out: Output) -> None:
-    export_clusters(name, result, out)
-    export_features(name, result, [each for each in _MAPS if each in result], out)
-    # Another `effect` had other maps.
-    for measure, variable in product(result["measure"].values.tolist(), set(_MAPS) - set(map(str, result))):
-        remove(out.maps / f"{name}_{measure}_{variable}.nii.gz")
-    path = out.tables / f"{name}_pairs.tsv"
-    write_table(path, _pair_counts(result)) if "pair" in result.dims else remove(path)
+def export(name: str, result: xr.Dataset, exports: Exports) -> None:
+    export_clusters(name, result, exports)
+    export_features(name, result, [each for each in _MAPS if each in result], exports)
+    if "pair" in result.dims:
+        exports.table(f"{name}_pairs", _pair_counts(result))
 
 
 def _pair_counts(result: xr.Dataset) -> dict[str, np.ndarray]:

@@ -5,13 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.analyses.regions.columns import SIZES, Stretch, as_rows, size_of, stretches_of, tracts_in
+from neurocohort.jobs.analyses.regions.columns import Stretch, as_rows, size_of, stretches_of, tracts_in
 from neurocohort.jobs.report.effects import labels_of
 from neurocohort.pipeline.analyses.regions import tested_values
-from neurocohort.storage.places import remove
-from neurocohort.storage.stores.output import Output
-from neurocohort.storage.writers.images import write_nifti
-from neurocohort.storage.writers.tables import write_table
+from neurocohort.storage.writers.exports import Exports
 
 _OVERALL = (
     *("patients", "patient_mean", "patient_sd", "controls", "control_mean", "control_sd", "adjusted_difference"),
@@ -27,18 +24,17 @@ _BY_SITE = (
 )
 
 
-def export(name: str, result: xr.Dataset, out: Output) -> None:
+def export(name: str, result: xr.Dataset, exports: Exports) -> None:
     rows = as_rows(result)
     keys = {key: rows[key].values for key in ("feature", "measure", "region", "region_name") if key in rows.coords}
     if "region" in keys:
         keys["voxels"] = np.tile(result["region_size"].values, result.sizes["measure"])
-    tables: dict[str, Any] = {"regions": keys | _columns(rows, _OVERALL), "stretches": None}
+    tables: dict[str, Any] = {"regions": keys | _columns(rows, _OVERALL)}
     size, _ = size_of(result)
     tables["subjects"] = _by_subject(result, rows, tested_values(rows))
-    is_incomplete = result.attrs.get("incomplete_means")
-    tables["plain_means"] = _by_subject(result, rows, rows["region_mean"]) if is_incomplete else None
+    if result.attrs.get("incomplete_means"):
+        tables["plain_means"] = _by_subject(result, rows, rows["region_mean"])
     for dim, names in (("site", _BY_SITE), ("level", _BY_LEVEL), ("pair", _BY_PAIR)):
-        tables[f"{dim}s"] = None
         if dim in result.dims:
             own = {key: values.repeat(result.sizes[dim]) for key, values in keys.items()}
             tables[f"{dim}s"] = own | {dim: np.tile(result[dim].values, rows.sizes["row"])} | _columns(rows, names)
@@ -48,13 +44,10 @@ def export(name: str, result: xr.Dataset, out: Output) -> None:
         peaks = rows.isel(row=np.array([each.row for each in found], dtype=int))
         tables["stretches"] |= _columns(peaks, (size, "t", "f", "p_fdr", "p_fwe"))
     for ending, columns in tables.items():
-        path = out.tables / f"{name}_{ending}.tsv"
-        write_table(path, columns) if columns else remove(path)
+        exports.table(f"{name}_{ending}", columns)
     for measure in result["measure"].values.tolist() if "region" in keys else ():
-        for other in SIZES.keys() - {size}:
-            remove(out.maps / f"{name}_{measure}_{other}.nii.gz")
         values = painted(result, result[size].sel(measure=measure).values)
-        write_nifti(out.maps / f"{name}_{measure}_{size}.nii.gz", values, result.attrs["affine"])
+        exports.image(f"{name}_{measure}_{size}", values, result.attrs["affine"])
 
 
 def _by_subject(result: xr.Dataset, rows: xr.Dataset, values: xr.DataArray) -> dict[str, Any]:

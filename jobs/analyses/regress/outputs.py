@@ -10,31 +10,27 @@ from neurocohort.jobs.analyses.regress.methods import methods
 from neurocohort.jobs.analyses.regress.section import mean_prediction, section
 from neurocohort.jobs.analyses.regress.summary import summary
 from neurocohort.pipeline.learn.prediction_error import ERRORS
-from neurocohort.storage.places import remove
-from neurocohort.storage.stores.output import Output
-from neurocohort.storage.writers.tables import write_table
+from neurocohort.storage.writers.exports import Exports
 
 
-def export(name: str, result: xr.Dataset, out: Output) -> None:
+def export(name: str, result: xr.Dataset, exports: Exports) -> None:
     def columns(*keys: str) -> dict:
         return {key: result[key].values for key in keys if key in result}
 
-    export_features(name, result, ["weight", "pattern"], out)
+    export_features(name, result, ["weight", "pattern"], exports)
     own = {"times_held_out": result["held_out"].values.sum(axis=0), "mean_prediction": mean_prediction(result)}
     subjects = columns("subject", "group", "reference", "target") | own | columns("deviation")
-    write_table(out.tables / f"{name}_subjects.tsv", subjects)
-    write_table(out.tables / f"{name}_splits.tsv", columns("split", "repeat", *ERRORS))
+    exports.table(f"{name}_subjects", subjects)
+    exports.table(f"{name}_splits", columns("split", "repeat", *ERRORS))
     bounds = {f"interval_{bound}": result["interval"].sel(bound=bound).values for bound in ("low", "high")}
     baseline = {"confounds_alone": result["control_metric"].values[0]}
     overall = (
         columns("metric") | {"mean": result["metric_mean"].values} | bounds | baseline | columns("combined_metric")
     )
-    write_table(out.tables / f"{name}_metrics.tsv", overall)
+    exports.table(f"{name}_metrics", overall)
     if "site" in result.dims:
         by_site = columns("site", "site_subjects") | dict(zip(ERRORS, result["site_metric"].values.T, strict=True))
-        write_table(out.tables / f"{name}_sites.tsv", by_site)
-    else:
-        remove(out.tables / f"{name}_sites.tsv")
+        exports.table(f"{name}_sites", by_site)
 
 
 def tests(result: xr.Dataset) -> dict[str, float]:

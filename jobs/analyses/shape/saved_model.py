@@ -1,7 +1,7 @@
 """A ``shape`` model: the template and the frame that give a new structure's points, and the classifier of those."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -16,20 +16,18 @@ from neurocohort.jobs.analyses.new_scans import Reading, read_scans
 from neurocohort.jobs.analyses.new_subjects import Assessment, NewSubjects
 from neurocohort.jobs.analyses.trained import reading_model
 from neurocohort.jobs.execution.workers import Workers
+from neurocohort.pipeline.analyses.core.backend import FinalFit
 from neurocohort.pipeline.analyses.core.native import Outline
-from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.parts.population import Recipe, new_shape
 from neurocohort.pipeline.errors import IN_DOUBT
-from neurocohort.pipeline.learn.calibration import Calibration
-from neurocohort.pipeline.learn.model import FinalModel
 from neurocohort.pipeline.morphometry.correspondence import Method, Template
 from neurocohort.pipeline.morphometry.crest_lines import CrestLines
 from neurocohort.pipeline.morphometry.mesh import Mesh
 from neurocohort.pipeline.morphometry.model import Frame
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.places import Place
-from neurocohort.storage.stores.atomic import METADATA
 from neurocohort.storage.stores.datasets import load_store
+from neurocohort.storage.stores.store_files import METADATA
 
 if TYPE_CHECKING:
     from neurocohort.jobs.stages.subject.native import SubjectInputs
@@ -48,10 +46,9 @@ class ShapeModel(NamedTuple):
     recipe: Recipe
 
 
-def save_model(
-    job: Job, design: Design, fitted: tuple[Recipe, FinalModel], calibration: Calibration, p_value: float | None
-) -> None:
-    (recipe, model), name = fitted, job.options.measures[0]
+def save_model(job: Job, store: Place, fitted: FinalFit, p_value: float | None, more_attrs: Mapping[str, Any]) -> None:
+    recipe, model = fitted.model
+    name = job.options.measures[0]
     frame, template = recipe.frame, recipe.template
     attrs = {"scale": frame.scale, "method": list(recipe.method), "join_within": recipe.join_within}
     dataset = xr.Dataset(attrs=attrs | {"landmarks": recipe.landmarks})
@@ -65,8 +62,9 @@ def save_model(
     ):
         dataset[key] = dims, values
     inputs = [*filter(None, [getattr(job.study.inputs[name], "scan", None)]), name]
+    classifier = fitted._replace(model=model)
     linear.save_model(
-        job, design, model, calibration, p_value, kind=linear.OF_SHAPES, inputs=inputs, more={_GROUP: dataset}
+        job, store, classifier, p_value, more_attrs, kind=linear.OF_SHAPES, inputs=inputs, more={_GROUP: dataset}
     )
 
 

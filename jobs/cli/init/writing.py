@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -27,10 +28,12 @@ from neurocohort.jobs.cli.init.tables import (
 )
 from neurocohort.jobs.config.inputs import PATH_KEYS
 from neurocohort.jobs.config.schema import SCHEMA_NAME, schema_text
+from neurocohort.jobs.outputs.ownership import studies_writing_to
 from neurocohort.pipeline.analyses.options.regions import ON_A_SKELETON
 from neurocohort.storage.errors import InputError, listed
-from neurocohort.storage.places import write_file
+from neurocohort.storage.places import names_in, write_file
 from neurocohort.storage.readers.ids import both_spellings, count_shared
+from neurocohort.storage.stores.output import Output
 from neurocohort.storage.writers.tables import table_text
 
 
@@ -72,16 +75,30 @@ def write_study(folder: Path, file: Path, table: Path | None, id_column: str | N
     keys = write_design(page, people, layout, {name: placed(each) for name, each in layout.inputs.items()}, file)
     _inputs(page, layout, placed)
     _analyses(page, layout, keys)
-    page.lines += ["", "output: out", "seed: 0"]
+    page.lines.append("")
+    page.set("output", _free_output(file))
+    page.set("seed", 0)
     files[file] = "\n".join(page.lines) + "\n"
     if taken := [path for path in files if path.exists()]:
         raise InputError(f"{taken[0]} exists, and is kept. Give the study file another name with -o.")
+    if not (schema := file.with_name(SCHEMA_NAME)).exists():
+        files[schema] = schema_text(WholeStudy)
     try:
-        for path, text in {file.with_name(SCHEMA_NAME): schema_text(WholeStudy), **files}.items():
+        for path, text in files.items():
             write_file(path, text.encode())
     except OSError as error:
         raise InputError(f"{file} cannot be written: {error.strerror}. Give another place with -o.") from None
     return page.guesses
+
+
+def _free_output(file: Path) -> str:
+    """Give `out`, or if that is taken, a folder that is named after the study file."""
+
+    def is_free(name: str) -> bool:
+        folder = file.parent / name
+        return not (folder.is_file() or names_in(folder) or any(studies_writing_to(Output(folder), file.parent)))
+
+    return next(filter(is_free, chain(["out"], (f"{file.stem}_out{number or ''}" for number in count()))))
 
 
 def _look(folder: Path, table: Path | None, id_column: str | None) -> tuple[Found | None, Layout]:

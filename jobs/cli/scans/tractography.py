@@ -9,6 +9,7 @@ import numpy as np
 from dask.delayed import delayed
 from pydantic import ValidationError
 
+from neurocohort.jobs.cli.scans.output_file import writing
 from neurocohort.jobs.config.inputs import DwiInput
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.subject.diffusion import read_scan
@@ -59,7 +60,10 @@ def track(workers: Workers, source: Source, seeds: Path | None, options: FilterO
         filter_volumes(headers.gradients.bval, headers.gradients.bvec, full=options.full)
         with TractogramWriter(output, headers.image.grid) as writer:
             workers.will_need([*headers.files, *(seed_image.files if seed_image else ())])
-            return _track(workers, source, seeds, options, writer)
+            tracked = _track(workers, source, seeds, options, writer)
+            with writing(output, "track") as file:
+                writer.finish(file)
+            return tracked
     except DataError as error:
         raise InputError(f"{headers.image.path} {error}") from None
 
@@ -84,7 +88,6 @@ def _track(
             advance(1)
     if not fibres:
         raise DataError(f"gave no streamline: from each of its {count:,} seeds, tracking stopped at once.")
-    writer.finish()
     return Tracked(count, fibres, points, broken, list(measures) if writer.holds_measures else [])
 
 

@@ -1,5 +1,6 @@
 """A Dask client on any kind of cluster."""
 
+import logging
 import os
 import signal
 import uuid
@@ -8,6 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import dask
 from distributed import Client, Security, Worker, WorkerPlugin
+from distributed.utils import silence_logging_cmgr
 
 from neurocohort.jobs.config.cluster import Batch, Cluster, Local, Running
 from neurocohort.jobs.execution.cluster.checks import check_cluster
@@ -45,8 +47,12 @@ def connect(cluster: Cluster | Client, owner: Owner) -> Iterator[Client]:
     with ExitStack() as stack:
         if isinstance(cluster, Batch):
             client = _start_batch(cluster, stack, owner)
+        elif isinstance(cluster, Local):
+            client = start_local(cluster, stack, owner)
         else:
-            client = start_local(cluster, stack, owner) if isinstance(cluster, Local) else _join(cluster)
+            # It would log a traceback as it tries to reach a scheduler that has died.
+            stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
+            client = _join(cluster)
         stack.callback(client.close)
         yield client
 

@@ -9,6 +9,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import dask
 from distributed import Security
 
 from neurocohort.jobs.config.cluster import Batch
@@ -54,8 +55,20 @@ def script_of(settings: Batch, system: System, folder: Path, address: str, secur
         options["resource_spec"] = f"{system.memory_resource()}={math.ceil(settings.worker_bytes / 2**20)}M"
         # A queue's own shell is csh unless its site says otherwise, whatever the script's first line is.
         options["job_extra_directives"] = ["-S /bin/bash", *settings.directives]
+    if settings.kind == "lsf":
+        options["job_extra_directives"] = [*_lsf_reservation(settings), *settings.directives]
     job = getattr(import_module(f"dask_jobqueue.{settings.kind}"), f"{settings.kind.upper()}Job")
     return str(job(address, **options).job_script())
+
+
+def _lsf_reservation(settings: Batch) -> list[str]:
+    """LSF's `-M` only limits memory. Unless as much is reserved, it puts more jobs on a node than fit."""
+    from dask_jobqueue.lsf import lsf_detect_units, lsf_format_bytes_ceil
+
+    if any(re.search(r"rusage\[[^]]*\bmem\s*=", directive) for directive in settings.directives):
+        return []
+    units = dask.config.get("jobqueue.lsf.lsf-units", None) or lsf_detect_units()
+    return [f'-R "rusage[mem={lsf_format_bytes_ceil(settings.cores * settings.worker_bytes, units)}]"']
 
 
 def job_of(worker: object) -> tuple[str, int] | None:

@@ -3,6 +3,7 @@
 import os
 import re
 import secrets
+import shlex
 import string
 import subprocess
 from collections.abc import Sequence
@@ -14,6 +15,8 @@ import psutil
 
 # LSF's commands wait for ever for a server that is down.
 _ANSWER_SECONDS = 60
+# The user's own filters could hide our jobs; and a submission has to give one job, and return at once.
+_UNWANTED = "SQUEUE_", "SCANCEL_", "SBATCH_ARRAY_INX", "SBATCH_WAIT"
 
 
 class CommandError(Exception):
@@ -79,6 +82,12 @@ class Slurm(System):
     _WAITING = "PENDING", "REQUEUED", "REQUEUE_FED", "REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT"
     _ENDED = "BOOT_FAIL", "CANCELLED", "DEADLINE", "NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"
     _clusters: frozenset[str] = frozenset()
+
+    def _send(self, script: Path) -> str:
+        # `SBATCH_ACCOUNT` and its like override a script's directives, and only the command line overrides them.
+        directives = re.findall(r"(?m)^#SBATCH (.*)", script.read_text())
+        options = [word for directive in directives for word in shlex.split(directive, comments=True)]
+        return _run(self.submit_command, *options, str(script))
 
     def _remember(self, submitted: re.Match[str]) -> None:
         self._clusters |= {submitted["cluster"]} - {None}
@@ -173,8 +182,7 @@ SYSTEMS: dict[str, type[System]] = {"slurm": Slurm, "pbs": Pbs, "sge": Sge, "lsf
 
 
 def _run(*command: str, given: bytes = b"") -> str:
-    # The user's own filters could hide our jobs.
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("SQUEUE_", "SCANCEL_"))}
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(_UNWANTED)}
     try:
         # Out of the reach of Ctrl-C, or a job could be submitted whose number we never learn.
         done = subprocess.run(

@@ -20,6 +20,10 @@ _TROUBLES = (
 )
 
 
+class SchedulerLostError(Exception):
+    """The Dask scheduler died, or can no longer be reached."""
+
+
 class Ending(NamedTuple):
     message: str
     status: int
@@ -32,6 +36,8 @@ def ending_of(error: BaseException) -> Ending | None:
         return Ending("Interrupted. Finished work is kept, and the same command goes on from there.", 130)
     if isinstance(error, MemoryError):
         return Ending(f"Out of memory: {error} Finished work is kept.", 1)
+    if isinstance(error, SchedulerLostError):
+        return Ending(f"{error} Start it again, and then the same command. Finished work is kept.", 1)
     if _is_of_the_object_store(error):
         return Ending(f"The object store failed: {_object_store_trouble(error)} Finished work is kept.", 1)
     if isinstance(error, OSError) and (error.errno in _OF_THE_DISK or isinstance(error, PermissionError)):

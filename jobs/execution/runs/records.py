@@ -19,6 +19,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.places import Place, create_file, names_in, read_file, write_file
+from neurocohort.storage.stores.ledger import reject_users_files
 from neurocohort.storage.stores.output import Output
 
 BEAT_SECONDS = 2
@@ -111,6 +112,8 @@ class Run:
         last = cls.latest(out)
         run = cls(out, last.number + 1 if last else 1)
         if not (last and last.is_alive()):
+            if run.log.exists() and not run.file.exists():
+                reject_users_files([run.log])
             with suppress(FileExistsError):
                 create_file(run.file, record.model_dump_json().encode())
                 return run

@@ -9,10 +9,11 @@ from neurocohort.jobs.stages.cohort.skeleton import read_skeleton
 from neurocohort.jobs.stages.cohort.subject_maps import stored_maps
 from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.storage.places import Place, keep_only, names_in, remove, write_file
-from neurocohort.storage.stores.atomic import METADATA, publish
+from neurocohort.storage.stores.atomic import publish
 from neurocohort.storage.stores.cohort_rows import carry_rows, create_rows, write_row
 from neurocohort.storage.stores.keys import key_of
-from neurocohort.storage.stores.output import Output
+from neurocohort.storage.stores.output import STORES, Output
+from neurocohort.storage.stores.store_files import METADATA
 
 
 class PartialCohort:
@@ -60,7 +61,8 @@ class PartialCohort:
         keep_only(self.store, self._measures)
 
     def publish(self) -> None:
-        publish(self.store, self._out.cohort)
+        with self._out.ledger(STORES).writing([self._out.cohort]):
+            publish(self.store, self._out.cohort)
         self.discard()
 
     def discard(self) -> None:

@@ -19,10 +19,10 @@ from neurocohort.storage.errors import DamagedError, InputError
 from neurocohort.storage.grids import reorder
 from neurocohort.storage.places import Place
 from neurocohort.storage.readers.images import open_map
-from neurocohort.storage.stores.atomic import provenance, read_attrs
+from neurocohort.storage.stores.attributes import provenance, read_attrs
 from neurocohort.storage.stores.datasets import load_store, save_dataset
 from neurocohort.storage.stores.keys import file_marks, key_of, versioned
-from neurocohort.storage.stores.output import Output
+from neurocohort.storage.stores.output import STORES, Output
 from neurocohort.storage.stores.subject_stores import read_array
 from neurocohort.storage.stores.variables import SKELETON
 
@@ -57,7 +57,9 @@ def prepare_skeleton(
     ]
     attrs = provenance(key=key, settings=settings, seed=study.seed) | {"affine": space.affine.tolist()}
     saved = delayed(_save)(sum_in_order(sums), space, path, delayed(attrs, traverse=False), out)
-    if problem := workers.compute("Mean FA and its skeleton", [*map(delayed(type), sums), saved])[-1]:
+    with out.ledger(STORES).writing([out.skeleton]):
+        problem = workers.compute("Mean FA and its skeleton", [*map(delayed(type), sums), saved])[-1]
+    if problem:
         raise InputError(f"{study.file}: `space.skeleton`: {problem}")
     return load_store(out.skeleton)
 

@@ -10,7 +10,7 @@ from neurocohort.pipeline.spatial.coregistration import Coregistration
 from neurocohort.pipeline.spatial.transform import Transform
 from neurocohort.pipeline.spatial.volume import Volume
 from neurocohort.storage.places import Place
-from neurocohort.storage.stores.atomic import read_attrs
+from neurocohort.storage.stores.attributes import read_attrs
 from neurocohort.storage.stores.keys import key_of
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.stores.subject_stores import read_array, read_map, read_volume

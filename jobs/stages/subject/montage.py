@@ -13,7 +13,7 @@ from neurocohort.jobs.stages.cohort.subject_maps import stored_link, stored_tran
 from neurocohort.pipeline.diffusion.motion import steps_between
 from neurocohort.pipeline.spatial.volume import Volume, apply_affine, sample
 from neurocohort.storage.places import Place
-from neurocohort.storage.stores.atomic import read_attrs
+from neurocohort.storage.stores.attributes import read_attrs
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.stores.subject_stores import has_array, read_array, read_map, read_volume
 from neurocohort.storage.stores.variables import UNCORRECTED_B0

@@ -51,6 +51,18 @@ class Batches(NamedTuple):
 Stages = Mapping[str, Batches | Delayed]
 
 
+class FinalFit(NamedTuple):
+    """A final model, with the design of its training scans."""
+
+    design: Design
+    model: Any
+    calibration: Calibration | Norm | None
+
+
+# Fits a final model again on those of its training scans that are marked in (scan,), given their design.
+Refit = Callable[[np.ndarray, Design], FinalFit]
+
+
 class Cache:
     """Holds arrays, or tuples of them, by name. What a worker saves here may be lost."""
 
@@ -139,9 +151,7 @@ class Backend:
         """Give what is common to the analyses for whose options ``key_for`` gives the same."""
         return Cache()
 
-    def keep_model(
-        self, design: Design, model: Any, calibration: Calibration | Norm | None, p_value: float | None
-    ) -> None:
+    def keep_model(self, fitted: FinalFit, p_value: float | None, refit: Refit | None = None) -> None:
         """Only a study can save one: it names the preprocessing that new scans need."""
 
     def say(self, text: str) -> None:

@@ -120,9 +120,10 @@ class Design:
     @cached_property
     def training(self) -> "Design":
         """That of the subjects whom a model is trained on."""
-        if (rows := self.reference) is None:
-            return self
-        assert self.effect
+        return self if self.reference is None else self.select(self.reference)
+
+    def select(self, rows: np.ndarray) -> "Design":
+        """Give the design of a model that is trained on the scans marked in ``rows`` (scan,)."""
         kept, site = np.unique(self.site[rows], return_inverse=True)
         return replace(
             self,
@@ -133,7 +134,7 @@ class Design:
             sites=[self.sites[code] for code in kept] if self.sites else [],
             confounds={name: values[rows] for name, values in self.confounds.items()},
             family=None if self.family is None else np.unique(self.family[rows], return_inverse=True)[1],
-            effect=self.effect._replace(values=self.effect.values[rows]),
+            effect=self.effect and self.effect._replace(values=self.effect.values[rows]),
             reference=None,
         )
 

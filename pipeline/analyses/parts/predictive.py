@@ -122,6 +122,17 @@ def validate_model(sample: Sample, options: Classify | Regress, more: More = lam
     return Validated(splits, scores, test, by_control, model, {name: done[name] for name in further})
 
 
+def fit_on(sample: Sample, options: Classify | Regress, scans: np.ndarray, design: Design) -> FinalModel:
+    """Fit the final model on the sample's ``scans`` (scan,) alone, whose ``design`` is given."""
+    features = sample.features(of=scans)
+    procedure = procedure_of(options, design)
+    choices = sample.backend.compute(
+        "choices of the model to share", final_choices(features, design.subjects, procedure)
+    )
+    with sample.backend.stage("model to share"):
+        return fit_final(features, design.subjects, procedure, validation(choices))
+
+
 def scores_in(batches: Sequence[tuple[np.ndarray, ...]]) -> np.ndarray:
     """Give (split, subject) from the computed batches of a cross-validation."""
     return np.concatenate([batch[0] for batch in batches])

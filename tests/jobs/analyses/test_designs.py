@@ -44,7 +44,7 @@ def test_biomarkers_of_few_related_patients_keep_their_thresholds_in_the_model(t
     result = run(study.file, client)["main"]
     assert result.attrs["decision_threshold"] == "out_of_fold" and result["mmd_p_value"] < 0.05
     assert result["p_value"] >= result["accuracy_p_value"] and result["mean_p_value"] < 0.05
-    assert xr.open_zarr(study.out / "models/main.zarr")["threshold"].values.all()
+    assert xr.open_zarr(study.out / "private/main.zarr")["threshold"].values.all()
     scores = predict(study.out / "models/main.zarr", tmp_path / "participants.tsv", client)["score"]
     np.testing.assert_array_equal(scores > 0, study.patient)
 
@@ -69,7 +69,8 @@ def test_a_model_keeps_its_splines_codes_and_thresholds_by_site(tmp_path, client
     assert (
         "Size (spline)" in said and "out-of-fold" in said and "Null hypothesis of p: among persons of the same" in said
     )
-    model = json.loads((study.out / "models/main.zarr/zarr.json").read_text())["attributes"]
+    # Its slopes by site set a few persons apart, so the model of everyone is the private one.
+    model = json.loads((study.out / "private/main.zarr/zarr.json").read_text())["attributes"]
     assert dict(model["terms"]) == {
         "site": ["A", "B"],
         "Size": 2,
@@ -79,7 +80,7 @@ def test_a_model_keeps_its_splines_codes_and_thresholds_by_site(tmp_path, client
     }
     assert model["site_offset"][0] < 0 < model["site_offset"][1]
     study.table.assign(coil=study.table["coil"] * 1.0)[:9].to_csv(tmp_path / "new.csv", index=False)
-    scores = predict(study.out / "models/main.zarr", tmp_path / "new.csv", client)["score"]
+    scores = predict(study.out / "private/main.zarr", tmp_path / "new.csv", client)["score"]
     np.testing.assert_allclose(scores, xr.open_zarr(study.out / "results/main.zarr")["apparent_score"][:9], rtol=1e-6)
 
     study.settings["covariates"] = {"Size": "Linear", "coil": "linear", "age": "spline"}

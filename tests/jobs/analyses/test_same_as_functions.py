@@ -50,13 +50,14 @@ def assert_same(cli, study, analyses, variables, affine=AFFINE):
     labels |= {"age": table["age"].astype(int).tolist(), "sex": table["sex"].tolist()}
     cohort = xr.Dataset(variables | {name: ("subject", values) for name, values in labels.items()})
     cohort = cohort.assign_coords(subject=table["participant_id"].tolist()).assign_attrs(affine=affine)
+    of_a_store = {"format_version", "key", "versions", "cohort_key", "uses", "warnings", "absolute_paths"}
     for name, tree in open_results(study.out).items():
         options = {key: value for key, value in analyses[name].items() if key != "kind"}
         stored, ours = tree.to_dataset(), getattr(pipeline, analyses[name]["kind"])(cohort, seed=3, **options)
         xr.testing.assert_allclose(ours, stored, rtol=1e-6, atol=1e-9)
         assert {key: each.attrs for key, each in ours.items()} == {key: each.attrs for key, each in stored.items()}
         assert ours.attrs == {key: stored.attrs[key] for key in ours.attrs}
-        assert stored.attrs.keys() - ours.attrs.keys() <= {"format_version", "key", "versions", "cohort_key", "uses"}
+        assert stored.attrs.keys() - ours.attrs.keys() <= of_a_store
     assert set(open_results(study.out)) == set(analyses)
 
 

@@ -1,3 +1,5 @@
+import hashlib
+
 import numpy as np
 import pytest
 
@@ -43,7 +45,14 @@ def test_another_commands_result_and_a_users_file_beside_it_are_kept(tmp_path):
 def test_a_result_without_a_checksum_is_known_by_being_the_same_or_by_its_stamp(tmp_path):
     (output := tmp_path / "a.nii.gz").write_text("released")
     write(output, "released")
-    assert sorted(file.name for file in tmp_path.iterdir()) == [".a.nii.gz.checksum", "a.nii.gz"]
+    assert sorted(file.name for file in tmp_path.iterdir()) == [".a.nii.gz.fuse.json", "a.nii.gz"]
     write_editable(output, np.ones((2, 2, 2)), np.eye(4))
     write(output, "new labels", "segment", lambda path: not is_edited(path))
     assert contents(tmp_path) == {"a.nii.gz": "new labels"}
+
+
+def test_a_result_is_known_by_the_checksum_that_release_0_2_left(tmp_path):
+    (output := tmp_path / "a.nii").write_text("released")
+    (tmp_path / ".a.nii.checksum").write_text(f"neurocohort fuse {hashlib.sha256(b'released').hexdigest()}\n")
+    write(output, "new")
+    assert contents(tmp_path) == {"a.nii": "new"}

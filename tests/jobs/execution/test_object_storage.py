@@ -10,7 +10,7 @@ import xarray as xr
 from neurocohort.jobs.execution.runs.records import Process, Record, Run
 from neurocohort.storage import InputError, open_cohort, open_results, places
 from neurocohort.storage.places import as_place, files_below
-from neurocohort.storage.stores.atomic import provenance
+from neurocohort.storage.stores.attributes import provenance
 from neurocohort.storage.stores.datasets import load_store, save_dataset
 from neurocohort.storage.stores.output import Output
 from processes import assert_same_results, call

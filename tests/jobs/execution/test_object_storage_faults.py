@@ -22,7 +22,7 @@ from neurocohort.jobs.execution.runs.endings import ending_of
 from neurocohort.jobs.execution.runs.records import Record, Run
 from neurocohort.storage import places
 from neurocohort.storage.places import as_place
-from neurocohort.storage.stores.atomic import provenance
+from neurocohort.storage.stores.attributes import provenance
 from neurocohort.storage.stores.datasets import load_store, save_dataset
 from neurocohort.storage.stores.output import Output
 from processes import call

@@ -9,7 +9,7 @@ import pytest
 
 from neurocohort.jobs import run
 from neurocohort.storage import InputError, open_cohort
-from neurocohort.storage.stores import atomic
+from neurocohort.storage.stores import attributes
 from studies import map_study
 
 
@@ -46,6 +46,6 @@ def test_what_the_workers_wrote_is_found(tmp_path, client, nfs, rules):
 
 def test_what_never_appears_is_named(tmp_path, client, nfs, monkeypatch):
     nfs["opening_helps"] = False
-    monkeypatch.setattr(atomic, "_VISIBLE_SECONDS", 0)
+    monkeypatch.setattr(attributes, "_VISIBLE_SECONDS", 0)
     with pytest.raises(InputError, match=r"sub-00\.zarr was written, but cannot be seen here"):
         run(map_study(tmp_path, 12).file, client, until="native")

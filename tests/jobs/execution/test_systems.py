@@ -33,7 +33,7 @@ def queue(request, monkeypatch):
         ("slurm", ["-t 36:00:00", "--cpus-per-task=4", "--mem=8G", "-p long", "-A lab"]),
         ("pbs", ["walltime=36:00:00", "ncpus=4", "mem=8192MB", "-q long", "-A lab"]),
         ("sge", ["#$ -S /bin/bash", "h_rt=36:00:00", "-pe smp 4", "-l mem_free=2048M", "-q long", "-P lab"]),
-        ("lsf", ["-W 36:00\n", "-n 4", "-q long", '-P "lab"']),
+        ("lsf", ["-W 36:00\n", "-n 4", "-q long", '-P "lab"', "-M 8589935\n", '-R "rusage[mem=8589935]"']),
     ],
 )
 def test_job_scripts_ask_for_what_the_file_says(tmp_path, monkeypatch, kind, lines):
@@ -41,6 +41,10 @@ def test_job_scripts_ask_for_what_the_file_says(tmp_path, monkeypatch, kind, lin
     keys = {"cores": 4, "memory_limit": "2GiB", "walltime": "1-12:00:00", "queue": "long", "account": "lab"}
     text = script(kind, tmp_path, directives=["-pe smp 4"] * (kind == "sge"), **keys)
     assert not [line for line in [*lines, "--nthreads 1", "--nworkers 4", "2.00GiB"] if line not in text], text
+
+
+def test_the_cluster_files_own_reservation_on_lsf_stands_alone(tmp_path):
+    assert script("lsf", tmp_path, directives=['-R "rusage[tmp=5, mem=2000]"']).count("mem=") == 1
 
 
 def test_a_job_is_submitted_listed_and_cancelled(queue):
@@ -88,7 +92,8 @@ def test_slurms_other_cluster_and_a_grid_engines_error_state(tmp_path, monkeypat
     monkeypatch.setenv("LOGNAME", "someone-else")
     monkeypatch.setattr(systems, "_run", lambda *command: commands.append(command) or answers.get(command[0]))
     slurm = systems.Slurm()
-    assert slurm.submit(tmp_path) == "12"
+    (file := tmp_path / "job.sh").touch()
+    assert slurm.submit(file) == "12"
     assert slurm.listing() == {
         "12": Listed("waiting", "ReqNodeNotAvail, Reserved"),
         "11": Listed("ended", "OUT_OF_MEMORY"),

@@ -154,17 +154,17 @@ def test_a_result_that_holms_correction_undoes_is_a_warning():
 
 
 def test_the_cohort_table_counts_each_person_once():
-    person, age = np.array([0, 0, 0, 1, 2, 3, 4, 5]), np.array([20.0, 30, 40, 40, 50, 20, 30, 40])
+    person = np.array([0, 0, *range(12)])
     labels = {
         "person": person,
-        "age": age,
-        "sex": 1.0 + person % 2,
-        "group": np.where(person < 3, "patient", "control"),
+        "age": np.array([20.0, 40, 30, 40, 50, 30, 40, 50, 20, 30, 40, 20, 30, 40]),
+        "sex": 1.0 + np.isin(person, [1, 4, 6, 7, 9, 10]),
+        "group": np.where(person < 6, "patient", "control"),
     }
     settings = {"person": "who", "covariates": ["age", "sex"]}
     cohort = xr.Dataset({name: ("subject", each) for name, each in labels.items()}, attrs={"settings": settings})
     rows = {row[0]: row[1:] for row in cohort_table(cohort).rows}
-    assert rows["Scans"][:3] == ["5", "3", "8"] and rows["Persons"][:3] == ["3", "3", "6"]
-    assert rows["age"] == ["40 (10)", "30 (10)", "35 (10.5)", "1.00", "0.29", "Welch's t"]
-    assert rows["sex"][-1] == "Fisher's exact" and rows["sex 1"][:2] == ["2 (67%)", "1 (33%)"]
+    assert rows["Scans"][:3] == ["8", "6", "14"] and rows["Persons"][:3] == ["6", "6", "12"]
+    assert rows["age"] == ["40 (8.94)", "30 (8.94)", "35 (10)", "1.12", "0.082", "Welch's t"]
+    assert rows["sex"][-1] == "Fisher's exact" and rows["sex 1"][:2] == ["4 (67%)", "2 (33%)"]
     assert cohort_table(cohort.drop_vars("group")).header == ["", "All"]

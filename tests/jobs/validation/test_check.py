@@ -104,7 +104,6 @@ def test_every_mistake_in_the_file_is_told_at_once(cli, study):
             "listed for sub-00 (line 2), sub-01 (line 3)",
         ),
         ({"output": "participants.tsv/out"}, "participants.tsv is a file"),
-        ({"output": "."}, "holds maps, but no study that was run"),
         ({"analyses": {"a": {"kind": "pca"}, "A": {"kind": "pca"}}}, "differ only in case"),
         ({"covariates": ["participant_id"]}, "18 different labels"),
         ({"covariates": ["diagnosis"]}, "`diagnosis` gives the diagnosis away"),

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from neurocohort.storage import InputError
 from neurocohort.storage.places import files_below
 from neurocohort.storage.stores import cohort_rows, datasets
-from neurocohort.storage.stores.atomic import provenance
+from neurocohort.storage.stores.attributes import provenance
 from neurocohort.storage.stores.cohort_rows import create_rows, read_rows, write_row
 from neurocohort.storage.stores.datasets import load_store, save_dataset, write_dataset
 from neurocohort.storage.stores.layout import layout_of, most_inodes

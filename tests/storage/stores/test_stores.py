@@ -4,7 +4,8 @@ import xarray as xr
 import zarr
 
 from neurocohort.storage import InputError, open_cohort
-from neurocohort.storage.stores.atomic import provenance, staged
+from neurocohort.storage.stores.atomic import staged
+from neurocohort.storage.stores.attributes import provenance
 from neurocohort.storage.stores.datasets import open_store, save_dataset
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.stores.subject_stores import read_array, read_map, save_subject

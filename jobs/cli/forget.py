@@ -1,0 +1,76 @@
+"""`neurocohort forget`."""
+
+import sys
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from neurocohort.jobs.cli.options import StudyFile, exit_status
+
+if TYPE_CHECKING:
+    from neurocohort.jobs.config.study import Study
+    from neurocohort.jobs.outputs.forgetting import Plan
+
+
+def forget(
+    file: StudyFile,
+    ids: Annotated[list[str], typer.Argument(metavar="ID...", help="Ids of scans, or values of the `person` column.")],
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be removed.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask first, in a terminal.")] = False,
+    undo: Annotated[bool, typer.Option("--undo", help="Let the next run take them in again.")] = False,
+) -> None:
+    """Remove people from a study's output, with all that was computed from them. Later runs leave them out."""
+    from neurocohort.jobs.analyses.registry import load_study
+    from neurocohort.jobs.execution.runs.alarm import Alarm
+    from neurocohort.jobs.execution.runs.journal import Journal
+    from neurocohort.jobs.outputs.forgetting import carry_out, people_named, plan_for, still_holding
+    from neurocohort.jobs.outputs.ownership import claim_finished_output
+    from neurocohort.storage.errors import InputError, listed
+    from neurocohort.storage.stores.forgotten import Forgotten
+
+    with exit_status():
+        study = load_study(file)
+        claim_finished_output(study)
+        people = people_named(study, ids)
+        if undo:
+            if not dry_run:
+                Forgotten.of(study.out).without(people.keys).save(study.out)
+            typer.echo(f"The next run {'would take' if dry_run else 'takes'} in {listed(people.names)} again.")
+            return
+        typer.echo("\n".join(_in_words(study, plan_for(study.out, people))))
+        if dry_run:
+            return
+        if sys.stdin.isatty() and not yes:
+            typer.confirm("Go on?", abort=True)
+        with Journal(Alarm()).holding(study.out):
+            # A run may have gone on while the question waited.
+            carry_out(study.out, plan_for(study.out, people))
+        typer.echo("Removed. Their input files, and any copies of the output or its models, are yours to remove.")
+        if kept := still_holding(study, people):
+            raise InputError(
+                f"These files are yours, or were changed by you, and so are kept. They still hold those people: "
+                f"{listed(kept, 50)}. Delete or edit them."
+            )
+
+
+def _in_words(study: "Study", plan: "Plan") -> Iterator[str]:
+    from neurocohort.storage.errors import listed
+    from neurocohort.storage.places import name_below
+
+    yield f"To forget {listed(plan.people.names, 50)}, this removes from {study.out.root}:"
+    yield from (f"  {name_below(study.out.root, path)}" for path in plan.own_files)
+    redone = []
+    if plan.template:
+        yield "  the template, which was built with them, and so everyone's transform and montage"
+        redone += ["the template", "every registration"]
+    if plan.cohort:
+        yield "  the cohort, with its mask, any skeleton, and quality control"
+        redone.append("the cohort")
+    if plan.analyses:
+        yield f"  the results, models, maps and tables of {listed(plan.analyses, 50)}"
+        redone += [f"`{name}`" for name in plan.analyses if name in study.analyses]
+    yield "  the report, the notes, unfinished work, and the logs that name them"
+    yield f"The next run redoes {listed([*redone, 'the report'], 50)}. It preprocesses no other subject again."
+    if lost := [name for name in plan.analyses if name not in study.analyses]:
+        yield f"It does not redo {listed(lost, 50)}, which the study file no longer has."
