@@ -55,6 +55,7 @@ nav:
       - segmentation.md
       - shape.md
       - predict.md
+      - privacy.md
       - python.md
       - querying.md
       - cluster.md
