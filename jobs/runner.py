@@ -16,6 +16,7 @@ from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.outputs.outdated import leftover_notes, set_aside_outdated
 from neurocohort.jobs.outputs.ownership import check_output, claim_output
+from neurocohort.jobs.outputs.people import store_persons, stored_persons
 from neurocohort.jobs.stages.s1_preprocess import preprocess_subjects
 from neurocohort.jobs.stages.s3_register import Registered, register_subjects
 from neurocohort.jobs.stages.s4_quality import assess_quality
@@ -81,6 +82,9 @@ def run_study(
     tell(validated.notes)
     workers.hold(study.out)
     claim_output(study)
+    if (persons := validated.participants.person) is not None:
+        of_this_run = dict(zip(validated.participants.ids, persons.tolist(), strict=True))
+        store_persons(study.out, stored_persons(study.out) | of_this_run)
     workers.estimate = lambda: estimate(validated).worker
     workers.will_need(validated.sample_of_files(), study.out)
     for problem in validated.failures:
@@ -103,7 +107,7 @@ def run_study(
         source = FeatureSource(study.out, cohort, workers)
         jobs = {name: Job(name, subjects, source, workers) for name in study.analyses}
         current = [name for name, job in jobs.items() if _is_current(job)]
-        set_aside_outdated(study.out, current, cohort_changed=cohort.attrs["key"] != earlier_cohort)
+        tell(set_aside_outdated(study.out, current, cohort_changed=cohort.attrs["key"] != earlier_cohort))
         if until is None:
             keep_only(study.out.batches, jobs)
             pending = [name for name in only or jobs if name not in current]

@@ -1,12 +1,14 @@
 """Programs written against the release keep working, and what it stored still opens."""
 
 import ast
+import copy
 import inspect
 import json
 import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -25,7 +27,8 @@ from neurocohort.jobs.config import cluster
 from neurocohort.jobs.config.schema import schema_text
 from neurocohort.pipeline.simulate.examples import example_labels
 from neurocohort.storage import open_cohort, open_results
-from studies import save, stamps, table_study
+from outputs import holding
+from studies import Folder, save, stamps, table_study
 
 pytestmark = pytest.mark.slow
 
@@ -198,6 +201,48 @@ def test_models_of_format_2_predict_as_they_did(format_2_study, client, name, co
     np.testing.assert_allclose(today, released, rtol=1e-5, equal_nan=False)
 
 
+@pytest.fixture
+def released_study(format_2_study, tmp_path):
+    shutil.copytree(format_2_study.root, tmp_path, dirs_exist_ok=True)
+    return Folder(tmp_path, format_2_study.table, copy.deepcopy(format_2_study.settings))
+
+
+def test_a_released_output_is_adopted_with_its_exports_and_without_the_users_files(released_study, cli):
+    out = released_study.out
+    assert (out / "tables/groups_sites.tsv").exists()
+    mine = [out / "tables/groups_mine.tsv", out / "figures/groups_99.png", out / "tables/gap_sites.tsv"]
+    for file in mine:
+        file.write_text("mine")
+        os.utime(file, (time.time() + 60,) * 2)
+    del released_study.settings["site"]
+    cli("run", released_study.file)
+    assert not (out / "tables/groups_sites.tsv").exists()
+    assert {file.read_text() for file in mine} == {"mine"}
+
+
+def test_a_released_output_that_two_studies_shared_is_that_of_the_last_one(released_study, cli):
+    other = released_study.settings | {"inputs": {"md": {"kind": "table", "path": "profile.csv"}}}
+    (file := released_study.root / "md.yaml").write_text(yaml.safe_dump(other))
+    assert "holds the results of" in cli("report", file, status=2)
+    cli("report", released_study.root / "study.yaml")
+
+
+def test_released_scores_are_replaced_unless_a_column_was_added(released_study, cli):
+    root = released_study.root
+    cli("predict", root / "out/models/gap.zarr", root / "new.csv", "-o", root / "gap.csv")
+    pd.read_csv(root / "groups.csv").assign(remark="mine").to_csv(root / "groups.csv", index=False)
+    cli("predict", root / "out/models/groups.zarr", root / "new.csv", "-o", root / "groups.csv", status=2)
+
+
+def test_a_person_is_forgotten_in_the_output_of_the_first_release(study, cli, tmp_path):
+    shutil.copytree(study, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("out"))
+    (tmp_path / "released").rename(tmp_path / "out")
+    assert holding(tmp_path / "out", "sub-003")
+    cli("forget", tmp_path / "study.yaml", "sub-003")
+    assert not holding(tmp_path / "out", "sub-003")
+    assert {path.name for path in (tmp_path / "out").iterdir()} <= {".neurocohort", ".work", "runs", "subjects"}
+
+
 def stored_names(out):
     """Give its files, its stores' variables and attributes, and its tables' columns."""
     found = {
@@ -236,7 +281,9 @@ def test_it_is_reported_and_with_its_settings_run_again_without_preprocessing_an
         shutil.rmtree(out / folder)
     cli("run", study / "study.yaml")
     assert [stamps(out / "subjects"), stamps(out / "transforms"), stamps(out)["template"]] == before
-    assert not stored_names(study / "released") - stored_names(out)
+    # The whole of a model that would expose someone is now private.
+    today = {name.replace("private/", "models/") for name in stored_names(out)}
+    assert not stored_names(study / "released") - today
     np.testing.assert_allclose(
         *(open_results(each)["shape"]["points"] for each in (out, study / "released")), atol=1e-3
     )

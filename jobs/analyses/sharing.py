@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.report.wording import counted, joined
 from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.analyses.core.backend import FinalFit, Refit
@@ -41,7 +40,7 @@ def save_models(
     private = out.private_model(name)
     options = validated.study.analyses[name]
     exposed, causes, rest = exposure_in(whole.design, _values_present(validated, options, whole.design))
-    held = list(_individuals_held(validated.study, options))
+    held = list(_individuals_held(validated, options, whole.design))
     if not (causes or held):
         with ledger.writing([shared]):
             save(shared, whole, {})
@@ -68,13 +67,17 @@ def _values_present(validated: ValidatedStudy, options: Options, design: Design)
     return present[:, ~present.all(axis=0)]
 
 
-def _individuals_held(study: Study, options: Options) -> Iterator[str]:
+def _individuals_held(validated: ValidatedStudy, options: Options, design: Design) -> Iterator[str]:
     """Say what of single persons this kind of model cannot do without."""
+    study, participants = validated.study, validated.participants
     if options.kind == "biomarkers":
         yield "each training scan's densities and group"
     elif isinstance(options, OfShapes):
         if options.measures[0] in study.images and not options.template_rounds:
             yield "one person's surface, as its template"
+        outside = set(participants.person_codes[~np.isin(participants.ids, design.ids)])
+        if options.shared_model and 0 < len(outside) < FEWEST_PERSONS:
+            yield f"the mean shape of fewer than {FEWEST_PERSONS} persons, who are in its frame and not in its groups"
     elif study.is_registered(study.measures_for(options.measures)):
         built_from = read_attrs(study.out.template).get("subjects")
         if built_from and len(built_from) < FEWEST_PERSONS:

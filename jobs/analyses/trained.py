@@ -12,7 +12,7 @@ from neurocohort.jobs.analyses.job import Job
 from neurocohort.jobs.analyses.model_paths import shareable_entry, shareable_folder
 from neurocohort.jobs.config.inputs import Space, added_keys
 from neurocohort.jobs.validation.features import missing_for_model
-from neurocohort.jobs.validation.identifiers import without_ids
+from neurocohort.jobs.validation.identifiers import rows_without_ids, without_ids
 from neurocohort.pipeline.analyses.core.backend import FinalFit
 from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.options.base import GROUP
@@ -68,6 +68,7 @@ def trained_attrs(
     entries = {name: study.inputs[name].model_dump() for name in inputs}
     for name in entries.keys() & job.subjects.validated.tables.keys():
         entries[name]["missing"] = missing_for_model(entries[name]["missing"], job.subjects.validated.tables[name])
+        entries[name]["where"] = rows_without_ids(entries[name]["where"], job.participants)
     for entry in entries.values():
         if entry.get("harmonics"):
             if not HARMONIC_MEASURES.keys() & measures:

@@ -1,20 +1,19 @@
 """Removing people from an output: their own files, and all that was computed with them."""
 
-import json
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.outputs.outdated import subject_of, subjects_in
-from neurocohort.jobs.validation.participants import open_participants, person_key
-from neurocohort.storage.errors import InputError, nearest_hint
-from neurocohort.storage.places import Place, files_below, keep_only, names_in, read_file, remove
-from neurocohort.storage.readers.cells import same_id
-from neurocohort.storage.readers.ids import both_spellings
+from neurocohort.jobs.outputs.people import People, logs_in, mentions, scans_in, store_persons, stored_persons
+from neurocohort.jobs.validation.participants import open_participants
+from neurocohort.storage.errors import InputError
+from neurocohort.storage.places import Place, keep_only, names_in, read_file, remove
+from neurocohort.storage.readers.cells import is_number
 from neurocohort.storage.stores.attributes import read_attrs, read_each_attrs
-from neurocohort.storage.stores.datasets import open_store
 from neurocohort.storage.stores.forgotten import Forgotten
 from neurocohort.storage.stores.output import (
     COHORT_MAPS,
@@ -37,21 +36,6 @@ _TEXT = ".tsv", ".csv", ".txt", ".html", ".json", ".md"
 
 
 @dataclass(frozen=True)
-class People:
-    scans: list[str]  # the ids of all their scans
-    persons: list[str]  # their values in the study's `person` column
-
-    @property
-    def names(self) -> list[str]:
-        return list(dict.fromkeys([*self.scans, *self.persons]))
-
-    @property
-    def keys(self) -> list[str]:
-        """What ``Forgotten`` knows them by."""
-        return [*self.scans, *map(person_key, self.persons)]
-
-
-@dataclass(frozen=True)
 class Plan:
     """What holds something of these people."""
 
@@ -60,52 +44,6 @@ class Plan:
     template: bool
     cohort: bool
     analyses: list[str]
-
-
-def people_named(study: Study, names: Sequence[str]) -> People:
-    """Find these scans or persons in the participants table or the output, with every scan of each person."""
-    person_of = _persons_by_scan(study)
-    known = {*person_of, *_scans_in(study.out)}
-    forgotten = Forgotten.of(study.out)
-    scans = set()
-    persons = set()
-    for name in names:
-        as_scan = {name} & known or both_spellings([name]) & known
-        as_person = {person for person in person_of.values() if same_id(person) == same_id(name)}
-        if not (as_scan or as_person):
-            as_scan = {name} if name in forgotten else set()
-            as_person = {name} if person_key(name) in forgotten else set()
-        if not (as_scan or as_person):
-            hint = nearest_hint(name, sorted(known))
-            raise InputError(f"Neither the participants table nor {study.out.root} has {name}. {hint}")
-        scans |= as_scan
-        persons |= as_person | {person_of[scan] for scan in as_scan if person_of.get(scan)}
-    spellings = set(map(same_id, persons))
-    scans |= {scan for scan, person in person_of.items() if same_id(person) in spellings}
-    return People(sorted(scans), sorted(persons))
-
-
-def _persons_by_scan(study: Study) -> dict[str, str]:
-    """Give each scan's person, or an empty text, from the cohort and from the table. Either may be unreadable."""
-    person_of: dict[str, str] = {}
-    with suppress(InputError, KeyError):
-        cohort = open_store(study.out.cohort)
-        person_of |= zip(cohort["subject"].values.tolist(), cohort["person"].values.tolist(), strict=True)
-    with suppress(InputError):
-        table = open_participants(study)
-        ids = table.column(study.id)
-        person_of = dict.fromkeys(ids, "") | person_of
-        if study.person:
-            cells = zip(ids, table.column(study.person), table.gaps(study.person), strict=True)
-            person_of |= {scan: person for scan, person, is_gap in cells if not is_gap}
-    return person_of
-
-
-def _scans_in(out: Output) -> set[str]:
-    stores = [out.template, out.quality, out.cohort, *map(out.result, out.result_names())]
-    of_subjects = [path for path in out.ledger(SUBJECT_FILES).paths() if is_store(path)]
-    scans = {attrs["subject"] for attrs in read_each_attrs(of_subjects) if "subject" in attrs}
-    return scans.union(*map(subjects_in, stores))
 
 
 def plan_for(out: Output, people: People) -> Plan:
@@ -141,8 +79,9 @@ def _segmentations(out: Output, scans: Collection[str]) -> list[Place]:
     return [file for file in files if file.exists() and not is_edited(file)]
 
 
-def carry_out(out: Output, plan: Plan) -> None:
+def carry_out(study: Study, plan: Plan) -> None:
     """Go from what was derived to its source, so that a second try finds all that a first one has left."""
+    out = study.out
     Forgotten.of(out).adding(plan.people.keys).save(out)
     stores = out.ledger(STORES)
     subject_files = out.ledger(SUBJECT_FILES)
@@ -150,7 +89,7 @@ def carry_out(out: Output, plan: Plan) -> None:
     for step in steps:
         out.ledger(step).replace_all({})
     _clear_work(out, plan.people)
-    _remove_logs_and_drafts(out, plan.people)
+    _remove_logs_and_drafts(study, plan.people)
     for name in plan.analyses:
         stores.remove([out.private_model(name), out.model(name), out.result(name)])
         remove(out.outdated / name)
@@ -163,6 +102,7 @@ def carry_out(out: Output, plan: Plan) -> None:
     for labels in _segmentations(out, plan.people.scans):
         remove(labels)
     subject_files.remove(_named_after(out, plan.people))
+    store_persons(out, {scan: person for scan, person in stored_persons(out).items() if scan not in plan.people.scans})
 
 
 def _clear_work(out: Output, people: People) -> None:
@@ -170,49 +110,64 @@ def _clear_work(out: Output, people: People) -> None:
     keep_only(out.work, ["fibres"])
     if not (settings := names_in(out.work / "fibres")):
         return
-    others = [out.subject(scan) for scan in _scans_in(out) - set(people.scans)]
+    others = [out.subject(scan) for scan in scans_in(out) - set(people.scans)]
     kept = [f"{attrs['scan_key']}.npz" for attrs in read_each_attrs(others) if "scan_key" in attrs]
     for name in settings:
         keep_only(out.work / "fibres" / name, kept)
 
 
-def _remove_logs_and_drafts(out: Output, people: People) -> None:
-    for name in names_in(out.runs):
-        if re.fullmatch(r"\d{4,9}\.(json|log)", name) and _mentions(read_file(out.runs / name) or b"", people):
-            remove(out.runs / name)
-    for path in _loose_files(out):
+def _remove_logs_and_drafts(study: Study, people: People) -> None:
+    for log in logs_in(study.out):
+        if mentions(read_file(log) or b"", people.names):
+            remove(log)
+    for path in _unlisted_files(study):
         if _DRAFT.fullmatch(path.name):
             remove(path)
 
 
 def still_holding(study: Study, people: People) -> list[Place]:
-    """Give the user's own files in the output that hold these people, as far as names, text and stores show."""
-    out = study.out
-    ours = {path for step in out.steps() for path in out.ledger(step).paths()}
-    # With `output: .`, what lies at the top is the study's input.
-    is_apart = out.root != study.file.parent
-    named_by_us = out.cohort, out.quality, out.report, out.notes, out.notes_with_codes
-    others = [path for path in _loose_files(out) if path not in ours and path.parent != out.runs]
-    others = [path for path in others if is_apart or path.parent != out.root or path in named_by_us]
-    return [path for path in others if _holds(path, people)]
+    """Give the user's own files in the output that seem to hold these people, by their names, text or subjects."""
+    logs = set(logs_in(study.out))
+    return [path for path in _unlisted_files(study) if path not in logs and _holds(path, people)]
 
 
 def _holds(path: Place, people: People) -> bool:
-    if _mentions(path.name.encode(), people):
+    if mentions(path.name.encode(), people.names):
         return True
     if is_store(path):
         return not set(subjects_in(path)).isdisjoint(people.scans)
-    return path.suffix in _TEXT and path.is_file() and _mentions(read_file(path) or b"", people)
+    content = read_file(path) or b"" if path.suffix in _TEXT else b""
+    # A number may be anything, unless it fills a cell.
+    cells = set(re.split(rb"[\t,;\r\n]", content))
+    words = [name for name in people.names if not is_number(name)]
+    return any(name.encode() in cells for name in people.names) or bool(words and mentions(content, words))
 
 
-def _loose_files(out: Output) -> Iterator[Place]:
-    """Give the files and stores at the top of an output and in its own folders, without looking into a store."""
-    yield from (out.root / name for name in names_in(out.root))
-    for folder in (out.root / name for name in (*FOLDERS, out.runs.name)):
-        yield from dict.fromkeys(folder / re.sub(r"(?<=\.zarr)/.*", "", name) for name in files_below(folder))
+def families_named_after(study: Study, people: People) -> list[str]:
+    """Give the families of other subjects that bear one of these ids, as a proband's may. The cohort stores those."""
+    with suppress(InputError):
+        table = open_participants(study)
+        rows = zip(table.column(study.id), table.column(study.family), strict=True) if study.family else ()
+        families = {family for subject, family in rows if subject not in people.scans and not is_number(family)}
+        return sorted(families.intersection(people.names))
+    return []
 
 
-def _mentions(content: bytes, people: People) -> bool:
-    spellings = {spelling for name in people.names for spelling in (name, file_stem(name), json.dumps(name)[1:-1])}
-    pattern = "|".join(map(re.escape, spellings))
-    return bool(re.search(rf"(?<![A-Za-z0-9])({pattern})(?![A-Za-z0-9])", content.decode(errors="replace")))
+def _unlisted_files(study: Study) -> Iterator[Place]:
+    """Give the files and stores that are in no ledger. If the study lies in the output, only our folders count."""
+    out = study.out
+    listed = {path for step in out.steps() for path in out.ledger(step).paths()} | {out.records}
+
+    def below(folder: Place) -> Iterator[Place]:
+        for path in (folder / name for name in names_in(folder)):
+            if path in listed or (folder == out.root and path not in places):
+                continue
+            if is_store(path) or not path.is_dir():
+                yield path
+            elif folder == out.root or not path.is_symlink():
+                yield from below(path)
+
+    places = [out.root / name for name in names_in(out.root)]
+    if isinstance(out.root, Path) and study.file.resolve().is_relative_to(out.root.resolve()):
+        places = [out.cohort, out.quality, out.report, out.notes, out.runs, *(out.root / name for name in FOLDERS)]
+    return below(out.root)

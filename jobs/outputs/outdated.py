@@ -9,32 +9,40 @@ from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.places import Place, name_below, names_in, read_file, remove, write_file
 from neurocohort.storage.stores.attributes import read_attrs
 from neurocohort.storage.stores.datasets import open_store
+from neurocohort.storage.stores.ledger import reject_users_files
 from neurocohort.storage.stores.output import REPORT, SUBJECT_FILES, Output, exports_step, file_stem
 
 
-def set_aside_outdated(out: Output, current: Collection[str], *, cohort_changed: bool) -> None:
-    """Mark every result but the ``current`` ones, and move its maps and tables, and the report, to `earlier`."""
+def set_aside_outdated(out: Output, current: Collection[str], *, cohort_changed: bool) -> list[Note]:
+    """Mark every result but the ``current`` ones, and move its maps and tables, and the report, to `earlier`.
+
+    The notes name the files that stay where they are, as the user has changed them.
+    """
     marked = set(names_in(out.outdated))
     outdated = {name for name in out.analysis_names() if name not in current}
-    for name in sorted(outdated):
-        _set_aside(out, exports_step(name))
-    if cohort_changed or outdated - marked:
-        _set_aside(out, REPORT)
+    steps = [*map(exports_step, sorted(outdated)), *([REPORT] if cohort_changed or outdated - marked else [])]
+    edited = [path for step in steps for path in _set_aside(out, step)]
     for name in outdated - marked:
         write_file(out.outdated / name, b"")
     for name in marked - outdated:
         remove(out.outdated / name)
+    text = "out of date, and left where it is, as you have changed it."
+    return [Note(name_below(out.root, path), text, "edited-leftover", "warning") for path in edited]
 
 
-def _set_aside(out: Output, step: str) -> None:
+def _set_aside(out: Output, step: str) -> list[Place]:
+    """Give the files that could not be moved, and are now the user's."""
     ledger = out.ledger(step)
     if all(out.earlier in path.parents for path in ledger.paths()):
-        return
+        return []
+    edited = ledger.in_the_way(ledger.paths())
     contents = {}
     for path in ledger.unchanged(ledger.paths()):
         target = path if out.earlier in path.parents else out.earlier / name_below(out.root, path)
         contents[target] = read_file(path) or b""
+    reject_users_files(ledger.in_the_way(contents))
     ledger.replace_all(contents)
+    return edited
 
 
 def leftover_notes(study: Study, subjects: Collection[str]) -> Iterator[Note]:

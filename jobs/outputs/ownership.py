@@ -94,19 +94,27 @@ def _owner_from_now_on(study: Study) -> Owner:
     if known is None:
         return this
     file = known.file and _located(out, known.file)
+    shares_no_input = set(this.inputs).isdisjoint(known.inputs)
     if file and file.is_file() and _names_output(file, out):
         if study.file.is_file() and file.samefile(study.file):
+            if shares_no_input:
+                # The study may have been renamed, and another written under its name.
+                _reject_if_a_sibling_is_closer(study, this, known)
             return this
         # A copy of the study file, or its keys as a dict.
         if file.parent == study.file.parent.resolve() and this.settings == known.settings:
             return known
         raise _of_another_study(study, str(file))
+    _reject_if_a_sibling_is_closer(study, this, known)
+    if file and shares_no_input:
+        raise _of_another_study(study, f"a study with other inputs, which was {file.name}")
+    return this
+
+
+def _reject_if_a_sibling_is_closer(study: Study, this: Owner, known: Owner) -> None:
     for sibling in _siblings(study):
         if Owner.of(sibling).likeness(known) > this.likeness(known):
             raise _of_another_study(study, str(sibling.file))
-    if file and set(this.inputs).isdisjoint(known.inputs):
-        raise _of_another_study(study, f"a study with other inputs, which was {file.name}")
-    return this
 
 
 def _known_owner(out: Output) -> Owner | None:

@@ -13,9 +13,9 @@ _FOLDERS = re.compile(r"""(?:^|(?<=[\s(`'"]))(?:[A-Za-z]:|~|\\)?[/\\](?:[^\s/\\]
 
 
 def without_folders(text: str, folders: Iterable[Path]) -> str:
-    """Let each path start from the outermost of these ``folders`` that holds it. Of any other, keep the file's name."""
+    """Let each path start from the innermost of these ``folders`` that holds it. Of any other, keep the file's name."""
     prefixes = {f"{folder}{os.sep}" for folder in folders if folder.is_absolute() and folder != folder.parent}
-    for prefix in sorted(prefixes, key=len):
+    for prefix in sorted(prefixes, key=len, reverse=True):
         text = text.replace(prefix, "")
     return _FOLDERS.sub("", text)
 

@@ -69,7 +69,12 @@ def read_participants(
     forgotten = Forgotten() if whole else Forgotten.of(study.out)
     whole = whole or open_participants(study)
     notes = list(whole.notes)
-    whole = _without_forgotten(whole, study, forgotten, notes).with_missing(study.missing)
+    if withdrawn := _withdrawn(whole, study, forgotten):
+        text = f"rows of people whom `neurocohort forget` has removed are left out: {len(withdrawn)}. Delete them."
+        notes.append(Note(str(whole.path), text, "forgotten"))
+        forgotten = forgotten.adding(withdrawn)
+        whole = whole.select([row for row, name in enumerate(whole.column(study.id)) if name not in withdrawn])
+    whole = whole.with_missing(study.missing)
     is_for_model = numeric is not None
     is_measured = bool(study.scan) and MOTION in study.covariates and not whole.has(MOTION)
     columns = [name for name in study.covariates if not (is_measured and name == MOTION)]
@@ -127,21 +132,14 @@ def open_participants(study: Study) -> Table:
     return open_table(study.locate(study.participants), [study.id], hint="The key `id` names the id column.")
 
 
-def _without_forgotten(table: Table, study: Study, forgotten: Forgotten, notes: list[Note]) -> Table:
-    """Give the table as it would be if those who have withdrawn had never been in it."""
+def _withdrawn(table: Table, study: Study, forgotten: Forgotten) -> set[str]:
+    """Give the table's ids that are forgotten, or are later scans of a person who is."""
     if not forgotten.hashes:
-        return table
+        return set()
     ids = table.column(study.id)
     persons = table.column(study.person) if study.person and table.has(study.person) else ids
-    kept = [
-        row
-        for row, (name, person) in enumerate(zip(ids, persons, strict=True))
-        if name not in forgotten and person_key(person) not in forgotten
-    ]
-    if count := len(ids) - len(kept):
-        text = f"rows of people whom `neurocohort forget` has removed are left out: {count}. Delete them from it."
-        notes.append(Note(str(table.path), text, "forgotten"))
-    return table.select(kept)
+    rows = zip(ids, persons, strict=True)
+    return {name for name, person in rows if name in forgotten or person_key(person) in forgotten}
 
 
 def person_key(person: str) -> str:

@@ -37,7 +37,9 @@ from neurocohort.pipeline.analyses.parts.predictive import (
 from neurocohort.pipeline.learn.calibration import calibrate
 from neurocohort.pipeline.learn.controls import predict_site, site_accuracy, unadjusted
 from neurocohort.pipeline.learn.metrics import METRICS
+from neurocohort.pipeline.learn.model import FinalModel
 from neurocohort.pipeline.learn.procedure import Features, Procedure
+from neurocohort.pipeline.learn.resample import Validation
 from neurocohort.pipeline.learn.splits import Splits
 
 FISHER_BRAIN_CUT = 0.3
@@ -83,13 +85,15 @@ def classify(sample: Sample, options: Classify) -> xr.Dataset:
     splits, scores, test, controls, model, guesses = validate_model(
         sample, options, lambda features, _: _site_predictions(design, features, procedure_of(options, design))
     )
-    calibration = calibrate(scores.score / scores.scale[:, None], design.patient, design.person)
+
+    def calibrated(of: Design, fitted: FinalModel, held_out: Validation) -> FinalFit:
+        return FinalFit(of, fitted, calibrate(held_out.score / held_out.scale[:, None], of.patient, of.person))
 
     def refit(scans: np.ndarray, rest: Design) -> FinalFit:
-        return FinalFit(rest, fit_on(sample, options, scans, rest), calibration)
+        return calibrated(rest, *fit_on(sample, options, scans, rest))
 
     p_value = test["p_value"] if options.permutations else None
-    sample.backend.keep_model(FinalFit(design, model, calibration), p_value, refit)
+    sample.backend.keep_model(calibrated(design, model, scores), p_value, refit)
 
     weights = [part.weight for part in model.measures]
     strong = [np.where(np.abs(w) >= FISHER_BRAIN_CUT * np.abs(w).max(), w, 0) for w in weights]

@@ -132,9 +132,9 @@ def regress(sample: Sample, options: Regress) -> xr.Dataset:
     def refit(kept: np.ndarray, rest: Design) -> FinalFit:
         scans = reference.copy()
         scans[reference] = kept
+        rest_model, held_out = fit_on(sample, options, scans, rest)
         everyone_is_reference = replace(rest, reference=np.ones(len(rest.ids), dtype=bool))
-        rest_norm = norm and deviations_of(everyone_is_reference, from_scans[:, scans])[0]
-        return FinalFit(rest, fit_on(sample, options, scans, rest), rest_norm)
+        return FinalFit(rest, rest_model, norm and deviations_of(everyone_is_reference, held_out.score)[0])
 
     p_value = test["p_value"] if options.permutations else None
     sample.backend.keep_model(FinalFit(saved.training, model, norm), p_value, refit)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-_MOST_SPLITS = 500
+CALIBRATED_SPLITS = 500
 
 
 class Calibration(NamedTuple):
@@ -26,7 +26,7 @@ def calibrate(score: np.ndarray, patient: np.ndarray, person: np.ndarray) -> Cal
     """
     from sklearn.linear_model import LogisticRegression
 
-    split, subject = np.nonzero(~np.isnan(score[:_MOST_SPLITS]))
+    split, subject = np.nonzero(~np.isnan(score[:CALIBRATED_SPLITS]))
     values, label, who = score[split, subject], patient[subject], person[subject]
     if not np.ptp(values):
         return Calibration(0.0, 0.0)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from neurocohort.storage.errors import InputError, listed
-from neurocohort.storage.places import Place, for_each, name_below, names_in, read_file, remove, write_file
-from neurocohort.storage.stores.store_files import METADATA, is_store, remove_store
+from neurocohort.storage.places import Place, for_each, name_below, read_file, remove, write_file
+from neurocohort.storage.stores.store_files import METADATA, holds_arrays, is_store, remove_store
 
 # In place of a checksum: a path that holds nothing, and one that holds something other than a file or a whole store.
 _NOTHING = "nothing"
@@ -135,7 +135,7 @@ def checksum_of(path: Place) -> str:
     if is_store(path):
         if metadata := read_file(path / METADATA):
             return hashlib.sha256(metadata).hexdigest()
-        return _UNKNOWN if names_in(path) or path.is_file() else _NOTHING
+        return _UNKNOWN if holds_arrays(path) or path.is_file() else _NOTHING
     if not isinstance(path, Path):
         content = read_file(path)
         return _NOTHING if content is None else hashlib.sha256(content).hexdigest()

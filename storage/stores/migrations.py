@@ -109,7 +109,7 @@ def _exports_by_analysis(out: Output) -> dict[str, list[Place]]:
     tables = set(names_in(out.tables))
     maps = set(names_in(out.maps))
     by_step = {}
-    for analysis in sorted(out.result_names(), key=len, reverse=True):
+    for analysis in sorted(out.analysis_names(), key=len, reverse=True):
         prefix = re.escape(analysis)
         its_tables = {name for name in tables if re.fullmatch(prefix + _TABLE, name)}
         its_maps = {name for name in maps if re.fullmatch(prefix + _SURFACE, name) or _is_a_map(out, prefix, name)}

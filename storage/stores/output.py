@@ -167,14 +167,17 @@ class Output:
 
     def result_names(self) -> list[str]:
         """Name the results that are whole."""
-        stores = [name for name in names_in(self.root / "results") if name.endswith(".zarr")]
-        return [name.removesuffix(".zarr") for name in stores if (self.root / "results" / name / METADATA).exists()]
+        return self._stores_in("results")
+
+    def _stores_in(self, folder: str) -> list[str]:
+        stores = [name for name in names_in(self.root / folder) if name.endswith(".zarr")]
+        return [name.removesuffix(".zarr") for name in stores if (self.root / folder / name / METADATA).exists()]
 
     def analysis_names(self) -> list[str]:
-        """Name the analyses of which there is a result, or any exported file."""
+        """Name the analyses of which there is a result, a model, or any exported file."""
         prefix = exports_step("")
         exported = [step.removeprefix(prefix) for step in self.steps() if step.startswith(prefix)]
-        return sorted({*self.result_names(), *exported})
+        return sorted({*self.result_names(), *self._stores_in("models"), *exported})
 
     def check_reachable(self) -> None:
         """Reject an output, or a folder of one, that is a file or a dangling link; and a bucket out of reach."""

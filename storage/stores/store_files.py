@@ -4,7 +4,7 @@ import json
 import re
 from pathlib import Path
 
-from neurocohort.storage.places import Place, files_below, for_each, read_file, remove
+from neurocohort.storage.places import Place, files_below, for_each, names_in, read_file, remove
 
 METADATA = "zarr.json"
 CHUNK = re.compile(r"(^|/)c([/.]\d+)*$")
@@ -35,6 +35,12 @@ def _listed_nodes(store: Place) -> set[str] | None:
         return None
 
 
+def holds_arrays(store: Place) -> bool:
+    """Tell a part of a store, or one of Zarr's format 2, from a folder that is empty but for stray files."""
+    names = names_in(store)
+    return bool(names) and (not {".zgroup", ".zarray"}.isdisjoint(names) or bool(split_files(store)[0]))
+
+
 def writing_rank(name: str) -> tuple[bool, int]:
     """Order chunks before arrays, and those before their groups: nothing opens without its metadata."""
     return (True, -name.count("/")) if name.endswith(METADATA) else (False, 0)
@@ -54,7 +60,9 @@ def remove_store(store: Place) -> None:
     metadata = [name for name in own if name.endswith(METADATA)]
     for name in sorted(metadata, key=writing_rank, reverse=True):
         remove(store / name)
-    if strays:
-        list(for_each(remove, [store / name for name in own], at=store))
-    else:
+    if not strays:
         remove(store)
+        return
+    for folder in {name.partition("/")[0] for name in own} - {name.partition("/")[0] for name in strays}:
+        remove(store / folder)
+    list(for_each(remove, [store / name for name in own], at=store))

@@ -80,6 +80,24 @@ def test_new_people_are_told_apart_and_prevalence_shifts_the_odds(trained, clien
     assert not even["far_out"].any()
 
 
+def test_scores_are_replaced_until_the_user_changes_them(trained, cli, tmp_path):
+    study, model, _ = trained
+    table, scores = study.root / "participants.tsv", tmp_path / "s.tsv"
+    cli("predict", model, table, "-o", scores)
+    cli("predict", model, table, "-o", scores, "--prevalence", 0.2)
+    pd.read_table(scores).assign(remark="mine").to_csv(scores, sep="\t", index=False)
+    assert "s.tsv: not written by neurocohort, or changed since" in cli("predict", model, table, "-o", scores, status=2)
+    assert pd.read_table(scores).loc[0, ["prevalence", "remark"]].tolist() == [0.2, "mine"]
+
+
+def test_a_users_file_beside_the_scores_is_kept_and_named(trained, cli, tmp_path):
+    study, model, _ = trained
+    (tmp_path / "s_notes.txt").write_text("my own")
+    said = cli("predict", model, study.root / "participants.tsv", "-o", tmp_path / "s.tsv", status=2)
+    assert "s_notes.txt: not written by neurocohort" in said
+    assert (tmp_path / "s_notes.txt").read_text() == "my own" and (tmp_path / "s.tsv").exists()
+
+
 def test_a_known_outcome_gives_a_validation_without_the_training_scans(trained, cli, tmp_path):
     study, model, _ = trained
     people = study.table[22:].assign(participant_id=lambda table: table["participant_id"].replace("sub-22", "anew"))

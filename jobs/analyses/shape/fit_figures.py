@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.collections import LineCollection
 
-from neurocohort.jobs.report.parts import COLOURS, Part, Picture, Table, new_figure, number, plain
+from neurocohort.jobs.report.parts import COLOURS, Part, Picture, Table, new_figure, number
 
 _WORST_FITS = 10
 
@@ -71,7 +71,7 @@ def _crest_lines(result: xr.Dataset) -> list[Picture]:
         return []
     names = list(dict.fromkeys(result["crest_structure"].values.tolist()))
     figure, panels = new_figure(columns=len(names), height=3.2)
-    for axes, name in zip(panels, names, strict=True):
+    for axes, name, title in zip(panels, names, ("Lowest symmetry index", "Highest symmetry index"), strict=False):
         for kind, colour, width in (
             ("template", COLOURS["patient"], 1.2),
             ("structure", COLOURS["control"], 1.2),
@@ -81,7 +81,7 @@ def _crest_lines(result: xr.Dataset) -> list[Picture]:
             lines = list(result["crest_segment"].values[own, :, 1:])
             axes.add_collection(LineCollection(lines, color=colour, linewidth=width, label=kind))
         axes.autoscale()
-        axes.set(aspect="equal", title=plain(name))
+        axes.set(aspect="equal", title=title)
         axes.axis("off")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     caption = (

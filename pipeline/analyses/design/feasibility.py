@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -37,6 +38,12 @@ def check_subjects(options: Options, labels: Labels, everyone: Sequence[str], se
         if options.adjust is None and not design.effect:
             _check_overlap(design)
     return [*warnings, *(_few_pairs(labels) if options.takes == "sides" else ())]
+
+
+def can_be_cross_validated(design: Design) -> bool:
+    """Tell whether a part of a feasible design still has the subjects and sites for its splits and its model."""
+    too_few = [] if design.effect else _too_few(design)
+    return not any(chain(too_few, _site_problems(design), _training(design)))
 
 
 def _check_design(design: Design) -> Iterator[str]:

@@ -13,6 +13,7 @@ from neurocohort.pipeline.analyses.design.design import Design
 from neurocohort.pipeline.analyses.options.predictive import ByTTest, Classify, Regress
 from neurocohort.pipeline.analyses.parts.accuracy_test import permutation_test, tested_variables
 from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.learn.calibration import CALIBRATED_SPLITS
 from neurocohort.pipeline.learn.controls import confounds_alone
 from neurocohort.pipeline.learn.differences import compared_metrics, difference_intervals
 from neurocohort.pipeline.learn.discriminant import Leading, Ridge, Shrinkage, TTest
@@ -122,15 +123,24 @@ def validate_model(sample: Sample, options: Classify | Regress, more: More = lam
     return Validated(splits, scores, test, by_control, model, {name: done[name] for name in further})
 
 
-def fit_on(sample: Sample, options: Classify | Regress, scans: np.ndarray, design: Design) -> FinalModel:
-    """Fit the final model on the sample's ``scans`` (scan,) alone, whose ``design`` is given."""
+def fit_on(
+    sample: Sample, options: Classify | Regress, scans: np.ndarray, design: Design
+) -> tuple[FinalModel, Validation]:
+    """Fit the final model on the sample's ``scans`` (scan,) alone, whose ``design`` is given.
+
+    Also cross-validate on them, as the others may have made the scores more or less reliable than this model's are.
+    """
     features = sample.features(of=scans)
     procedure = procedure_of(options, design)
-    choices = sample.backend.compute(
-        "choices of the model to share", final_choices(features, design.subjects, procedure)
-    )
+    held_out = design.splits().held_out[:CALIBRATED_SPLITS]
+    stages = {
+        "shared splits": Batches(cross_validate(features, design.subjects, procedure, held_out), BESIDE_SPLITS),
+        "shared choices": Batches(final_choices(features, design.subjects, procedure), BESIDE_WHOLE_COHORT),
+    }
+    done = sample.backend.batches(f"{len(held_out):,} splits of the model to share", stages)
     with sample.backend.stage("model to share"):
-        return fit_final(features, design.subjects, procedure, validation(choices))
+        model = fit_final(features, design.subjects, procedure, validation(done["shared choices"]))
+    return model, validation(done["shared splits"])
 
 
 def scores_in(batches: Sequence[tuple[np.ndarray, ...]]) -> np.ndarray:

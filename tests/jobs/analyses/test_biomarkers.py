@@ -187,3 +187,13 @@ def test_track_names_mistakes_and_leaves_an_earlier_file(tmp_path, cli):
     ):
         assert message in cli("track", file, "-o", target, *options, status=2)
     assert target.read_text() == "earlier"
+
+
+@pytest.mark.slow
+def test_track_replaces_its_own_result_and_no_other_file(tmp_path, cli):
+    file, target = save_scan(tmp_path, person_scan(0)), tmp_path / "mine.trk"
+    target.write_text("mine")
+    assert "is kept. The new result is" in cli("track", file, "-o", target, "--max-seeds", 5, status=2)
+    assert target.read_text() == "mine"
+    cli("track", file, "-o", tmp_path / "mine_new.trk", "--max-seeds", 2)
+    assert len(nib.streamlines.load(tmp_path / "mine_new.trk").streamlines) == 2

@@ -3,6 +3,8 @@
 import asyncio
 import os
 import re
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -17,7 +19,7 @@ from neurocohort.jobs.execution.cluster.memory import WorkersDiedError, explain_
 from neurocohort.jobs.execution.cluster.progress import Progress
 from neurocohort.jobs.execution.per_subject import for_subjects
 from neurocohort.jobs.execution.workers import Workers
-from processes import call, wait_until
+from processes import call, free_port, started, wait_until
 from studies import map_study
 
 SMALL = Local(workers=1, memory_limit="1GiB", dashboard=False)
@@ -96,3 +98,25 @@ def test_jobs_that_were_ended_are_not_taken_for_a_lack_of_memory():
     )
     assert isinstance(told("", "OUT_OF_MEMORY"), MemoryError)
     assert str(told()).endswith("try 8.0 GiB. Raise `memory_limit`.")
+
+
+@pytest.mark.slow
+def test_a_scheduler_that_dies_ends_the_run_with_a_message(tmp_path):
+    study = map_study(tmp_path).analyse(permutations=100_000)
+    port = free_port()
+    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    dask = [sys.executable, "-m", "dask"]
+    with (
+        subprocess.Popen([*dask, "scheduler", "--port", str(port), *loopback]) as scheduler,
+        subprocess.Popen([*dask, "worker", f"127.0.0.1:{port}", "--nthreads", "1", "--no-nanny", *loopback]) as worker,
+        started("run", study.file, "--scheduler", f"tcp://127.0.0.1:{port}") as run,
+    ):
+        try:
+            next(line for line in run.stdout if line.startswith("Looking for repeat scans"))
+            scheduler.kill()
+            said = run.communicate(timeout=120)[0]
+        finally:
+            scheduler.kill()
+            worker.kill()
+    assert run.returncode == 1
+    assert "The connection to the Dask scheduler was lost" in said and "Traceback" not in said

@@ -20,7 +20,7 @@ from distributed.core import error_message
 
 from neurocohort.jobs.execution.runs.endings import ending_of
 from neurocohort.jobs.execution.runs.records import Record, Run
-from neurocohort.storage import places
+from neurocohort.storage import InputError, places
 from neurocohort.storage.places import as_place
 from neurocohort.storage.stores.attributes import provenance
 from neurocohort.storage.stores.datasets import load_store, save_dataset
@@ -113,6 +113,37 @@ def test_a_run_gets_its_number_though_the_first_answer_is_lost(bucket, flaky, pa
     flaky.fault = lambda method, path: method == "PUT" and faults and faults.pop()
     assert Run.claim(Output(as_place(bucket)), Record()).number == 1
     assert not faults
+
+
+CONFLICTS = [(412, "PreconditionFailed", "A precondition did not hold."), (409, "ConditionalRequestConflict", "Busy.")]
+
+
+@pytest.mark.parametrize("fault", CONFLICTS)
+def test_a_conditional_write_that_loses_to_another_run_names_that_run(s3, bucket, flaky, fault):
+    def lose(method, path):
+        if method == "PUT":
+            flaky.fault = lambda method, path: None
+            s3.pipe_file(f"{bucket}/runs/0001.json", b"{}")
+            return fault
+
+    flaky.fault = lose
+    with pytest.raises(InputError, match="Another run is writing"):
+        Run.claim(Output(as_place(bucket)), Record())
+
+
+def test_a_conditional_write_is_tried_again_if_the_one_that_it_met_has_failed(bucket, flaky):
+    faults = [CONFLICTS[1]]
+    flaky.fault = lambda method, path: method == "PUT" and faults and faults.pop()
+    assert Run.claim(Output(as_place(bucket)), Record()).number == 1
+    assert not faults
+
+
+@pytest.mark.parametrize("fault", CONFLICTS)
+def test_a_store_that_rejects_every_conditional_write_is_named(bucket, flaky, monkeypatch, fault):
+    monkeypatch.setattr(places, "_CONFLICT_SECONDS", 0)
+    flaky.fault = lambda method, path: method == "PUT" and fault
+    with pytest.raises(InputError, match=rf"keeps rejecting a conditional write .* \(HTTP {fault[0]}\)"):
+        Run.claim(Output(as_place(bucket)), Record())
 
 
 @pytest.mark.parametrize(

@@ -112,6 +112,16 @@ def test_ctrl_c_or_a_closed_terminal_takes_the_jobs_out_of_the_queue(slurm, tmp_
     assert not jobs()
 
 
+def test_the_cluster_file_overrides_the_environment_and_leaves_it_the_rest(slurm, monkeypatch):
+    variables = {"PARTITION": "absent", "ACCOUNT": "other", "TIMELIMIT": "5", "JOB_NAME": "other", "WAIT": "1"}
+    for name, value in (variables | {"MEM_PER_CPU": "1", "NO_REQUEUE": "1"}).items():
+        monkeypatch.setenv(f"SBATCH_{name}", value)
+    with Workers(load_cluster(changed(slurm, "queue: normal\naccount: lab\nwalltime: 2h"))) as workers:
+        number = workers.client.submit(os.getenv, "SLURM_JOB_ID").result()
+        job = subprocess.check_output(["scontrol", "show", "job", number], text=True).split()
+    assert {"Partition=normal", "Account=lab", "TimeLimit=02:00:00", "MinMemoryNode=2G", "Requeue=0"} <= set(job)
+
+
 def test_a_job_that_is_taken_out_of_the_queue_is_not_waited_for(slurm):
     threading.Timer(4, lambda: subprocess.run(["scancel", *wait_until(jobs)], check=True)).start()
     held = load_cluster(changed(slurm, "directives: --hold"))
