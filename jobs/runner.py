@@ -16,7 +16,7 @@ from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.outputs.outdated import leftover_notes, set_aside_outdated
 from neurocohort.jobs.outputs.ownership import check_output, claim_output
-from neurocohort.jobs.outputs.people import store_persons, stored_persons
+from neurocohort.jobs.outputs.people import remember_persons
 from neurocohort.jobs.stages.s1_preprocess import preprocess_subjects
 from neurocohort.jobs.stages.s3_register import Registered, register_subjects
 from neurocohort.jobs.stages.s4_quality import assess_quality
@@ -82,9 +82,7 @@ def run_study(
     tell(validated.notes)
     workers.hold(study.out)
     claim_output(study)
-    if (persons := validated.participants.person) is not None:
-        of_this_run = dict(zip(validated.participants.ids, persons.tolist(), strict=True))
-        store_persons(study.out, stored_persons(study.out) | of_this_run)
+    remember_persons(study.out, validated.participants)
     workers.estimate = lambda: estimate(validated).worker
     workers.will_need(validated.sample_of_files(), study.out)
     for problem in validated.failures:

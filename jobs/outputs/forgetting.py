@@ -47,25 +47,36 @@ class Plan:
 
 
 def plan_for(out: Output, people: People) -> Plan:
-    def holds_them(store: Place) -> bool:
-        # Of a damaged store, nobody can tell.
-        subjects = subjects_in(store)
-        return not set(subjects).isdisjoint(people.scans) if subjects else store.exists()
-
     own_files = [*out.ledger(SUBJECT_FILES).unchanged(_named_after(out, people)), *_segmentations(out, people.scans)]
     template = not set(subjects_in(out.template)).isdisjoint(people.scans)
-    cohort = template or holds_them(out.cohort) or holds_them(out.quality)
+    cohort = template or _may_hold(out.cohort, people) or _may_hold(out.quality, people)
     cohort_subjects = read_attrs(out.cohort).get("parts", {}).get("subject")
     analyses = []
-    for name in out.analysis_names():
-        result = out.result(name)
+    for name in _written_analyses(out):
+        attrs = read_attrs(out.result(name))
+        # A run may have ended between saving a model and its result.
+        key = attrs.get("key")
+        is_whole = key and read_attrs(out.model(name)).get("key", key) == key
         # A mask or a template is made of the whole cohort, whoever is in the analysis.
-        is_of_images = not (result / "feature").exists()
-        is_of_this_cohort = read_attrs(result).get("uses", {}).get("subject", "") == cohort_subjects
+        is_of_images = not (out.result(name) / "feature").exists()
+        is_of_this_cohort = attrs.get("uses", {}).get("subject", "") == cohort_subjects
         was_in_its_cohort = cohort if is_of_this_cohort else bool(cohort or own_files)
-        if not result.exists() or holds_them(result) or (is_of_images and was_in_its_cohort):
+        if not is_whole or _may_hold(out.result(name), people) or (is_of_images and was_in_its_cohort):
             analyses.append(name)
     return Plan(people, own_files, template, cohort, analyses)
+
+
+def _may_hold(store: Place, people: People) -> bool:
+    """Of a damaged store, nobody can tell that it does not."""
+    subjects = subjects_in(store)
+    return not set(subjects).isdisjoint(people.scans) if subjects else store.exists()
+
+
+def _written_analyses(out: Output) -> list[str]:
+    """Name the analyses that have anything in a ledger. A store that the user has put among the results is none."""
+    stores = [store for store in out.ledger(STORES).paths() if store.parent != out.root]
+    exported = [name for name in out.analysis_names() if exports_step(name) in out.steps()]
+    return sorted({*(store.name.removesuffix(".zarr") for store in stores), *exported})
 
 
 def _named_after(out: Output, people: People) -> list[Place]:
@@ -93,6 +104,8 @@ def carry_out(study: Study, plan: Plan) -> None:
     for name in plan.analyses:
         stores.remove([out.private_model(name), out.model(name), out.result(name)])
         remove(out.outdated / name)
+    # Such as a template that a first try had begun to remove.
+    stores.remove([store for store in stores.paths() if not read_attrs(store)])
     if plan.cohort:
         stores.remove([out.skeleton, out.quality, out.cohort])
     if plan.template:
@@ -136,7 +149,9 @@ def _holds(path: Place, people: People) -> bool:
         return True
     if is_store(path):
         return not set(subjects_in(path)).isdisjoint(people.scans)
-    content = read_file(path) or b"" if path.suffix in _TEXT else b""
+    if path.suffix not in _TEXT:
+        return False
+    content = read_file(path) or b""
     # A number may be anything, unless it fills a cell.
     cells = set(re.split(rb"[\t,;\r\n]", content))
     words = [name for name in people.names if not is_number(name)]

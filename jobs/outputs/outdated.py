@@ -56,9 +56,11 @@ def leftover_notes(study: Study, subjects: Collection[str]) -> Iterator[Note]:
         else:
             text = "no longer in the study file. It is kept with its model, and its maps and tables are in `earlier`."
             yield Note(f"result `{name}`", text, "leftover-result", "warning")
-    stems = {subject_of(path) for path in out.ledger(SUBJECT_FILES).paths() if path.exists()}
+    current = set(map(file_stem, subjects))
+    others = [path for path in out.ledger(SUBJECT_FILES).paths() if subject_of(path) not in current]
+    stems = {subject_of(path) for path in others if path.exists()}
     stems.update(file_stem(subject) for store in [out.template, *results.values()] for subject in subjects_in(store))
-    if gone := sorted(map(unquote, stems - set(map(file_stem, subjects)))):
+    if gone := sorted(map(unquote, stems - current)):
         text = (
             f"it holds data of people who are no longer in the study: {listed(gone, 50)}. If they have withdrawn, "
             "`neurocohort forget` removes it."

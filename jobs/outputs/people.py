@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.outputs.outdated import subjects_in
-from neurocohort.jobs.validation.participants import open_participants, person_key
+from neurocohort.jobs.validation.participants import Participants, open_participants, person_key
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.places import Place, names_in, read_file, remove, write_file
 from neurocohort.storage.readers.cells import same_id
@@ -89,6 +89,12 @@ def _persons_by_scan(study: Study) -> dict[str, str]:
 def stored_persons(out: Output) -> dict[str, str]:
     """Give the person of each scan that was ever run. A scan's store outlasts its row of the table."""
     return dict(json.loads(read_file(out.records / "persons.json") or "{}"))
+
+
+def remember_persons(out: Output, participants: Participants) -> None:
+    if participants.person is not None:
+        person_of = dict(zip(participants.ids, participants.person.tolist(), strict=True))
+        store_persons(out, stored_persons(out) | person_of)
 
 
 def store_persons(out: Output, person_of: Mapping[str, str]) -> None:

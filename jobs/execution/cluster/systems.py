@@ -86,7 +86,10 @@ class Slurm(System):
     def _send(self, script: Path) -> str:
         # `SBATCH_ACCOUNT` and its like override a script's directives, and only the command line overrides them.
         directives = re.findall(r"(?m)^#SBATCH (.*)", script.read_text())
-        options = [word for directive in directives for word in shlex.split(directive, comments=True)]
+        try:
+            options = [word for directive in directives for word in shlex.split(directive, comments=True)]
+        except ValueError as error:
+            raise CommandError(f"One of the `directives` cannot be read: {error}.") from None
         return _run(self.submit_command, *options, str(script))
 
     def _remember(self, submitted: re.Match[str]) -> None:

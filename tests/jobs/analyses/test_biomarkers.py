@@ -88,6 +88,14 @@ def test_only_a_changed_scan_is_traced_again(paper, tmp_path, client, capsys, no
     xr.testing.assert_equal(run(tmp_path / "study.yaml", client)["main"].to_dataset(), paper.result)
 
 
+@pytest.mark.slow
+def test_forgetting_someone_removes_their_tractography_and_no_other(paper, tmp_path, cli, no_report):
+    shutil.copytree(paper.root, tmp_path, dirs_exist_ok=True)
+    cli("forget", tmp_path / "study.yaml", "sub-02")
+    assert len(list(tmp_path.glob("out/.work/**/*.npz"))) == 40
+    assert "tracking" not in cli("run", tmp_path / "study.yaml")
+
+
 @pytest.mark.usefixtures("no_report")
 @pytest.mark.slow
 def test_any_map_is_a_measure_beside_an_analysis_in_the_common_space(tmp_path, client):

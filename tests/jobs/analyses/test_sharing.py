@@ -98,7 +98,8 @@ def test_the_shared_model_is_that_of_a_study_without_those_it_would_expose(
     xr.testing.assert_allclose(*(each.drop_vars("deviation", errors="ignore") for each in scores))
     if analysis is GAP:
         # The norm rests on other random splits, as that study's also deal out its patients.
-        assert abs((scores[0] - scores[1])["deviation"].mean()) < scores[1]["deviation"].std() / 5
+        ours, theirs = (each["deviation"] for each in scores)
+        assert abs((ours - theirs).mean()) < theirs.std() / 5
 
 
 def test_the_private_model_does_give_that_person_away(tmp_path, client, no_report):
@@ -269,7 +270,7 @@ def test_the_report_holds_ids_and_no_absolute_path(every_kind):
     report = (every_kind.out / "report.html").read_text()
     assert "sub-03" in report and "<li>participants.tsv: " in report
     assert "alice" not in report and "my study" not in report
-    assert "whose participant_id is one of 32 listed values" in (every_kind.out / "report_methods.txt").read_text()
+    assert "participant_id is one of 32 listed values" in (every_kind.out / "report_methods.txt").read_text()
 
 
 @pytest.mark.slow

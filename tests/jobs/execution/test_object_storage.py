@@ -13,8 +13,9 @@ from neurocohort.storage.places import as_place, files_below
 from neurocohort.storage.stores.attributes import provenance
 from neurocohort.storage.stores.datasets import load_store, save_dataset
 from neurocohort.storage.stores.output import Output
+from outputs import holding
 from processes import assert_same_results, call
-from studies import map_study
+from studies import QUICK, map_study, table_study
 
 
 def template(value):
@@ -75,6 +76,23 @@ def test_a_bucket_that_does_not_exist_is_named(bucket, tmp_path, cli):
     study = map_study(tmp_path, 12)
     study.settings["output"] = "s3://no-such-bucket/out"
     assert "s3://no-such-bucket/out cannot be written" in cli("run", study.file, status=2)
+
+
+@pytest.mark.slow
+def test_a_bucket_sets_aside_and_forgets_as_a_folder_does(s3, bucket, tmp_path):
+    study = table_study(tmp_path / "study")
+    study.settings |= {"output": bucket, "analyses": {"main": QUICK, "other": {"kind": "pca"}}}
+    call("run", study.file, "--workers", 1)
+    s3.pipe_file(f"{bucket}/results/main.zarr/mine.txt", b"mine")
+    del study.settings["analyses"]["other"]
+    call("run", study.file, "--workers", 1, "--until", "cohort")
+    assert s3.cat_file(f"{bucket}/earlier/tables/other_subjects.tsv")
+    call("forget", study.file, "sub-07")
+    call("run", study.file, "--workers", 1)
+    s3.invalidate_cache()
+    s3.get(bucket, str(tmp_path / "copy"), recursive=True)
+    assert holding(tmp_path / "copy", "sub-08") and not holding(tmp_path / "copy", "sub-07")
+    assert s3.cat_file(f"{bucket}/results/main.zarr/mine.txt") == b"mine"
 
 
 @pytest.mark.slow

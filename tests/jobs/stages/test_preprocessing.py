@@ -20,6 +20,7 @@ from neurocohort.pipeline.spatial.volume import Volume, sample, sample_on, smoot
 from neurocohort.storage import InputError, open_cohort
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.writers.images import write_gradients
+from processes import call
 from studies import dwi_study, people, phase_encoded, save, stamps
 
 STEPS = np.arange(22) * 0.1
@@ -226,6 +227,9 @@ def test_three_thick_scans_a_person_reach_the_shape_analysis_and_corrections_are
     assert "supplied, or corrected" in (study.out / "report.html").read_text()
     assert result["volume"].sel(subject="sub-00", side="left") == pytest.approx(8 * np.sum(values == 4))
     assert file.read_bytes() == edited and stamps(study.out / "subjects")["sub-01"] == before["sub-01"]
+
+    assert str(file) in call("forget", study.file, "sub-00", "sub-01", status=2)
+    assert list(study.out.glob("segmentations/*/sub-0[01]*")) == [file]
 
 
 @pytest.mark.slow
