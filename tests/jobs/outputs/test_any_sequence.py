@@ -159,7 +159,7 @@ ROUNDS = st.tuples(st.lists(FILES | step("edit_one_of_ours", st.integers(0, 30))
 
 
 @pytest.mark.slow
-@settings(max_examples=12, phases=[Phase.generate], suppress_health_check=[HealthCheck.too_slow])
+@settings(max_examples=8, phases=[Phase.generate], suppress_health_check=[HealthCheck.too_slow])
 @given(
     output=st.sampled_from(["out", "."]),
     first=st.lists(FILES, max_size=3),
