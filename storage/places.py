@@ -162,7 +162,9 @@ def name_below(folder: Place, path: Place) -> str:
 def files_below(folder: Place) -> list[str]:
     """Give the relative names of all files in a folder and its folders."""
     if isinstance(folder, Path):
-        return [path.relative_to(folder).as_posix() for path in folder.rglob("*") if not path.is_dir()]
+        # Unlike `rglob`, it passes over a folder that goes, or that NFS still hides.
+        files = (Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
+        return [file.relative_to(folder).as_posix() for file in files]
     found: list[str] = folder.fs.find(folder.path)
     return [name.removeprefix(folder.path + "/") for name in found if name != folder.path]
 

@@ -19,6 +19,8 @@ from studies import QUICK, map_study, save, save_features, table_study
 MANUAL = (Path(__file__).parents[3] / "docs/privacy.md").read_text(encoding="utf-8")
 SPLITS = {"splits": {"folds": 3, "repeats": 2}, "permutations": 0}
 GAP = {"kind": "regress", "target": "age", "train_on": {"diagnosis": "CONTROL"}, **SPLITS}
+# Enough for the norm to depend little on which splits were drawn.
+GAP["splits"] = {"folds": 3, "repeats": 20}
 
 
 def attrs_of(study, name="main"):
@@ -99,7 +101,7 @@ def test_the_shared_model_is_that_of_a_study_without_those_it_would_expose(
     if analysis is GAP:
         # The norm rests on other random splits, as that study's also deal out its patients.
         ours, theirs = (each["deviation"] for each in scores)
-        assert abs((ours - theirs).mean()) < theirs.std() / 5
+        assert ((ours - theirs) ** 2).mean() ** 0.5 < theirs.std() / 5
 
 
 def test_the_private_model_does_give_that_person_away(tmp_path, client, no_report):
