@@ -73,7 +73,7 @@ def test_what_an_earlier_demons_made_is_not_used(tmp_path, cli, template, monkey
     with monkeypatch.context() as patch:
         patch.setattr(Registration, "version", 1)
         cli("run", study.file)
-    model, before = study.out / "models/main.zarr", stamps(study.out / "transforms")
+    model, before = study.out / "private/main.zarr", stamps(study.out / "transforms")
     assert json.loads((model / "zarr.json").read_text())["attributes"]["registration_version"] == 1
     said = cli("predict", model, tmp_path / "participants.tsv", "-o", tmp_path / "scores.tsv", status=2)
     assert "`registration: demons` has been corrected" in " ".join(said.split())

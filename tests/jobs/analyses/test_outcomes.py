@@ -79,10 +79,17 @@ def test_one_cohort_serves_several_groups_targets_and_effects(tmp_path, cli, cli
         run(study.file, client)
     assert [name for name, stamp in stamps(study.out / "results").items() if stamp != before[name]] == ["symptoms"]
 
-    scores = predict(study.out / "models/age.zarr", tmp_path / "participants.tsv", client).isel(subject=slice(32))
-    np.testing.assert_allclose(scores["prediction"][::2], results["age"].apparent_prediction[::2], rtol=1e-6)
-    np.testing.assert_array_equal(scores["in_training"], ~study.patient[:32])
-    assert scores["deviation"][1::2].mean() - scores["deviation"][::2].mean() > 5
+    # One of the 16 controls has so much leverage that the shared model leaves them out.
+    assert "fitted without 1 person" in (study.out / "notes.txt").read_text()
+    whole, shared = (
+        predict(study.out / folder / "age.zarr", tmp_path / "participants.tsv", client).isel(subject=slice(32))
+        for folder in ("private", "models")
+    )
+    np.testing.assert_allclose(whole["prediction"][::2], results["age"].apparent_prediction[::2], rtol=1e-6)
+    np.testing.assert_array_equal(whole["in_training"], ~study.patient[:32])
+    assert shared["in_training"][::2].sum() == shared["in_training"].sum() == 15
+    for scores in (whole, shared):
+        assert scores["deviation"][1::2].mean() - scores["deviation"][::2].mean() > 5
 
     # Everyone as if scanned anew, at another site that has its own words.
     save_features(study, study.values + 0.5)

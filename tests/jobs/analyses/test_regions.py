@@ -115,7 +115,7 @@ def test_when_nothing_survives_that_is_said(tmp_path, cli):
 
 
 @pytest.mark.slow
-def test_each_measure_is_described_and_the_maps_of_a_dropped_one_are_flagged(tmp_path, cli):
+def test_each_measure_is_described_and_the_maps_of_a_dropped_one_are_removed(tmp_path, cli):
     study = map_study(tmp_path, 20, effect=4)
     for subject, values in zip(study.table["participant_id"], study.values, strict=True):
         save(tmp_path / f"wm/{subject}.nii.gz", 2000 - values)
@@ -123,8 +123,10 @@ def test_each_measure_is_described_and_the_maps_of_a_dropped_one_are_flagged(tmp
     study.settings["analyses"] = {"main": THREE["voxels"] | {"measures": ["gm", "wm"]}}
     assert re.search("gm is lower in patients; and .* wm is higher in patients", cli("run", study.file))
     assert re.search(r"199[34]\.\d", (study.out / "report.html").read_text())
+    assert list(study.out.glob("maps/main_gm_*"))
     study.settings["analyses"]["main"]["measures"] = ["wm"]
-    assert "maps/main_gm_*: out of date" in cli("run", study.file)
+    cli("run", study.file)
+    assert list(study.out.glob("maps/main_wm_*")) and not list(study.out.glob("maps/main_gm_*"))
 
 
 @pytest.mark.usefixtures("no_report")
