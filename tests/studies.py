@@ -1,5 +1,6 @@
 """Small studies on disk, for the tests to run and to damage."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -100,6 +101,16 @@ def table_study(root, count=24, *, effect=3.0, sites=2):
 def save_features(study, values, name="profile.csv"):
     frame = pd.DataFrame(values, study.table["participant_id"], [f"node{n}" for n in range(values.shape[1])])
     frame[::-1].to_csv(study.root / name)
+
+
+def answer(file, *answers):
+    """Put these in place of the gaps that `init` left, in their order."""
+    parts = re.split(r"(?m)^(#.*)|FILL_IN", file.read_text())
+    gaps = [position for position, part in enumerate(parts) if part is None]
+    for position, text in zip(gaps, answers, strict=True):
+        parts[position] = text
+    file.write_text("".join(parts))
+    return file
 
 
 def read_features(path, subjects, **keys):

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Discriminator, Field, PrivateAttr, Tag, ValidationError, field_validator, model_validator
 
+from neurocohort.jobs.config.gaps import GAP, gaps_in
 from neurocohort.jobs.config.inputs import (
     AnatomyInput,
     AnyImage,
@@ -38,12 +39,18 @@ _READING_ORDER = "dwi", "t1", "t2", "map", "labels", "ventricles"
 
 class Study(Settings):
     title: Text | None = Field(None, description="Heading of the report; by default the file's name")
-    participants: Text = Field(description="Table with a row per scan")
+    participants: Text = Field(description="Table with a row per scan; with `scans`, per person or visit")
     id: Text = Field("participant_id", description="Its id column, and that of the other tables")
+    scans: Text | None = Field(
+        None,
+        description="A BIDS, QSIPrep or TBSS folder whose scans each run lists, and joins to their persons' rows. That "
+        "adds the columns `person` and `session`, and those of the files, such as `path` and `reverse`.",
+    )
     person: Text | None = Field(
         None,
-        description="Column that ties repeat scans together. Naming the `id` column states that each scan is of "
-        "another person. Without it or `family`, a study whose scans look related is rejected.",
+        description="Column that ties repeat scans together, or a pattern of the ids such as `{person}_ses-*`. Naming "
+        "the `id` column states that each scan is of another person. Without it or `family`, a study whose scans look "
+        "related is rejected.",
     )
     family: Text | None = Field(
         None,
@@ -95,6 +102,8 @@ class Study(Settings):
     @classmethod
     def from_settings(cls, data: Any, file: Path, notes: Sequence[Note] = ()) -> "Study":
         """Validate settings whose paths are relative to ``file``."""
+        if gaps := gaps_in(data):
+            raise InputError(*(f"{file}: `{key}` is still {GAP}. Answer the question above it." for key in gaps))
         data = respelled(data)
         try:
             study = cls.model_validate(data)

@@ -45,7 +45,9 @@ def _gaps(paths: SubjectPaths, covariates: Sequence[str]) -> Iterator[tuple[str,
         if isinstance(entry, VentriclesInput):
             continue
         if isinstance(entry, AnyImage):
-            yield f"a file of input `{name}`", [_lacks_file(paths, entry, row) for row in rows]
+            # If nobody has one the path is wrong, which opening the input tells better.
+            if not all(lacks := [_lacks_file(paths, entry, row) for row in rows]):
+                yield f"a file of input `{name}`", lacks
             if column := getattr(entry, "volume", None):
                 yield f"`{column}`", for_identifiers(replace(table, codes=table.codes - {0})).gaps(column)
         else:

@@ -118,7 +118,6 @@ def _absent(name: str, pattern: str, absent: dict[str, Path], claimed: set[Path]
         f"Input `{name}` has no file for {len(absent)} of {len(paths.ids)} subjects: "
         f"{listed(f'{subject} ({path})' for subject, path in absent.items())}."
         + (f" Files that fit the pattern but no subject of the study: {listed(spare, 5)}." if spare else "")
-        + (" A path takes {id} or {column}, not wildcards." if "*" in pattern else "")
         + (f" {LEAVE_OUT}" if claimed else "")
     )
 

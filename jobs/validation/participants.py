@@ -1,5 +1,6 @@
 """Who is in a study: the participants table, read with the study file in hand."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from neurocohort.jobs.validation.features import with_covariates_of_inputs
 from neurocohort.jobs.validation.groups import group_values, groups_of, in_any_analysis
 from neurocohort.jobs.validation.missing_codes import Declared, check_codes
 from neurocohort.jobs.validation.paths import SubjectPaths
+from neurocohort.jobs.validation.scans.join import with_scans_of_study
 from neurocohort.pipeline.analyses.design.labels import Labels, oddities
 from neurocohort.pipeline.datasets import GROUP_VALUE
 from neurocohort.pipeline.errors import CohortError
@@ -129,7 +131,29 @@ def read_participants(
 
 
 def open_participants(study: Study) -> Table:
-    return open_table(study.locate(study.participants), [study.id], hint="The key `id` names the id column.")
+    """Give the user's table, with a row for each scan and the columns that the study derives."""
+    table = open_table(study.locate(study.participants), [study.id], hint="The key `id` names the id column.")
+    if study.scans:
+        forgotten = Forgotten.of(study.out)
+        table = with_scans_of_study(
+            table,
+            study,
+            lambda scan: (
+                not (scan.id in forgotten or scan.subject in forgotten or person_key(scan.subject) in forgotten)
+            ),
+        )
+    return with_persons_from_ids(table, study.id, study.person)
+
+
+def with_persons_from_ids(table: Table, id_column: str, pattern: str | None) -> Table:
+    """Add a column under the name of a ``pattern`` such as `{person}_ses-*`. An id that does not fit is a person's."""
+    if not pattern or "{person}" not in pattern:
+        return table
+    fit = re.compile(re.escape(pattern).replace(r"\*", ".*").replace(r"\{person\}", "(.+)"))
+    ids = table.column(id_column)
+    if not any(map(fit.fullmatch, ids)):
+        raise InputError(f"{table.path}: `person: {pattern}` fits no id, such as {ids[0]}.")
+    return table.with_column(pattern, [match[1] if (match := fit.fullmatch(name)) else name for name in ids])
 
 
 def _withdrawn(table: Table, study: Study, forgotten: Forgotten) -> set[str]:
@@ -170,7 +194,7 @@ def _choose_rows(
             Note(str(whole.path), f"{len(nameless)} rows are left out, as their id is {nameless[0]}.", "incomplete")
         )
     table = whole.select([row for row, name in enumerate(ids) if name not in excluded])
-    if not table.rows:
+    if not len(table.rows):
         raise InputError(f"{study.file}: `exclude` leaves no subject.")
     paths = SubjectPaths(study, in_any_analysis(table, study, notes, problems), everyone, forgotten)
     design_columns = [name for name in (study.site, study.person, study.family) if name]

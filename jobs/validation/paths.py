@@ -9,13 +9,16 @@ from pathlib import Path, PureWindowsPath
 
 from neurocohort.jobs.config.inputs import AnyImage, ScanInput
 from neurocohort.jobs.config.study import Study
-from neurocohort.storage.errors import InputError
+from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.readers.cells import is_missing
 from neurocohort.storage.readers.ids import other_spelling
 from neurocohort.storage.readers.images import find_scan
 from neurocohort.storage.readers.tables import Table
 
 _FIELD = re.compile(r"\{([^{}]+)\}")
+# The id, perhaps with leading zeros up to a width: {id:03}.
+_ID = re.compile(r"id(:0(?P<width>\d{1,2}))?")
+_STAR = "\uf02a"  # stands for a wildcard while cells are filled in
 # A subject may have fewer files than others, or no reverse scan.
 _OPTIONAL = re.compile(r"(path|bval|bvec)\d+|reverse.*")
 
@@ -36,7 +39,7 @@ class SubjectPaths:
         return sorted(self.everyone - set(self.ids))
 
     def check(self, pattern: str) -> None:
-        for name in set(_FIELD.findall(pattern)) - {"id"}:
+        for name in _columns_in(pattern):
             self.table.position(name)
 
     def is_per_subject(self, pattern: str) -> bool:
@@ -62,7 +65,7 @@ class SubjectPaths:
         """Give the DICOM series that a subject's input names. An empty cell leaves the choice open."""
         patterns = settings.series_patterns if isinstance(settings, ScanInput) else {}
         return {
-            key: _FIELD.sub(lambda field: self.table.rows[row][self.table.position(field[1])], pattern)
+            key: _FIELD.sub(lambda field: self.table.cell(row, field[1]), pattern)
             for key, pattern in patterns.items()
             if not self._is_left_empty(pattern, row)
         }
@@ -75,27 +78,45 @@ class SubjectPaths:
         return sorted({Path(name) for name in glob.glob(wild)} - claimed)  # noqa: PTH207 (the pattern is absolute)
 
     def _is_left_empty(self, pattern: str, row: int) -> bool:
-        columns = set(_FIELD.findall(pattern)) - {"id"}
-        return any(is_missing(self.table.rows[row][self.table.position(name)]) for name in columns)
+        return any(is_missing(self.table.cell(row, name)) for name in _columns_in(pattern))
 
     def _filled(self, pattern: str, row: int, subject: str) -> Path:
         study, table = self.study, self.table
 
         def cell(field: re.Match[str]) -> str:
-            position = None if field[1] == "id" else table.position(field[1])
-            if position is None or position == table.position(study.id):
+            as_id = _ID.fullmatch(field[1])
+            if as_id or table.position(field[1]) == table.position(study.id):
                 if re.search(r"[/\\]", subject) or subject in (".", "..") or subject.startswith("~"):
                     raise InputError(f"this id would lead `{pattern}` to another folder. Give the path in a column.")
-                return subject
-            if not (text := table.rows[row][position]):
-                raise EmptyCellError(f"{table.path}, line {table.lines[row]}: `{field[1]}` is empty.")
+                return subject.zfill(int(as_id["width"] or 0) if as_id else 0)
+            if not (text := table.cell(row, field[1])):
+                lack = f"{study.locate(study.scans)} has no scan for it" if study.scans else f"`{field[1]}` is empty"
+                raise EmptyCellError(f"{table.path}, line {table.lines[row]}: {lack}.")
             return text
 
         text = _FIELD.sub(cell, pattern)
         path = study.locate(text)
+        if "*" in _FIELD.sub("", pattern) and not path.exists():
+            # Only the pattern's own stars are wildcards, and none in a cell.
+            return _only_match(study.locate(_FIELD.sub(cell, re.sub(r"\*(?![^{}]*\})", _STAR, pattern)))) or path
         if "\\" in text and find_scan(path) is None:
             return study.locate(PureWindowsPath(text).as_posix())
         return path
+
+
+def _columns_in(pattern: str) -> list[str]:
+    return [name for name in _FIELD.findall(pattern) if not _ID.fullmatch(name)]
+
+
+def _only_match(path: Path) -> Path | None:
+    """Find the one file or folder that fits a path with wildcards. `.nii` and `.nii.gz` stand in for each other."""
+    wild = glob.escape(str(path)).replace(_STAR, "*")
+    endings = (".nii", ".nii.gz") if re.search(r"\.nii(\.gz)?$", wild) else ("",)
+    stem = re.sub(r"\.nii(\.gz)?$", "", wild)
+    matches = sorted(name for ending in endings for name in glob.glob(stem + ending))  # noqa: PTH207 (it is absolute)
+    if len(matches) > 1:
+        raise InputError(f"several files fit the path's `*`: {listed(matches, 3)}. Make the path narrower.")
+    return Path(matches[0]) if matches else None
 
 
 class EmptyCellError(InputError):

@@ -8,18 +8,14 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 # As statistics packages and spreadsheets write it.
-_MISSING = {"", "n/a", "na", "n.a.", "<na>", "nan", "null", ".", "?", "-", "--", "\u2013", "\u2014"} | {
-    "-nan",
-    "-nan(ind)",
-    "#n/a",
-    "#null!",
-    "#div/0!",
-    "#value!",
-    "#num!",
-    "#ref!",
-    "#name?",
-}
+_MISSING = {"", "n/a", "na", "n.a.", "<na>", "nan", "-nan", "-nan(ind)", "null", ".", "?", "-", "--", "–", "—"}
+_MISSING |= {"#n/a", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#name?"}
+PLAIN_NUMBER = r"-?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
+UNCLEAR_COMMA = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+DECIMAL_COMMA = r"^[+-]?(\d*,(\d{1,2}|\d{4,})([eE][+-]?\d+)?|(0|\d{4,}),\d+|\d+(\.\d{3})+,\d+) *$"
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+# Such as 1,523,456 or 1.523,4 or 1 523. A single comma or point before three digits could mark decimals.
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?![.,]\d{3}$)(?P<mark>[.,'’ ])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d+)?")
 # Spaces and hyphens, other than between two digits.
 _JOINT = re.compile(r"(?<=[^\W\d])[ -]+(?=\w)|(?<=\w)[ -]+(?=[^\W\d])")
 # No two letters mean the same, as they may be codes for something else.
@@ -53,12 +49,25 @@ def matches(name: str, pattern: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
+    return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
+
+
+def thousands_marks(cells: Iterable[str]) -> str:
+    """Give the marks that some of these numbers show to part thousands."""
+    return "".join({grouped["mark"] for cell in cells if (grouped := _GROUPED.fullmatch(cell.strip()))})
+
+
+def plain_number(cell: str, marks: str = "") -> str:
+    """Write a number with a decimal point, and without thousands marks: its own, and the ``marks`` of its column."""
+    for mark in marks + thousands_marks([cell]):
+        if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([.,]\d+)?", cell):
+            cell = cell.replace(mark, "")
+    return cell.replace(",", ".")
 
 
 def as_code(cell: str) -> str | float:
     """A code is the same whether it is written -999 or -999.0."""
-    return float(cell.replace(",", ".")) if is_number(cell) else fold(cell)
+    return float(plain_number(cell)) if is_number(cell) else fold(cell)
 
 
 def numbers_among(cells: Iterable[str]) -> np.ndarray:
@@ -113,6 +122,6 @@ def same_id(cell: str) -> str:
 def same_level(cell: str) -> str:
     """Reduce a site or category to what tells it from another: 1 is 1.0, `site-A` is `Site A`, and M is Male."""
     if is_number(cell) and "e" not in cell.casefold():
-        return f"{Decimal(cell.replace(',', '.')).normalize() + 0:f}"
+        return f"{Decimal(plain_number(cell)).normalize() + 0:f}"
     text = _JOINT.sub("", fold(cell)).removesuffix(".")
     return _SYNONYMS.get(text, text)

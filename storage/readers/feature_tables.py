@@ -9,12 +9,12 @@ import numpy as np
 
 from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
 from neurocohort.storage.readers.cells import Missing, fold, is_missing, is_number, matches, same_level
-from neurocohort.storage.readers.ids import count_shared, find_id_column, match_ids, rows_by_id
+from neurocohort.storage.readers.ids import both_spellings, find_id_column, id_candidates, match_ids, rows_by_id
 from neurocohort.storage.readers.long_tables import pivot
 from neurocohort.storage.readers.tables import Table, check_ids, open_table
 
 _LONG = "If it has a row for each subject and feature, give the input's `feature` and `value`."
-_HEAD_ROWS = 20_000
+_MOST_NAMED = 8
 
 
 class TableLayout(NamedTuple):
@@ -47,7 +47,7 @@ class FeatureFile(NamedTuple):
 
     table: Table
     id_column: str
-    rows: dict[str, list[int]]
+    rows: dict[str, np.ndarray]
 
 
 def open_features(path: Path, layout: TableLayout, id_column: str, known: Sequence[str]) -> FeatureFile:
@@ -55,17 +55,18 @@ def open_features(path: Path, layout: TableLayout, id_column: str, known: Sequen
     names, hint = [layout.id or id_column], "The input's `id` names its id column." if layout.id else None
     if layout.feature:
         names, hint = [*layout.feature], "See the input's `feature`."
-    table = open_table(path, names, hint=hint, missing=layout.missing, most_rows=_HEAD_ROWS if layout.feature else None)
-    own, notes = layout.id or (id_column if table.has(id_column) else None), list(table.notes)
-    if own is None:
-        own = find_id_column(table, known)
-        notes.append(
-            Note(str(path), f"it has no column `{id_column}`, so its ids are taken from `{own}`.", "id-column")
-        )
-    if count_shared([own], known) and not count_shared([own], table.column(own)):
+    table = open_table(path, names, hint=hint, missing=layout.missing)
+    notes = list(table.notes)
+    in_header = both_spellings(known).intersection(table.header)
+    own = layout.id or (id_column if table.has(id_column) else find_id_column(table, known))
+    if len(in_header) > len(table.header) / 2 and not (own and find_id_column(table, known)):
+        raise InputError(f"{path} is transposed: it has a column for each subject. Save it with a row for each.")
+    own = own or [*id_candidates(table), *table.header][0]
+    if own in in_header and own not in table.levels(own)[0]:
         raise InputError(f"{path} has no header: it starts with the values of {own}. Add a row of column names.")
-    if layout.feature and len(table.rows) == _HEAD_ROWS:
-        table = open_table(path, names, hint=hint, missing=layout.missing, keep=[own, *_long_columns(layout)])
+    if not (layout.id or table.has(id_column)):
+        text = f"it has no column `{id_column}`, so its ids are taken from `{own}`."
+        notes.append(Note(str(path), text, "id-column"))
     table = replace(_rows_where(table, layout), notes=notes)
     check_ids(table, own, unique=not layout.feature, hint=_LONG)
     return FeatureFile(table, own, rows_by_id(table, own, known))
@@ -88,32 +89,28 @@ def features_of(
     """
     (table, own, by_id), path = file, file.table.path
     rows, notes = match_ids(path, by_id, subjects, others, forgotten)
+    chosen = table.select(np.concatenate(rows))
     if layout.feature:
-        found = pivot(zip(subjects, map(table.select, rows), strict=True), layout.feature, layout.value)
-        read = _chosen(path, *found, layout, wanted)
+        owners = np.repeat(np.arange(len(subjects)), list(map(len, rows)))
+        read = _chosen(path, *pivot([(chosen, owners)], subjects, layout.feature, layout.value), layout, wanted)
     else:
-        read = _read_wide(table.select([row for (row,) in rows]), own, layout, labels, wanted)
+        read = _read_wide(chosen, own, layout, labels, wanted)
     return read._replace(notes=[*table.notes, *notes, *read.notes], columns=[*table.header, *read.columns])
 
 
 def read_own_features(files: Mapping[str, Path], layout: TableLayout, wanted: Sequence[str] | None) -> FeatureTable:
     """Read a file for each subject: a long table, or as TractSeg's a column for each tract and a row for each node."""
-    tables = (
-        (subject, _rows_where(open_table(path, layout.feature, missing=layout.missing), layout))
-        for subject, path in files.items()
-    )
-    return _chosen(next(iter(files.values())), *pivot(tables, layout.feature, layout.value), layout, wanted)
-
-
-def _long_columns(layout: TableLayout) -> list[str]:
-    return [*layout.feature, *layout.where, layout.value or "value"]
+    tables = (_rows_where(open_table(path, layout.feature, missing=layout.missing), layout) for path in files.values())
+    owned = ((table, np.array([owner])) for owner, table in enumerate(tables))
+    names, values = pivot(owned, list(files), layout.feature, layout.value)
+    return _chosen(next(iter(files.values())), names, values, layout, wanted)
 
 
 def _rows_where(table: Table, layout: TableLayout) -> Table:
     for column, values in layout.where.items():
         if not (found := table.among(column, values)).any():
             raise InputError(f"{table.path} has no {listed(values)} in `{column}`. It holds {table.counted(column)}.")
-        table = table.select(np.flatnonzero(found).tolist())
+        table = table.select(np.flatnonzero(found))
     return table
 
 
@@ -159,21 +156,24 @@ def _read_wide(
         names = list(wanted)
     else:
         names, known = _picked(path, names, layout), set(map(fold, labels))
-        if own := [name for name in names if fold(name) in known]:
-            notes.append(
-                Note(str(path), f"not features, as the study's design uses them: {listed(own)}.", "label-columns")
-            )
-        if text := [name for name in names if name not in own and holds_text(table, name)]:
-            notes.append(Note(str(path), f"not features, as they hold text: {listed(text)}.", "text-columns"))
-        aside = {*own, *text}
-        names = [name for name in names if name not in aside]
-    values, problems = np.empty((len(table.rows), len(names))), Problems()
-    for position, name in enumerate(names):
+        if design := [name for name in names if fold(name) in known]:
+            text = f"not features, as the study's design uses them: {listed(design)}."
+            notes.append(Note(str(path), text, "label-columns"))
+            names = [name for name in names if name not in design]
+    values, is_written_otherwise = table.plain_numbers(names)
+    of_text, problems = [], Problems()
+    for position in np.flatnonzero(is_written_otherwise):
         with problems.gather():
-            values[:, position] = table.numbers(name)
+            if wanted is None and holds_text(table, names[position]):
+                of_text.append(names[position])
+            else:
+                values[:, position] = table.numbers(names[position])
     if problems.found:
-        raise InputError(*problems.found, "List a code for a missing value under `missing`, or a column under `drop`.")
-    return FeatureTable(names, values, notes, table.lines)
+        remedy = "List a code for a missing value under `missing`, or a column under `drop`."
+        raise InputError(*problems.found[:_MOST_NAMED], remedy)
+    if of_text:
+        notes.append(Note(str(path), f"not features, as they hold text: {listed(of_text)}.", "text-columns"))
+    return FeatureTable(names, values, notes, table.lines.tolist()).without(of_text)
 
 
 def holds_text(table: Table, name: str) -> bool:

@@ -5,6 +5,8 @@ from collections.abc import Container, Iterable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
 from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.readers.cells import fold, is_number
 from neurocohort.storage.readers.tables import Table
@@ -13,6 +15,8 @@ T = TypeVar("T")
 
 INDEX_NAME = re.compile(r"unnamed: \d+(\.\d+)?|\.\.\.\d+|(level|index) \d+|index|idx|row ?(names?|number|id)?")
 LEAVE_OUT = "`exclude_incomplete: true` leaves out the subjects who lack data."
+_FRACTION = re.compile(r"[+-]?\d*[.,]0*[1-9]\d*([eE][+-]?\d+)?$")
+_NO_CHANCE = 0.5
 
 
 def other_spelling(subject: str) -> str:
@@ -24,11 +28,10 @@ def both_spellings(ids: Iterable[str]) -> set[str]:
     return {each for name in ids for each in (name, other_spelling(name))}
 
 
-def rows_by_id(table: Table, id_column: str, known: Sequence[str]) -> dict[str, list[int]]:
+def rows_by_id(table: Table, id_column: str, known: Sequence[str]) -> dict[str, np.ndarray]:
     """Give each id's rows, under the study's spelling of it."""
-    rows: dict[str, list[int]] = {}
-    for row, name in enumerate(table.column(id_column)):
-        rows.setdefault(name, []).append(row)
+    ids, numbers = table.levels(id_column)
+    rows = dict(zip(ids, np.split(np.argsort(numbers, kind="stable"), np.bincount(numbers).cumsum()), strict=False))
     unknown = rows.keys() - set(known)
     for name in set(known) - rows.keys():
         # FreeSurfer keeps the slash of a subject's folder.
@@ -55,25 +58,30 @@ def match_ids(
     return [rows[name] for name in subjects], notes
 
 
-def count_shared(cells: Sequence[str], ids: Sequence[str]) -> int:
-    """Count the ids that a column holds."""
-    return len(
-        {cell.removeprefix("sub-").removesuffix("/") for cell in cells if cell}
-        & {name.removeprefix("sub-") for name in ids}
-    )
+def bare_ids(cells: Iterable[str]) -> set[str]:
+    """Reduce ids to what two tables have to agree in: not BIDS's ``sub-``, nor the slash of FreeSurfer's folders."""
+    return {cell.removeprefix("sub-").removesuffix("/") for cell in cells if cell}
 
 
-def find_id_column(table: Table, ids: Sequence[str]) -> str:
-    """Take the first column that holds the ids and is no row index. Further on, numbers can look like ids by chance."""
-    names = [name for name in table.unique_names if not counts_rows(table, name)]
-    words = {name for name in both_spellings(ids) if not is_number(name)}
-    for position, name in enumerate(names):
-        cells = table.column(name)
-        if count_shared(cells, ids) if position < 2 else words.intersection(cells):
-            return name
-    return [*names, *table.header][0]
+def id_candidates(table: Table) -> list[str]:
+    """Give the columns that could hold ids or labels, as they are no row index and start with no fractions."""
+    rows = range(min(len(table.rows), 20))
+    names = [name for name in table.unique_names if not any(_FRACTION.match(table.cell(row, name)) for row in rows)]
+    return [name for name in names if not _counts_rows(table, name)]
 
 
-def counts_rows(table: Table, name: str) -> bool:
-    cells = table.column(name) if INDEX_NAME.fullmatch(fold(name)) or name == "X" else []
+def find_id_column(table: Table, ids: Sequence[str]) -> str | None:
+    """Give the column that holds most of the ``ids``. A few whole numbers can be among them by chance."""
+    wanted = bare_ids(ids)
+    counts = {}
+    for name in id_candidates(table):
+        cells = bare_ids(table.levels(name)[0])
+        shared = cells & wanted
+        if not all(map(is_number, shared)) or len(shared) >= _NO_CHANCE * min(len(cells), len(wanted)) > 0:
+            counts[name] = len(shared)
+    return max(counts, key=counts.__getitem__, default=None)
+
+
+def _counts_rows(table: Table, name: str) -> bool:
+    cells = table.levels(name)[0] if INDEX_NAME.fullmatch(fold(name)) or name == "X" else []
     return bool(cells) and all(cell.isdigit() for cell in cells) and min(map(len, cells)) == 1

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurocohort.storage.errors import InputError, Note, Problems, listed
-from neurocohort.storage.readers.cells import Missing, fold, is_missing, is_number
+from neurocohort.storage.readers.cells import Missing, as_code, fold, is_missing, is_number
 from neurocohort.storage.readers.ids import match_ids, rows_by_id
 from neurocohort.storage.readers.tables import Table, read_table
 
@@ -33,7 +33,7 @@ def read_landmarks(
     """Read the landmarks of ``subjects``, matched by name. Ids are matched as a table of features' are."""
     whole = read_table(path, id_column=id_column, unique=False, missing=missing)
     own, notes = match_ids(path, rows_by_id(whole, id_column, [*subjects, *others]), subjects, others, forgotten)
-    table = whole.select([row for each in own for row in each])
+    table = whole.select(np.concatenate(own))
     owner = np.repeat(np.arange(len(own)), [len(each) for each in own])
     names, landmark = _names(table)
     has_z = table.has("z") and not all(map(is_missing, table.column("z")))
@@ -64,6 +64,6 @@ def _names(table: Table) -> tuple[list[str], np.ndarray]:
     spelling = {fold(cell): cell for cell, _ in reversed(Counter(cells).most_common())}
     if not 3 <= len(spelling) <= MAX_LANDMARKS:
         raise InputError(f"{table.path} names {len(spelling):,} landmarks; a shape takes 3 to {MAX_LANDMARKS:,}.")
-    keys = sorted(spelling, key=lambda key: (float(key.replace(",", ".")) if is_number(key) else np.inf, key))
+    keys = sorted(spelling, key=lambda key: (as_code(key) if is_number(key) else np.inf, key))
     numbers = {key: number for number, key in enumerate(keys)}
     return [spelling[key] for key in keys], np.array([numbers[fold(cell)] for cell in cells])

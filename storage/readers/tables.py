@@ -1,48 +1,48 @@
 """Tables as spreadsheets save them. Every cell is text until a caller asks for numbers."""
 
-import re
-import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from neurocohort.storage.errors import InputError, Note, listed, nearest_hint
-from neurocohort.storage.readers.cells import (
-    Codes,
-    ColumnCodes,
-    Missing,
-    fold,
-    is_missing,
-    is_number,
-    listed_codes,
-    same_level,
-)
-from neurocohort.storage.readers.table_rows import MAX_TITLE_ROWS, UNNAMED, named_header, read_rows_of, widest_header
-
-_COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
+from neurocohort.storage.readers import cells as rules
+from neurocohort.storage.readers.cells import Codes, ColumnCodes, Missing, fold, is_missing, is_number, same_level
+from neurocohort.storage.readers.table_files import read_cells
+from neurocohort.storage.readers.table_header import find_header
 
 
 @dataclass(frozen=True)
 class Table:
-    """Trimmed cells under a header, with each row's line in the file."""
+    """Some rows of a file's cells, under a header."""
 
     path: Path
     header: list[str]
-    rows: list[Sequence[str]]
-    lines: list[int]
+    cells: list[pa.Array]  # each column of the whole file
+    file_lines: np.ndarray  # the line of each row of ``cells``
+    rows: np.ndarray  # those that the table has
     notes: list[Note] = field(default_factory=list)
     codes: Codes = frozenset()  # the study's own for a missing value, in every column
-    part_of: "Table | None" = None
     column_codes: ColumnCodes = field(default_factory=ColumnCodes)
+
+    @classmethod
+    def of(cls, path: Path, columns: Mapping[str, Sequence[str]], lines: np.ndarray | None = None) -> "Table":
+        cells = [pa.array(column, pa.large_string()) for column in columns.values()]
+        rows = np.arange(len(cells[0]))
+        return cls(path, list(columns), cells, rows + 2 if lines is None else lines, rows)
+
+    @cached_property
+    def lines(self) -> np.ndarray:
+        return self.file_lines[self.rows]
 
     def with_missing(self, *keys: Missing) -> "Table":
         """Give it with the codes of these `missing` keys, in place of any that it had."""
-        return replace(self, codes=listed_codes(*keys), column_codes=ColumnCodes(*keys))
+        return replace(self, codes=rules.listed_codes(*keys), column_codes=ColumnCodes(*keys))
 
     def codes_of(self, name: str) -> Codes:
         return self.codes | self.column_codes.of(name)
@@ -51,7 +51,9 @@ class Table:
         """Find a column by its exact name, or else without regard to case."""
         found = self._positions.get(name) or [i for i, known in enumerate(self.header) if fold(known) == fold(name)]
         if not found:
-            raise InputError(f"{self.path} has no column `{name}`. {nearest_hint(name, self.header)}")
+            is_a_row = fold(name) in map(fold, self.cells[0].to_pylist())
+            hint = "It has a row of that name: is it transposed?" if is_a_row else nearest_hint(name, self.header)
+            raise InputError(f"{self.path} has no column `{name}`. {hint}")
         if len(found) > 1:
             raise InputError(f"{self.path} has {len(found)} columns named `{name}`. Rename all but one.")
         return found[0]
@@ -64,17 +66,24 @@ class Table:
         """The columns whose name no other has, in their order."""
         return [name for name, positions in self._positions.items() if len(positions) == 1]
 
-    def column(self, name: str) -> list[str]:
-        position = self.position(name)
-        return [row[position] for row in self.rows]
+    def cell(self, row: int, name: str) -> str:
+        return self.cells[self.position(name)][self.rows[row]].as_py().strip()
 
-    def select(self, rows: Sequence[int]) -> "Table":
-        chosen, lines = [self.rows[i] for i in rows], [self.lines[i] for i in rows]
-        return replace(self, rows=chosen, lines=lines, notes=[], part_of=self)
+    def column(self, name: str) -> list[str]:
+        return [cell.strip() for cell in self.cells[self.position(name)].take(self.rows).to_pylist()]
+
+    def levels(self, name: str) -> tuple[list[str], np.ndarray]:
+        """Give a column's different cells, and each row's number among them. This is fast on millions of rows."""
+        encoded = pc.utf8_trim_whitespace(self.cells[self.position(name)].take(self.rows)).dictionary_encode()
+        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+    def select(self, rows: Sequence[int] | np.ndarray) -> "Table":
+        return replace(self, rows=self.rows[np.asarray(rows, dtype=int)], notes=[])
 
     def with_column(self, name: str, cells: Sequence[str]) -> "Table":
-        rows: list[Sequence[str]] = [[*row, cell] for row, cell in zip(self.rows, cells, strict=True)]
-        return replace(self, header=[*self.header, name], rows=rows)
+        column = np.full(len(self.file_lines), "", dtype=object)
+        column[self.rows] = cells
+        return replace(self, header=[*self.header, name], cells=[*self.cells, pa.array(column, pa.large_string())])
 
     def gaps(self, name: str) -> list[bool]:
         """Tell which cells of a column are missing. Beside `+`, a `-` is a category."""
@@ -85,32 +94,44 @@ class Table:
 
     def among(self, name: str, values: Sequence[str]) -> np.ndarray:
         """Tell which rows hold one of the values, in any spelling."""
-        cells, wanted = self.column(name), set(map(same_level, values))
-        found = {cell for cell in set(cells) if same_level(cell) in wanted}
-        return np.array([cell in found for cell in cells], dtype=bool)
+        cells, numbers = self.levels(name)
+        wanted = set(map(same_level, values))
+        return np.array([same_level(cell) in wanted for cell in cells], dtype=bool)[numbers]
 
     def counted(self, name: str) -> str:
         return listed(f"{cell or 'empty'} ({count})" for cell, count in Counter(self.column(name)).most_common())
 
+    def plain_numbers(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """Read many columns at once, as (row, column). Also mark those that need ``numbers``, as for decimal commas."""
+        cells = pa.chunked_array([self.cells[self.position(name)] for name in names], pa.large_string())
+        is_plain = pc.match_substring_regex(cells, f"^{rules.PLAIN_NUMBER}$")
+        values = pc.if_else(is_plain, cells, None).cast(pa.float64())
+        is_read = pc.or_(is_plain, pc.is_in(cells, pa.array(["", "NA", "NaN", "nan", "n/a"])))
+        shape = len(names), len(self.file_lines)
+        return np.reshape(values, shape).T[self.rows], ~np.all(np.reshape(is_read, shape)[:, self.rows], axis=1)
+
     def numbers(self, name: str) -> np.ndarray:
         """Read a column as float64, with NaN where a value is missing."""
+        values, (is_written_otherwise,) = self.plain_numbers([name])
+        values = self._written_numbers(name) if is_written_otherwise else values[:, 0]
+        values[np.isin(values, [code for code in self.codes_of(name) if isinstance(code, float)])] = np.nan
+        return values
+
+    def _written_numbers(self, name: str) -> np.ndarray:
+        """Read a column that has decimal commas, thousands marks, or words."""
         cells = self.column(name)
         codes = self.codes_of(name)
-        others = [i for i, cell in enumerate(cells) if not is_number(cell)]
-        if wrong := [i for i in others if not is_missing(cells[i], codes)]:
-            where = listed(f"{cells[i]!r} on line {self.lines[i]}" for i in wrong)
+        if wrong := [row for row, cell in enumerate(cells) if not (is_number(cell) or is_missing(cell, codes))]:
+            where = listed(f"{cells[row]!r} on line {self.lines[row]}" for row in wrong)
             raise InputError(f"{self.path}: column `{name}` should hold numbers, but has {where}.")
-        for i in others:
-            cells[i] = "nan"
-        unclear = next((i for i, cell in enumerate(cells) if "," in cell and _COULD_BE_THOUSANDS.fullmatch(cell)), None)
-        if unclear is not None and not self._has_decimal_commas:
-            raise InputError(
-                f"{self.path}, line {self.lines[unclear]}: the comma in {cells[unclear]!r} (column `{name}`) "
-                "could mark decimals or thousands. Save the table with decimal points and no thousands marks."
-            )
-        values = np.array([float(cell.replace(",", ".")) for cell in cells])
-        values[np.isin(values, [code for code in codes if isinstance(code, float)])] = np.nan
-        return values
+        marks = rules.thousands_marks(self.cells[self.position(name)].to_pylist())
+        for line, cell in zip(self.lines, cells, strict=True):
+            if "," not in marks and rules.UNCLEAR_COMMA.fullmatch(cell) and not self._has_decimal_commas:
+                raise InputError(
+                    f"{self.path}, line {line}: the comma in {cell!r} (column `{name}`) could mark decimals or "
+                    "thousands. Save the table with decimal points and no thousands marks."
+                )
+        return np.array([float(rules.plain_number(cell, marks)) if is_number(cell) else np.nan for cell in cells])
 
     @cached_property
     def _positions(self) -> dict[str, list[int]]:
@@ -121,13 +142,7 @@ class Table:
 
     @cached_property
     def _has_decimal_commas(self) -> bool:
-        if self.part_of:
-            return self.part_of._has_decimal_commas
-        return any(
-            "," in cell and is_number(cell) and not _COULD_BE_THOUSANDS.fullmatch(cell)
-            for row in self.rows
-            for cell in row
-        )
+        return pc.any(pc.match_substring_regex(pa.chunked_array(self.cells), rules.DECIMAL_COMMA)).as_py()
 
 
 def read_table(
@@ -138,75 +153,38 @@ def read_table(
     hint: str = "The key `id` names the id column.",
     missing: Missing = (),
 ) -> Table:
-    """Read a table whose header is the first row that holds ``id_column``.
-
-    Every row has an id, and with ``unique`` no id comes twice.
-    """
+    """Read a table in which every row has an id, and with ``unique`` no id comes twice."""
     table = open_table(path, [id_column], hint=hint, missing=missing)
     check_ids(table, id_column, unique=unique)
     return table
 
 
-def open_table(
-    path: Path,
-    known: Sequence[str] = (),
-    *,
-    hint: str | None = None,
-    missing: Missing = (),
-    keep: Sequence[str] | None = None,
-    most_rows: int | None = None,
-) -> Table:
-    """Read a CSV, TSV or xlsx table whose header is the first row that holds one of the ``known`` names.
-
-    Where none does, a ``hint`` ends the error; without one, the header is the first row of full width. Of a long
-    table only the columns to ``keep`` are held in memory.
-    """
+def open_table(path: Path, known: Sequence[str] = (), *, hint: str | None = None, missing: Missing = ()) -> Table:
+    """Read a CSV, TSV or xlsx table. With a ``hint``, which ends the error, it has to have the first ``known`` name."""
     notes: list[Note] = []
-    rows = read_rows_of(path, known, notes)
-    if not (head := list(islice(rows, MAX_TITLE_ROWS))):
-        raise InputError(f"{path} is empty.")
-    if (start := named_header(head, known)) is None:
-        header = head[start := widest_header(head)][1]
-        if hint:
-            raise InputError(f"{path} has no column `{known[0]}`. {nearest_hint(known[0], header)} {hint}")
-        header[0] = header[0] or UNNAMED
-    header = head[start][1]
-    whole = Table(path, header, [], [])
-    kept = [i for i, name in enumerate(header) if name] if keep is None else sorted(set(map(whole.position, keep)))
-    table = Table(path, [header[i] for i in kept], [], [], notes).with_missing(missing)
-    overlong = []
-    for line, cells in islice(chain(head[start + 1 :], rows), most_rows):
-        if len(cells) != len(header):
-            if any(cells[len(header) :]):
-                overlong.append(line)
-            cells += [""] * (len(header) - len(cells))
-        # Tuples of shared text take least memory, and the garbage collector passes them by.
-        table.rows.append(tuple(map(sys.intern, map(cells.__getitem__, kept))))
-        table.lines.append(line)
-    if overlong:
-        raise InputError(
-            f"{path}: line {listed(overlong)} has more values than the header has names ({len(header)}). "
-            "Quote values that hold the separator, such as decimal commas."
-        )
-    if not table.rows:
+    cells = read_cells(path, known, notes)
+    header, rows = find_header(path, cells, known, notes)
+    named = [position for position, name in enumerate(header) if name]
+    table = Table(path, [header[i] for i in named], [cells.columns[i] for i in named], cells.lines, rows, notes)
+    if hint and not table.has(known[0]):
+        raise InputError(f"{path} has no column `{known[0]}`. {nearest_hint(known[0], table.header)} {hint}")
+    if not len(rows):
         raise InputError(f"{path} has a header but no rows.")
-    return table
+    return table.with_missing(missing)
 
 
 def check_ids(table: Table, id_column: str, *, unique: bool, hint: str = "") -> None:
-    ids = table.column(id_column)
-    problems = []
-    if blank := [line for line, name in zip(table.lines, ids, strict=True) if not name]:
-        problems.append(f"{table.path}: `{id_column}` is empty on line {listed(blank)}.")
-    # Ids name folders, and some file systems ignore case.
-    counts = Counter(name.casefold() for name in ids if name and unique)
-    repeated = [
-        f"{name} on line {line}" for line, name in zip(table.lines, ids, strict=True) if counts[name.casefold()] > 1
-    ]
-    if repeated:
-        problems.append(
-            f"{table.path} has duplicate ids: {listed(repeated)}. Give each scan its own id; "
-            f"the key `person` ties the scans of one person together.{hint and ' '}{hint}"
-        )
-    if problems:
-        raise InputError(*problems)
+    problems = Problems()
+    ids, numbers = table.levels(id_column)
+    if "" in ids:
+        problems.add(f"{table.path}: `{id_column}` is empty on line {listed(table.lines[numbers == ids.index('')])}.")
+    if unique:
+        # Ids name folders, and some file systems ignore case.
+        rows = list(zip(table.column(id_column), table.lines, strict=True))
+        counts = Counter(name.casefold() for name, _ in rows if name)
+        if repeated := [f"{name} on line {line}" for name, line in rows if counts[name.casefold()] > 1]:
+            problems.add(
+                f"{table.path} has duplicate ids: {listed(repeated)}. Give each scan its own id; "
+                f"the key `person` ties the scans of one person together.{hint and ' '}{hint}"
+            )
+    problems.raise_any()

@@ -1,11 +1,14 @@
-"""`neurocohort init`: a first study file, guessed from a folder."""
+"""`neurocohort init`: a first study file, from what a folder holds."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from neurocohort.jobs.cli.options import exit_status
+
+ImageKind = StrEnum("ImageKind", ["map", "t1", "t2"])
 
 
 def init(
@@ -15,13 +18,18 @@ def init(
     output: Annotated[Path | None, typer.Option("--output", "-o", help="By default DATA_DIR/study.yaml.")] = None,
     table: Annotated[Path | None, typer.Option(help="The table of participants; by default looked for.")] = None,
     id_column: Annotated[str | None, typer.Option("--id", metavar="COLUMN", help="Its id column.")] = None,
+    kind: Annotated[ImageKind | None, typer.Option(help="What the images are; by default judged.")] = None,
 ) -> None:
-    """Write a commented study file for a folder, and say what was guessed."""
+    """Write a commented study file for a folder, with a question wherever its files do not decide."""
     import shlex
 
+    from neurocohort.jobs.cli.init.page import QUESTION
     from neurocohort.jobs.cli.init.writing import write_study
 
     with exit_status():
         file = output or folder / "study.yaml"
-        typer.echo("\n".join(write_study(folder, file, table, id_column)))
-        typer.echo(f"\nWrote {file}. Look it over, then run: neurocohort check {shlex.quote(str(file))}")
+        comments = write_study(folder, file, table, id_column, kind and kind.value)
+        has_questions = any(text.startswith(QUESTION) for text in comments)
+        step = "Answer each question in place of its FILL_IN" if has_questions else "Look it over"
+        typer.echo("\n".join(comments))
+        typer.echo(f"\nWrote {file}. {step}, then run: neurocohort check {shlex.quote(str(file))}")

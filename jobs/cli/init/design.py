@@ -1,140 +1,131 @@
-"""Guessing the groups, the site and the covariates.
+"""Writing the groups, the site, the persons and the covariates.
 
 A column that is recognised is never left off: without it the study would run, and be confounded. `check` is left to ask
 about what is wrong with it.
 """
 
-from pathlib import Path
+import re
 from typing import Any
 
 import numpy as np
 
-from neurocohort.jobs.analyses.registry import WholeStudy
+from neurocohort.jobs.cli.init import columns
 from neurocohort.jobs.cli.init.codes import sure_codes
-from neurocohort.jobs.cli.init.columns import (
-    guess_covariates,
-    guess_family,
-    guess_groups,
-    guess_person,
-    guess_sites,
-    repeated_design_columns,
-)
 from neurocohort.jobs.cli.init.layouts import Layout
 from neurocohort.jobs.cli.init.page import Page
-from neurocohort.jobs.cli.init.tables import Found
-from neurocohort.jobs.validation.features import with_covariates_of_inputs
-from neurocohort.jobs.validation.participants import read_participants
-from neurocohort.jobs.validation.paths import SubjectPaths
-from neurocohort.pipeline.analyses.design.feasibility import check_subjects
-from neurocohort.pipeline.errors import CohortError
+from neurocohort.jobs.cli.init.questions import possible_person, possible_site
+from neurocohort.jobs.cli.init.tables import People
+from neurocohort.jobs.config.gaps import GAP
 from neurocohort.pipeline.settings import as_written
-from neurocohort.storage.errors import InputError, Problems, listed
-from neurocohort.storage.readers.cells import numbers_among
+from neurocohort.storage.errors import InputError, listed
+from neurocohort.storage.readers.cells import as_code, is_number
 from neurocohort.storage.readers.ids import both_spellings
 from neurocohort.storage.readers.tables import Table
 
 # If more subjects than this lack a site or covariate, leaving them out is for the user to decide.
 _MOST_LOST = 0.25
+_FEWEST_IN_A_GROUP = 5
+_ROLES = {
+    "site": "is taken as the site, whose effect is removed",
+    "person": "keeps one person's scans on one side of each split",
+    "family": "keeps relatives on one side of each split",
+}
 
 
-def write_design(page: Page, people: Found, layout: Layout, inputs: dict[str, Any], file: Path) -> dict[str, Any]:
-    """Give the keys that were set; `group` is not among them if its groups cannot be compared."""
-    if repeated := repeated_design_columns(people.table):
+def write_design(page: Page, people: People, layout: Layout) -> dict[str, Any]:
+    """Give the keys that were set; `group` is not among them if there are no groups to compare."""
+    if repeated := columns.repeated_design_columns(people.table):
         raise InputError(f"{people.table.path} has several columns named `{repeated[0]}`. Rename all but one.")
-    having = both_spellings(layout.subjects or people.ids)
-    table = people.table.select([row for row, name in enumerate(people.ids) if name in having])
-    page.lines.append("")
-    keys = _group(page, table)
-    if group := keys.get("group"):
-        table = table.select(
-            np.flatnonzero(table.among(group["column"], [group["patient"], group["control"]])).tolist()
-        )
-    settings = {"participants": str(table.path), "id": people.id, "inputs": inputs}
-    if "group" in keys and (problem := _fault(settings | keys, table, file)):
-        page.say(f"The groups are not compared, as {problem}")
-        del keys["group"]
+    table = people.table
+    for name, cells in layout.columns.items():
+        if not table.has(name):
+            table = table.with_column(name, [cells.get(subject, "") for subject in people.ids])
+    having = both_spellings(layout.subjects)
+    table = table.select([row for row, name in enumerate(people.ids) if name in having])
+    lacking = len(people.ids) - len(table.rows)
+    if not len(table.rows):
+        examples = f"{listed(people.ids, 3)}, against {listed(layout.subjects, 3)}"
+        raise InputError(f"No id in {table.path} is that of a scan: {examples}. Ids are compared as text.")
 
-    paths = SubjectPaths(WholeStudy.from_settings(as_written(settings), file), table, frozenset(people.ids))
-    joined = with_covariates_of_inputs(paths, [*layout.design_columns, *filter(None, [layout.head_size])])[0]
-    keys |= _columns(page, joined, people.id, layout)
-    required = [*filter(None, [keys.get("site")]), *keys.get("covariates", ())]
-    if codes := sure_codes({name: numbers_among(joined.column(name)) for name in required}, has_other_columns=True):
-        page.say("These numbers are taken to stand for a missing value.")
-        page.set("missing", keys.setdefault("missing", codes))
-        joined = joined.with_missing(as_written(codes))
-    incomplete = np.any([joined.gaps(name) for name in required], axis=0)
-    leaves_out = 0 < incomplete.mean() <= _MOST_LOST
-    if problem := _fault(settings | keys | {"exclude_incomplete": leaves_out}, table, file):
-        page.say(f"Still to be settled, as `check` will tell: {problem}")
-    lacking = [name for name in people.ids if name not in having]
-    if leaves_out or "" in lacking:
-        page.say("Subjects who lack an id, the site or a covariate are left out, and `check` lists them.")
-        page.set("exclude_incomplete", True)
-    if lacking := list(filter(None, lacking)):
-        page.say(f"{len(lacking)} of the table's {len(people.ids)} rows have no data, and are excluded.")
-        page.set("exclude", list(dict.fromkeys(lacking)))
+    page.lines.append("")
+    keys = _write_group(page, table)
+    if (group := keys.get("group")) and GAP not in group.values():
+        table = table.select(np.flatnonzero(table.among(group["column"], [group["patient"], group["control"]])))
+    keys |= _write_columns(page, People(table, people.id), layout, [group["column"]] if group else [])
+    required = [name for name in (keys.get("site", GAP), *keys.get("covariates", ())) if name != GAP]
+    _write_missing(page, table, required, lacking)
     known = both_spellings(people.ids)
-    if spare := [name for name in dict.fromkeys(layout.subjects or ()) if name not in known]:
+    if spare := [name for name in dict.fromkeys(layout.subjects) if name not in known]:
         page.say(f"These have data, but no row in the table: {listed(spare)}.")
     return keys
 
 
-def _group(page: Page, table: Table) -> dict[str, Any]:
-    groups = guess_groups(table)
-    if not (groups and groups.patient):
-        found = (
-            f"`{groups.column}` holds {listed(groups.counts)}, but which are patients and controls?"
-            if groups
-            else "No column looks like the diagnosis."
-        )
-        page.say(f"{found} Fill in `group` to compare groups.")
-        column = groups.column if groups else "diagnosis"
-        page.set("group", {"column": column, "patient": "FILL_IN", "control": "FILL_IN"}, used=False)
+def _write_group(page: Page, table: Table) -> dict[str, Any]:
+    groups = columns.guess_groups(table)
+    if not groups:
+        page.say("No column looks like the diagnosis. Fill in `group` to compare groups.")
+        page.set("group", {"column": "diagnosis", "patient": GAP, "control": GAP}, used=False)
         return {}
-    counts = listed(f"{value} ({count})" for value, count in groups.counts.most_common())
-    page.say(
-        f"`{groups.column}` holds {counts}. Taken as the patients: {groups.patient}; as the controls: {groups.control}."
-    )
-    if groups.is_by_scores:
-        page.say(
-            f"That is a guess, from the columns that are filled in for {groups.patient} alone. Check the codebook."
-        )
-    page.set("group", group := {"column": groups.column, "patient": groups.patient, "control": groups.control})
-    return {"group": group}
+    group = {"column": groups.column, "patient": groups.patient or GAP, "control": groups.control or GAP}
+    counts = f"`{groups.column}` holds {listed(f'{value} ({count})' for value, count in groups.counts.most_common())}"
+    sizes = [groups.counts[groups.patient], groups.counts[groups.control or ""]] if groups.patient else None
+    is_compared = min(sizes or sorted(groups.counts.values())[-2:]) >= _FEWEST_IN_A_GROUP
+    if not is_compared:
+        page.say(f"{counts}: too few to compare.")
+    elif groups.patient:
+        page.say(f"{counts}. Taken as the patients: {groups.patient}; as the controls: {groups.control}.")
+    else:
+        page.ask(f"{counts}. Which are the patients, and which the controls? Several go in a list, as [A, B].")
+    page.set("group", group, used=is_compared)
+    return {"group": group} if is_compared else {}
 
 
-def _columns(page: Page, table: Table, id_column: str, layout: Layout) -> dict[str, Any]:
-    """Write, and give, the keys that name columns."""
-    sites = guess_sites(table)
-    roles = {
-        "site": (next(iter(sites), None), "is taken as the site, whose effect is removed"),
-        "person": (guess_person(table), "keeps one person's scans on one side of each split"),
-        "family": (guess_family(table), "keeps relatives on one side of each split"),
-    }
-    keys: dict[str, Any] = {}
-    for key, (name, why) in roles.items():
-        if name and name != id_column:
-            page.say(f"`{name}` {why}.")
-            page.set(key, keys.setdefault(key, name))
+def _write_columns(page: Page, people: People, layout: Layout, group: list[str]) -> dict[str, Any]:
+    """Write, and give, the keys that name columns. ``group`` holds the column of the groups, if there is one."""
+    table = people.table
+    sites = columns.guess_sites(table)
+    keys: dict[str, Any] = ({"site": sites[0]} if sites else {}) | columns.guess_ties(table)
+    persons = [re.sub("_ses-.+", "", name) for name in people.ids]
+    if len(set(persons)) < len(set(people.ids)):
+        keys.setdefault("person", "{person}_ses-*")
+    for key, name in keys.items():
+        page.say(f"`{name}` {_ROLES[key]}.")
+        page.set(key, name)
 
-    covariates = dict.fromkeys(guess_covariates(table), "")
+    covariates = dict.fromkeys(columns.guess_covariates(table), "")
     covariates |= dict.fromkeys(sites[1:], ", as it divides the sites further")
-    if layout.head_size:
-        covariates[layout.head_size] = f" of the {' and '.join(layout.of_head_size)}"
+    covariates |= {layout.head_size: " of volumes and areas"} if layout.head_size else {}
+    used = [people.id, *group, *keys.values(), *covariates]
+    traits = [*group, *columns.named(table, columns.SEX)]
+    if not {"person", "family"} & keys.keys() and (name := possible_person(people, used, traits)):
+        page.ask(
+            f'Is "{name}" the person? Its values repeat as those of repeat scans do. If so, write it here; likewise '
+            f"as `family`. If each scan is of another, unrelated person, write {people.id}."
+        )
+        page.set("person", keys.setdefault("person", GAP))
+    if not sites and (name := possible_site(people, used, layout.features)):
+        page.ask(f"Is `{name}` the site or scanner? If so, write it here. If not, delete the line.")
+        page.set("site", keys.setdefault("site", GAP))
+
     for name, why in covariates.items():
         page.say(f"`{name}` is taken as a covariate{why}.")
     page.set("covariates", list(covariates) or ["age", "sex"], used=bool(covariates))
-    return keys | ({"covariates": list(covariates)} if covariates else {})
+    return keys | {"covariates": list(covariates)}
 
 
-def _fault(settings: dict[str, Any], table: Table, file: Path) -> str | None:
-    problems = Problems()
-    with problems.gather():
-        study = WholeStudy.from_settings(as_written(settings | {"analyses": {"main": {"kind": "classify"}}}), file)
-        participants = read_participants(study, problems, whole=table)
-        try:
-            if study.group and not problems.found:
-                check_subjects(study.analyses["main"], participants, participants.ids, study.seed)
-        except CohortError as error:
-            return str(error.args[0])
-    return problems.found[0].removeprefix(f"{table.path}: ").removeprefix(f"{file}: ") if problems.found else None
+def _write_missing(page: Page, table: Table, required: list[str], lacking: int) -> None:
+    """Declare the codes in the ``required`` columns, and leave out who lacks one. Other rows are ``lacking`` data."""
+    numbers = [[as_code(cell) if is_number(cell) else np.nan for cell in table.column(name)] for name in required]
+    if required and (codes := sure_codes(required, np.transpose(numbers))):
+        page.say("These numbers cannot be values of their columns, and are taken to stand for a missing value.")
+        page.set("missing", codes)
+        table = table.with_missing(as_written(codes))
+    incomplete = np.any([table.gaps(name) for name in required], axis=0).mean()
+    if lacking:
+        page.say(f"{lacking} of the table's rows have no data.")
+    if lacking and incomplete > _MOST_LOST:
+        page.ask(f"Leave those out, and the {incomplete:.0%} who lack one of {listed(required)}? Write true or false.")
+        page.set("exclude_incomplete", GAP)
+    elif lacking or 0 < incomplete <= _MOST_LOST:
+        page.say("Subjects who lack an id, data, the site or a covariate are left out, and `check` lists them.")
+        page.set("exclude_incomplete", True)

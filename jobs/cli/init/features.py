@@ -1,168 +1,139 @@
-"""Guessing the `table` inputs: wide tables, FreeSurfer's, and the long ones of tractometry."""
+"""The `table` inputs: wide tables, FreeSurfer's, and the long ones of tractometry."""
 
 import os
 import re
 from collections.abc import Iterator, Sequence
-from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from neurocohort.jobs.cli.init.codes import sure_codes
-from neurocohort.jobs.cli.init.columns import guess_groups
-from neurocohort.jobs.cli.init.layouts import Candidate, Layout
-from neurocohort.jobs.cli.init.tables import FREESURFER, Found
+from neurocohort.jobs.cli.init.columns import design_columns, guess_groups
+from neurocohort.jobs.cli.init.layouts import Candidate, Entry, Layout
+from neurocohort.jobs.cli.init.long_layouts import long_layouts
+from neurocohort.jobs.cli.init.page import QUESTION
+from neurocohort.jobs.cli.init.tables import People
+from neurocohort.jobs.config.gaps import GAP, gaps_in
 from neurocohort.jobs.validation.feature_leaks import HEAD_SIZE, row_indices
 from neurocohort.pipeline.inference.magnitudes import never_zero
-from neurocohort.pipeline.measure_names import is_fa
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.readers.cells import fold
 from neurocohort.storage.readers.feature_tables import TableLayout, features_of, holds_text, open_features
-from neurocohort.storage.readers.ids import INDEX_NAME, count_shared
+from neurocohort.storage.readers.ids import both_spellings, find_id_column, rows_by_id
 from neurocohort.storage.readers.tables import Table
 from neurocohort.storage.stores.variables import RESERVED
 
+SCALES_WITH_HEAD = "volume", "area"
+
+# FreeSurfer names the id column after the measure: Measure:volume, lh.aparc.thickness.
+_FREESURFER = re.compile(r"Measure:(?P<of_aseg>\w+)|(?P<side>[lr]h)\.(?P<atlas>.+)\.(?P<measure>\w+)")
 _TOTALS = re.compile(
     rf"{HEAD_SIZE}|brainseg.*|.*(cortex|whitematter|gray|ventriclechoroid)vol|supratentorial.*|maskvol.*|"
     r".*surfaceholes|.*(meanthickness|whitesurfarea).*"
 )
-_POSITION = re.compile(
-    r"(node|section|point|position|segment|slice|disk|vertex|tract|bundle|roi|label|region)s? ?(id|index|nr)?"
-)
-# Columns that say what a row's value is, each with the value to prefer.
-_CHOICES = {
-    r"metrics?|measures?|scalars?|variable": "fa",
-    r"stats?|statistics?": "mean",
-    r"(session|ses|visit) ?(id)?": "",
-}
-_FEWEST_OWN = 8
-_SCALES_WITH_HEAD = "volume", "area"
+# With fewer rows for each id than this, the repeats are slips.
+_FEWEST_REPEATS = 1.05
+_MOST_COLUMNS_WITH_CODES = 8
 
 
-def table_inputs(folder: Path, found: Found, people: Found) -> Iterator[Candidate]:
+def table_inputs(folder: Path, table: Table, people: People) -> Iterator[Candidate]:
     """Give the inputs that a table could be: for a long one, one for each measure."""
-    table, ids = found.table, people.ids
-    if 2 * (shared := count_shared(found.ids, ids)) < min(len(set(ids)), len(set(found.ids))) or not shared:
+    entry: Entry = {"kind": "table", "path": table.path.relative_to(folder).as_posix()}
+    name = as_name(table.path.name.removesuffix(".gz").rpartition(".")[0])
+    if both_spellings(people.ids).intersection(table.header):
+        # Reading it tells if it lacks a header, or is transposed.
+        open_features(table.path, TableLayout(), people.id, people.ids)
+    if not (id_column := find_id_column(table, people.ids)):
         return
-    entry: dict[str, Any] = {"kind": "table", "path": table.path.relative_to(folder).as_posix()}
-    name = _as_name(table.path.name.removesuffix(".gz").rpartition(".")[0])
+    rows = rows_by_id(table, id_column, people.ids)
+    if 2 * len(rows.keys() & people.ids) < min(len(set(people.ids)), len(rows)):
+        return
     if {"landmark", "x", "y"} <= set(map(fold, table.header)):
-        yield Candidate(name, entry | {"kind": "landmarks"}, dict.fromkeys(found.ids, entry["path"]))
+        yield Candidate(name, entry | {"kind": "landmarks"}, list(rows))
         return
-    entry |= {"id": found.id} if fold(found.id) != fold(people.id) or FREESURFER.fullmatch(found.id) else {}
-    if len(set(found.ids)) < len(found.ids):
-        # Without a layout, it is a wide table whose faults reading it will name.
-        guesses = [(name, entry | keys) for name, keys in long_layouts(table, found.id)] or [(name, entry)]
-    elif header := FREESURFER.fullmatch(found.id):
+    entry |= {"id": id_column} if fold(id_column) != fold(people.id) or _FREESURFER.fullmatch(id_column) else {}
+    guesses: list[tuple[str, Entry, list[str]]] = [(name, entry, [])]
+    if len(table.rows) >= _FEWEST_REPEATS * len(rows):
+        layouts = long_layouts(table, id_column)
+        guesses = [(as_name(measure or name), entry | keys, remarks) for measure, keys, remarks in layouts] or guesses
+    elif header := _FREESURFER.fullmatch(id_column):
         totals = [column for column in table.header if _TOTALS.fullmatch(column.casefold())]
-        name = _as_name(header["of_aseg"] or f"{header['side']}_{header['measure']}")
-        guesses = [(name, entry | ({"drop": totals} if totals else {}))]
-    else:
-        # Another table of the participants has no features.
-        numbers = [column for column in table.header if column != found.id and not holds_text(table, column)]
-        is_of_people = 2 * len(numbers) < len(table.header) - 1 or (guess_groups(table) and len(numbers) < 5)
-        guesses = [] if is_of_people else [(name, entry)]
-    for number, (name, entry) in enumerate(guesses):
-        yield Candidate(name, entry, {}) if number else _tried(name, entry, found, ids)
+        name = as_name(header["of_aseg"] or f"{header['side']}_{header['measure']}")
+        remark = f"FreeSurfer's totals are left out of the features of `{name}`: {listed(totals, 3)}."
+        guesses = [(name, entry | {"drop": totals}, [remark]) if totals else (name, entry, [])]
+    elif 2 * len(numbers := _numeric(table, id_column)) < len(table.header) - 1 or (
+        len(numbers) < 5 and guess_groups(table)
+    ):
+        # It is another table of the participants.
+        return
+    first, *others = (Candidate(name, entry, list(rows), tuple(remarks)) for name, entry, remarks in guesses)
+    yield first if gaps_in(first.entry) else _tried(first, table.path, people)
+    yield from others
 
 
-def as_its_own_features(folder: Path, people: Found) -> Iterator[Candidate]:
-    """One table may hold the groups and the features alike."""
-    table, entry = people.table, {"kind": "table", "path": os.path.relpath(people.table.path, folder)}
-    if sum(not holds_text(table, name) for name in table.unique_names) >= _FEWEST_OWN:
-        remark = f"Every other number in {table.path.name} is taken as a feature. List clinical scores under `drop`."
-        found = _tried("features", entry, people, people.ids)
-        yield found._replace(remarks=(*found.remarks, remark))
+def as_its_own_features(folder: Path, people: People, fewest: int) -> Iterator[Candidate]:
+    """One table may hold participants and features alike. Nothing in it tells a clinical score from a measure."""
+    table, design = people.table, design_columns(people.table)
+    if len(numbers := [name for name in _numeric(table, people.id) if name not in design]) >= fewest:
+        question = (
+            f"{QUESTION}Which columns of {table.path.name} are measured from the scans? List their names, or patterns "
+            f'such as "lh_*", under `columns`, and no clinical score. These hold numbers: {listed(numbers, 20)}.'
+        )
+        entry = {"kind": "table", "path": os.path.relpath(table.path, folder), "columns": [GAP]}
+        features = table.plain_numbers(numbers)[0]
+        yield Candidate(
+            "features", entry, list(filter(None, people.ids)), (question,), features[np.array(people.ids) != ""]
+        )
 
 
-def _tried(name: str, entry: dict[str, Any], found: Found, ids: Sequence[str]) -> Candidate:
+def _numeric(table: Table, id_column: str) -> list[str]:
+    names = [name for name in table.unique_names if name != id_column]
+    is_unclear = table.plain_numbers(names)[1]
+    return [name for name, unclear in zip(names, is_unclear, strict=True) if not (unclear and holds_text(table, name))]
+
+
+def _tried(candidate: Candidate, path: Path, people: People) -> Candidate:
     """Read it as `check` will, to find who has data and which values stand for none."""
+    entry, remarks = candidate.entry, candidate.remarks
     layout = TableLayout(**{key: value for key, value in entry.items() if key not in ("kind", "path")})
-    file = open_features(found.table.path, layout, found.id, ids)
+    file = open_features(path, layout, people.id, people.ids)
     try:
         table = features_of(file, having := sorted(file.rows), (), layout)
     except InputError as error:
         # The remedy is a key of the study, which therefore has to be written.
         unsettled = " ".join(["Still to be settled:", *error.problems[:-1][:3], error.problems[-1]])
-        return Candidate(name, entry, dict.fromkeys(file.rows, entry["path"]), (unsettled,))
+        return candidate._replace(remarks=(*remarks, unsettled))
     table = table.without(row_indices(table, having))
-    columns = dict(zip(table.names, table.values.T, strict=True))
-    is_absent = np.isnan(table.values) | ((table.values == 0) & never_zero(table.values))
-    remarks = []
-    if codes := sure_codes(columns):
-        entry = entry | {"missing": codes}
-        by_column = codes if isinstance(codes, dict) else dict.fromkeys(columns, codes)
-        is_coded = np.column_stack([np.isin(values, by_column.get(column, ())) for column, values in columns.items()])
-        is_absent |= is_coded
-        numbers = listed(f"{code:g}" for code in np.unique(table.values[is_coded]))
-        where = listed(np.array(table.names)[is_coded.any(axis=0)], 5)
-        remarks.append(f"In {entry['path']}, {numbers} is taken to stand for a missing value. It is in {where}.")
-    with_data = np.array(having)[~is_absent.all(axis=1)].tolist()
-    return Candidate(name, entry, dict.fromkeys(with_data, entry["path"]), tuple(remarks))
-
-
-def long_layouts(table: Table, id_column: str | None) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Give a name and the keys for each measure of a long table, FA first."""
-    ids = table.column(id_column) if id_column else [""] * len(table.rows)
-    varying = [
-        name
-        for name in table.unique_names
-        if not INDEX_NAME.fullmatch(fold(name)) and len(set(zip(ids, table.column(name), strict=True))) > len(set(ids))
-    ]
-    keys = [
-        name for name in varying if holds_text(table, name) or _POSITION.fullmatch(fold(name)) or _preferred(name) == ""
-    ]
-    values, where, metric = [name for name in varying if name not in keys], {}, None
-    for name in keys:
-        if (word := _preferred(name)) is not None:
-            where[name] = sorted(
-                set(table.column(name)), key=lambda cell: (word not in re.split("[^a-z]+", cell.casefold()), cell)
-            )
-            metric = name if word == "fa" else metric
-    if not (feature := [name for name in keys if name not in where]):
-        return
-    chosen = {name: cells[:1] for name, cells in where.items()}
-    values.sort(
-        key=lambda name: (
-            not is_fa(name),
-            fold(name) not in ("value", "mean", "average"),
-            "md" not in fold(name).split(),
+    values = np.where((table.values == 0) & never_zero(table.values), np.nan, table.values)
+    if codes := sure_codes(table.names, table.values):
+        for column in np.flatnonzero(np.isin(table.names, list(codes))):
+            values[np.isin(values[:, column], codes[table.names[column]]), column] = np.nan
+        numbers = sorted(set().union(*codes.values()))
+        is_listed = len(codes) > _MOST_COLUMNS_WITH_CODES and not np.isin(values, numbers).any()
+        entry = entry | {"missing": numbers if is_listed else codes}
+        remarks += (
+            f"In {entry['path']}, {listed(numbers)} is taken to stand for a missing value: {listed(codes, 5)}.",
         )
-    )
-    for value, level in [(each, None) for each in values] if not metric else product(values[:1], where[metric]):
-        own = chosen | ({str(metric): [level]} if level else {})
-        yield _as_name(level or value), {"feature": feature, "value": value} | ({"where": own} if own else {})
+    has_data = ~np.isnan(values).all(axis=1)
+    return Candidate(candidate.name, entry, np.array(having)[has_data].tolist(), remarks, values[has_data])
 
 
-def _preferred(column: str) -> str | None:
-    return next((word for pattern, word in _CHOICES.items() if re.fullmatch(pattern, fold(column))), None)
-
-
-def _as_name(text: str) -> str:
+def as_name(text: str) -> str:
     name = re.sub("[^a-z0-9]+", "_", text.casefold()).strip("_")[:40] or "features"
     return f"{name}_table" if name in RESERVED else name
 
 
 def use_freesurfer(layout: Layout, candidates: Sequence[Candidate]) -> None:
     """Take all of FreeSurfer's tables that have the first one's subjects, with an analysis for each measure."""
-    for each in candidates:
-        header = FREESURFER.fullmatch(each.entry.get("id", ""))
-        if (
-            not header
-            or each.files.keys() < candidates[0].files.keys()
-            or layout.inputs.get(each.name, each.entry) is not each.entry
-        ):
+    for candidate in candidates:
+        name, entry = candidate.name, candidate.entry
+        header = _FREESURFER.fullmatch(entry.get("id", ""))
+        if not header or set(candidate.subjects) < set(layout.subjects) or layout.inputs.get(name, entry) is not entry:
             continue
-        layout.remarks += each.remarks if each.name not in layout.inputs else ()
-        layout.inputs[each.name], measure = each.entry, header["of_aseg"] or header["measure"]
-        layout.measures.setdefault(measure, []).append(each.name)
-        if totals := each.entry.get("drop"):
-            layout.remarks.append(
-                f"FreeSurfer's totals are left out of the features of `{each.name}`: {listed(totals, 3)}."
-            )
-        if measure in _SCALES_WITH_HEAD:
-            layout.of_head_size.append(measure)
-            layout.head_size = layout.head_size or next(
-                (name for name in totals or () if re.fullmatch(HEAD_SIZE, name.casefold())), None
-            )
+        layout.remarks += candidate.remarks if name not in layout.inputs else ()
+        layout.inputs[name] = entry
+        measure = header["of_aseg"] or header["measure"]
+        layout.measures.setdefault(measure, []).append(name)
+        sizes = [total for total in entry.get("drop", ()) if re.fullmatch(HEAD_SIZE, total.casefold())]
+        if measure in SCALES_WITH_HEAD and sizes:
+            layout.head_size = layout.head_size or sizes[0]

@@ -1,18 +1,24 @@
-"""The text of a study file, with a comment for each guess."""
+"""The text of a study file, with a comment for each choice and question."""
 
 import json
 import re
 from typing import Any
 
+QUESTION = "QUESTION: "
+
 
 class Page:
     def __init__(self) -> None:
         self.lines: list[str] = []
-        self.guesses: list[str] = []
+        self.comments: list[str] = []
 
     def say(self, text: str) -> None:
-        self.guesses.append(text := " ".join("".join(c if c.isprintable() else " " for c in text).split()))
+        self.comments.append(text := " ".join("".join(c if c.isprintable() else " " for c in text).split()))
         self.lines.append(f"# {text}")
+
+    def ask(self, text: str) -> None:
+        """The key that follows is to have a gap, which `check` rejects."""
+        self.say(QUESTION + text)
 
     def set(self, key: str, value: Any, *, used: bool = True, indent: str = "") -> None:
         self.lines.append(f"{indent}{'' if used else '# '}{key}: {_as_yaml(value)}")

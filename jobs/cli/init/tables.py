@@ -1,4 +1,4 @@
-"""Finding a folder's tables, their id columns, and the one that lists the participants."""
+"""Finding a folder's tables, the one that lists the participants, and its id column."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -7,90 +7,92 @@ from pathlib import Path
 from typing import NamedTuple
 
 from neurocohort.jobs.cli.init.columns import guess_covariates, guess_groups
+from neurocohort.jobs.validation.scans.bids import IMAGE
+from neurocohort.jobs.validation.scans.join import parts_of
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.places import names_in
-from neurocohort.storage.readers.ids import count_shared, counts_rows, find_id_column
+from neurocohort.storage.readers.cells import is_number
+from neurocohort.storage.readers.ids import bare_ids, find_id_column, id_candidates
 from neurocohort.storage.readers.tables import Table, open_table
 
-# FreeSurfer names the id column after the measure: Measure:volume, lh.aparc.thickness.
-FREESURFER = re.compile(r"Measure:(?P<of_aseg>\w+)|(?P<side>[lr]h)\.(?P<atlas>.+)\.(?P<measure>\w+)")
-HEAD_ROWS = 100_000
+TABLE = re.compile(r"\.((tsv|csv|txt|stats|table)(\.gz)?|xlsx)$", re.IGNORECASE)
 
-_TABLE = re.compile(r"\.((tsv|csv|txt|stats|table)(\.gz)?|xlsx)$", re.IGNORECASE)
-_OF_PEOPLE = re.compile("participant|subject|demograph|phenotyp|people|clinical|covariat")
-
-_IDS = (
-    "participant_id",
-    "scan_id",
-    "subject_id",
-    "subjectid",
-    "subid",
-    "sub_id",
-    "subject",
-    "participant",
-    "id",
-    "sub",
-    "sid",
-    "code",
-)
+_MOST_TRIED = 5
 
 
-class Found(NamedTuple):
+class People(NamedTuple):
     table: Table
     id: str  # the column's name, as the table spells it
-    is_named: bool = True  # or else that is merely its first column
 
     @property
     def ids(self) -> list[str]:
         return self.table.column(self.id)
 
 
-def table_files(folder: Path) -> list[Path]:
+def tables_in(folder: Path, id_column: str | None) -> Iterator[Table]:
     """Give those in a folder, or one below it, that are no results."""
     below = [each for each in folder.iterdir() if not each.name.startswith((".", "sub-")) and each.is_dir()]
-    places = [each for each in (folder, *sorted(below)) if not {"cohort.zarr", "runs"} & set(names_in(each))]
-    return [place / name for place in places for name in names_in(place) if _TABLE.search(name) and name[0] not in ".~"]
+    for place in (folder, *sorted(below)):
+        names = names_in(place)
+        for name in names if not {"cohort.zarr", "runs"} & set(names) else ():
+            if TABLE.search(name) and name[0] not in ".~":
+                with suppress(InputError):
+                    yield open_table(place / name, [id_column] if id_column else [])
 
 
-def tables_in(folder: Path) -> Iterator[Found]:
-    """Of a long table, only the first rows are read."""
-    for path in table_files(folder):
-        with suppress(InputError):
-            yield read_with_ids(path, most_rows=HEAD_ROWS)
+def find_people(tables: Sequence[Table], others: Sequence[Table], names: Sequence[str]) -> People | None:
+    """Give the first of the ``tables`` whose ids match the ``names`` of files or one of the ``others``."""
+    words = {word for name in names for word in (*parts_of(name), *re.findall(r"\d+", name))}
+    words = bare_ids(words) | {word.lstrip("0") for word in words if word.isdigit()}
+    for table in tables[:_MOST_TRIED]:
+        rest = [other for other in others if not other.path.samefile(table.path)]
+        counts = {name: _count_matches(table, name, rest, words) for name in id_candidates(table)}
+        if any(counts.values()):
+            # Of two that match as well, numbers may do so by chance.
+            return People(table, max(counts, key=lambda name: (counts[name], not is_number(table.cell(0, name)))))
+    return None
 
 
-def read_with_ids(path: Path, id_column: str | None = None, most_rows: int | None = None) -> Found:
-    """Prefer a column in which no id comes twice."""
-    names = [id_column] if id_column else _IDS
-    table = open_table(path, names, hint=id_column and "See --id.", most_rows=most_rows)
-    found = [Found(table, table.header[table.position(name)]) for name in names if table.has(name)]
-    first = Found(table, name := find_id_column(table, []), bool(FREESURFER.fullmatch(name)))
-    return next((each for each in found if len(set(each.ids)) == len(table.rows)), [*found, first][0])
+def ranked(tables: Sequence[Table]) -> list[Table]:
+    """Put first the table that looks most like one of participants."""
+
+    def merit(table: Table) -> tuple[object, ...]:
+        groups = guess_groups(table)
+        is_of_bids = table.path.stem.casefold() == "participants"
+        has_controls = bool(groups and groups.control)
+        is_wide = any(2 * _count(table, name) > len(table.rows) for name in id_candidates(table))
+        return is_of_bids, is_wide, has_controls, bool(groups), guess_covariates(table) != []
+
+    return sorted(tables, key=lambda table: (merit(table), -len(table.header)), reverse=True)
 
 
-def participants_among(tables: Sequence[Found]) -> Found | None:
-    def merit(each: Found) -> tuple[bool, ...]:
-        groups, name = guess_groups(each.table), each.table.path.stem.casefold()
-        return (
-            name == "participants",
-            len(set(each.ids)) == len(each.ids),
-            not FREESURFER.fullmatch(each.id),
-            bool(groups and groups.control),
-            bool(groups),
-            bool(_OF_PEOPLE.search(name)),
-            bool(guess_covariates(each.table)),
-        )
-
-    def is_joined(each: Found) -> bool:
-        return any(other.is_named and count_shared(each.ids, other.ids) > 1 for other in tables)
-
-    return max((each for each in tables if each.is_named or is_joined(each)), key=merit, default=None)
+def own_id(table: Table) -> str | None:
+    """Give the column that tells every row from the others: the first of text, or else numbers at the table's start."""
+    names = id_candidates(table)
+    for name in sorted(names, key=lambda name: is_number(table.cell(0, name))):
+        cell = table.cell(0, name)
+        if (
+            not IMAGE.search(cell)
+            and (name in names[:2] or not is_number(cell))
+            and _count(table, name) == len(table.rows)
+        ):
+            return name
+    return None
 
 
-def with_shared_ids(people: Found, others: Sequence[Found]) -> Found:
-    """Of a table with several kinds of id, take the column that the other tables use."""
-    table, theirs = people.table, [list(set(each.ids)) for each in others if each.is_named]
-    names = [people.id, *table.unique_names]
-    shared = [max((count_shared(table.column(name), ids) for ids in theirs), default=0) for name in names]
-    best = names[shared.index(max(shared))]
-    return Found(table, best) if not shared[0] and max(shared) > 1 and not counts_rows(table, best) else people
+def _count(table: Table, name: str) -> int:
+    return len(table.levels(name)[0])
+
+
+def _count_matches(table: Table, name: str, others: Sequence[Table], words: set[str]) -> int:
+    """Count a column's values that are in the names of files, or in one column of another table."""
+    cells = table.levels(name)[0]
+    ids = bare_ids(cells)
+    counts = [len(ids & words)] if 2 * len(ids & words) >= len(ids) or not any(map(is_number, ids)) else []
+    # A sex or a site matches too.
+    if 2 * len(ids) < len(table.rows):
+        return max(counts, default=0) if len(ids) > 8 else 0
+    for other in others:
+        if column := find_id_column(other, cells):
+            counts.append(len(ids & bare_ids(other.levels(column)[0])))
+    return max(counts, default=0)

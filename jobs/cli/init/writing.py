@@ -1,86 +1,82 @@
-"""Writing the guessed study file, with a comment for each guess. Nothing that is there is overwritten."""
+"""Writing the study file, with a comment for each choice. Nothing that is there is overwritten."""
 
 import os
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
-from itertools import chain, count
+from itertools import chain, count, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from neurocohort.jobs.analyses.registry import WholeStudy
-from neurocohort.jobs.cli.init.bids import bids_layout
+from neurocohort.jobs.cli.init.columns import guess_groups
 from neurocohort.jobs.cli.init.design import write_design
-from neurocohort.jobs.cli.init.layouts import Layout, tbss_layout
+from neurocohort.jobs.cli.init.features import SCALES_WITH_HEAD
+from neurocohort.jobs.cli.init.layouts import Layout, layout_of_scans
 from neurocohort.jobs.cli.init.page import Page
-from neurocohort.jobs.cli.init.plain import plain_layout
-from neurocohort.jobs.cli.init.scan_table import scan_table
-from neurocohort.jobs.cli.init.tables import (
-    FREESURFER,
-    Found,
-    participants_among,
-    read_with_ids,
-    table_files,
-    tables_in,
-    with_shared_ids,
-)
+from neurocohort.jobs.cli.init.plain import files_in, plain_layout
+from neurocohort.jobs.cli.init.tables import People, find_people, own_id, ranked, tables_in
 from neurocohort.jobs.config.inputs import PATH_KEYS
 from neurocohort.jobs.config.schema import SCHEMA_NAME, schema_text
 from neurocohort.jobs.outputs.ownership import studies_writing_to
+from neurocohort.jobs.validation.scans.bids import bids_scans
+from neurocohort.jobs.validation.scans.join import with_scans
+from neurocohort.jobs.validation.scans.listing import tbss_scans
 from neurocohort.pipeline.analyses.options.regions import ON_A_SKELETON
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.places import names_in, write_file
-from neurocohort.storage.readers.ids import both_spellings, count_shared
+from neurocohort.storage.readers.ids import both_spellings
+from neurocohort.storage.readers.tables import Table, open_table
 from neurocohort.storage.stores.output import Output
 from neurocohort.storage.writers.tables import table_text
 
+MOST_FILES = 1_000_000
 
-def write_study(folder: Path, file: Path, table: Path | None, id_column: str | None) -> list[str]:
-    """Give the guesses."""
+
+def write_study(folder: Path, file: Path, table: Path | None, id_column: str | None, kind: str | None) -> list[str]:
+    """Give its comments."""
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder.")
     if file.exists():
         raise InputError(f"{file} exists, and is kept. Give another name with -o.")
-    people, layout = _look(folder, table, id_column)
+    people, layout = _look(folder, table, id_column, kind)
     page, files = Page(), {}
 
     def relative(path: Path) -> str:
         near = Path(os.path.relpath(path, file.parent.resolve()))
         return (path if near.parts.count("..") > 1 else near).as_posix()
 
-    page.lines += [
-        f"# yaml-language-server: $schema={SCHEMA_NAME}",
-        "# Paths start from this file. Check each guess below.",
-        "",
-    ]
+    page.lines += [f"# yaml-language-server: $schema={SCHEMA_NAME}", "# Paths start from this file.", ""]
     page.say(f"This is {layout.name}.")
-    for text in layout.remarks:
-        page.say(text)
-    if layout.scans or people is None:
-        scans = layout.scans or [{"participant_id": name} for name in layout.subjects or ()]
-        source = f", with the columns of {people.table.path.name}" if people else ". Add each one's group to it"
-        people, unknown = scan_table(file.with_name(f"{file.stem}_scans.tsv"), folder, scans, people)
-        page.say(f"{people.table.path.name} was written with a row for each of the {len(scans)} scans{source}.")
-        if unknown:
-            page.say(f"The table has no row for {listed(unknown)}.")
-        files[people.table.path] = table_text(
-            dict(zip(people.table.header, zip(*people.table.rows, strict=True), strict=True))
-        )
-        layout.subjects = people.ids
+    if people is None:
+        subjects = [session.subject for session in layout.scans.files] if layout.scans else layout.subjects
+        columns = {"participant_id": list(dict.fromkeys(subjects))}
+        people = People(Table.of(file.with_name(f"{file.stem}_participants.tsv"), columns), "participant_id")
+        files[people.table.path] = table_text(columns)
+        page.say(f"No table lists the participants, so {people.table.path.name} was written. Add each one's group.")
     page.set("participants", relative(people.table.path.parent.resolve() / people.table.path.name))
     page.set("id", people.id)
-    placed = partial(_placed, layout, relative(folder.resolve()))
-    keys = write_design(page, people, layout, {name: placed(each) for name, each in layout.inputs.items()}, file)
-    _inputs(page, layout, placed)
+    if layout.scans:
+        page.say("No pattern finds everyone's files, so each run lists the scans and joins them to the table.")
+        page.set("scans", relative(folder.resolve()))
+        people = people._replace(table=with_scans(people.table, people.id, folder, layout.scans))
+    having = both_spellings(layout.subjects)
+    if twice := [name for name, rows in Counter(people.ids).items() if rows > 1 and name in having]:
+        raise InputError(
+            f"{people.table.path} has several rows for {listed(twice)}. Give each scan an id of its own, and tie "
+            "one person's scans together by a column `person`."
+        )
+    keys = write_design(page, people, layout)
+    _inputs(page, layout, partial(_placed, layout, relative(folder.resolve())))
     _analyses(page, layout, keys)
     page.lines.append("")
     page.set("output", _free_output(file))
     page.set("seed", 0)
     files[file] = "\n".join(page.lines) + "\n"
     if taken := [path for path in files if path.exists()]:
-        raise InputError(f"{taken[0]} exists, and is kept. Give the study file another name with -o.")
+        raise InputError(f"{taken[0]} exists, and is kept. Give it with --table, or the study another name with -o.")
     if not (schema := file.with_name(SCHEMA_NAME)).exists():
         files[schema] = schema_text(WholeStudy)
     try:
@@ -88,7 +84,7 @@ def write_study(folder: Path, file: Path, table: Path | None, id_column: str | N
             write_file(path, text.encode())
     except OSError as error:
         raise InputError(f"{file} cannot be written: {error.strerror}. Give another place with -o.") from None
-    return page.guesses
+    return page.comments
 
 
 def _free_output(file: Path) -> str:
@@ -101,36 +97,27 @@ def _free_output(file: Path) -> str:
     return next(filter(is_free, chain(["out"], (f"{file.stem}_out{number or ''}" for number in count()))))
 
 
-def _look(folder: Path, table: Path | None, id_column: str | None) -> tuple[Found | None, Layout]:
-    tables, layout = list(tables_in(folder)), tbss_layout(folder) or bids_layout(folder)
-    people = None if table else participants_among(tables)
-    if table is None and (id_column or not (people or layout)):
-        having = (each.table.path for each in [*filter(None, [people]), *tables] if each.table.has(id_column or ""))
-        table = next(having, None) or next((path for path in table_files(folder) if path.suffix != ".txt"), None)
-    people = read_with_ids(table, id_column) if table else people
-    if people:
-        # FreeSurfer's tables are features, even where there is no other.
-        others = [
-            each for each in tables if not each.table.path.samefile(people.table.path) or FREESURFER.fullmatch(each.id)
-        ]
-        people = people if id_column or layout else with_shared_ids(people, others)
-        if not (people.is_named or any(count_shared(people.ids, each.ids) for each in others)):
-            raise InputError(
-                f"{people.table.path} has no column such as `participant_id`, `subject` or `id`. Name it with --id."
-            )
-        layout = layout or plain_layout(folder, people, others)
-        having_data = both_spellings(layout.subjects or ())
-        if not layout.scans and (twice := [k for k, n in Counter(people.ids).items() if n > 1 and k in having_data]):
-            raise InputError(
-                f"{people.table.path} has several rows for {listed(twice)}. Give each scan an id of its own, and tie "
-                "one person's scans together by a column `person`."
-            )
-    if layout is None:
-        raise InputError(
-            f"{folder} holds no BIDS, QSIPrep or TBSS study, and no table with a column such as `participant_id`. "
-            "Give a table with --table, and its id column with --id."
-        )
-    return people, layout
+def _look(folder: Path, path: Path | None, id_column: str | None, kind: str | None) -> tuple[People | None, Layout]:
+    """Find the participants, whom a folder of BIDS or TBSS can do without, and the inputs."""
+    scans = [tbss] if (tbss := tbss_scans(folder)) else list(bids_scans(folder).values())
+    names = [session.subject for session in scans[0].files] if scans else list(islice(files_in(folder), MOST_FILES))
+    tables = list(tables_in(folder, id_column))
+    choice = [open_table(path, [id_column] if id_column else [])] if path else ranked(tables)
+    people = None
+    if id_column and choice:
+        table = next((table for table in choice if table.has(id_column)), choice[0])
+        people = People(table, table.header[table.position(id_column)])
+    people = people or find_people(choice, [] if scans else tables, names)
+    if not people and choice and (path or not scans or guess_groups(choice[0])):
+        if not (name := own_id(choice[0])):
+            raise InputError(f"{choice[0].path} has no column of ids that tells its rows apart. Name it with --id.")
+        people = People(choice[0], name)
+    if scans:
+        return people, layout_of_scans(folder, scans[0], scans[1:])
+    if not people:
+        raise InputError(f"{folder} holds no BIDS, QSIPrep or TBSS study, and no table. Give one with --table.")
+    others = [table for table in tables if not table.path.samefile(people.table.path)]
+    return people, plain_layout(folder, names, people, others, kind)
 
 
 def _placed(layout: Layout, folder: str, entry: dict[str, Any]) -> dict[str, Any]:
@@ -146,6 +133,8 @@ def _placed(layout: Layout, folder: str, entry: dict[str, Any]) -> dict[str, Any
 
 def _inputs(page: Page, layout: Layout, placed: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
     page.lines.append("")
+    for text in layout.remarks:
+        page.say(text)
     for name, entry in layout.inputs.items():
         where = f", at {listed(np.ravel(entry['path']))}" if "path" in entry else ""
         where += f", with a row for each {' and '.join(entry['feature'])}" if "feature" in entry else ""
@@ -179,9 +168,9 @@ def _analyses(page: Page, layout: Layout, keys: dict[str, Any]) -> None:
         wanted["effects"] = {"kind": "regions"}, False
     for number, (measure, names) in enumerate(layout.measures.items()):
         own = {"kind": "classify", "classifier": "ridge", "measures": names}
-        if layout.head_size in (covariates := keys.get("covariates", [])) and measure not in layout.of_head_size:
+        if layout.head_size in (covariates := keys.get("covariates", [])) and measure not in SCALES_WITH_HEAD:
             own["adjust"] = [*(["site"] if "site" in keys else []), *(n for n in covariates if n != layout.head_size)]
         wanted[measure if number else "main"] = own, compared
     page.lines += ["", "analyses:"]
     for name, (settings, used) in wanted.items():
-        page.set(name, settings, used=used and len(layout.subjects or layout.scans) > 1, indent="  ")
+        page.set(name, settings, used=used and len(layout.subjects) > 1, indent="  ")

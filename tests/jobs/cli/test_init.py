@@ -9,7 +9,7 @@ import yaml
 
 from neurocohort.jobs import run
 from neurocohort.jobs.analyses.registry import load_study
-from neurocohort.jobs.cli.init.layouts import tbss_layout
+from neurocohort.jobs.validation.scans.listing import tbss_scans
 from neurocohort.jobs.validation.study import validate_study
 from neurocohort.storage.writers.images import write_gradients
 from studies import AFFINE, map_study, people, save, table_study, tensor_signal
@@ -44,12 +44,8 @@ def test_bids_with_one_scan_each(tmp_path, cli, table):
         save(tmp_path / subject / "anat" / f"{subject}_T1w.nii.gz", np.ones((4, 4, 4)))
     said, validated = started(cli, tmp_path)
     study = validated.study
-    assert (study.group.patient, study.site, study.covariates, study.exclude) == (
-        ["SCHZ"],
-        "scanner",
-        ["age", "sex"],
-        ["sub-00"],
-    )
+    assert (study.group.patient, study.site, study.covariates) == (["SCHZ"], "scanner", ["age", "sex"])
+    assert validated.participants.ids == table["participant_id"][1:].tolist()
     assert study.scan.path == "{id}/dwi/{id}_dir-AP_dwi.nii.gz" and list(study.inputs) == ["dwi"]
     assert study.scan.reverse == "{id}/dwi/{id}_dir-PA_dwi.nii.gz" and "left off: t1" in said
     before = (tmp_path / "study.yaml").read_text()
@@ -131,7 +127,7 @@ def test_the_parts_of_a_complex_image_are_no_scan(tmp_path, cli, table):
     for subject in table["participant_id"][1:]:
         save_scan(tmp_path / subject / "dwi" / f"{subject}_part-mag_dwi")
     said, validated = started(cli, tmp_path)
-    assert "having no magnitude image: sub-00" in said and validated.study.exclude == ["sub-00"]
+    assert "having no magnitude image: sub-00" in said and validated.participants.ids[0] == "sub-01"
 
 
 def test_phase_encodings_that_differ_between_subjects_are_pointed_out(tmp_path, cli):
@@ -166,7 +162,7 @@ def test_tbss_subjects_are_in_fsls_order_where_paths_sort_without_regard_to_case
         save(tmp_path / f"FA/{name}_FA.nii.gz", np.ones((2, 2, 2)))
     save(tmp_path / "stats/all_FA_skeletonised.nii.gz", np.ones((2, 2, 2, 3)))
     monkeypatch.setattr(type(tmp_path), "__lt__", lambda one, other: str(one).lower() < str(other).lower())
-    assert [scan["participant_id"] for scan in tbss_layout(tmp_path).scans] == ["C2", "a3", "b1"]
+    assert [scan.id for scan in tbss_scans(tmp_path).files] == ["C2", "a3", "b1"]
 
 
 def test_tbss_volumes_reach_their_subjects(tmp_path, cli, client, table):
@@ -185,8 +181,10 @@ def test_tbss_volumes_reach_their_subjects(tmp_path, cli, client, table):
     cohort = xr.open_zarr(tmp_path / "out/cohort.zarr", chunks=None).sel(subject=list(names))
     np.testing.assert_array_equal(cohort["fa"], values)
     assert ((cohort["group"] == "patient") == (table["diagnosis"] == "SCHZ")).all()
-    scans = pd.read_csv(tmp_path / "study_scans.tsv", sep="\t")
-    scans.assign(volume=scans["volume"] + 1).to_csv(tmp_path / "study_scans.tsv", sep="\t", index=False)
+    settings = yaml.safe_load((tmp_path / "study.yaml").read_text())
+    del settings["scans"]
+    (tmp_path / "study.yaml").write_text(yaml.safe_dump(settings))
+    table.assign(volume=range(1, 14)).to_csv(tmp_path / "participants.tsv", sep="\t", index=False)
     assert "13 volumes, so none is number 13" in cli("check", tmp_path / "study.yaml", status=2)
 
 
@@ -203,22 +201,23 @@ def test_a_plain_folder_with_a_spreadsheet_whose_text_stays_text(tmp_path, cli):
         ["age", "sex"],
         ["image"],
     )
-    assert "Subjects who lack an id, the site or a covariate are left out" in said
+    assert "Subjects who lack an id, data, the site or a covariate are left out" in said
 
 
-def test_features_without_a_clear_group_get_pca(tmp_path, cli):
+def test_features_without_any_group_get_pca(tmp_path, cli):
     study = table_study(tmp_path)
-    study.table.assign(diagnosis=np.where(study.patient, "A", "B")).to_csv(tmp_path / "people.csv", index=False)
+    study.table.drop(columns="diagnosis").to_csv(tmp_path / "people.csv", index=False)
     said, validated = started(cli, tmp_path)
-    assert "which are patients and controls?" in said and list(validated.tables) == ["profile"]
+    assert "No column looks like the diagnosis" in said and list(validated.tables) == ["profile"]
     assert [analysis.kind for analysis in validated.study.analyses.values()] == ["pca"]
 
 
 def test_a_folder_that_cannot_be_read_says_what_is_needed(tmp_path, cli):
     assert "no table" in cli("init", tmp_path, status=2)
     (tmp_path / "list.csv").write_text("who,group\na,control\nb,patient\n")
+    assert "No file in" in cli("init", tmp_path, status=2)
+    (tmp_path / "list.csv").write_text("who,group\na,control\na,control\n")
     assert "Name it with --id" in cli("init", tmp_path, status=2)
-    assert "No file in" in cli("init", tmp_path, "--id", "who", status=2)
     assert [file.name for file in tmp_path.iterdir()] == ["list.csv"]
 
 

@@ -12,7 +12,7 @@ from neurocohort.jobs.validation.selection import select_subjects
 from neurocohort.jobs.validation.study import validate_study
 from neurocohort.pipeline.analyses.options.base import Options
 from neurocohort.storage.stores.output import open_cohort
-from studies import QUICK, map_study, save_features, table_study
+from studies import QUICK, answer, map_study, save_features, table_study
 
 
 @pytest.fixture
@@ -61,8 +61,8 @@ def test_init_takes_features_from_the_one_table_and_names_a_tables_fault(study, 
     assert "duplicate ids: sub-39" in cli("init", study.root, status=2)
     (study.root / "profile.csv").unlink()
     study.table.merge(features).to_csv(study.root / "participants.tsv", sep="\t")
-    assert "List clinical scores under `drop`" in cli("init", study.root)
-    found = validate_study(load_study(study.root / "study.yaml")).tables["features"]
+    assert "Which columns of participants.tsv are measured from the scans?" in cli("init", study.root)
+    found = validate_study(load_study(answer(study.root / "study.yaml", "node*"))).tables["features"]
     np.testing.assert_allclose(found.values, study.values)
 
 

@@ -17,7 +17,7 @@ CLEAN = "id,site,age\n0050772,Zürich,31.5\n0050773,Köln,40\n"
 SAVED = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
-    "UTF-16 unmarked": CLEAN.encode("utf-16-be"),
+    "UTF-16, big-endian": ("\ufeff" + CLEAN).encode("utf-16-be"),
     "code page": CLEAN.encode("cp1252"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ",").encode(),
     "tabs": CLEAN.replace(",", "\t").encode(),
@@ -70,6 +70,7 @@ def test_a_workbook_keeps_the_zeros_that_it_shows(tmp_path):
         (b"id,age\na,old\n", "'old' on line 2"),
         (b"id;age\na;1,234\n", "decimals or thousands"),
         (b"id,age,age\na,1,2\n", "2 columns named"),
+        (CLEAN.encode("utf-16-be"), "UTF-16 without a byte-order mark"),
         (b"\x00\x00\x00\x01\x00\x00", "not a text file"),
     ],
 )

@@ -24,7 +24,8 @@ def test_merged_keys_give_way_to_own_ones(tmp_path):
 
 
 def test_a_tag_builds_nothing(tmp_path):
-    assert read(tmp_path, "a: !!python/object/apply:len [[]]") == {"a": [[]]}
+    with pytest.raises(InputError, match="line 1: could not determine a constructor"):
+        read(tmp_path, "a: !!python/object/apply:len [[]]")
 
 
 @pytest.mark.parametrize(

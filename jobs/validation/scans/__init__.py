@@ -1,0 +1,1 @@
+"""The scans that a BIDS, QSIPrep or TBSS folder holds, and whose they are."""
