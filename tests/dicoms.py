@@ -1,5 +1,7 @@
 """Writing an image as a series of classic DICOM files, one for each slice."""
 
+from itertools import count
+
 import numpy as np
 from pydicom import Dataset, FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
@@ -14,8 +16,26 @@ IDENTIFYING = {
 _TO_LPS = np.array([-1, -1, 1])
 
 
-def write_series(folder, number, description, data, affine, bval=None, bvec=None, *, derived=False, **fields):
-    """``data`` is (x, y, z) or (x, y, z, volume); ``affine`` and ``bvec`` are in RAS+."""
+def write_series(
+    folder,
+    number,
+    description,
+    data,
+    affine,
+    bval=None,
+    bvec=None,
+    *,
+    derived=False,
+    by_slice=False,
+    first=1,
+    step=1,
+    syntax=ExplicitVRLittleEndian,
+    **fields,
+):
+    """Write (x, y, z) or (x, y, z, volume), and give the files in order. ``affine`` and ``bvec`` are in RAS+.
+
+    Instance numbers count from ``first`` by ``step``: volume after volume, or ``by_slice`` as Philips does.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     data, sizes = data.reshape(*data.shape[:3], -1), np.linalg.norm(affine[:3, :3], axis=0)
     shared = IDENTIFYING | {
@@ -37,7 +57,9 @@ def write_series(folder, number, description, data, affine, bval=None, bvec=None
         "RepetitionTime": 5000,
         "EchoTime": 80,
     }
-    for instance, (volume, z) in enumerate(np.ndindex(data.shape[3], data.shape[2]), start=1):
+    order = sorted(np.ndindex(data.shape[3], data.shape[2]), key=lambda index: index[::-1] if by_slice else index)
+    paths = []
+    for instance, (volume, z) in zip(count(first, step), order, strict=False):
         file = Dataset()
         file.file_meta = FileMetaDataset()
         file.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
@@ -48,4 +70,7 @@ def write_series(folder, number, description, data, affine, bval=None, bvec=None
         if bval is not None:
             file.DiffusionBValue = float(bval[volume])
             file.DiffusionGradientOrientation = (bvec[volume] * _TO_LPS).tolist()
-        file.save_as(folder / f"IM{number:03}_{instance:04}", enforce_file_format=True)
+        file.file_meta.TransferSyntaxUID = syntax
+        paths.append(folder / f"IM{number:03}_{instance:04}")
+        file.save_as(paths[-1], enforce_file_format=True)
+    return paths

@@ -11,11 +11,12 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from neurocohort.jobs.config.inputs import AnatomyInput, AnyImage, DwiInput, ScanInput, VentriclesInput, numbered
+from neurocohort.jobs.validation.dicom_series import read_files, take_series
 from neurocohort.jobs.validation.dwi_files import open_dwi
 from neurocohort.jobs.validation.headers import Headers
 from neurocohort.storage.errors import InputError
 from neurocohort.storage.places import Place
-from neurocohort.storage.readers.dicom import choose, convert, dicom_files
+from neurocohort.storage.readers.dicom import convert, dicom_files
 from neurocohort.storage.readers.image import Image
 from neurocohort.storage.readers.images import open_image, open_map
 from neurocohort.storage.readers.sidecars import read_sidecar
@@ -57,13 +58,15 @@ class Source:
             return
         with TemporaryDirectory(prefix="neurocohort-dicom-") as scratch:
             places = {folder: Path(scratch, f"{n:02}") for n, folder in enumerate(set(self.dicom_folders.values()))}
-            found, paths = {}, dict(self.paths)
+            conversions, files, paths = {}, {}, dict(self.paths)
             for folder, place in places.items():
                 place.mkdir()
-                found[folder] = convert(folder, place)
+                conversions[folder] = convert(folder, place)
+                files[folder] = read_files(folder)
             for key, folder in self.dicom_folders.items():
                 role: Any = "reverse" if key.startswith("reverse") else self.settings.kind
-                paths[key] = choose(found[folder], role, self.series.get(key), list(paths.values()), notes).path
+                wanted, taken = self.series.get(key), list(paths.values())
+                paths[key] = take_series(conversions[folder], files[folder], role, wanted, taken, notes)
             try:
                 yield replace(self, paths=paths)
             except InputError as error:
