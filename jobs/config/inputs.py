@@ -133,7 +133,7 @@ class DwiInput(Preprocessing, ScanInput):
 
     @property
     def revision(self) -> int:
-        return 2 if self.check_volumes else 1
+        return 3 if self.check_volumes or self.reverse else 1
 
 
 class AnatomyInput(ScanInput):
@@ -155,7 +155,7 @@ class AnatomyInput(ScanInput):
 
     @property
     def revision(self) -> int:
-        return 2
+        return 3
 
     @model_validator(mode="after")
     def _fits_the_scans(self) -> Self:

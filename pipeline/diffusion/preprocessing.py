@@ -14,6 +14,7 @@ from neurocohort.pipeline.diffusion.harmonics import Harmonics
 from neurocohort.pipeline.diffusion.options import Preprocessing
 from neurocohort.pipeline.diffusion.quality import noise
 from neurocohort.pipeline.diffusion.resampling import Series, resample
+from neurocohort.pipeline.diffusion.reverse_gradients import direction_agreement
 from neurocohort.pipeline.diffusion.susceptibility import Susceptibility, estimate_susceptibility
 from neurocohort.pipeline.diffusion.tensor import as_dataset, tensor_measures
 from neurocohort.pipeline.errors import DataError
@@ -27,6 +28,8 @@ _ALIGNED = {"corrected", "still"}
 _MISLEADING_DROPOUT = 0.005
 # Opposite phase encodings whose b0s correlate this well before correction are hardly opposite.
 _ALIKE = 0.97
+# A correlation. Two real pairs reach 0.9, and 0.34 at most with one table flipped, permuted or out of order.
+_SAME_DIRECTIONS = 0.5
 # Of a voxel's b0. Below that a signal is noise or a scanner's zero, whose logarithm can give a diffusivity of 1 mm²/s.
 _FAINTEST = 1e-3
 
@@ -42,7 +45,7 @@ class Scan:
     mask_is_given: bool = False
     holes: np.ndarray | None = None  # voxels in the brain whose signal was not a number, if there are any
     reverse: "Scan | None" = None  # of the opposite phase encoding, until it is resampled into this one
-    readout_ratio: float = 1  # its readout time over this one's
+    shift_ratio: float = 1  # its susceptibility shift over this one's, in mm and without the sign
     poses: list[Pose] | None = None  # of each volume, while they are still to be undone
     susceptibility: Susceptibility | None = None  # likewise
     uncorrected_b0: Volume | None = None  # kept to show what the correction of that did
@@ -144,7 +147,7 @@ def estimate_distortion(scan: Scan, options: Preprocessing) -> Scan:
     for each in (scan, scan.reverse):
         chosen = np.flatnonzero(each.bval == 0)
         b0s.append(motion.aligned_mean(motion.volumes_of(each.dwi, chosen), [each.pose_of_each[n] for n in chosen]))
-    found = estimate_susceptibility(b0s[0], b0s[1], scan.mask, scan.phase_axis, scan.readout_ratio)
+    found = estimate_susceptibility(b0s[0], b0s[1], scan.mask, scan.phase_axis, scan.shift_ratio)
     if found.agreement[0] > _ALIKE:
         scan = scan.noting("its `reverse` is distorted just as it is, or neither is. Are the phase encodings opposite?")
     return replace(scan, susceptibility=found, uncorrected_b0=b0s[0], done=(*scan.done, "susceptibility"))
@@ -159,7 +162,7 @@ def resample_once(scan: Scan, options: Preprocessing) -> Scan:
         shift = sample_on(found.shift, scan.dwi, extend=True)
         if other.bval.any():
             poses = [pose._replace(rigid=pose.rigid @ found.to_reverse) for pose in other.pose_of_each]
-            series.append(Series(other.dwi, poses, -scan.readout_ratio, found.gain, other.holes))
+            series.append(Series(other.dwi, poses, -scan.shift_ratio, found.gain, other.holes))
             scan = _joined(scan, other, poses)
     dwi, in_view = resample(
         series, scan.mask, shift=shift, phase_axis=scan.phase_axis, interpolation=options.interpolation
@@ -186,6 +189,21 @@ def _joined(scan: Scan, other: Scan, poses: list[Pose]) -> Scan:
         scan = replace(scan, dropout=np.r_[scan.dropout, other.dropout])
     bval, bvec = np.r_[scan.bval, other.bval], np.vstack([scan.bvec, other.bvec])
     return replace(scan, bval=bval, bvec=bvec, series=(len(scan.bval), len(other.bval)), done=(*scan.done, "both"))
+
+
+def check_reverse_directions(scan: Scan, options: Preprocessing) -> Scan:
+    """Reject a reverse scan whose directions are not those of its volumes. That only shows once the two line up."""
+    if not (scan.series and options.check_volumes):
+        return scan
+    is_reverse = np.arange(len(scan.bval)) >= scan.series[0]
+    agreement = direction_agreement(scan.dwi.data, scan.mask & scan.in_view, scan.bval, scan.bvec, is_reverse)
+    if agreement < _SAME_DIRECTIONS:
+        raise DataError(
+            f"and its `reverse` disagree on the direction of the fibres (r = {agreement:.2f}), so one of their "
+            "gradient tables is flipped, permuted or another scan's. Correct `bvec` or `reverse_bvec`, or give only "
+            "the b0s as `reverse`."
+        )
+    return scan
 
 
 def denoise(scan: Scan, options: Preprocessing) -> Scan:
@@ -248,6 +266,7 @@ STEPS: list[Step] = [
     replace_dropout,
     estimate_distortion,
     resample_once,
+    check_reverse_directions,
     denoise,
     extract_brain,
     measure_quality,

@@ -33,12 +33,12 @@ class Susceptibility(NamedTuple):
 
 
 def estimate_susceptibility(
-    forward: Volume, reverse: Volume, mask: np.ndarray, phase_axis: int, readout_ratio: float = 1
+    forward: Volume, reverse: Volume, mask: np.ndarray, phase_axis: int, shift_ratio: float = 1
 ) -> Susceptibility:
-    """``readout_ratio`` is the second scan's readout time over the first one's."""
+    """``shift_ratio`` is the size of the second scan's shift over the first one's, both in mm."""
     forward, box = crop(forward, mask, margin=_MARGIN_MM)
     brain, level = Volume(mask[box], forward.affine), np.median(forward.data[mask[box]])
-    points, scales = points_in(brain, 10_000), np.array([1, -readout_ratio])
+    points, scales = points_in(brain, 10_000), np.array([1, -shift_ratio])
     forward, shift = forward._replace(data=forward.data / level), brain._replace(data=np.zeros(brain.shape, np.float32))
     if not (reverse.data > 0).any():
         raise DataError("has a `reverse` b0 without any signal.")
@@ -73,7 +73,7 @@ def estimate_susceptibility(
     # Motion along the phase encoding cannot be told from a constant shift. Taking it for none centres the result.
     along, centre = forward.affine[:3, phase_axis] / forward.voxel_sizes[phase_axis], points.mean(axis=0)
     moved_by = (apply_affine(motion, centre) - centre) @ along
-    constant, affine = moved_by / (1 + readout_ratio), shift.affine.copy()
+    constant, affine = moved_by / (1 + shift_ratio), shift.affine.copy()
     affine[:3, 3] += constant * along
     motion[:3, 3] -= moved_by * along
     return Susceptibility(Volume(shift.data - constant, affine), motion, float(gain * level), (before, after))

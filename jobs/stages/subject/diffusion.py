@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.ndimage import binary_fill_holes
 
 from neurocohort.jobs.config.inputs import DwiInput
+from neurocohort.jobs.validation.dwi_files import differ_in_echo
 from neurocohort.jobs.validation.headers import AS_THEY_ARE, Headers, naming, phase_axis
 from neurocohort.pipeline.diffusion.b0_dropout import dark_b0_slices
 from neurocohort.pipeline.diffusion.brain_mask import brain_mask
@@ -18,6 +19,7 @@ from neurocohort.pipeline.diffusion.motion import can_be_aligned
 from neurocohort.pipeline.diffusion.options import HarmonicFit
 from neurocohort.pipeline.diffusion.preprocessing import Scan, preprocess
 from neurocohort.pipeline.diffusion.quality import WRONG_GRADIENTS, gradient_fit
+from neurocohort.pipeline.diffusion.reverse_gradients import false_shell
 from neurocohort.pipeline.diffusion.volumes import review_volumes
 from neurocohort.pipeline.errors import DataError
 from neurocohort.pipeline.spatial.volume import Volume, sample_on
@@ -28,6 +30,7 @@ from neurocohort.storage.readers.sidecars import Corrected
 _UNLESS_CORRECTED = "replace_dropout", "correct_motion"
 # No b0 is this much darker than another, and every weighted volume is.
 _B0_LEVEL = 0.7
+_SAME_SIZE = 0.05  # of a voxel's side
 
 
 def read_scan(settings: DwiInput, headers: Headers, notes: list[str], *, rough: bool = False) -> Scan:
@@ -44,12 +47,54 @@ def read_scan(settings: DwiInput, headers: Headers, notes: list[str], *, rough: 
     scan = _with_earlier_motion(scan, headers.corrected, kept)
     if not headers.reverse:
         return scan
-    first, second = headers.sidecar.readout_time, headers.reverse.sidecar.readout_time
-    return replace(
-        scan,
-        reverse=_read_reverse(settings, scan, headers.reverse, highest_b, notes),
-        readout_ratio=second / first if first and second else 1,
-    )
+    reverse = _read_reverse(settings, scan, headers.reverse, highest_b, notes)
+    if settings.check_volumes and reverse.bval.any() and (why := _unlike_scan(scan, reverse, headers)):
+        notes.append(f"the weighted volumes of its `reverse`, {headers.reverse.image.path.name}, are left out: {why}.")
+        reverse = _only_b0s(reverse)
+    return replace(scan, reverse=reverse, shift_ratio=_shift_ratio(scan, reverse, headers, notes))
+
+
+def _unlike_scan(scan: Scan, reverse: Scan, headers: Headers) -> str | None:
+    """Say why the weighted volumes of a reverse scan cannot be fitted with the scan's, if they cannot."""
+    assert headers.reverse
+    echo_time = headers.sidecar.echo_time
+    reverse_echo_time = headers.reverse.sidecar.echo_time
+    if differ_in_echo(echo_time, reverse_echo_time):
+        return f"their echo time is {reverse_echo_time:g} s, and the scan's {echo_time:g} s"
+    sizes = np.sort([reverse.dwi.voxel_sizes, scan.dwi.voxel_sizes])
+    if not np.allclose(sizes[0], sizes[1], rtol=_SAME_SIZE):
+        in_words = [" x ".join(f"{size:.3g}" for size in voxel) for voxel in sizes]
+        return f"their voxels are {in_words[0]} mm, and the scan's {in_words[1]} mm"
+    levels = np.concatenate([part.dwi.data[part.mask].mean(axis=0, dtype=float) for part in (scan, reverse)])
+    is_reverse = np.arange(len(levels)) >= len(scan.bval)
+    if shell := false_shell(levels, np.r_[scan.bval, reverse.bval], np.r_[scan.bvec, reverse.bvec], is_reverse):
+        return f"those labelled b = {shell[0]} have the signal of about b = {round(shell[1], -1):.0f} in the scan"
+    return None
+
+
+def _only_b0s(scan: Scan) -> Scan:
+    is_b0 = scan.bval == 0
+    dwi = scan.dwi._replace(data=scan.dwi.data[..., is_b0])
+    return replace(scan, dwi=dwi, bval=scan.bval[is_b0], bvec=scan.bvec[is_b0])
+
+
+def _shift_ratio(scan: Scan, reverse: Scan, headers: Headers, notes: list[str]) -> float:
+    """Give the reverse scan's susceptibility shift over the scan's, in mm.
+
+    The off-resonance in Hz times the total readout time is a shift in voxels along the phase-encoding axis.
+    """
+    assert headers.reverse
+    size_ratio = float(reverse.dwi.voxel_sizes[reverse.phase_axis] / scan.dwi.voxel_sizes[scan.phase_axis])
+    readout_time = headers.sidecar.readout_time
+    reverse_readout_time = headers.reverse.sidecar.readout_time
+    if readout_time and reverse_readout_time:
+        return size_ratio * reverse_readout_time / readout_time
+    if abs(size_ratio - 1) > _SAME_SIZE:
+        notes.append(
+            "its `reverse` has another voxel size, and is taken to be distorted by as many mm. Give both sidecars a "
+            "`TotalReadoutTime`."
+        )
+    return 1
 
 
 class _Signal(NamedTuple):
