@@ -36,6 +36,12 @@ def open_dwi(settings: DwiInput, paths: Mapping[str, Path]) -> Headers:
     if headers.corrected and settings.correct_motion is None:
         text = f"taken to be corrected by {headers.corrected.program}, and not corrected again."
         notes.append(Note(str(image.path), text, "already-corrected"))
+    if not headers.corrected and "_desc-preproc_" in image.path.name and settings.correct_motion is None:
+        text = (
+            "its name says that it is preprocessed, but nothing beside it says how, so it is corrected for motion and "
+            "dropout. If that has been done, set `correct_motion: false` and `replace_dropout: false`."
+        )
+        notes.append(Note(str(image.path), text, "unknown-preprocessing"))
     headers = headers._replace(harmonics=harmonics)
     if "reverse" not in paths:
         return headers

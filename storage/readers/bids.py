@@ -4,8 +4,6 @@ import json
 import os
 import re
 import time
-from collections.abc import Mapping
-from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +12,6 @@ from neurocohort.storage.errors import InputError, Note
 from neurocohort.storage.readers.text import read_text
 
 MAX_SIDECAR_BYTES = 2**24
-DESCRIPTION = "dataset_description.json"
 
 _NAME = re.compile(r"((?:[a-z0-9]+-[A-Za-z0-9+]+_)*)([A-Za-z0-9]+)(\..+)")
 _INHERITED = ".json", ".bval", ".bvec"
@@ -45,7 +42,7 @@ def applicable(scan: Path, extension: str) -> list[Path]:
     for folder in reversed(folders[: folders.index(root) + 1]):
         level = [
             (name, other.entities)
-            for name, other in (_metadata_at_root(folder) if folder == root else _metadata_in(folder))
+            for name, other in _metadata_in(folder)
             if (other.suffix, other.extension) == (own.suffix, extension)
             and all(_is_same(key, value, own.entities.get(key)) for key, value in other.entities.items())
         ]
@@ -74,37 +71,21 @@ def read_json(path: Path, notes: list[Note]) -> dict[str, Any]:
         return {}
 
 
-def pipelines_of(scan: Path) -> list[str]:
-    """Name the programs that wrote a derivative, in lower case, as far as its description does."""
-    with suppress(TypeError, KeyError):
-        if root := root_of(scan):
-            description: Mapping[str, Any] = read_json(root / DESCRIPTION, [])
-            programs = description.get("GeneratedBy") or [description["PipelineDescription"]]
-            return [str(each["Name"]).casefold() for each in programs]
-    return []
-
-
 def _is_same(key: str, value: str, other: str | None) -> bool:
     return value == other or (key in ("run", "echo") and other is not None and value.lstrip("0") == other.lstrip("0"))
 
 
 def _metadata_in(folder: Path) -> list[tuple[str, BidsName]]:
-    try:
-        names = [name for name in os.listdir(folder) if name.endswith(_INHERITED)]  # noqa: PTH208 (much faster)
-    except OSError:
-        return []
-    return [(name, parsed) for name in names if (parsed := parse_name(name))]
-
-
-def _metadata_at_root(root: Path) -> list[tuple[str, BidsName]]:
     """The top folder lists every subject, so listing it for each scan would take quadratic time."""
     try:
-        changed = root.stat().st_ctime_ns
+        changed = folder.stat().st_ctime_ns
+        is_settled = abs(time.time_ns() - changed) > _SETTLED_NS
+        return (_list_metadata if is_settled else _list_metadata.__wrapped__)(folder, changed)
     except OSError:
         return []
-    return _remembered(root, changed) if abs(time.time_ns() - changed) > _SETTLED_NS else _metadata_in(root)
 
 
 @lru_cache(maxsize=16)
-def _remembered(root: Path, changed: int) -> list[tuple[str, BidsName]]:
-    return _metadata_in(root)
+def _list_metadata(folder: Path, changed: int) -> list[tuple[str, BidsName]]:
+    names = [name for name in os.listdir(folder) if name.endswith(_INHERITED)]  # noqa: PTH208 (much faster)
+    return [(name, parsed) for name in names if (parsed := parse_name(name))]

@@ -2,10 +2,11 @@
 
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from neurocohort.storage.errors import InputError, Note
-from neurocohort.storage.readers.bids import applicable, pipelines_of
+from neurocohort.storage.readers.bids import applicable, read_json, root_of
 
 
 def stem_of(image: Path) -> str:
@@ -37,9 +38,20 @@ def mrtrix_beside(image: Path) -> Path | None:
     return next(filter(Path.is_file, map(image.with_name, (f"{stem_of(image)}.b", "grad.b", "encoding.b"))), None)
 
 
+def left_by_eddy(image: Path, kind: str) -> Path | None:
+    """Find a file such as eddy's `rotated_bvecs`. Their names keep any ending that its `--out` was given."""
+    outputs = (image.with_name(stem_of(image) + ending) for ending in ("", ".nii.gz", ".nii"))
+    files = (Path(f"{output}.eddy_{kind}") for output in outputs if output == image or not output.is_file())
+    return next(filter(Path.is_file, files), None)
+
+
 def is_of_qsiprep(image: Path) -> bool:
+    """Other programs name their output `desc-preproc` too. The dataset's description decides, or else the space."""
     if not stem_of(image).endswith("_desc-preproc_dwi"):
         return False
-    if programs := pipelines_of(image):
-        return any("qsiprep" in name for name in programs)
+    root = root_of(image)
+    description = read_json(root / "dataset_description.json", []) if root else {}
+    with suppress(TypeError, KeyError):
+        programs = description.get("GeneratedBy") or [description["PipelineDescription"]]
+        return any("qsiprep" in str(program["Name"]).casefold() for program in programs)
     return bool(re.search("_space-(T1w|ACPC)_", image.name))

@@ -8,7 +8,14 @@ import numpy as np
 
 from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.readers.bids import applicable
-from neurocohort.storage.readers.gradient_files import found_for, is_of_qsiprep, mrtrix_beside, nearest_for, stem_of
+from neurocohort.storage.readers.gradient_files import (
+    found_for,
+    is_of_qsiprep,
+    left_by_eddy,
+    mrtrix_beside,
+    nearest_for,
+    stem_of,
+)
 from neurocohort.storage.readers.image import Image
 from neurocohort.storage.readers.nrrd_images import nrrd_gradients
 from neurocohort.storage.readers.text import read_text
@@ -121,9 +128,9 @@ def count_volumes(image: Path) -> int | None:
 
 def _rotated(image: Image) -> Path | None:
     """Find the directions that FSL's eddy rotated, unless volumes were taken out since."""
-    path = image.path.with_name(f"{stem_of(image.path)}.eddy_rotated_bvecs")
+    path = left_by_eddy(image.path, "rotated_bvecs")
     with suppress(InputError):
-        return path if len(_read_vectors(path, image, [])) else None
+        return path if path and len(_read_vectors(path, image, [])) else None
     return None
 
 

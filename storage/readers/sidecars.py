@@ -8,7 +8,7 @@ import numpy as np
 
 from neurocohort.storage.errors import InputError, Note
 from neurocohort.storage.readers.bids import applicable, read_json
-from neurocohort.storage.readers.gradient_files import stem_of
+from neurocohort.storage.readers.gradient_files import is_of_qsiprep, left_by_eddy, stem_of
 from neurocohort.storage.readers.gradients import read_rows
 from neurocohort.storage.readers.image import Image
 from neurocohort.storage.readers.tables import read_table
@@ -35,14 +35,10 @@ def sidecar_fields(scan: Path, notes: list[Note]) -> tuple[dict[str, Any], list[
 
 def read_sidecar(image: Image, notes: list[Note]) -> Sidecar:
     fields, files = sidecar_fields(image.path, notes)
-    phase, thickness = (
-        str(fields.get("PhaseEncodingDirection", fields.get("PhaseEncodingAxis"))),
-        fields.get("SliceThickness"),
-    )
-    is_sound = (
-        isinstance(thickness, int | float)
-        and 0.2 < thickness / np.linalg.norm(image.grid.affine[:3, :3], axis=0).max() < 3
-    )
+    phase = str(fields.get("PhaseEncodingDirection", fields.get("PhaseEncodingAxis")))
+    thickness = fields.get("SliceThickness")
+    spacing = np.linalg.norm(image.grid.affine[:3, :3], axis=0).max()
+    is_sound = isinstance(thickness, int | float) and 0.2 < thickness / spacing < 3
     times = [fields.get(name) for name in ("TotalReadoutTime", "EchoTime")]
     return Sidecar(
         _AXES.get(phase[:1]),
@@ -64,28 +60,29 @@ class Corrected(NamedTuple):
 
 
 def find_correction(image: Image, notes: list[Note]) -> Corrected | None:
+    """Recognise the output of FSL's eddy or QSIPrep, and read the head's motion if they left it."""
+    parameters = left_by_eddy(image.path, "parameters")
+    if parameters or left_by_eddy(image.path, "rotated_bvecs"):
+        corrected = Corrected("FSL's eddy")
+    elif is_of_qsiprep(image.path):
+        corrected = Corrected("QSIPrep")
+    else:
+        return None
     try:
-        return _find_correction(image)
+        if parameters:
+            return corrected._replace(parameters=_read_eddy_motion(parameters, image.volumes), files=(parameters,))
+        source = re.sub("_space-[^_]+", "", stem_of(image.path)).removesuffix("_desc-preproc_dwi")
+        for ending in ("_desc-confounds_timeseries.tsv", "_confounds.tsv"):
+            if (path := image.path.with_name(source + ending)).is_file():
+                table = read_table(path, id_column="trans_x", unique=False, hint="It is read as QSIPrep's confounds.")
+                return corrected._replace(steps=table.numbers("framewise_displacement"), files=(path,))
     except InputError as error:
         notes.append(Note(str(image.path), f"its motion is not known. {error}", "motion-unknown"))
-        return Corrected("another program")
+    return corrected
 
 
-def _find_correction(image: Image) -> Corrected | None:
-    stem = stem_of(image.path)
-    if (path := image.path.with_name(f"{stem}.eddy_parameters")).is_file():
-        rows = read_rows(path, [])
-        if len(rows) != image.volumes or min(map(len, rows)) < 6 or not np.isfinite([row[:6] for row in rows]).all():
-            raise InputError(f"{path} needs six numbers or more for each of the {image.volumes} volumes.")
-        parameters = np.array([row[:6] for row in rows]) * np.repeat([1, 180 / np.pi], 3)
-        return Corrected("FSL's eddy", parameters, files=(path,))
-    if image.path.with_name(f"{stem}.eddy_rotated_bvecs").is_file():
-        return Corrected("FSL's eddy")
-    if not stem.endswith("_desc-preproc_dwi"):
-        return None
-    source = re.sub("_space-[^_]+", "", stem).removesuffix("_desc-preproc_dwi")
-    for ending in ("_desc-confounds_timeseries.tsv", "_confounds.tsv"):
-        if (path := image.path.with_name(source + ending)).is_file():
-            table = read_table(path, id_column="trans_x", unique=False, hint="It is read as QSIPrep's confounds.")
-            return Corrected("QSIPrep", steps=table.numbers("framewise_displacement"), files=(path,))
-    return Corrected("QSIPrep")
+def _read_eddy_motion(path: Path, volumes: int) -> np.ndarray:
+    rows = [row[:6] for row in read_rows(path, [])]
+    if len(rows) != volumes or min(map(len, rows)) < 6 or not np.isfinite(rows).all():
+        raise InputError(f"{path} needs six numbers or more for each of the {volumes} volumes.")
+    return np.array(rows) * np.repeat([1, 180 / np.pi], 3)
