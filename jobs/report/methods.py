@@ -13,7 +13,7 @@ from neurocohort.jobs.report.references import Paragraph
 from neurocohort.jobs.report.wording import counted, joined, measure_name
 from neurocohort.pipeline.datasets import IN_SOME
 from neurocohort.pipeline.diffusion.options import DONE_IN_WORDS
-from neurocohort.pipeline.inference.outliers import FEWEST_TO_FLAG, FLAGGED_FROM
+from neurocohort.pipeline.inference.outliers import _OWN_MEDIAN_FROM, FEWEST_TO_FLAG, FLAGGED_FROM
 from neurocohort.pipeline.learn.imputation import LEAST_COVERAGE
 from neurocohort.pipeline.spatial.skeleton import SKELETON_ABOVE
 
@@ -111,8 +111,10 @@ def _input(entry: Mapping[str, Any], cohort: xr.Dataset) -> Iterator[str]:
 
 def _diffusion(entry: Mapping[str, Any], done: Mapping[str, Any], scans: int, shells: list[Any]) -> Iterator[str]:
     yield from (_in_some(sentence, done[step], scans) for step, sentence in DONE_IN_WORDS.items() if done.get(step))
-    if not any(map(done.get, ("susceptibility", "undistorted", "precorrected"))):
-        yield "Susceptibility distortion was not corrected."
+    if not any(map(done.get, ("susceptibility", "undistorted"))):
+        # Neither eddy nor QSIPrep corrects it without a field map, and their output does not say if they had one.
+        since = " in neurocohort; whether the supplied images had been corrected for it is not recorded"
+        yield f"Susceptibility distortion was not corrected{since if done.get('precorrected') else ''}."
     if entry["mask"]:
         yield "Brain masks were supplied."
     steps = [f"resampled to {size:g} mm isotropic voxels" for size in [entry["voxel_size"]] if size]
@@ -166,11 +168,23 @@ def _registration(cohort: xr.Dataset) -> Iterator[str]:
 
 def _quality(quality: xr.Dataset) -> Iterator[str]:
     yield f"Data quality was assessed by {joined([_QUALITY[name] for name in quality['measure'].values])}."
-    rule = f"a robust z-score of {FLAGGED_FROM:g} or worse on any metric{', within site' if 'site' in quality else ''}"
+    rule = f"a robust z-score of {FLAGGED_FROM:g} or worse on any metric{_within_site(quality)}"
     if flagged := int(quality["flagged"].sum()):
         yield f"Of the scans analysed, {flagged:,} had {rule}, and {'was' if flagged == 1 else 'were'} retained."
     elif quality.sizes["subject"] >= FEWEST_TO_FLAG:
         yield f"None of the scans analysed had {rule}."
+
+
+def _within_site(quality: xr.Dataset) -> str:
+    """Say which median the robust z-scores are taken from. A small site has none of its own."""
+    if "site" not in quality:
+        return ""
+    sizes = np.unique(quality["site"], return_counts=True)[1]
+    small = int(np.sum(sizes < _OWN_MEDIAN_FROM))
+    if small == len(sizes):
+        return f", against the whole cohort, as no site had {_OWN_MEDIAN_FROM} scans"
+    exception = f" (against the whole cohort for {counted(small, 'site')} of fewer than {_OWN_MEDIAN_FROM} scans)"
+    return f", within site{exception if small else ''}"
 
 
 def _mask(cohort: xr.Dataset) -> Iterator[str]:

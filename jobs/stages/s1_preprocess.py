@@ -13,7 +13,7 @@ from neurocohort.jobs.execution.per_subject import for_subjects
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.subject.stacks import unpacked_volumes
 from neurocohort.jobs.validation.headers import AS_THEY_ARE
-from neurocohort.jobs.validation.protocols import compare_protocols, protocol_of_gradients, short_scans
+from neurocohort.jobs.validation.protocols import compare_protocols, protocols_of, short_scans
 from neurocohort.jobs.validation.sources import Source
 from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.analyses.design.measures import tracking_of
@@ -89,7 +89,7 @@ def preprocess_subjects(validated: ValidatedStudy, workers: Workers) -> Preproce
         if source.settings is study.scan
     ):
         notes += short_scans(participants, bvals, {})
-        notes += compare_protocols(participants, protocol_of_gradients(bvals))
+        notes += compare_protocols(participants, protocols_of(bvals, {}))
     validated.raise_failures(*_untraceable(study, quality))
     if participants.lacks_motion:
         validated = replace(validated, participants=participants.with_motion(quality, study.covariates))

@@ -11,12 +11,7 @@ from neurocohort.jobs.config.study import Study
 from neurocohort.jobs.validation.headers import Headers
 from neurocohort.jobs.validation.participants import Participants
 from neurocohort.jobs.validation.paths import SubjectPaths
-from neurocohort.jobs.validation.protocols import (
-    compare_protocols,
-    protocol_of_gradients,
-    protocol_of_headers,
-    short_scans,
-)
+from neurocohort.jobs.validation.protocols import compare_protocols, protocols_of, short_scans
 from neurocohort.jobs.validation.sources import Source
 from neurocohort.pipeline.analyses.design.measures import tracking_of
 from neurocohort.pipeline.diffusion.fibres.options import filter_volumes
@@ -90,8 +85,8 @@ def open_input(study: Study, participants: Participants, name: str, aligned_grid
         if not converted:
             bvals = {who: opened.gradients.bval for who, opened in headers.items() if opened.gradients}
             notes += short_scans(participants, bvals, _lengths_without_image(settings.patterns["path"], absent, paths))
-            for who, protocol in protocol_of_gradients(bvals).items():
-                protocols[who] |= protocol | protocol_of_headers(headers[who])
+            for who, protocol in protocols_of(bvals, headers).items():
+                protocols[who] |= protocol
         notes += compare_protocols(participants, protocols)
     if name in study.aligned_measures and headers:
         aligned_grid = aligned_grid or _most_common([each.image.grid for each in headers.values()])

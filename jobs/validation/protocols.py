@@ -10,7 +10,7 @@ from neurocohort.jobs.validation.headers import Headers
 from neurocohort.jobs.validation.participants import Participants
 from neurocohort.jobs.validation.selection import select_subjects
 from neurocohort.pipeline.analyses.design.labels import Labels
-from neurocohort.pipeline.diffusion.design import shells
+from neurocohort.pipeline.diffusion.design import shell_volumes
 from neurocohort.pipeline.errors import CohortError
 from neurocohort.storage.errors import InputError, Note, Problems, listed
 
@@ -21,29 +21,48 @@ Protocol = dict[str, str]
 _CONFOUNDED_BELOW = 0.05
 # Scans that have fewer than this proportion of the next longer one's volumes have another protocol.
 _SAME_LENGTH = 0.8
+# A scanner writes one protocol's b-value a little differently from scan to scan: by this proportion, or these s/mm².
+_SAME_B, _SAME_LOW_B = 0.05, 10
 
 
-def protocol_of_gradients(bvals: Mapping[str, np.ndarray]) -> dict[str, Protocol]:
-    """Give each subject's shells and length, from their b-values."""
+def protocols_of(bvals: Mapping[str, np.ndarray], headers: Mapping[str, Headers]) -> dict[str, Protocol]:
+    """Give each subject's shells and length from their b-values, and more for those whose ``headers`` are known."""
     lengths = np.unique([len(bval) for bval in bvals.values()])
     alike = np.split(lengths, np.flatnonzero(lengths[:-1] < _SAME_LENGTH * lengths[1:]) + 1)
     longest_alike = {length: group[-1] for group in alike for length in group}
-    return {
-        subject: {
-            "b-values": f"b = {listed(round(b, -2) for b in shells(bval))}",
-            "number of volumes": f"up to {longest_alike[len(bval)]}",
+    protocols = {}
+    for subject, nominal in _nominal_b_values(bvals).items():
+        protocols[subject] = {
+            "b-values": f"b = {listed(nominal.values())}",
+            "number of volumes": f"up to {longest_alike[len(bvals[subject])]}",
         }
+        if subject in headers:
+            protocols[subject] |= _protocol_of_headers(headers[subject], nominal)
+    return protocols
+
+
+def _nominal_b_values(bvals: Mapping[str, np.ndarray]) -> dict[str, dict[int, int]]:
+    """Give each subject's shells the commonest b-value in the cohort that is nearly their own."""
+    medians = {
+        subject: {shell: round(np.median(bval[volumes])) for shell, volumes in shell_volumes(bval).items()}
         for subject, bval in bvals.items()
     }
+    counts = Counter(b for by_shell in medians.values() for b in by_shell.values())
+    nominal: dict[int, int] = {}
+    # Among equally common values, a round one is the protocol's.
+    for b in sorted(counts, key=lambda b: (-counts[b], b % 50 != 0, b)):
+        near = (other for other in nominal.values() if abs(b - other) <= max(_SAME_B * other, _SAME_LOW_B))
+        nominal[b] = next(near, b)
+    return {subject: {shell: nominal[b] for shell, b in by_shell.items()} for subject, by_shell in medians.items()}
 
 
-def protocol_of_headers(headers: Headers) -> Protocol:
+def _protocol_of_headers(headers: Headers, nominal_b: Mapping[int, int]) -> Protocol:
     """Give a scan's voxel size, its harmonic fit, and its phase encoding if the distortion stays."""
     affine = headers.image.grid.affine
     sizes = np.sort(np.linalg.norm(affine[:3, :3], axis=0))
     protocol = {"voxel size": " x ".join(f"{size:.1f}" for size in sizes) + " mm"}
     if fit := headers.harmonics:
-        protocol["harmonic fit (see `harmonics`)"] = f"order {fit.order} at b = {round(fit.shell, -2)}"
+        protocol["harmonic fit (see `harmonics`)"] = f"order {fit.order} at b = {nominal_b[fit.shell]}"
     sidecar = headers.sidecar
     if sidecar.phase_sign and sidecar.phase_axis is not None and not (headers.reverse or headers.corrected):
         along = sidecar.phase_sign * affine[:3, sidecar.phase_axis]
@@ -56,6 +75,7 @@ def compare_protocols(participants: Participants, protocols: Mapping[str, Protoc
     """Note each aspect in which the subjects' ``protocols`` differ, and raise if an analysis is confounded by it."""
     notes = []
     problems = Problems()
+    keys = "`site` or `covariates`" if participants.site is None else "`covariates`"
     for aspect in dict.fromkeys(aspect for protocol in protocols.values() for aspect in protocol):
         settings = {subject: protocol[aspect] for subject, protocol in protocols.items() if aspect in protocol}
         if len(set(settings.values())) == 1:
@@ -66,7 +86,7 @@ def compare_protocols(participants: Participants, protocols: Mapping[str, Protoc
             problems.add(
                 f"{text}, and that is associated with the groups or the outcome of {listed(confounded)}, so it would "
                 "look like a difference in the brain. Give the participants table a column that tells the protocols "
-                "apart, and name it under `site` or `covariates`; or `exclude` the scans of one protocol."
+                f"apart, and name it under {keys}; or `exclude` the scans of one protocol."
             )
     problems.raise_any()
     return notes
@@ -148,8 +168,14 @@ def short_scans(
     lengths: dict[str | None, Counter[int]] = {}
     for subject, count in volumes.items():
         lengths.setdefault(site_of.get(subject), Counter())[count] += 1
+    usual_at = {site: _usual_length(scans) for site, scans in lengths.items()}
     for subject, count in volumes.items():
-        usual = max(lengths[site_of.get(subject)].items(), key=lambda item: item[::-1])[0]
+        usual = usual_at[site_of.get(subject)]
         if count < usual:
             text = f"{count} volumes where others have {usual}. The scan may have been cut short."
             yield Note(subject, text + (" It is not in this study." if subject not in site_of else ""), "short-scan")
+
+
+def _usual_length(scans: Counter[int]) -> int:
+    """Give the greatest number of volumes that more ``scans`` have than fall short of it."""
+    return max(length for length in scans if scans[length] > sum(scans[other] for other in scans if other < length))
