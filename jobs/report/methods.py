@@ -13,7 +13,7 @@ from neurocohort.jobs.report.references import Paragraph
 from neurocohort.jobs.report.wording import counted, joined, measure_name
 from neurocohort.pipeline.datasets import IN_SOME
 from neurocohort.pipeline.diffusion.options import DONE_IN_WORDS
-from neurocohort.pipeline.inference.outliers import _OWN_MEDIAN_FROM, FEWEST_TO_FLAG, FLAGGED_FROM
+from neurocohort.pipeline.inference.outliers import OWN_MEDIAN_FROM, FEWEST_TO_FLAG, FLAGGED_FROM
 from neurocohort.pipeline.learn.imputation import LEAST_COVERAGE
 from neurocohort.pipeline.spatial.skeleton import SKELETON_ABOVE
 
@@ -180,10 +180,10 @@ def _within_site(quality: xr.Dataset) -> str:
     if "site" not in quality:
         return ""
     sizes = np.unique(quality["site"], return_counts=True)[1]
-    small = int(np.sum(sizes < _OWN_MEDIAN_FROM))
+    small = int(np.sum(sizes < OWN_MEDIAN_FROM))
     if small == len(sizes):
-        return f", against the whole cohort, as no site had {_OWN_MEDIAN_FROM} scans"
-    exception = f" (against the whole cohort for {counted(small, 'site')} of fewer than {_OWN_MEDIAN_FROM} scans)"
+        return f", against the whole cohort, as no site had {OWN_MEDIAN_FROM} scans"
+    exception = f" (against the whole cohort for {counted(small, 'site')} of fewer than {OWN_MEDIAN_FROM} scans)"
     return f", within site{exception if small else ''}"
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 FLAGGED_FROM = 4.0
 FEWEST_TO_FLAG = 3  # Two scans lie equally far from their median.
-_OWN_MEDIAN_FROM = 5  # scans at a site
+OWN_MEDIAN_FROM = 5  # scans at a site
 
 
 class Scale(NamedTuple):
@@ -46,7 +46,7 @@ def robust_z_scores(measures: Mapping[str, np.ndarray], site: np.ndarray) -> np.
         known = np.isfinite(values)
         scaled, own_site = SCALES[name].of(values[known]), site[known]
         off = scaled - np.median(scaled)
-        for code in np.flatnonzero(np.bincount(own_site) >= _OWN_MEDIAN_FROM):
+        for code in np.flatnonzero(np.bincount(own_site) >= OWN_MEDIAN_FROM):
             off[own_site == code] -= np.median(off[own_site == code])
         column[known] = off / max(1.4826 * np.median(np.abs(off)), SCALES[name].least_spread)
     return found

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ _PERSON = r"(person|subject|subj|participant|patient|individual)( ?(id|no|nr|num
 _FAMILY = r"(family|fam|twin ?pair|pair|household)( ?(id|no|nr|number|code))?|fid"
 _OTHER_AGE = "onset|diagnos|first|death|gestation|mother|father|maternal|paternal|parent|brain|predict"
 _MOST_GROUPS = 8
+_FEWEST_SCORES, _FILLED_MORE = 3, 0.5
 
 
 class Groups(NamedTuple):
@@ -35,6 +37,7 @@ class Groups(NamedTuple):
     counts: Counter[str]
     control: str | None  # none, like the patients, if the values do not say
     patient: str | None
+    scores: Sequence[str] = ()  # the columns that tell which codes are which
 
 
 def named(table: Table, pattern: str) -> list[str]:
@@ -69,7 +72,22 @@ def guess_groups(table: Table) -> Groups | None:
         merit = is_diagnosis or fold(column) == "group", control is not None, is_group
         if any(merit):
             found.append((merit, Groups(column, counts, control, patient)))
-    return max(found, key=lambda pair: pair[0])[1] if found else None
+    if not found:
+        return None
+    (is_diagnosis, *_), groups = max(found, key=lambda pair: pair[0])
+    return _by_scores(table, groups) if is_diagnosis and not groups.control and len(groups.counts) == 2 else groups
+
+
+def _by_scores(table: Table, groups: Groups) -> Groups:
+    """Clinical scores are filled in for patients, and left empty for controls."""
+    first, second = groups.counts
+    names = np.array(table.unique_names)
+    is_filled = ~np.isnan(table.plain_numbers(table.unique_names)[0])
+    excess = np.subtract(*(is_filled[table.among(groups.column, [value])].mean(axis=0) for value in (first, second)))
+    for patient, control, more in ((first, second, excess), (second, first, -excess)):
+        if (more > _FILLED_MORE).sum() >= _FEWEST_SCORES and more.min() >= -_FILLED_MORE:
+            return Groups(groups.column, groups.counts, control, patient, names[more > _FILLED_MORE].tolist())
+    return groups
 
 
 def guess_sites(table: Table) -> list[str]:

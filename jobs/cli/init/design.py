@@ -74,6 +74,8 @@ def _write_group(page: Page, table: Table) -> dict[str, Any]:
         page.say(f"{counts}: too few to compare.")
     elif groups.patient:
         page.say(f"{counts}. Taken as the patients: {groups.patient}; as the controls: {groups.control}.")
+        if groups.scores:
+            page.say(f"That is because {listed(groups.scores, 3)} are filled in for {groups.patient} alone.")
     else:
         page.ask(f"{counts}. Which are the patients, and which the controls? Several go in a list, as [A, B].")
     page.set("group", group, used=is_compared)

@@ -117,7 +117,11 @@ def _look(folder: Path, path: Path | None, id_column: str | None, kind: str | No
     if not people:
         raise InputError(f"{folder} holds no BIDS, QSIPrep or TBSS study, and no table. Give one with --table.")
     others = [table for table in tables if not table.path.samefile(people.table.path)]
-    return people, plain_layout(folder, names, people, others, kind)
+    twins = [table.path.name for table in others if table.header == people.table.header]
+    layout = plain_layout(folder, names, people, [table for table in others if table.path.name not in twins], kind)
+    if twins:
+        layout.remarks.append(f"Not used: {listed(twins)}, with the same columns. Put all rows into one table.")
+    return people, layout
 
 
 def _placed(layout: Layout, folder: str, entry: dict[str, Any]) -> dict[str, Any]:
