@@ -13,7 +13,7 @@ from neurocohort.jobs.report.references import Paragraph
 from neurocohort.jobs.report.wording import counted, joined, measure_name
 from neurocohort.pipeline.datasets import IN_SOME
 from neurocohort.pipeline.diffusion.options import DONE_IN_WORDS
-from neurocohort.pipeline.inference.outliers import OWN_MEDIAN_FROM, FEWEST_TO_FLAG, FLAGGED_FROM
+from neurocohort.pipeline.inference.outliers import FEWEST_TO_FLAG, FLAGGED_FROM, OWN_MEDIAN_FROM
 from neurocohort.pipeline.learn.imputation import LEAST_COVERAGE
 from neurocohort.pipeline.spatial.skeleton import SKELETON_ABOVE
 

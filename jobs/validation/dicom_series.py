@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from neurocohort.jobs.validation.dicom_choice import Role, can_be, choose
 from neurocohort.storage.errors import InputError, listed
-from neurocohort.storage.readers.dicom import Conversion, Role, can_be, choose, read_headers
+from neurocohort.storage.readers.dicom import Conversion, read_headers
 
 # Private tags, after the element that names their owner: Philips's number of slices.
 _PRIVATE_TAGS = 0x20010010, 0x20011018

@@ -1,6 +1,7 @@
 """What the text of a table's cell means: a number, a label in one of its spellings, or a missing value."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from fnmatch import fnmatchcase
@@ -10,7 +11,7 @@ import numpy as np
 # As statistics packages and spreadsheets write it.
 _MISSING = {"", "n/a", "na", "n.a.", "<na>", "nan", "-nan", "-nan(ind)", "null", ".", "?", "-", "--", "–", "—"}
 _MISSING |= {"#n/a", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#name?"}
-PLAIN_NUMBER = r"-?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
+PLAIN_NUMBER = r"^-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 UNCLEAR_COMMA = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 DECIMAL_COMMA = r"^[+-]?(\d*,(\d{1,2}|\d{4,})([eE][+-]?\d+)?|(0|\d{4,}),\d+|\d+(\.\d{3})+,\d+) *$"
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
@@ -40,7 +41,7 @@ Missing = Sequence[str] | Mapping[str, Sequence[str]]
 
 def fold(text: str) -> str:
     """Reduce a name or label to what matters when comparing it: not its case or spacing."""
-    return " ".join(text.casefold().replace("_", " ").split())
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().replace("_", " ").split())
 
 
 def matches(name: str, pattern: str) -> bool:

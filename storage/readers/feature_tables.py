@@ -115,18 +115,14 @@ def _rows_where(table: Table, layout: TableLayout) -> Table:
 
 
 def _picked(path: Path, names: Sequence[str], layout: TableLayout) -> list[str]:
-    def matching(key: str, patterns: Sequence[str]) -> set[str]:
-        found = set()
-        for pattern in patterns:
-            own = [name for name in names if fold(name) == fold(pattern)]
-            if not (own := own or [name for name in names if matches(name, pattern)]):
-                raise InputError(
-                    f"{path} has no feature `{pattern}`, which `{key}` lists. {nearest_hint(pattern, names)}"
-                )
-            found.update(own)
-        return found
+    def matching(key: str, pattern: str) -> list[str]:
+        exact = [name for name in names if fold(name) == fold(pattern)]
+        if found := exact or [name for name in names if matches(name, pattern)]:
+            return found
+        raise InputError(f"{path} has no feature `{pattern}`, which `{key}` lists. {nearest_hint(pattern, names)}")
 
-    kept = (matching("columns", layout.columns) if layout.columns else set(names)) - matching("drop", layout.drop)
+    kept = {name for pattern in layout.columns for name in matching("columns", pattern)} or set(names)
+    kept -= {name for pattern in layout.drop for name in matching("drop", pattern)}
     return [name for name in names if name in kept]
 
 
@@ -155,7 +151,7 @@ def _read_wide(
             raise InputError(f"{path} lacks columns that the model needs: {listed(absent)}.")
         names = list(wanted)
     else:
-        names, known = _picked(path, names, layout), set(map(fold, labels))
+        names, known = _picked(path, names, layout), set(map(fold, [*labels, *layout.where]))
         if design := [name for name in names if fold(name) in known]:
             text = f"not features, as the study's design uses them: {listed(design)}."
             notes.append(Note(str(path), text, "label-columns"))

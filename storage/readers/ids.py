@@ -3,15 +3,12 @@
 import re
 from collections.abc import Container, Iterable, Sequence
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
 from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.readers.cells import fold, is_number
 from neurocohort.storage.readers.tables import Table
-
-T = TypeVar("T")
 
 INDEX_NAME = re.compile(r"unnamed: \d+(\.\d+)?|\.\.\.\d+|(level|index) \d+|index|idx|row ?(names?|number|id)?")
 LEAVE_OUT = "`exclude_incomplete: true` leaves out the subjects who lack data."
@@ -42,8 +39,8 @@ def rows_by_id(table: Table, id_column: str, known: Sequence[str]) -> dict[str, 
 
 
 def match_ids(
-    path: Path, rows: dict[str, T], subjects: Sequence[str], others: Sequence[str], forgotten: Container[str]
-) -> tuple[list[T], list[Note]]:
+    path: Path, rows: dict[str, np.ndarray], subjects: Sequence[str], others: Sequence[str], forgotten: Container[str]
+) -> tuple[list[np.ndarray], list[Note]]:
     """Give each subject what ``rows`` holds under their id. No note names ``others`` or the ``forgotten``."""
     known = {*subjects, *others}
     spare = [name for name in rows if name not in known and name not in forgotten]

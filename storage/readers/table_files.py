@@ -1,4 +1,4 @@
-"""The cells of a table's file, be it text or a workbook, before it is known which row is the header."""
+"""The cells of a table's file, be it text or a workbook, and which of its rows is the header."""
 
 import csv
 import io
@@ -6,24 +6,28 @@ import re
 import unicodedata
 import zipfile
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 from statistics import median_high
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from neurocohort.storage.errors import InputError, Note
-from neurocohort.storage.readers.cells import fold
+from neurocohort.storage.errors import InputError, Note, listed
+from neurocohort.storage.readers.cells import fold, is_missing, is_number
 from neurocohort.storage.readers.text import read_bytes, read_text
 
 MAX_TABLE_BYTES = 2**30
 MAX_TITLE_ROWS = 50
+TEXT = pa.large_string()
 
 # In the order of preference: a name may hold a comma or a space, but hardly a tab.
 _SEPARATORS = "\t;|, "
 _SNIFFED_LETTERS = 2000
+_WIDE = 1000  # columns; parsing fewer a part at a time saves time and memory
+_UNNAMED = "Unnamed: 0"  # as pandas calls a first column without a name
 _INVISIBLE = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""})
 _OTHER_FORMATS = {
     ".xls": "Excel 97", ".ods": "LibreOffice", ".numbers": "Numbers", ".sav": "SPSS", ".dta": "Stata",
@@ -31,14 +35,52 @@ _OTHER_FORMATS = {
 }  # fmt: skip
 
 
-class Cells(NamedTuple):
-    columns: list[pa.Array]  # of text, with a row for each of the file's
-    lines: np.ndarray  # the line on which each row starts
-    separator: str
+def read_cells(
+    path: Path, known: Sequence[str], notes: list[Note]
+) -> tuple[list[str], list[pa.ChunkedArray], np.ndarray, np.ndarray]:
+    """Give a file's header, its columns as text, the line of each row, and the rows that hold data.
+
+    The header is the first row that holds one of the ``known`` names, or else the first that is as wide as most.
+    """
+    columns, lines, separator = _parse(path, known, notes)
+    is_filled = np.reshape(pc.not_equal(stacked(columns), ""), (len(columns), -1))
+    rows = np.flatnonzero(is_filled.any(axis=0))
+    first_rows = rows[:MAX_TITLE_ROWS]
+    top = stacked([column[: first_rows[-1] + 1] for column in columns])
+    head = np.reshape(pc.utf8_trim_whitespace(top), (len(columns), -1)).T[first_rows]
+    widths = [1 + np.flatnonzero(is_filled[:, row])[-1] for row in first_rows]
+    start = next((row for name in known for row, names in enumerate(head) if fold(name) in map(fold, names)), None)
+
+    # Between commas, a cell too many is more likely a decimal comma.
+    if separator != "," and _has_row_names(head, widths, start):
+        text = f"its header is one name short, so the first column is taken for R's row names, as `{_UNNAMED}`."
+        notes.append(Note(str(path), text, "row-names"))
+        return [_UNNAMED, *head[0, : widths[0]]], columns, lines, rows[1:]
+    if start is None:
+        start = next(row for row, width in enumerate(widths) if width >= median_high(widths))
+    header = head[start, : widths[start]].tolist()
+    header[0] = header[0] or _UNNAMED * bool(is_filled[0, rows[start:]].any())
+    id_position = next((position for position, name in enumerate(header) if fold(name) in map(fold, known)), 0)
+    start += 1
+    while _describes_columns(head[start:], id_position):
+        text = f"line {lines[rows[start]]} describes the columns, and is no subject's row."
+        notes.append(Note(str(path), text, "descriptions"))
+        start += 1
+    if (is_overlong := np.any(is_filled[len(header) :, rows[start:]], axis=0)).any():
+        raise InputError(
+            f"{path}: line {listed(lines[rows[start:][is_overlong]])} has more values than the header has names "
+            f"({len(header)}). Quote values that hold the separator, such as decimal commas."
+        )
+    return header, columns, lines, rows[start:]
 
 
-def read_cells(path: Path, known: Sequence[str], notes: list[Note]) -> Cells:
-    """Parse a file whose header may hold one of the ``known`` names."""
+def stacked(columns: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
+    """Put columns end to end without copying them, so that one call works on thousands."""
+    return pa.chunked_array([chunk for column in columns for chunk in column.chunks], TEXT)
+
+
+def _parse(path: Path, known: Sequence[str], notes: list[Note]) -> tuple[list[pa.ChunkedArray], np.ndarray, str]:
+    """Give the columns, the line on which each row starts, and the separator."""
     import pandas as pd
 
     if program := _OTHER_FORMATS.get(path.suffix.lower()):
@@ -47,29 +89,24 @@ def read_cells(path: Path, known: Sequence[str], notes: list[Note]) -> Cells:
     text = _workbook_text(path) if is_workbook else read_text(path, notes, limit=MAX_TABLE_BYTES)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
-    head = [match[0] for match, _ in zip(re.finditer(".*[^\\W_].*", text), range(MAX_TITLE_ROWS), strict=False)]
-    if not head:
+    if not (head := [line[0] for line in islice(re.finditer(r"(?m)^.*\w.*", text), MAX_TITLE_ROWS)]):
         raise InputError(f"{path} is empty.")
     separator = _separator(head, known)
-    width = 2 + max(line.count(separator) for line in head)
+    names = range(2 + max(line.count(separator) for line in head))
+    has_quotes = '"' in text
     content = io.BytesIO(text.encode())
     del text
+    as_typed = {"dtype": pd.ArrowDtype(TEXT), "na_filter": False, "skipinitialspace": True, "skip_blank_lines": False}
     try:
-        as_text = {
-            "dtype": pd.ArrowDtype(pa.large_string()),
-            "na_filter": False,
-            "skipinitialspace": True,
-            "low_memory": False,
-        }
-        frame = pd.read_csv(content, sep=separator, names=range(width), skip_blank_lines=False, **as_text)
+        frame = pd.read_csv(content, sep=separator, names=names, low_memory=len(names) < _WIDE, **as_typed)
     except pd.errors.ParserError as error:
         cause = str(error).rpartition("error: ")[2].strip()
         raise InputError(f"{path}: {cause}. Look for an unclosed quote, or a value that holds {separator!r}.") from None
-    columns = [pa.array(column.array) for _, column in frame.items()]
+    columns = [column.array.__arrow_array__() for _, column in frame.items()]
     lines = 1 + np.arange(len(frame))
-    if b'"' in content.getvalue():
+    if has_quotes:
         lines[1:] += np.cumsum(_line_breaks(path, columns, separator))[:-1]
-    return Cells(columns, lines, separator)
+    return columns, lines, separator
 
 
 def _separator(head: Sequence[str], known: Sequence[str]) -> str:
@@ -82,10 +119,9 @@ def _separator(head: Sequence[str], known: Sequence[str]) -> str:
     return sniffer.sniff(header[:_SNIFFED_LETTERS] + " ", _SEPARATORS).delimiter
 
 
-def _line_breaks(path: Path, columns: list[pa.Array], separator: str) -> np.ndarray:
+def _line_breaks(path: Path, columns: list[pa.ChunkedArray], separator: str) -> np.ndarray:
     """Count the line breaks within each row's cells. Reject a cell in which two stray quotes have swallowed rows."""
-    cells = pa.chunked_array(columns)
-    breaks = np.reshape(pc.count_substring(cells, "\n"), (len(columns), -1))
+    breaks = np.reshape(pc.count_substring(stacked(columns), "\n"), (len(columns), -1))
     for column, row in np.argwhere(breaks):
         if separator != " " and columns[column][row].as_py().count(separator) >= len(columns) - 2:
             raise InputError(f"{path}, line {row + 1}: a cell spans several rows. Look for a stray or unclosed quote.")
@@ -113,3 +149,24 @@ def _shown(cell: Any) -> str:
     value = int(cell.value) if isinstance(cell.value, float) and cell.value.is_integer() else cell.value
     text = "" if value is None else " ".join(str(value).split())
     return text.zfill(len(cell.number_format)) if text.isdigit() and set(cell.number_format) == {"0"} else text
+
+
+def _has_row_names(head: np.ndarray, widths: Sequence[int], named_row: int | None) -> bool:
+    """R's write.table starts each row with its name, and leaves that column out of the header."""
+    names = head[1:, 0]
+    if len(names) < 2 or set(widths[1:]) != {widths[0] + 1} or len(set(names)) < len(names):
+        return False
+    if named_row is None:
+        return widths[0] > 1 and any(map(is_number, head[1, 1:]))
+    return named_row == 0 and all(name.isdigit() for name in names)
+
+
+def _describes_columns(rows: np.ndarray, id_position: int) -> bool:
+    """Tell whether the first row holds descriptions or units: no id, and words above the others' numbers."""
+    if len(rows) < 3 or any(map(is_number, rows[0])):
+        return False
+    first_id, *ids = rows[:, id_position]
+    is_no_id = not first_id or (" " in first_id and not any(" " in name for name in ids))
+    is_no_id |= not any(map(str.isdigit, first_id)) and all(any(map(str.isdigit, name)) for name in ids[1:])
+    words = [word for word, *below in rows.T if any(map(is_number, below))] if is_no_id else []
+    return bool(words) and not (first_id and all(map(is_missing, words)))

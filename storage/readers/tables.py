@@ -13,8 +13,9 @@ import pyarrow.compute as pc
 from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
 from neurocohort.storage.readers import cells as rules
 from neurocohort.storage.readers.cells import Codes, ColumnCodes, Missing, fold, is_missing, is_number, same_level
-from neurocohort.storage.readers.table_files import read_cells
-from neurocohort.storage.readers.table_header import find_header
+from neurocohort.storage.readers.table_files import TEXT, read_cells, stacked
+
+_AT_ONCE = 1000  # columns, which bounds the memory for their copies
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Table:
 
     path: Path
     header: list[str]
-    cells: list[pa.Array]  # each column of the whole file
+    cells: list[pa.ChunkedArray]  # each column of the whole file
     file_lines: np.ndarray  # the line of each row of ``cells``
     rows: np.ndarray  # those that the table has
     notes: list[Note] = field(default_factory=list)
@@ -32,7 +33,7 @@ class Table:
 
     @classmethod
     def of(cls, path: Path, columns: Mapping[str, Sequence[str]], lines: np.ndarray | None = None) -> "Table":
-        cells = [pa.array(column, pa.large_string()) for column in columns.values()]
+        cells = [pa.chunked_array([column], TEXT) for column in columns.values()]
         rows = np.arange(len(cells[0]))
         return cls(path, list(columns), cells, rows + 2 if lines is None else lines, rows)
 
@@ -74,8 +75,10 @@ class Table:
 
     def levels(self, name: str) -> tuple[list[str], np.ndarray]:
         """Give a column's different cells, and each row's number among them. This is fast on millions of rows."""
-        encoded = pc.utf8_trim_whitespace(self.cells[self.position(name)].take(self.rows)).dictionary_encode()
-        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+        typed = self.cells[self.position(name)].dictionary_encode().combine_chunks()
+        used = typed.indices.take(self.rows).dictionary_encode()
+        trimmed = pc.utf8_trim_whitespace(typed.dictionary.take(used.dictionary)).dictionary_encode()
+        return trimmed.dictionary.to_pylist(), trimmed.indices.take(used.indices).to_numpy()
 
     def select(self, rows: Sequence[int] | np.ndarray) -> "Table":
         return replace(self, rows=self.rows[np.asarray(rows, dtype=int)], notes=[])
@@ -83,7 +86,7 @@ class Table:
     def with_column(self, name: str, cells: Sequence[str]) -> "Table":
         column = np.full(len(self.file_lines), "", dtype=object)
         column[self.rows] = cells
-        return replace(self, header=[*self.header, name], cells=[*self.cells, pa.array(column, pa.large_string())])
+        return replace(self, header=[*self.header, name], cells=[*self.cells, pa.chunked_array([column], TEXT)])
 
     def gaps(self, name: str) -> list[bool]:
         """Tell which cells of a column are missing. Beside `+`, a `-` is a category."""
@@ -103,12 +106,15 @@ class Table:
 
     def plain_numbers(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
         """Read many columns at once, as (row, column). Also mark those that need ``numbers``, as for decimal commas."""
-        cells = pa.chunked_array([self.cells[self.position(name)] for name in names], pa.large_string())
-        is_plain = pc.match_substring_regex(cells, f"^{rules.PLAIN_NUMBER}$")
-        values = pc.if_else(is_plain, cells, None).cast(pa.float64())
-        is_read = pc.or_(is_plain, pc.is_in(cells, pa.array(["", "NA", "NaN", "nan", "n/a"])))
-        shape = len(names), len(self.file_lines)
-        return np.reshape(values, shape).T[self.rows], ~np.all(np.reshape(is_read, shape)[:, self.rows], axis=1)
+        values, needs_more = np.empty((len(self.rows), len(names))), np.empty(len(names), dtype=bool)
+        for part in (slice(start, start + _AT_ONCE) for start in range(0, len(names), _AT_ONCE)):
+            cells = stacked([self.cells[self.position(name)] for name in names[part]])
+            is_plain = pc.match_substring_regex(cells, rules.PLAIN_NUMBER)
+            is_read = pc.or_(is_plain, pc.is_in(cells, pa.array(["", "NA", "NaN", "nan", "n/a"])))
+            shape = -1, len(self.file_lines)
+            values[:, part] = np.reshape(pc.if_else(is_plain, cells, None).cast("float64"), shape).T[self.rows]
+            needs_more[part] = ~np.all(np.reshape(is_read, shape).T[self.rows], axis=0)
+        return values, needs_more
 
     def numbers(self, name: str) -> np.ndarray:
         """Read a column as float64, with NaN where a value is missing."""
@@ -142,7 +148,7 @@ class Table:
 
     @cached_property
     def _has_decimal_commas(self) -> bool:
-        return pc.any(pc.match_substring_regex(pa.chunked_array(self.cells), rules.DECIMAL_COMMA)).as_py()
+        return pc.any(pc.match_substring_regex(stacked(self.cells), rules.DECIMAL_COMMA)).as_py()
 
 
 def read_table(
@@ -162,10 +168,9 @@ def read_table(
 def open_table(path: Path, known: Sequence[str] = (), *, hint: str | None = None, missing: Missing = ()) -> Table:
     """Read a CSV, TSV or xlsx table. With a ``hint``, which ends the error, it has to have the first ``known`` name."""
     notes: list[Note] = []
-    cells = read_cells(path, known, notes)
-    header, rows = find_header(path, cells, known, notes)
+    header, cells, lines, rows = read_cells(path, known, notes)
     named = [position for position, name in enumerate(header) if name]
-    table = Table(path, [header[i] for i in named], [cells.columns[i] for i in named], cells.lines, rows, notes)
+    table = Table(path, [header[i] for i in named], [cells[i] for i in named], lines, rows, notes)
     if hint and not table.has(known[0]):
         raise InputError(f"{path} has no column `{known[0]}`. {nearest_hint(known[0], table.header)} {hint}")
     if not len(rows):

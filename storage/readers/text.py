@@ -38,7 +38,7 @@ def read_text(path: Path, notes: list[Note], *, limit: int) -> str:
     # The library ranks by likeness to prose, and would take the 89° of valid UTF-8 for cp1252.
     reading = min(readings, key=lambda each: each.encoding == "cp1252", default=None)
     if reading is None or "\0" in (text := str(reading)):
-        raise InputError(f"{path} is not a text file, or is UTF-16 without a byte-order mark. Save it as UTF-8.")
+        raise InputError(f"{path} is not a text file, or has NULs as UTF-16 without a BOM does. Save it as UTF-8.")
     if reading.encoding == "cp1252":
         doubt = "not UTF-8, so read as Windows-1252. If letters look wrong, save it as UTF-8."
         notes.append(Note(str(path), doubt, "encoding"))

@@ -10,8 +10,9 @@ import numpy as np
 from neurocohort.jobs.cli.init.layouts import Entry
 from neurocohort.jobs.cli.init.page import QUESTION
 from neurocohort.jobs.config.gaps import GAP
+from neurocohort.jobs.validation.dicom_choice import Role, can_be, choose
 from neurocohort.storage.errors import InputError, Problems
-from neurocohort.storage.readers.dicom import Role, can_be, choose, convert
+from neurocohort.storage.readers.dicom import convert
 from neurocohort.storage.readers.gradient_files import stem_of
 from neurocohort.storage.readers.gradients import count_volumes
 from neurocohort.storage.readers.images import open_image

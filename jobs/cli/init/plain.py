@@ -90,7 +90,7 @@ def _rank(candidate: Candidate) -> tuple[object, ...]:
 
 def _add_columns(layout: Layout, folder: Path, people: People, tables: Sequence[Table]) -> None:
     """Keep the site, covariates and head size that wide tables of features hold."""
-    paths = [folder / entry["path"] for entry in layout.inputs.values() if not {"feature", "where"} & entry.keys()]
+    paths = [folder / entry["path"] for entry in layout.inputs.values() if "feature" not in entry]
     for table in (table for table in tables if table.path in paths):
         id_column = str(find_id_column(table, people.ids))
         rows = rows_by_id(table, id_column, people.ids)

@@ -70,7 +70,7 @@ def test_a_workbook_keeps_the_zeros_that_it_shows(tmp_path):
         (b"id,age\na,old\n", "'old' on line 2"),
         (b"id;age\na;1,234\n", "decimals or thousands"),
         (b"id,age,age\na,1,2\n", "2 columns named"),
-        (CLEAN.encode("utf-16-be"), "UTF-16 without a byte-order mark"),
+        (CLEAN.encode("utf-16-be"), "UTF-16 without a BOM"),
         (b"\x00\x00\x00\x01\x00\x00", "not a text file"),
     ],
 )
