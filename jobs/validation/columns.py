@@ -22,6 +22,7 @@ _AGE = re.compile(
 # DICOM's age string, and the cap that de-identification puts on ages.
 _SURELY_AGE = re.compile(r"\d{3}[DWMY]|(89|90)\+")
 _DECLARE = "A code for a missing value belongs under `missing`."
+_MOST_LABELS = 8
 _OLDEST, _CODES_FROM = 125, 999
 _IN_A_YEAR = {"y": 1, "m": 12, "w": 365.25 / 7, "d": 365.25}
 
@@ -123,5 +124,6 @@ def _years(table: Table, name: str, who: Sequence[str], notes: list[Note]) -> np
 
 
 def _meant_as_numbers(cells: Sequence[str]) -> bool:
-    """Tell a column of numbers with mistakes, such as 4O, from one of labels, such as 1.5T and 3T."""
-    return any(map(is_number, cells)) and 2 * sum(cell.lstrip("+-.,")[:1].isdigit() for cell in cells) > len(cells)
+    """Tell a column of numbers with mistakes or units, such as 4O or 1523 ml, from labels such as 1.5T and 3T."""
+    is_mostly_digits = 2 * sum(cell.lstrip("+-.,<>~$€£ ")[:1].isdigit() for cell in cells) > len(cells)
+    return is_mostly_digits and (any(map(is_number, cells)) or len(set(cells)) > max(_MOST_LABELS, len(cells) / 4))

@@ -58,8 +58,8 @@ def open_features(path: Path, layout: TableLayout, id_column: str, known: Sequen
     table = open_table(path, names, hint=hint, missing=layout.missing)
     notes = list(table.notes)
     in_header = both_spellings(known).intersection(table.header)
-    own = layout.id or (id_column if table.has(id_column) else find_id_column(table, known))
-    if len(in_header) > len(table.header) / 2 and not (own and find_id_column(table, known)):
+    own = layout.id or (id_column if table.has(id_column) else find_id_column(table, known, id_column))
+    if len(in_header) > len(table.header) / 2 and not find_id_column(table, known, id_column):
         raise InputError(f"{path} is transposed: it has a column for each subject. Save it with a row for each.")
     own = own or [*id_candidates(table), *table.header][0]
     if own in in_header and own not in table.levels(own)[0]:

@@ -13,7 +13,6 @@ from neurocohort.storage.readers.tables import Table
 INDEX_NAME = re.compile(r"unnamed: \d+(\.\d+)?|\.\.\.\d+|(level|index) \d+|index|idx|row ?(names?|number|id)?")
 LEAVE_OUT = "`exclude_incomplete: true` leaves out the subjects who lack data."
 _FRACTION = re.compile(r"[+-]?\d*[.,]0*[1-9]\d*([eE][+-]?\d+)?$")
-_NO_CHANCE = 0.5
 
 
 def other_spelling(subject: str) -> str:
@@ -67,16 +66,18 @@ def id_candidates(table: Table) -> list[str]:
     return [name for name in names if not _counts_rows(table, name)]
 
 
-def find_id_column(table: Table, ids: Sequence[str]) -> str | None:
-    """Give the column that holds most of the ``ids``. A few whole numbers can be among them by chance."""
+def find_id_column(table: Table, ids: Sequence[str], usual: str) -> str | None:
+    """Give the column that holds most of the ``ids``. Among several that hold numbers, it needs the ``usual`` name."""
     wanted = bare_ids(ids)
-    counts = {}
-    for name in id_candidates(table):
-        cells = bare_ids(table.levels(name)[0])
-        shared = cells & wanted
-        if not all(map(is_number, shared)) or len(shared) >= _NO_CHANCE * min(len(cells), len(wanted)) > 0:
-            counts[name] = len(shared)
-    return max(counts, key=counts.__getitem__, default=None)
+    shared = {name: bare_ids(table.levels(name)[0]) & wanted for name in id_candidates(table)}
+    if of_text := [name for name, cells in shared.items() if not all(map(is_number, cells))]:
+        return max(of_text, key=lambda name: len(shared[name]))
+    # An age, or a node's number, is among the ids by chance.
+    names = [name for name, cells in shared.items() if 2 * len(cells) >= min(len(wanted), len(table.rows)) > 0]
+    names = [name for name in names if fold(name) == fold(usual)] or names
+    if len({tuple(table.column(name)) for name in names}) > 1:
+        raise InputError(f"{table.path}: the ids could be in {listed(names)}. Name the right column `{usual}`.")
+    return next(iter(names), None)
 
 
 def _counts_rows(table: Table, name: str) -> bool:

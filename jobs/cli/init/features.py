@@ -43,7 +43,7 @@ def table_inputs(folder: Path, table: Table, people: People) -> Iterator[Candida
     if both_spellings(people.ids).intersection(table.header):
         # Reading it tells if it lacks a header, or is transposed.
         open_features(table.path, TableLayout(), people.id, people.ids)
-    if not (id_column := find_id_column(table, people.ids)):
+    if not (id_column := find_id_column(table, people.ids, people.id)):
         return
     rows = rows_by_id(table, id_column, people.ids)
     if 2 * len(rows.keys() & people.ids) < min(len(set(people.ids)), len(rows)):

@@ -3,12 +3,15 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 from neurocohort.jobs.cli.init.tables import People
 from neurocohort.jobs.validation.scans.bids import IMAGE
 from neurocohort.jobs.validation.scans.join import parts_of
 from neurocohort.storage.readers.images import find_image
+
+_LONGEST_PREFIX = 8  # letters that a program puts before an id, as SPM's smwp1
 
 Files = dict[str, str]  # by subject
 
@@ -38,15 +41,13 @@ def _by_column(folder: Path, people: People) -> Iterator[tuple[str, Files]]:
 def _by_id(files: Sequence[str], ids: set[str]) -> dict[str, Files]:
     """Give each pattern that an id makes of a path, also with leading zeros that the table has lost."""
     exact = {name.removeprefix("sub-"): name for name in ids} | {name: name for name in ids}
+    exact.pop("", None)
     patterns: dict[str, Files] = {}
     for file in (file for file in files if not set("{}*") & set(file)):
         # The first in the path, as later numbers are those of visits and runs; a whole word before the end of one.
         parts = list(parts_of(file))
-        for text in [
-            *re.findall(r"sub-[A-Za-z0-9]+", file),
-            *parts,
-            *re.findall(r"(?<=[A-Za-z])\d+(?![A-Za-z0-9])", file),
-        ]:
+        ends = (part[start:] for part in parts for start in range(1, _LONGEST_PREFIX))
+        for text in chain(re.findall("sub-[A-Za-z0-9]+", file), parts, ends):
             fields = {"{id}": exact.get(text)}
             if text.isdigit() and str(int(text)) in ids:
                 fields[f"{{id:0{len(text)}}}"] = str(int(text))
@@ -54,7 +55,7 @@ def _by_id(files: Sequence[str], ids: set[str]) -> dict[str, Files]:
                 continue
             # The folders of a subject's series are named by the scanner, and dcm2niix searches them all.
             file = file[: file.index("/", file.index(text))] if file.endswith("/") else file
-            before = "(?<![A-Za-z0-9])" if text in parts else r"(?<!\d)" * text.isdigit()
+            before = "(?<![A-Za-z0-9])" if text in parts else ""
             for field, subject in fields.items():
                 if subject:
                     pattern = re.sub(rf"{before}{re.escape(text)}(?![A-Za-z0-9])", field, file)

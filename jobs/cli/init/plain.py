@@ -92,7 +92,7 @@ def _add_columns(layout: Layout, folder: Path, people: People, tables: Sequence[
     """Keep the site, covariates and head size that wide tables of features hold."""
     paths = [folder / entry["path"] for entry in layout.inputs.values() if "feature" not in entry]
     for table in (table for table in tables if table.path in paths):
-        id_column = str(find_id_column(table, people.ids))
+        id_column = str(find_id_column(table, people.ids, people.id))
         rows = rows_by_id(table, id_column, people.ids)
         for name in {*design_columns(table), *filter(table.has, [layout.head_size or id_column])} - {id_column}:
             layout.columns.setdefault(name, {subject: table.cell(own[0], name) for subject, own in rows.items()})

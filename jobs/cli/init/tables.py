@@ -93,6 +93,8 @@ def _count_matches(table: Table, name: str, others: Sequence[Table], words: set[
     if 2 * len(ids) < len(table.rows):
         return max(counts, default=0) if len(ids) > 8 else 0
     for other in others:
-        if column := find_id_column(other, cells):
-            counts.append(len(ids & bare_ids(other.levels(column)[0])))
+        # That a table's ids could be in several columns is told when it is tried as an input.
+        with suppress(InputError):
+            if column := find_id_column(other, cells, name):
+                counts.append(len(ids & bare_ids(other.levels(column)[0])))
     return max(counts, default=0)
