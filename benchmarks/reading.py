@@ -1,10 +1,13 @@
-"""Reading studies of realistic size: a BIDS tree, TBSS's 4-D file, and a long table."""
+"""Reading studies of realistic size: a BIDS tree, TBSS's 4-D file, and long and wide tables."""
 
 import gzip
 import json
 import os
 import shutil
+import subprocess
+import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -14,6 +17,7 @@ import yaml
 
 from benchmarks.measuring import command, data_folder, print_table, release, run_parts, seconds
 from neurocohort.pipeline.simulate.diffusion import gradient_table
+from neurocohort.storage.readers.feature_tables import TableLayout, features_of, open_features
 from neurocohort.storage.writers.images import write_gradients
 
 SUBJECTS, STACKS, RELEASED_STACK = 5000, (100, 250, 1000), 100
@@ -90,25 +94,46 @@ def tbss(folder: Path) -> None:
     print_table(["Version", "Subjects", "Seconds", "For each subject", "Against one gunzip", "Worker, MiB"], rows)
 
 
-def long_table(folder: Path) -> None:
-    people = _people(1000)
-    rows = pd.MultiIndex.from_product(
-        [people.index, [f"Tract {n}" for n in range(20)], range(100)], names=[None, "tract", "node"]
-    )
+def _write_long(file: Path, ids: pd.Index) -> dict[str, object]:
+    rows = pd.MultiIndex.from_product([ids, [f"Tract {n}" for n in range(20)], range(100)])
     values = np.random.default_rng(0).uniform(0.2, 0.7, (len(rows), 4)).round(8)
-    pd.DataFrame(values, rows, ["fa", "md", "rd", "ad"]).to_csv(
-        folder / "nodes.csv", index_label=["id", "tract", "node"]
-    )
-    people.to_csv(folder / "people.csv")
-    fa = {"kind": "table", "path": "nodes.csv", "feature": ["tract", "node"], "value": "fa"}
-    (folder / "long.yaml").write_text(yaml.safe_dump({"participants": "people.csv", "inputs": {"fa": fa}}))
-    usage = command("check", folder / "long.yaml")
-    peer = seconds(lambda: pd.read_csv(folder / "nodes.csv").pivot(index="id", columns=["tract", "node"], values="fa"))
-    print(
-        f"`check` reads a long table of {len(rows):,} rows in {usage.seconds:.0f} s and {usage.client_mib:.0f} MiB, "
-        f"{usage.seconds / peer:.0f} times as long as pandas takes to read and pivot it."
-    )
+    pd.DataFrame(values, rows, ["fa", "md", "rd", "ad"]).to_csv(file, index_label=["id", "tract", "node"])
+    return {"feature": ["tract", "node"], "value": "fa"}
+
+
+def _write_wide(file: Path, ids: pd.Index) -> dict[str, object]:
+    values = np.random.default_rng(0).uniform(0.2, 0.7, (len(ids), 50_000)).round(6)
+    pd.DataFrame(values, ids).add_prefix("v").to_csv(file, index_label="id")
+    return {}
+
+
+def tables(folder: Path) -> None:
+    """Time the reader beside pandas in this process, and all of `check` beside a script that calls pandas."""
+    shapes = {
+        "Long, 2,000,000 rows": (1000, _write_long, '.pivot(index="id", columns=["tract", "node"], values="fa")'),
+        "Wide, 300 by 50,000": (300, _write_wide, '.set_index("id")'),
+    }
+    file, study, rows = folder / "features.csv", folder / "tables.yaml", []
+    for name, (count, write, reshaping) in shapes.items():
+        people = _people(count)
+        people.to_csv(folder / "people.csv")
+        keys = write(file, people.index)
+        fa = {"kind": "table", "path": file.name, **keys}
+        study.write_text(yaml.safe_dump({"participants": "people.csv", "inputs": {"fa": fa}}))
+        script = f"import pandas; pandas.read_csv({str(file)!r}){reshaping}.to_numpy()"
+        reader = seconds(partial(_read, file, TableLayout(**keys), people.index.tolist()), runs=5)
+        pandas = seconds(partial(exec, script), runs=5)
+        checks = sorted(command("check", study) for _ in range(3))
+        process = seconds(partial(subprocess.run, [sys.executable, "-c", script], check=True))
+        in_process = f"{reader:.1f}", f"{reader / pandas:.1f}x"
+        whole = f"{checks[1].seconds:.1f}", f"{checks[1].seconds / process:.1f}x", round(checks[1].client_mib)
+        rows.append([name, *in_process, *whole])
+    print_table(["Table", "Reader, s", "Against pandas", "`check`, s", "Against a pandas script", "`check`, MiB"], rows)
+
+
+def _read(file: Path, layout: TableLayout, ids: list[str]) -> None:
+    features_of(open_features(file, layout, "id", ids), ids, (), layout)
 
 
 if __name__ == "__main__":
-    run_parts(bids, tbss, long_table)
+    run_parts(bids, tbss, tables)
