@@ -9,4 +9,5 @@ def gaps_in(settings: Any, keys: tuple[str, ...] = ()) -> list[str]:
     """Give the keys that still hold a gap, such as `group.patient`."""
     if isinstance(settings, dict):
         return [gap for key, value in settings.items() for gap in gaps_in(value, (*keys, str(key)))]
-    return [".".join(keys)] if settings == GAP or (isinstance(settings, list) and GAP in settings) else []
+    values = settings if isinstance(settings, list) else [settings]
+    return [".".join(keys)] if any(isinstance(value, str) and value == GAP for value in values) else []

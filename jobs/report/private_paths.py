@@ -24,7 +24,7 @@ def folders_of(study: Study) -> list[Path]:
     """Give the study's folder, and those of the files that it names outside that."""
     settings = study.model_dump()
     entries = [*settings["inputs"].values(), settings["mask"] or {}, settings["atlas"] or {}]
-    patterns = [study.participants, f"{study.scans}/", study.space.template, str(study.space.skeleton)]
+    patterns = [study.participants, study.space.template, str(study.space.skeleton)]
     for entry in entries:
         for value in filter(None, map(entry.get, (*PATH_KEYS, "names"))):
             patterns += value if isinstance(value, list) else [value]
@@ -33,5 +33,5 @@ def folders_of(study: Study) -> list[Path]:
 
 
 def fixed_folder(pattern: str) -> Path:
-    """Give the folder that a pattern names before its first `{column}`, with any `~` expanded."""
-    return Path(os.path.expanduser(pattern.partition("{")[0]) + "x").parent  # noqa: PTH111
+    """Give the folder that a pattern names before its first `{column}` or `*`, with any `~` expanded."""
+    return Path(os.path.expanduser(re.split("[{*]", pattern)[0]) + "x").parent  # noqa: PTH111
