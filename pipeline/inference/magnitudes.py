@@ -4,6 +4,8 @@ Nothing here sees a group.
 """
 
 import re
+from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,22 +28,40 @@ _LEAST_GAP, _WIDE_GAP = 7.0, 100.0
 _MANY_VALUES = 15
 _SEVERAL, _GAP_OF_SEVERAL = 3, 30.0
 _OLDEST = 125
+# A wide table is worked on in parts of this many cells, which stay in the processor's cache.
+_BLOCK_CELLS = 2**18
 
 _AMOUNT = re.compile(
     r"lesion|hy(po|per)intens|bleed|lacune|infarct|\b(wmh|load|burden|counts?|n|num|number|streamlines?)\b"
 )
 _MEAN = re.compile(r"\b(fa|md|ad|rd|thickness|length)\b")
+_WITHOUT_DIGITS = str.maketrans("0123456789", " " * 10)
+
+
+def column_blocks(values: np.ndarray) -> list[slice]:
+    """Cut the columns of (subject, column) into blocks, so that no step copies the whole of a wide table."""
+    width = max(1, _BLOCK_CELLS // max(1, len(values)))
+    return [slice(first, first + width) for first in range(0, max(1, values.shape[1]), width)]
+
+
+def by_blocks(work: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Apply ``work`` to each block of (subject, column), and join the results along their last axis."""
+    return np.concatenate([work(values[:, block]) for block in column_blocks(values)], axis=-1)
 
 
 def is_amount(feature: str, table: str) -> bool:
     """Tell by its name, or else its table's, whether a feature counts what there may be none of, such as lesions."""
-    for name in (feature, table):
-        words = re.sub("[^a-z]+", " ", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
-        if _MEAN.search(words):
-            return False
-        if _AMOUNT.search(words):
-            return True
-    return False
+    by_name = _names_an_amount(feature.translate(_WITHOUT_DIGITS))
+    return bool(_names_an_amount(table) if by_name is None else by_name)
+
+
+@lru_cache(maxsize=1024)
+def _names_an_amount(name: str) -> bool | None:
+    """Give None if the name does not tell. Without their numbers, the nodes of a tract share one name."""
+    words = re.sub("[^a-z]+", " ", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    if _MEAN.search(words):
+        return False
+    return True if _AMOUNT.search(words) else None
 
 
 def _width(ordered: np.ndarray, first: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -53,36 +73,41 @@ def _width(ordered: np.ndarray, first: np.ndarray, count: np.ndarray) -> np.ndar
     return np.divide(high, low, out=np.full(len(low), np.inf), where=low > 0)
 
 
-def never_zero(values: np.ndarray) -> np.ndarray:
-    """Mark the columns of (subject, feature) in which a 0 is no measurement, as their other values show."""
-    is_zero = values == 0
-    ordered = np.sort(np.where(is_zero, np.nan, values), axis=0)
+def _describe_nonzero(values: np.ndarray) -> np.ndarray:
+    """Give six rows by column, of its values other than 0: count, different ones, width, least, median, least step."""
+    ordered = np.sort(np.where(values == 0, np.nan, values), axis=0)
     count = np.isfinite(ordered).sum(axis=0)
     steps = np.diff(ordered, axis=0)
     distinct = 1 + (steps > 0).sum(axis=0)
     width = _width(ordered, np.zeros_like(count), count)
-    is_clear = (distinct >= _FEWEST_VALUES) & (width < np.where(count < _FEW_VALUES, _NARROW_IF_FEW, _NARROW))
-
     median = np.take_along_axis(ordered, count[None] // 2, axis=0)[0]
-    smallest_step = steps.min(axis=0, where=steps > 0, initial=np.inf)
-    stays_above_zero = ordered[0] > np.maximum(median / _FAR_FROM_ZERO, _FAR_FROM_ZERO * smallest_step)
+    smallest_step = np.where(steps > 0, steps, np.inf).min(axis=0, initial=np.inf)
+    return np.array([count, distinct, width, ordered[0], median, smallest_step])
+
+
+def never_zero(values: np.ndarray) -> np.ndarray:
+    """Mark the columns of (subject, feature) in which a 0 is no measurement, as their other values show."""
+    count, distinct, width, least, median, smallest_step = by_blocks(_describe_nonzero, values)
+    is_clear = (distinct >= _FEWEST_VALUES) & (width < np.where(count < _FEW_VALUES, _NARROW_IF_FEW, _NARROW))
+    stays_above_zero = least > np.maximum(median / _FAR_FROM_ZERO, _FAR_FROM_ZERO * smallest_step)
     is_clear |= (distinct >= _MANY_VALUES) & (width < _NARROW_IF_MANY) & stays_above_zero
 
     is_continuous = 2 * distinct > count
+    whose_zeros = np.packbits(values == 0, axis=0).T
     blocks: dict[bytes, list[int]] = {}
     for column in np.flatnonzero(distinct >= _FEWEST_VALUES).tolist():
-        blocks.setdefault(is_zero[:, column].tobytes(), []).append(column)
+        blocks.setdefault(whose_zeros[column].tobytes(), []).append(column)
     for columns in blocks.values():
         if len(columns) < _FEWEST_TOGETHER:
             continue
         if np.median(width[columns]) < _NARROW_TOGETHER:
             is_clear[columns] = width[columns] < _WIDEST_TOGETHER
         # Z-scores and volumes may be 0, but not in many columns, or all along a tract, for just the same subjects.
-        is_signed = is_continuous[columns].all() and (ordered[0, columns] < 0).any()
+        is_signed = is_continuous[columns].all() and (least[columns] < 0).any()
         is_run = (np.subtract(columns[_RUN:], columns[:-_RUN]) == _RUN).any()
-        if is_zero[:, columns[0]].any() and (is_signed or is_run):
+        if whose_zeros[columns[0]].any() and (is_signed or is_run):
             is_clear[columns] = True
-    return is_clear
+    return np.asarray(is_clear)
 
 
 def in_other_unit(values: np.ndarray) -> np.ndarray:
@@ -92,11 +117,19 @@ def in_other_unit(values: np.ndarray) -> np.ndarray:
     """
     if len(values) < _FEW_VALUES:
         return np.zeros(values.shape, dtype=bool)
+    is_other_unit, is_low = by_blocks(_parted_cells, values)
+    # Real profiles fall towards 0 at the end of a tract, so a single low value counts only all along a row.
+    is_low_row = is_low.sum(axis=1) > max(1, values.shape[1] / 3)
+    return np.asarray(is_other_unit | (is_low & is_low_row[:, None]))
+
+
+def _parted_cells(values: np.ndarray) -> np.ndarray:
+    """Give two masks of (subject, column): the cells in another unit, and the one or two far below their column."""
     sizes = np.where(values == 0, np.nan, np.abs(values))
     ordered = np.sort(sizes, axis=0)
     count = np.isfinite(ordered).sum(axis=0)
     with np.errstate(over="ignore", invalid="ignore"):
-        steps = np.nan_to_num(ordered[1:] / ordered[:-1], nan=1)
+        steps = np.fmax(ordered[1:] / ordered[:-1], 1)
     gap = steps.max(axis=0)
     below = steps.argmax(axis=0) + 1
     most_are_below = 2 * below >= count
@@ -113,10 +146,8 @@ def in_other_unit(values: np.ndarray) -> np.ndarray:
 
     # A whole group of subjects may truly have ten times the others' value.
     are_several = count - usual >= _SEVERAL
-    is_other_unit = gap > _GAP_OF_SEVERAL
-    # Real profiles fall towards 0 at the end of a tract, so a single low value counts only all along a row.
-    is_low_row = low.sum(axis=1) > max(1, values.shape[1] / 3)
-    return np.where(are_several, (high | low) & is_other_unit, high | (low & is_low_row[:, None]))
+    is_other_unit = (are_several & (gap > _GAP_OF_SEVERAL) & (high | low)) | (~are_several & high)
+    return np.array([is_other_unit, low & ~are_several])
 
 
 def impossible_ages(name: str, values: np.ndarray) -> np.ndarray:

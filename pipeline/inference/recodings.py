@@ -1,9 +1,12 @@
 """Features that are a label by another name: the diagnosis as 1 and 2, or the age in months."""
 
 from enum import Enum, auto
+from functools import partial
 from math import lgamma, log
 
 import numpy as np
+
+from neurocohort.pipeline.inference.magnitudes import by_blocks
 
 # A label or a feature with more values than this holds amounts.
 _MOST_LEVELS = 6
@@ -29,23 +32,33 @@ def relations_to(label: np.ndarray, values: np.ndarray) -> dict[int, Relation]:
     is_numeric = label.dtype.kind == "f"
     known = np.isfinite(label) if is_numeric else label != ""
     label = label[known]
-    values = values[known]
+    values = values if known.all() else values[known]
     levels, level_of = np.unique(label, return_inverse=True)
     if len(levels) < 2:
         return {}
     if is_numeric and len(levels) > _MOST_LEVELS:
-        columns = [column for column in _never_turning(level_of, values) if _is_in_order(label, values[:, column])]
+        candidates = np.flatnonzero(by_blocks(partial(_never_turns, level_of), values)).tolist()
+        columns = [column for column in candidates if _is_in_order(label, values[:, column])]
         return dict.fromkeys(columns, Relation.COPY)
 
-    distinct = 1 + (np.diff(np.sort(values, axis=0), axis=0) > 0).sum(axis=0)
     relations: dict[int, Relation] = {}
     if len(levels) == 2 and np.bincount(level_of).min() >= _FEWEST_APART:
         relations |= dict.fromkeys(_one_sided(level_of == 1, values), Relation.ONE_SIDED)
         relations |= dict.fromkeys(_apart(level_of == 1, values), Relation.APART)
-    for column in np.flatnonzero((distinct > 1) & (distinct <= max(_MOST_LEVELS, len(levels)))).tolist():
+    for column in np.flatnonzero(by_blocks(partial(_may_tell_levels, level_of), values)).tolist():
         if relation := _relation_of_levels(level_of, values[:, column]):
             relations[column] = relation
     return relations
+
+
+def _may_tell_levels(level_of: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Mark the columns of a few values, whose least one some level all but lacks. It is a quick test of all at once."""
+    ordered = np.sort(values, axis=0)
+    distinct = 1 + (ordered[1:] > ordered[:-1]).sum(axis=0)
+    is_least = values == ordered[0]
+    in_levels = [level_of == level for level in range(level_of.max() + 1)]
+    is_lacked = np.any([is_least[rows].mean(axis=0) <= 2 * _MOST_SLIPS for rows in in_levels], axis=0)
+    return np.asarray(is_lacked & (distinct > 1) & (distinct <= max(_MOST_LEVELS, len(in_levels))))
 
 
 def _relation_of_levels(level_of: np.ndarray, feature: np.ndarray) -> Relation | None:
@@ -69,31 +82,34 @@ def _relation_of_levels(level_of: np.ndarray, feature: np.ndarray) -> Relation |
 
 
 def _apart(side: np.ndarray, values: np.ndarray) -> list[int]:
-    first, second = values[side], values[~side]
-    is_apart = (first.min(axis=0) > second.max(axis=0)) | (first.max(axis=0) < second.min(axis=0))
-    is_whole = (np.nan_to_num(values) % 1 == 0).all(axis=0)
+    is_whole = by_blocks(lambda block: ~(block > np.floor(block)).any(axis=0), values)
     # Whole numbers are measures where most features are such, and counts where they reach 0.
     if 2 * is_whole.sum() > len(is_whole):
         return []
-    return np.flatnonzero(is_apart & is_whole & (values > 0).all(axis=0)).tolist()
+    whole = values[:, is_whole]
+    first, second = whole[side], whole[~side]
+    is_apart = (first.min(axis=0) > second.max(axis=0)) | (first.max(axis=0) < second.min(axis=0))
+    return np.flatnonzero(is_whole)[is_apart & (whole > 0).all(axis=0)].tolist()
 
 
 def _one_sided(side: np.ndarray, values: np.ndarray) -> list[int]:
     columns = []
-    for alike, others in ((values[side], values[~side]), (values[~side], values[side])):
-        value = np.fmin.reduce(alike, axis=0)
-        is_constant = (np.fmax.reduce(alike, axis=0) == value) & (np.isfinite(alike).sum(axis=0) >= _FEWEST_APART)
-        differing = (np.isfinite(others) & (others != value)).sum(axis=0)
+    for rows in (side, ~side):
+        value = np.fmin.reduce(values, axis=0, where=rows[:, None], initial=np.inf)
+        is_constant = value == np.fmax.reduce(values, axis=0, where=rows[:, None], initial=-np.inf)
+        is_constant &= np.isfinite(values)[rows].sum(axis=0) >= _FEWEST_APART
         # Where most features are constant in a group, they are of something that it lacks, such as lesions.
         if is_constant.mean() <= 0.5:
-            columns += np.flatnonzero(is_constant & (differing > max(len(others) / 2, _FEWEST_APART))).tolist()
+            others = values[np.ix_(~rows, is_constant)]
+            differing = (np.isfinite(others) & (others != value[is_constant])).sum(axis=0)
+            columns += np.flatnonzero(is_constant)[differing > max(len(others) / 2, _FEWEST_APART)].tolist()
     return columns
 
 
-def _never_turning(ranks: np.ndarray, values: np.ndarray) -> list[int]:
-    """Give the columns that only rise, or only fall, where the label steps up. It is a quick test of all at once."""
+def _never_turns(ranks: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Mark the columns that only rise, or only fall, where the label steps up. It is a quick test of all at once."""
     steps = np.diff(values[np.argsort(ranks)], axis=0)[np.diff(np.sort(ranks)) > 0]
-    return np.flatnonzero(~((steps > 0).any(axis=0) & (steps < 0).any(axis=0))).tolist()
+    return np.asarray(~((steps > 0).any(axis=0) & (steps < 0).any(axis=0)))
 
 
 def _is_in_order(label: np.ndarray, feature: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from neurocohort.pipeline.analyses.options.base import CONTROL, GROUP, PATIENT
 from neurocohort.pipeline.errors import CohortError, listed
 from neurocohort.pipeline.inference.magnitudes import impossible_ages, in_other_unit, is_amount, never_zero
-from neurocohort.pipeline.inference.missing_codes import codes_by_column, is_chance_value
+from neurocohort.pipeline.inference.missing_codes import codes_by_column
 from neurocohort.pipeline.inference.recodings import Relation, relations_to
 from neurocohort.pipeline.inference.terms import is_age
 
@@ -117,7 +117,8 @@ def columns_without_zeros(table: str, names: Sequence[str], values: np.ndarray, 
 
 def is_demographic(name: str) -> bool:
     words = " ".join(name.casefold().replace("_", " ").split())
-    return bool(_DEMOGRAPHIC.fullmatch(words)) or (is_age(name) and not _AGE_FROM_SCANS.search(words))
+    is_true_age = "age" in words and is_age(name) and not _AGE_FROM_SCANS.search(words)
+    return is_true_age or bool(_DEMOGRAPHIC.fullmatch(words))
 
 
 def _not_measures(
@@ -169,12 +170,10 @@ def _code_problems(
 ) -> Iterator[str]:
     for code, columns in codes_by_column(names, values, are_features=are_features).items():
         columns = [column for column in columns if not remedies.is_true(names[column], code.value)]
-        if are_features:
-            columns = [column for column in columns if not is_chance_value(code, values[:, column])]
         if columns:
             coded = [names[column] for column in columns]
             yield (
-                f"{_quoted(coded)} is {code.value:g} for {_whose(ids, values[:, columns] == code.value)}, which "
+                f"{_quoted(coded)} is {code.value:.8g} for {_whose(ids, values[:, columns] == code.value)}, which "
                 f"{'looks like' if code.is_sure else 'may be'} a code for a missing value. If it is, "
                 f"{remedies.as_missing(coded, code.value)}. If it is a true value, {remedies.as_true(coded)}."
             )
