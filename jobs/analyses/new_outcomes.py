@@ -37,7 +37,7 @@ def read_outcome(
     if target := wanted.get("target"):
         participants = replace(participants, table=with_covariates_of_inputs(participants.paths, [target])[0])
     table, found = participants.table, dict[str, np.ndarray | None]()
-    for key, read in (("group", _groups), ("target", partial(_target, moments=wanted.get("target_moments")))):
+    for key, read in (("group", _groups), ("target", partial(_target, outcome=wanted))):
         found[key] = None
         if key == "group" and "target" in wanted and not needs_groups:
             continue
@@ -84,16 +84,17 @@ def _groups(participants: Participants, group: Mapping[str, Any], notes: list[No
     return np.select([patient, control], [PATIENT, CONTROL], "")
 
 
-def _target(participants: Participants, column: str, notes: list[Note], moments: list[float] | None) -> np.ndarray:
-    """Give (subject,), with NaN where it is unknown. ``moments`` are its mean and SD in training."""
+def _target(participants: Participants, column: str, notes: list[Note], outcome: Mapping[str, Any]) -> np.ndarray:
+    """Give (subject,), with NaN where it is unknown. ``outcome`` says what the model knows of it."""
     known = np.flatnonzero(~np.array(participants.table.gaps(column)))
     table, who = participants.table.select(known.tolist()), [participants.ids[row] for row in known]
     values, is_declared = np.full(len(participants.ids), np.nan), participants.paths.study.declares_missing
     values[known] = covariate_of(table, column, who, True, notes)
     notes += check_codes(table.path, [column], values[known, None], who, is_declared=is_declared)
-    if moments:
-        mean, sd = moments
-        far = np.flatnonzero(np.abs(values - mean) > _MOST_SDS * sd).tolist()
+    if "target_moments" in outcome:
+        mean, sd = outcome["target_moments"]
+        is_negative = (values <= -1) & outcome["never_negative"]
+        far = np.flatnonzero(is_negative | (np.abs(values - mean) > _MOST_SDS * sd)).tolist()
         if far:
             whose = listed(f"{participants.ids[row]} ({values[row]:g})" for row in far)
             raise InputError(

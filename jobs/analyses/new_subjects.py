@@ -12,6 +12,7 @@ from neurocohort.jobs.analyses.model_paths import AbsolutePaths
 from neurocohort.jobs.analyses.new_outcomes import Outcome, read_outcome
 from neurocohort.jobs.analyses.new_scans import Reading
 from neurocohort.jobs.analyses.new_sites import check_new_sites
+from neurocohort.jobs.analyses.new_values import reject_impossible_covariates
 from neurocohort.jobs.analyses.trained import Trained
 from neurocohort.jobs.config.inputs import PATH_KEYS, numbered
 from neurocohort.jobs.config.study import Study
@@ -87,10 +88,13 @@ def validate_new_subjects(
     numeric = {name: not isinstance(each, list) for name, each in model.terms.items()}
     participants = read_participants(study, problems, numeric=numeric, whole=whole)
     problems.raise_any()
+    with problems.gather():
+        reject_impossible_covariates(model, participants)
     validated = validate_inputs(study, participants, problems, grid, feature_names or {})
 
     columns, notes = dict(participants.covariates), list(validated.notes)
     calibrates = centre and bool(model.confound_weights)
+    outcome = {**outcome, "never_negative": model.outcome.get("target") in model.never_negative_columns}
     known = read_outcome(participants, outcome, notes, needs_groups=GROUP in model.terms, needs_target=calibrates)
     if GROUP in model.terms:
         if known.group is None or (known.group == "").any():

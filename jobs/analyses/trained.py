@@ -42,6 +42,8 @@ class Trained:
     registration_version: int
     whole_maps: list[str]  # the aligned maps in which a hole of zeros was not scanned
     never_zero_maps: list[str]  # those of them in which a lone 0 is missing too
+    never_negative_columns: list[str]  # the covariates and target that no training subject has below 0
+    never_negative_features: dict[str, list[str]]  # likewise, by table
     outcome: dict[str, Any]  # the study keys that say where it is; in release 0.1, none
     training_set: TrainingSet | None
     inputs_scored: list[str]
@@ -96,6 +98,8 @@ def trained_attrs(
         "registration_version": study.space.version,
         "whole_maps": quality.get("whole_maps", []),
         "never_zero_maps": quality.get("never_zero_maps", []),
+        "never_negative_columns": _never_negative_columns(design),
+        "never_negative_features": _never_negative_features(job, design, scored),
         "norm" if isinstance(calibration, Norm) else "calibration": calibration and calibration._asdict(),
         "outcome": _outcome(job, design),
         "training_set": TrainingSet.of(job.key, (found[who] for who in design.ids))._asdict(),
@@ -105,6 +109,23 @@ def trained_attrs(
         "terms": list(design.terms(design.adjust).items()),
         "moments": design.subjects.confounds.moments(everyone).tolist(),
         "sites": design.sites if design.removes_site else [],
+    }
+
+
+def _never_negative_columns(design: Design) -> list[str]:
+    columns = {name: design.confounds[name] for name in design.adjust}
+    if design.effect:
+        columns[design.effect.column] = design.effect.values
+    return [name for name, values in columns.items() if values.dtype.kind == "f" and values.min() >= 0]
+
+
+def _never_negative_features(job: Job, design: Design, inputs: list[str]) -> dict[str, list[str]]:
+    validated = job.subjects.validated
+    is_trained_on = np.isin(validated.participants.ids, design.ids)
+    return {
+        name: np.array(table.names)[~(table.values < 0)[is_trained_on].any(axis=0)].tolist()
+        for name, table in validated.tables.items()
+        if name in inputs
     }
 
 
@@ -141,6 +162,8 @@ def trained_fields(attrs: Mapping[str, Any]) -> dict[str, Any]:
         "registration_version": attrs.get("registration_version", 1),
         "whole_maps": attrs.get("whole_maps", []),
         "never_zero_maps": attrs.get("never_zero_maps", []),
+        "never_negative_columns": attrs.get("never_negative_columns", []),
+        "never_negative_features": attrs.get("never_negative_features", {}),
         "terms": dict(attrs["terms"]),
         "moments": np.array(attrs["moments"]),
     }

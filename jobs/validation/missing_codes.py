@@ -12,7 +12,13 @@ from neurocohort.jobs.config.inputs import TableInput
 from neurocohort.jobs.config.study import Study
 from neurocohort.pipeline.analyses.design.screening import screen_column
 from neurocohort.pipeline.errors import CohortError
-from neurocohort.pipeline.inference.missing_codes import USUAL_CODES, codes_by_column, lies_among
+from neurocohort.pipeline.inference.missing_codes import (
+    USUAL_CODES,
+    Training,
+    codes_by_column,
+    lies_among,
+    unlike_training,
+)
 from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
 from neurocohort.storage.readers.cells import (
     ColumnCodes,
@@ -64,9 +70,11 @@ class Declared:
         return bool(self._entry and fold(column) in map(fold, self._entry.columns))
 
     def as_missing(self, columns: Sequence[str], code: float) -> str:
-        by_column = self._key(columns, f"{code:g}")
+        # With every digit, as it has to equal the cells.
+        written = repr(float(code)).removesuffix(".0")
+        by_column = self._key(columns, written)
         if abs(code) >= _LEAST_FAR_CODE:
-            return f"{self._verb} `missing: [{code:g}]` or {by_column}"
+            return f"{self._verb} `missing: [{written}]` or {by_column}"
         return f"{self._verb} {by_column}"
 
     def as_true(self, columns: Sequence[str]) -> str:
@@ -98,6 +106,26 @@ class Declared:
         """Reject a covariate, target or effect that holds an undeclared code, or values in another unit."""
         with as_input_error(source):
             screen_column(name, values, who, self)
+
+    def reject_unlike_training(
+        self, source: object, names: Sequence[str], values: np.ndarray, who: Sequence[str], training: Training
+    ) -> None:
+        """Reject the cells of new people's (subject, column) that a saved model's training subjects rule out."""
+        is_unlike = unlike_training(names, values, training, are_features=self._entry is not None)
+        cells = [(row, column) for row, column in np.argwhere(is_unlike) if not self.is_true(names[column])]
+        if not cells:
+            return
+        described = (
+            f"`{names[column]}` is {values[row, column]:.8g} for {who[row]} "
+            f"(about {training.mean[column]:.3g} in training)"
+            for row, column in cells
+        )
+        columns = list(dict.fromkeys(names[column] for _, column in cells))
+        raise InputError(
+            f"{source}: {listed(described)}. That looks like a code for a missing value, or another unit. "
+            f"Correct it, or {'leave the cell empty' if self._entry else 'take out the row'}. "
+            f"If it is a true value, {self.as_true(columns)} in the model's study, and run that again."
+        )
 
     def reject_odd_levels(self, source: object, name: str, labels: np.ndarray) -> None:
         """Reject levels that may be none: 99 beside 1 and 2, or 1 beside M."""
@@ -180,8 +208,8 @@ def check_codes(
 ) -> list[Note]:
     """Look over (subject, column) of the new people that a saved model scores, for codes that its study lacked.
 
-    They may be too few to tell a code from a value, so only what can be no value is rejected. If the study
-    ``is_declared`` to have its codes and no others, a positive number may stand.
+    They may be too few to tell a code from a value, so only a usual code that can be no value is rejected here; others
+    are left to ``reject_unlike_training``. If the study ``is_declared`` to have all its codes, positive ones stand.
     """
     problems = Problems()
     notes = []
@@ -192,7 +220,7 @@ def check_codes(
             f"{where} is {code.value:g} for {listed(who[row] for row in rows)}, which "
             f"{'looks like' if code.is_sure else 'may be'} a code for a missing value. If so, leave those cells empty."
         )
-        if code.is_sure and not (is_declared and code.value > 0):
+        if code.is_sure and code.value in USUAL_CODES and not (is_declared and code.value > 0):
             problems.add(f"{source}: {text}")
         else:
             notes.append(Note(str(source), text, "missing-code", "warning"))

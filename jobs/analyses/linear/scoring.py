@@ -11,6 +11,7 @@ from dask.delayed import delayed
 from neurocohort.jobs.analyses.linear.saved_model import SavedModel, load_model
 from neurocohort.jobs.analyses.new_scans import Reading, read_scans
 from neurocohort.jobs.analyses.new_subjects import Assessment, NewSubjects
+from neurocohort.jobs.analyses.new_values import reject_impossible_features
 from neurocohort.jobs.execution.workers import Workers
 from neurocohort.jobs.stages.cohort.common_space import CommonSpace
 from neurocohort.pipeline.measure_names import is_fa
@@ -31,6 +32,7 @@ def assess_features(workers: Workers, store: Place, look_over: Callable[..., New
     grid = Grid(model.mask.shape, model.mask.affine) if model.mask else None
     people = look_over(model, grid=grid, feature_names=model.feature_names)
     if people.tables:
+        reject_impossible_features(model, model.measures, people.validated)
         return assess_values(
             model, people, {}, {name: da.from_array(each) for name, each in people.tables.items()}, "sync"
         )
