@@ -17,22 +17,16 @@ from neurocohort.storage.readers.image import Image, readable
 
 MAX_DATA_FILES = 100_000
 
-_ERRORS = (nrrd.NRRDError, StopIteration, IndexError)
-_TO_RAS = {
-    "right-anterior-superior": (1, 1, 1),
-    "left-anterior-superior": (-1, 1, 1),
-    "left-posterior-superior": (-1, -1, 1),
-    "ras": (1, 1, 1),
-    "las": (-1, 1, 1),
-    "lps": (-1, -1, 1),
-}
+_TO_RAS = {"ras": (1, 1, 1), "las": (-1, 1, 1), "lps": (-1, -1, 1)}
 
 
 def open_nrrd(path: Path) -> Image:
-    with readable(path, *_ERRORS):
+    with readable(path):
         header, parts = _read_header(path)
         sizes = [int(n) for n in header["sizes"]]
-    if str(header.get("space")).lower() not in _TO_RAS or "space directions" not in header:
+    # "left-posterior-superior" is LPS.
+    header["space"] = re.sub(r"(\w)\w{3,}-?", r"\1", str(header.get("space")).lower())
+    if header["space"] not in _TO_RAS or "space directions" not in header:
         raise InputError(f"{path} does not say how it lies in the head: it needs `space` and `space directions`.")
     directions = np.asarray(header["space directions"], dtype=float)
     spatial = [axis for axis, direction in enumerate(directions) if np.isfinite(direction).all()]
@@ -51,7 +45,6 @@ def open_nrrd(path: Path) -> Image:
         files=[path, *parts],
         load=lambda: _read_data(path, header, parts).transpose(spatial + others),
         is_whole=lambda: False,  # only reading it tells
-        errors=_ERRORS,
         fields=header,
     )
 
@@ -114,4 +107,4 @@ def nrrd_gradients(image: Image) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _signs(header: dict[str, Any]) -> np.ndarray:
-    return np.array(_TO_RAS[header["space"].lower()], dtype=float)
+    return np.array(_TO_RAS[header["space"]], dtype=float)
