@@ -8,8 +8,11 @@ from nibabel.affines import apply_affine
 
 from neurocohort.jobs.config.study import Study
 from neurocohort.pipeline.analyses.options.regions import Regions
-from neurocohort.storage.errors import InputError, Note, Problems
+from neurocohort.pipeline.errors import DataError
+from neurocohort.pipeline.spatial.atlas_checks import reject_graded_map, reject_labels_from_zero, reject_misfit_names
+from neurocohort.storage.errors import InputError, Note, Problems, listed
 from neurocohort.storage.grids import Grid
+from neurocohort.storage.readers.atlases import ALIASES, Atlas
 from neurocohort.storage.readers.images import open_map
 
 # Of a skeleton's voxels, hardly any has a neighbour on every side.
@@ -52,7 +55,14 @@ def _check_skeleton(path: Path, grid: Grid | None) -> list[Note]:
 def _check_atlas(study: Study, grid: Grid | None) -> Iterator[Note]:
     if (atlas := study.read_atlas()) is None:
         return
+    assert study.atlas
+    try:
+        reject_graded_map(atlas.labels)
+    except DataError as error:
+        raise InputError(f"{study.locate(study.atlas.path)} {error}") from None
     yield from atlas.notes
+    if study.atlas.names:
+        yield from _check_names(atlas, study.locate(study.atlas.names), study.locate(study.atlas.path))
     needed = any(
         isinstance(each, Regions) and each.measures[0] in study.image_measures for each in study.analyses.values()
     )
@@ -63,3 +73,19 @@ def _check_atlas(study: Study, grid: Grid | None) -> Iterator[Note]:
                 f"it is not in the cohort's space: no region lies on the maps' grid ({grid.describe()}). "
                 f"The atlas has {Grid(atlas.labels.shape, atlas.affine).describe()}."
             )
+
+
+def _check_names(atlas: Atlas, names_path: Path, image_path: Path) -> Iterator[Note]:
+    labels = set(np.unique(atlas.labels[atlas.labels != 0]).astype(int).tolist())
+    try:
+        reject_misfit_names(labels, atlas.names)
+        reject_labels_from_zero(labels, atlas.names)
+    except DataError as error:
+        raise InputError(f"{names_path} {error}") from None
+    unnamed = sorted(labels - atlas.names.keys())
+    if not unnamed:
+        return
+    text = f"has no name for label {listed(unnamed)} of {image_path.name}."
+    if any(note.code == ALIASES for note in atlas.notes):
+        raise InputError(f"{names_path} {text} It has several for another, so a number may be mistyped. Give each one.")
+    yield Note(str(names_path), text, "atlas-names")

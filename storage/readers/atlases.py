@@ -15,11 +15,13 @@ from neurocohort.storage.readers.tables import read_table
 from neurocohort.storage.readers.text import read_text
 
 MAX_NAMES_BYTES = 2**24
+ALIASES = "atlas-aliases"  # the code of a note
 
 # FreeSurfer's colour table and FSLeyes' (colours after or before the name), ITK-SNAP's, and plain "number name".
 _COLOUR = r"(?:\s+[\d.]+){3,6}"
 _LIST_LINE = re.compile(rf'(\d{{1,9}})(?:{_COLOUR}\s+"?(.*?)"?|\s+(.*?)(?:{_COLOUR})?)')
 _LONGEST_LINE = 500
+_ABBREVIATED = re.compile(r"(?![A-Z]?[a-z]+ )\S+ \S+")
 
 
 class Atlas(NamedTuple):
@@ -47,10 +49,6 @@ def read_atlas(image_path: Path, names_path: Path | None) -> Atlas:
         )
     notes = list(image.notes)
     names = read_names(names_path, notes) if names_path else {}
-    if names_path and (unnamed := [int(label) for label in np.unique(labels[labels != 0]) if label not in names]):
-        notes.append(
-            Note(str(names_path), f"has no name for label {listed(unnamed)} of {image.path.name}.", "atlas-names")
-        )
     return Atlas(labels, image.grid.affine, names, notes)
 
 
@@ -64,14 +62,19 @@ def read_names(path: Path, notes: list[Note]) -> dict[int, str]:
             entries = _from_xml(path, text)
         else:
             entries = _from_table(path, notes) if fold(text[:5]) == "index" else _from_list(path, text)
-    names: dict[int, str] = {}
+    aliases: dict[int, list[str]] = {}
     for number, text in entries:
         name = " ".join(text.split())
-        if name and names.setdefault(number, name) != name:
-            raise InputError(f"{path} gives label {number} two names: {names[number]!r} and {name!r}.")
-    if not names:
+        if name and name not in aliases.get(number, ()):
+            aliases.setdefault(number, []).append(name)
+    if not aliases:
         raise InputError(f"{path} names no label.")
-    return names
+    several = [f"{number} ({' or '.join(names)})" for number, names in aliases.items() if len(names) > 1]
+    if 2 * len(several) > len(aliases):
+        raise InputError(f"{path} gives most labels several names: {listed(several, 3)}. Keep one list of them.")
+    if several:
+        notes.append(Note(str(path), f"has several names for label {listed(several)}; the first is used.", ALIASES))
+    return {number: names[0] for number, names in aliases.items()}
 
 
 def _from_table(path: Path, notes: list[Note]) -> Iterator[tuple[int, str]]:
@@ -99,8 +102,14 @@ def _from_xml(path: Path, text: str) -> Iterator[tuple[int, str]]:
 
 
 def _from_list(path: Path, text: str) -> Iterator[tuple[int, str]]:
+    entries = []
     for line in text.splitlines():
         if (line := " ".join(line.split())) and not line.startswith("#"):
             if len(line) > _LONGEST_LINE or not (found := _LIST_LINE.fullmatch(line)):
                 raise InputError(f"{path}: the line {line[:60]!r} should be a label's number, then its name.")
-            yield int(found[1]), found[2] or found[3] or ""
+            entries.append((int(found[1]), found[2] or found[3] or ""))
+    # MRtrix's tables have an abbreviation before each name. Unlike "Left" or "L", it belongs to one label.
+    words = {(number, word) for number, name in entries for word in name.split()}
+    are_unique = len(words) == len({word for _, word in words})
+    is_abbreviated = are_unique and all(_ABBREVIATED.fullmatch(name) for _, name in entries)
+    return ((number, name.split()[1] if is_abbreviated else name) for number, name in entries)

@@ -35,7 +35,7 @@ def test_every_form_gives_the_same_names(tmp_path, name, text, encoding):
     ("name", "text", "message"),
     [
         ("a.txt", "Genu\nSplenium\n", "should be a label's number, then its name"),
-        ("a.txt", "1 Genu\n1 Splenium\n", "label 1 two names"),
+        ("a.txt", "1 Genu\n1 Splenium\n", "most labels several names"),
         ("a.txt", "# nothing\n", "names no label"),
         ("a.tsv", "id\tname\n1\tGenu\n", "needs the columns `index` and `name`"),
         ("a.tsv", "index\tname\n1.5\tGenu\n", "line 2: `index` should be a whole number"),
@@ -50,11 +50,10 @@ def test_unusable_names_are_refused(tmp_path, name, text, message):
         read_names(tmp_path / name, [])
 
 
-def test_the_image_holds_labels_and_those_without_a_name_are_noted(tmp_path):
+def test_the_image_holds_labels(tmp_path):
     (tmp_path / "names.txt").write_text("1 Genu")
     labels = np.arange(8).reshape(2, 2, 2) % 3
     atlas = read_atlas(save(tmp_path / "atlas.nii", labels + 1e-4), tmp_path / "names.txt")
     np.testing.assert_array_equal(atlas.labels, labels)
-    assert "no name for label 2" in atlas.notes[0].text
     with pytest.raises(InputError, match="not an image of labels"):
         read_atlas(save(tmp_path / "blurred.nii", labels / 3), None)
