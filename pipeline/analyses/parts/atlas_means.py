@@ -9,10 +9,11 @@ from neurocohort.pipeline.analyses.core.dataset import SPACE
 from neurocohort.pipeline.analyses.core.sample import Sample
 from neurocohort.pipeline.analyses.options.regions import Zeros
 from neurocohort.pipeline.datasets import ATLAS, shared_image
-from neurocohort.pipeline.errors import CohortError, listed
+from neurocohort.pipeline.errors import CohortError, DataError, listed
 from neurocohort.pipeline.localize.region_means import RegionMeans, region_means
 from neurocohort.pipeline.localize.regions import name_label
 from neurocohort.pipeline.spatial.atlas import better_shift
+from neurocohort.pipeline.spatial.atlas_checks import reject_graded_map, reject_misfit_names
 from neurocohort.pipeline.spatial.volume import Volume
 
 WHOLE_MASK = "Whole mask"
@@ -62,7 +63,15 @@ def _atlas(cohort: xr.Dataset) -> tuple[np.ndarray, dict[int, str]]:
         raise CohortError("`atlas` is not an image of labels; expected a whole number for each region, and 0 for none.")
     if not isinstance(names, Mapping) or not all(str(key).removeprefix("-").isdecimal() for key in names):
         raise CohortError('`atlas` has `attrs["names"]` of another form; expected a mapping such as {3: "Genu"}.')
-    return labels.astype(np.int32), {int(key): str(name) for key, name in names.items()}
+    labels = labels.astype(np.int32)
+    names = {int(key): str(name) for key, name in names.items()}
+    try:
+        reject_graded_map(labels)
+        if names and labels.any():
+            reject_misfit_names(set(np.unique(labels).tolist()) - {0}, names)
+    except DataError as error:
+        raise CohortError(f"`atlas` {error}") from None
+    return labels, names
 
 
 def _atlas_notes(result: xr.Dataset, names: Mapping[int, str]) -> Iterator[str]:
