@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neurocohort.jobs.validation.columns import covariate_of, for_identifiers
+from neurocohort.jobs.validation.columns import covariate_of, for_identifiers, with_persons_from_ids
 from neurocohort.jobs.validation.features import with_covariates_of_inputs
 from neurocohort.jobs.validation.missing_codes import check_codes
 from neurocohort.jobs.validation.participants import Participants
@@ -64,6 +64,7 @@ def read_outcome(
         if not found_in.any():
             text = f"{trained}, and only those count for a metric. It holds {table.counted(column)}."
             notes.append(Note(str(table.path), text, "reference", "warning"))
+    table = with_persons_from_ids(table, participants.paths.study.id, wanted.get("person"))
     units = _units(for_identifiers(table), participants.ids, wanted)
     return Outcome(found["group"], found["target"], reference, units, absent_columns)
 

@@ -13,7 +13,7 @@ from neurocohort.jobs.validation.missing_codes import Declared
 from neurocohort.jobs.validation.participants import Participants
 from neurocohort.jobs.validation.study import ValidatedStudy
 from neurocohort.pipeline.inference.confounds import Confounds
-from neurocohort.pipeline.inference.missing_codes import Training
+from neurocohort.pipeline.inference.new_values import Training
 from neurocohort.pipeline.learn.model import MeasureModel
 from neurocohort.storage.errors import Problems
 

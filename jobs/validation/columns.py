@@ -33,6 +33,15 @@ def for_identifiers(table: Table) -> Table:
     return replace(table, codes=codes, column_codes=table.column_codes.without_patterns())
 
 
+def with_persons_from_ids(table: Table, id_column: str, pattern: str | None) -> Table:
+    """Add a column under the name of a ``pattern`` such as `{person}_ses-*`. An id that does not fit is a person's."""
+    if not pattern or "{person}" not in pattern:
+        return table
+    fit = re.compile(re.escape(pattern).replace(r"\*", ".*").replace(r"\{person\}", "(.+)"))
+    persons = [match[1] if (match := fit.fullmatch(name)) else name for name in table.column(id_column)]
+    return table.with_column(pattern, persons)
+
+
 def labels_in(table: Table, name: str, who: Sequence[str], same: Callable[[str], str] = same_level) -> np.ndarray:
     """Give each label in its most common spelling."""
     cells, spelling = _complete(table, name, who), dict[str, str]()

@@ -12,13 +12,8 @@ from neurocohort.jobs.config.inputs import TableInput
 from neurocohort.jobs.config.study import Study
 from neurocohort.pipeline.analyses.design.screening import screen_column
 from neurocohort.pipeline.errors import CohortError
-from neurocohort.pipeline.inference.missing_codes import (
-    USUAL_CODES,
-    Training,
-    codes_by_column,
-    lies_among,
-    unlike_training,
-)
+from neurocohort.pipeline.inference.missing_codes import USUAL_CODES, codes_by_column, lies_among
+from neurocohort.pipeline.inference.new_values import Training, unlike_training
 from neurocohort.storage.errors import InputError, Note, Problems, listed, nearest_hint
 from neurocohort.storage.readers.cells import (
     ColumnCodes,

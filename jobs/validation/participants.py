@@ -1,28 +1,35 @@
 """Who is in a study: the participants table, read with the study file in hand."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from neurocohort.jobs.config.study import Study
-from neurocohort.jobs.validation.columns import covariate_of, described_levels, for_identifiers, labels_in
+from neurocohort.jobs.validation.columns import (
+    covariate_of,
+    described_levels,
+    for_identifiers,
+    labels_in,
+    with_persons_from_ids,
+)
 from neurocohort.jobs.validation.completeness import complete_rows
 from neurocohort.jobs.validation.features import with_covariates_of_inputs
 from neurocohort.jobs.validation.groups import group_values, groups_of, in_any_analysis
 from neurocohort.jobs.validation.missing_codes import Declared, check_codes
 from neurocohort.jobs.validation.paths import SubjectPaths
 from neurocohort.jobs.validation.scans.join import with_scans_of_study
+from neurocohort.jobs.validation.scans.listing import Session
 from neurocohort.pipeline.analyses.design.labels import Labels, oddities
 from neurocohort.pipeline.datasets import GROUP_VALUE
 from neurocohort.pipeline.errors import CohortError
 from neurocohort.pipeline.inference.terms import as_labels, coded_forms
 from neurocohort.storage.errors import InputError, Note, Problems, listed
 from neurocohort.storage.readers.cells import as_code, is_number, numbers_among, same_id
-from neurocohort.storage.readers.ids import other_spelling
+from neurocohort.storage.readers.ids import both_spellings, other_spelling
 from neurocohort.storage.readers.tables import Table, check_ids, open_table
 from neurocohort.storage.stores.forgotten import Forgotten
 from neurocohort.storage.stores.variables import MOTION
@@ -134,26 +141,16 @@ def open_participants(study: Study) -> Table:
     """Give the user's table, with a row for each scan and the columns that the study derives."""
     table = open_table(study.locate(study.participants), [study.id], hint="The key `id` names the id column.")
     if study.scans:
-        forgotten = Forgotten.of(study.out)
-        table = with_scans_of_study(
-            table,
-            study,
-            lambda scan: (
-                not (scan.id in forgotten or scan.subject in forgotten or person_key(scan.subject) in forgotten)
-            ),
-        )
-    return with_persons_from_ids(table, study.id, study.person)
+        table = with_scans_of_study(table, study, partial(_is_remembered, Forgotten.of(study.out)))
+    joined = with_persons_from_ids(table, study.id, study.person)
+    if joined is not table and joined.column(str(study.person)) == table.column(study.id):
+        raise InputError(f"{table.path}: `person: {study.person}` fits no id, such as {table.cell(0, study.id)}.")
+    return joined
 
 
-def with_persons_from_ids(table: Table, id_column: str, pattern: str | None) -> Table:
-    """Add a column under the name of a ``pattern`` such as `{person}_ses-*`. An id that does not fit is a person's."""
-    if not pattern or "{person}" not in pattern:
-        return table
-    fit = re.compile(re.escape(pattern).replace(r"\*", ".*").replace(r"\{person\}", "(.+)"))
-    ids = table.column(id_column)
-    if not any(map(fit.fullmatch, ids)):
-        raise InputError(f"{table.path}: `person: {pattern}` fits no id, such as {ids[0]}.")
-    return table.with_column(pattern, [match[1] if (match := fit.fullmatch(name)) else name for name in ids])
+def _is_remembered(forgotten: Forgotten, session: Session) -> bool:
+    spellings = both_spellings([session.subject])
+    return not any(name in forgotten for name in (session.id, *spellings, *map(person_key, spellings)))
 
 
 def _withdrawn(table: Table, study: Study, forgotten: Forgotten) -> set[str]:

@@ -28,10 +28,10 @@ _FAR_WITHOUT_RANGE = 20
 # A long tail widens the gap that is needed, by up to this factor.
 _MOST_SKEW = 10
 # A gap is wider than so many steps of the column's scale: 9 lies beyond 4, and -2 beyond 0.
-_STEPS_IN_A_GAP, _STEPS_BELOW_ZERO = 4.5, 1.5
+STEPS_IN_A_GAP, _STEPS_BELOW_ZERO = 4.5, 1.5
 # Multiples of the gap that makes an outlier. A number with all of its decimals may be a copy of a measurement, and so
 # has to be remote.
-_REMOTE, _BEYOND_DOUBT = 5, 10
+REMOTE, _BEYOND_DOUBT = 5, 10
 # How often true outliers may look like a code: by repeating or by their sign, and by being whole among decimals.
 _BY_CHANCE, _WHOLE_BY_CHANCE = 0.04, 1e-3
 # The chance of a true negative value falls with its gap by this power: to the above, at half of the bulk's range.
@@ -42,21 +42,11 @@ _LOWEST_SINGLE = -10
 _MOST_ZEROS = 0.25
 # Ages that were centred have more negative values than this.
 _MOST_AGE_CODES = 2
-# How many SDs a new value may lie from the training mean; or above it in a skewed column, on a logarithmic scale.
-_MOST_SDS, _MOST_LOG_SDS = 10, 5
 
 
 class Code(NamedTuple):
     value: float
     is_sure: bool  # it cannot be a value of the column; otherwise it stands apart, or repeats
-
-
-class Training(NamedTuple):
-    """What a saved model knows of some columns among its training subjects. Each field is (column,)."""
-
-    mean: np.ndarray
-    sd: np.ndarray
-    never_negative: np.ndarray
 
 
 class _Levels(NamedTuple):
@@ -155,31 +145,6 @@ def codes_in(values: np.ndarray, suspects: Sequence[float] | np.ndarray = USUAL_
                 yield Code(float(code), bool(code and gap > spread))
 
 
-def unlike_training(names: Sequence[str], values: np.ndarray, training: Training, *, are_features: bool) -> np.ndarray:
-    """Mark the cells of new people's (subject, column) that cannot be values of what a model was trained on."""
-    mean, sd, never_negative = training
-    # Some among many features have long tails, and no mean and SD show which.
-    may_be_skewed = (mean > 0) & (are_features | (sd > mean))
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        log_sd = np.sqrt(np.log1p((sd / mean) ** 2))
-        lognormal_reach = mean * np.exp(_MOST_LOG_SDS * log_sd - log_sd**2 / 2) - mean
-        reach = np.fmax(_MOST_SDS * sd, np.where(may_be_skewed & (values > mean), lognormal_reach, 0))
-        remoteness = np.where(sd > 0, np.abs(values - mean) / reach, 0)
-    is_round = _is_round(values)
-    is_negative = (is_round & (values <= -1)) | ((values < 0) & (remoteness > 1))
-    is_unlike = is_negative & (never_negative | (mean > 3 * sd))
-    if are_features:
-        # A whole row that lies far away is a scan in another unit, which its distance from the training data shows.
-        is_far_row = (remoteness > 1).mean(axis=1, keepdims=True) > 0.5
-        return np.asarray(is_unlike | (is_round & (remoteness > 1)) | (~is_far_row & (remoteness > _REMOTE)))
-
-    # A rare 1 among zeros lies many SDs away.
-    is_binary = (sd > 0) & np.isclose(sd**2, mean % 1 * (1 - mean % 1))
-    is_unlike |= np.where(is_binary, np.abs(values - mean) > _STEPS_IN_A_GAP, remoteness > 1)
-    are_ages = np.array([is_age(name) for name in names])
-    return np.asarray(is_unlike | (are_ages & (((values < 0) & (mean > sd)) | ((values == 0) & (mean > 2 * sd)))))
-
-
 def lies_among(code: float, values: np.ndarray, declared: Sequence[float]) -> bool:
     """Tell whether a declared code occurs in a column as one of its true values.
 
@@ -276,7 +241,7 @@ def _distance(levels: _Levels, bulk: _Bulk, level: np.ndarray) -> tuple[np.ndarr
     widest = np.where(has_range, widest, _FAR_WITHOUT_RANGE * np.maximum(-low, high))
 
     gap = np.maximum(value - high, low - value)
-    return gap, gap / np.maximum(widest, _STEPS_IN_A_GAP * bulk.step)
+    return gap, gap / np.maximum(widest, STEPS_IN_A_GAP * bulk.step)
 
 
 def _is_only_negative(levels: _Levels, bulk: _Bulk, level: np.ndarray) -> np.ndarray:
@@ -312,8 +277,8 @@ def _are_codes(outliers: _Outliers, values: np.ndarray, *, are_features: bool) -
     by_sign = np.where(is_negative, (outliers.spread / (outliers.spread + outliers.gap)) ** _SIGN_POWER, 1)
     may_repeat = (outliers.cells > 1) | (repeats > 2)
     is_repeated = may_repeat & (rivals * by_ties * np.minimum(by_edge, by_sign) < _BY_CHANCE)
-    is_round = _is_round(outliers.value)
-    is_remote = outliers.remoteness > _REMOTE
+    is_round = are_round(outliers.value)
+    is_remote = outliers.remoteness > REMOTE
     is_code = is_repeated & (is_round | is_remote)
 
     # One cell is enough if its sign or its digits tell against it too.
@@ -363,7 +328,7 @@ def _count_suspects(values: np.ndarray, suspects: np.ndarray) -> np.ndarray:
     return np.asarray((is_suspect & ~is_inside).sum(axis=0) + inside * ~is_matched)
 
 
-def _is_round(values: np.ndarray) -> np.ndarray:
+def are_round(values: np.ndarray) -> np.ndarray:
     """Mark the numbers that someone may have chosen: whole ones, and from 1 on those of up to three digits."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         digits = values * 10 ** (2 - np.floor(np.log10(np.abs(values))))

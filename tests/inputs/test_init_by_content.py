@@ -82,6 +82,12 @@ def test_bids_sessions_in_the_ids_are_tied(tmp_path, cli):
     assert_three_scans_each(started(cli, tmp_path))
 
 
+def test_a_pattern_that_fits_no_id_is_rejected(tmp_path, cli):
+    visits(tmp_path, [f"{person}.tp{visit}" for person in IDS[:20] for visit in (1, 2, 3)])
+    cli("init", tmp_path)
+    assert "fits no id, such as P000.tp1" in cli("check", answer(tmp_path / "study.yaml", '"{person}_*"'), status=2)
+
+
 def test_other_visits_in_the_ids_are_asked_about(tmp_path, cli):
     visits(tmp_path, [f"{person}.tp{visit}" for person in IDS[:20] for visit in (1, 2, 3)])
     assert 'Is "{person}.tp*" the person?' in cli("init", tmp_path, "-o", tmp_path / "other.yaml")
