@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammainc
 
 from neurocohort.pipeline.inference.magnitudes import by_blocks, column_blocks
 from neurocohort.pipeline.inference.terms import is_age
@@ -262,6 +261,10 @@ def _are_codes(outliers: _Outliers, values: np.ndarray, *, are_features: bool) -
 
     Each chance is multiplied by the number of the table's other outliers, which had the same chance.
     """
+    if not outliers.value.size:
+        return np.zeros(0, dtype=bool)
+    from scipy.special import gammainc
+
     same_value = np.unique(outliers.value, return_inverse=True)[1]
     repeats = np.bincount(same_value, outliers.cells)[same_value]
     is_negative = outliers.is_only_negative

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from fnmatch import fnmatchcase
+from functools import lru_cache
 
 import numpy as np
 
@@ -120,6 +121,7 @@ def same_id(cell: str) -> str:
     return re.sub(r"^(\d+)[.,]0+$", r"\1", " ".join(cell.casefold().split()))
 
 
+@lru_cache(maxsize=2**14)
 def same_level(cell: str) -> str:
     """Reduce a site or category to what tells it from another: 1 is 1.0, `site-A` is `Site A`, and M is Male."""
     if is_number(cell) and "e" not in cell.casefold():

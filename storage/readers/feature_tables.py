@@ -68,8 +68,10 @@ def open_features(path: Path, layout: TableLayout, id_column: str, known: Sequen
         text = f"it has no column `{id_column}`, so its ids are taken from `{own}`."
         notes.append(Note(str(path), text, "id-column"))
     table = replace(_rows_where(table, layout), notes=notes)
-    check_ids(table, own, unique=not layout.feature, hint=_LONG)
-    return FeatureFile(table, own, rows_by_id(table, own, known))
+    rows = rows_by_id(table, own, known)
+    if "" in rows or not layout.feature:
+        check_ids(table, own, unique=not layout.feature, hint=_LONG)
+    return FeatureFile(table, own, rows)
 
 
 def features_of(

@@ -70,12 +70,12 @@ def find_id_column(table: Table, ids: Sequence[str], usual: str) -> str | None:
     """Give the column that holds most of the ``ids``. Among several that hold numbers, it needs the ``usual`` name."""
     wanted = bare_ids(ids)
     shared = {name: bare_ids(table.levels(name)[0]) & wanted for name in id_candidates(table)}
-    if of_text := [name for name, cells in shared.items() if not all(map(is_number, cells))]:
+    if of_text := [name for name, cells in shared.items() if cells and not is_number(table.cell(0, name))]:
         return max(of_text, key=lambda name: len(shared[name]))
     # An age, or a node's number, is among the ids by chance.
     names = [name for name, cells in shared.items() if 2 * len(cells) >= min(len(wanted), len(table.rows)) > 0]
     names = [name for name in names if fold(name) == fold(usual)] or names
-    if len({tuple(table.column(name)) for name in names}) > 1:
+    if len(names) > 1 and len({tuple(table.column(name)) for name in names}) > 1:
         raise InputError(f"{table.path}: the ids could be in {listed(names)}. Name the right column `{usual}`.")
     return next(iter(names), None)
 

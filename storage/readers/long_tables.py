@@ -1,6 +1,7 @@
 """From a row for each subject and feature, as tractometry writes, to a row for each subject."""
 
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -54,17 +55,19 @@ def _by_row(table: Table, feature: Sequence[str], value: str) -> tuple[list[Key]
     """Give the different keys, each row's number among them, and its value."""
     from pandas import factorize
 
-    keys: list[Key] = [()]
-    key_of_row = np.zeros(len(table.rows), dtype=int)
     try:
-        for name in feature:
-            levels, level_of_row = table.levels(name)
-            if "" in levels:
-                line = table.lines[level_of_row == levels.index("")][0]
-                raise InputError(f"{table.path}, line {line}: `{name}` is empty.")
-            key_of_row, pairs = factorize(key_of_row * len(levels) + level_of_row)
-            keys = [(*keys[pair // len(levels)], levels[pair % len(levels)]) for pair in pairs.tolist()]
-        return keys, key_of_row, table.numbers(value)
+        with ThreadPoolExecutor() as threads:
+            values = threads.submit(table.numbers, value)
+            keys: list[Key] = [()]
+            key_of_row = np.zeros(len(table.rows), dtype=int)
+            for name in feature:
+                levels, level_of_row = table.levels(name)
+                if "" in levels:
+                    line = table.lines[level_of_row == levels.index("")][0]
+                    raise InputError(f"{table.path}, line {line}: `{name}` is empty.")
+                key_of_row, pairs = factorize(key_of_row * len(levels) + level_of_row)
+                keys = [(*keys[pair // len(levels)], levels[pair % len(levels)]) for pair in pairs.tolist()]
+        return keys, key_of_row, values.result()
     except InputError as error:
         raise InputError(f"{error} See the input's `feature`, `value` and `missing`.") from None
 

@@ -26,6 +26,7 @@ TEXT = pa.large_string()
 # In the order of preference: a name may hold a comma or a space, but hardly a tab.
 _SEPARATORS = "\t;|, "
 _SNIFFED_LETTERS = 2000
+_LARGE = 2**20  # bytes
 _WIDE = 1000  # columns; parsing fewer a part at a time saves time and memory
 _UNNAMED = "Unnamed: 0"  # as pandas calls a first column without a name
 _INVISIBLE = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""})
@@ -94,7 +95,9 @@ def _parse(path: Path, known: Sequence[str], notes: list[Note]) -> tuple[list[pa
     separator = _separator(head, known)
     names = range(2 + max(line.count(separator) for line in head))
     has_quotes = '"' in text
-    content = io.BytesIO(text.encode())
+    # pandas parses a file, but no buffer, on several cores.
+    is_as_on_disk = text.isascii() and _LARGE < len(text) == path.stat().st_size and path.suffix in (".csv", ".tsv")
+    content = path if is_as_on_disk else io.BytesIO(text.encode())
     del text
     as_typed = {"dtype": pd.ArrowDtype(TEXT), "na_filter": False, "skipinitialspace": True, "skip_blank_lines": False}
     try:

@@ -7,7 +7,7 @@ import pytest
 from neurocohort.jobs.analyses.registry import load_study
 from neurocohort.jobs.validation.study import validate_study
 from neurocohort.storage import InputError
-from neurocohort.storage.readers.tables import read_table
+from neurocohort.storage.readers.tables import open_table, read_table
 from studies import read_features, table_study
 
 VOLUMES = np.round(np.linspace(960_000, 1_700_000, 40)) + 0.5
@@ -125,6 +125,14 @@ def test_a_long_table_that_is_parsed_in_parts_agrees_with_pandas(tmp_path):
     expected = long.unstack([1, 2]).sort_index(axis=1)
     table = read_features(tmp_path / "f.csv", expected.index.tolist(), feature=["tract", "node"], value="fa")
     np.testing.assert_array_equal(table.values, expected)
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_a_large_file_names_the_line_of_its_fault(tmp_path, newline):
+    rows = ["My study", "", "id,note,age", *(f"s{n},{'x' * 100},{n}" if n % 1000 else "" for n in range(120_000))]
+    (tmp_path / "t.csv").write_text("\n".join([*rows, "short", "last,,old"]), newline=newline)
+    with pytest.raises(InputError, match="'old' on line 120005"):
+        open_table(tmp_path / "t.csv", ["id"]).numbers("age")
 
 
 def test_numbers_that_could_be_the_ids_in_two_columns_are_not_guessed(tmp_path):
