@@ -23,8 +23,9 @@ MAX_TABLE_BYTES = 2**30
 MAX_TITLE_ROWS = 50
 TEXT = pa.large_string()
 
-# In the order of preference: a name may hold a comma or a space, but hardly a tab.
+# In the order of preference: a cell may hold a comma, but hardly a tab.
 _SEPARATORS = "\t;|, "
+_NO_SEPARATOR = "\x1f"  # for a table of one column
 _SNIFFED_LETTERS = 2000
 _LARGE = 2**20  # bytes
 _WIDE = 1000  # columns; parsing fewer a part at a time saves time and memory
@@ -94,6 +95,8 @@ def _parse(path: Path, known: Sequence[str], notes: list[Note]) -> tuple[list[pa
         raise InputError(f"{path} is empty.")
     separator = _separator(head, known)
     names = range(2 + max(line.count(separator) for line in head))
+    if len(names) > _WIDE and len(names) * text.count("\n") > MAX_TABLE_BYTES:
+        raise InputError(f"{path} has over the limit of {MAX_TABLE_BYTES:,} cells, counting empty ones.")
     has_quotes = '"' in text
     # pandas parses a file, but no buffer, on several cores.
     is_as_on_disk = text.isascii() and _LARGE < len(text) == path.stat().st_size and path.suffix in (".csv", ".tsv")
@@ -114,12 +117,15 @@ def _parse(path: Path, known: Sequence[str], notes: list[Note]) -> tuple[list[pa
 
 def _separator(head: Sequence[str], known: Sequence[str]) -> str:
     """Sniff the line that is likeliest to be the header, which has neither decimal commas nor free text."""
+    # Titles and names hold marks that the data do not, as in UK Biobank's "Age | Instance 2".
+    data = head[len(head) // 2 :]
+    marks = [mark for mark in _SEPARATORS if 2 * sum(mark in line for line in data) >= len(data)]
     lines = [line for line in head if any(fold(name) in fold(line[:_SNIFFED_LETTERS]) for name in known)] or head
-    widths = [len(re.findall("[\t;|,]", line[:_SNIFFED_LETTERS])) for line in lines]
-    header = next(line for line, width in zip(lines, widths, strict=True) if width >= median_high(widths))
+    widths = [sum(line.count(mark) for mark in marks if mark != " ") for line in lines]
+    header = next(line for line, width in zip(lines, widths, strict=True) if width >= 0.8 * median_high(widths))
     sniffer = csv.Sniffer()
-    sniffer.preferred = list(_SEPARATORS)
-    return sniffer.sniff(header[:_SNIFFED_LETTERS] + " ", _SEPARATORS).delimiter
+    sniffer.preferred = [*marks, _NO_SEPARATOR]
+    return sniffer.sniff(header[:_SNIFFED_LETTERS] + _NO_SEPARATOR, "".join(sniffer.preferred)).delimiter
 
 
 def _line_breaks(path: Path, columns: list[pa.ChunkedArray], separator: str) -> np.ndarray:

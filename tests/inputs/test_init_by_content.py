@@ -120,7 +120,7 @@ def test_a_long_table_is_told_by_its_keys_under_any_names(tmp_path, cli):
     rows = [(name, "ab"[n // 6], n % 6, 0, noise().iat[row, n]) for row, name in enumerate(IDS) for n in range(12)]
     rows += [(*row[:3], 12, 0.9) for row in rows[:120]]
     pd.DataFrame(rows, columns=["Kennung", "Bahn", "Punkt", "Monat", "Wert"]).to_csv(tmp_path / "t.csv", index=False)
-    np.testing.assert_array_equal(started(cli, tmp_path).tables["wert"].values, noise())
+    np.testing.assert_array_equal(started(cli, tmp_path, "0").tables["wert"].values, noise())
 
 
 def test_coded_groups_are_asked_about(tmp_path, cli):
@@ -137,11 +137,19 @@ def test_scores_that_one_code_has_tell_the_patients(tmp_path, cli):
 
 
 @pytest.mark.parametrize(("column", "shift"), [("Zentrum", 0.05), ("dataset", 0)])
-def test_a_column_that_behaves_or_is_named_like_a_site_is_asked_about(tmp_path, cli, column, shift):
-    place = np.repeat(["Ulm", "Kiel"], 20)
+@pytest.mark.parametrize("places", [["Ulm", "Kiel"], ["1", "2"]])
+def test_a_column_that_behaves_or_is_named_like_a_site_is_asked_about(tmp_path, cli, column, shift, places):
+    place = np.repeat(places, 20)
     write(tmp_path / "people.csv", who=IDS, group=GROUPS, **{column: place})
-    write(tmp_path / "fa.csv", noise().add(shift * (place == "Ulm"), axis=0), who=IDS)
+    write(tmp_path / "fa.csv", noise().add(shift * (place == places[0]), axis=0), who=IDS)
     assert started(cli, tmp_path, column).participants.site.tolist() == place.tolist()
+
+
+@pytest.mark.parametrize(("name", "cause"), [("people.sav", "format of SPSS"), ("people.csv", "unclosed quote")])
+def test_a_table_that_cannot_be_read_is_not_passed_over(tmp_path, cli, name, cause):
+    (tmp_path / name).write_text('who,group\nP000,"patient\nP001,control\n')
+    write(tmp_path / "fa.csv", noise(), who=IDS)
+    assert cause in cli("init", tmp_path, status=2)
 
 
 def head(number):

@@ -91,6 +91,21 @@ def test_another_programs_table_is_named_with_the_remedy(tmp_path, name, program
         read(tmp_path, "\0", name)
 
 
+@pytest.mark.parametrize("name", ["FA | Instance 2 | Array 0", "FA; left; mean", "FA\tleft"])
+def test_a_mark_in_a_name_is_no_separator(tmp_path, name):
+    assert read(tmp_path, f"id,{name}\na,0.5\nb,0.6\n").numbers(name).tolist() == [0.5, 0.6]
+
+
+def test_a_table_of_ids_alone_may_have_a_space_in_its_header(tmp_path):
+    (tmp_path / "t.csv").write_text("Subject ID\na\nb\n")
+    assert read_table(tmp_path / "t.csv", id_column="Subject ID").column("Subject ID") == ["a", "b"]
+
+
+def test_a_ragged_file_that_would_fill_the_memory_is_refused(tmp_path):
+    with pytest.raises(InputError, match="over the limit"):
+        read(tmp_path, "id" + ",a" * 50_000 + "\n1,2" * 50_000)
+
+
 def test_a_line_break_in_a_cell_does_not_shift_the_lines_of_messages(tmp_path):
     with pytest.raises(InputError, match="'old' on line 5"):
         read(tmp_path, 'id,note,age\na,"moved\na lot",1\n\nb,,old\n').numbers("age")

@@ -105,7 +105,7 @@ def _write_columns(page: Page, people: People, layout: Layout, group: list[str])
             f"as `family`. If each scan is of another, unrelated person, write {people.id}."
         )
         page.set("person", keys.setdefault("person", GAP))
-    if not sites and (name := possible_site(people, used, layout.features)):
+    if not sites and (name := possible_site(people, used, group, layout.features)):
         page.ask(f"Is `{name}` the site or scanner? If so, write it here. If not, delete the line.")
         page.set("site", keys.setdefault("site", GAP))
 

@@ -34,12 +34,14 @@ def long_layouts(table: Table, id_column: str | None) -> Iterator[tuple[str | No
         having = np.bincount(np.unique(level_of_row * subjects + owner) // subjects) / subjects
         is_few = len(keys) == 1 and len(levels) <= max(len(values), _MOST_VISITS // 2)
         is_uneven = len(levels) <= _MOST_VISITS and having.min() < _NEARLY_ALL
+        is_named = re.fullmatch(_VISIT, fold(name))
         if "mean" in map(fold, levels):
             where[name] = [level for level in levels if fold(level) == "mean"]
         elif len(keys) > 1 and (any(map(is_fa, levels)) or fold(name).removesuffix("s") in ("metric", "measure")):
             metric = name
-        elif id_column and (is_few or is_uneven or re.fullmatch(_VISIT, fold(name))):
-            is_clear = having.max() >= _NEARLY_ALL and (having == having.max()).sum() == 1
+        elif id_column and (is_few or is_uneven or is_named):
+            # Beside other keys, it could be a tract that was not always found.
+            is_clear = (is_few or is_named) and having.max() >= _NEARLY_ALL and (having == having.max()).sum() == 1
             where[name] = [levels[having.argmax()] if is_clear else GAP]
             question = f"{QUESTION}{table.path.name} has a row for each `{name}`: {listed(levels)}. Which to analyse?"
             remarks += [] if is_clear else [f"{question} If they are parts of one scan, list it under `feature`."]

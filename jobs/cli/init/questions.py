@@ -13,8 +13,8 @@ from neurocohort.storage.readers.cells import fold, is_number
 from neurocohort.storage.readers.ids import id_candidates
 
 _FEWEST_REPEATS = 8
-_FEWEST_AT_A_SITE = 4
-# Of the features' variance, beyond chance. Sites explain 20% to 50% of real thicknesses.
+_FEWEST_AT_A_SITE, _MOST_SITES = 4, 100
+# Of the features' variance, beyond chance.
 _LEAST_EXPLAINED = 0.1
 
 
@@ -37,21 +37,20 @@ def possible_person(people: People, used: Sequence[str], traits: Sequence[str]) 
     return None
 
 
-def possible_site(people: People, used: Sequence[str], features: Mapping[str, np.ndarray]) -> str | None:
+def possible_site(
+    people: People, used: Sequence[str], group: Sequence[str], features: Mapping[str, np.ndarray]
+) -> str | None:
     """Give a column of labels by which the ``features`` differ widely, or that is named as their origin."""
     table = people.table
     values = np.array([features[name] for name in people.ids if name in features])
     for name in id_candidates(table):
-        counts = levels(table, name)
-        if name in used or not 1 < len(counts) <= len(table.rows) / _FEWEST_AT_A_SITE:
+        count = len(levels(table, name))
+        if name in used or not 1 < count <= min(_MOST_SITES, len(table.rows) / _FEWEST_AT_A_SITE):
             continue
-        if re.fullmatch(r"(data ?set|cohort|study|project|source)( ?(id|name))?", fold(name)):
-            return name
-        if (
-            features
-            and not any(map(is_number, counts))
-            and _explained(values, table.levels(name)[1]) > _LEAST_EXPLAINED
-        ):
+        if group and count_combinations(table, [name, *group]) <= count:
+            continue  # A subtype or a medication tells the group.
+        is_named = re.fullmatch(r"(data ?set|cohort|study|project|source)( ?(id|name))?", fold(name))
+        if is_named or (features and _explained(values, table.levels(name)[1]) > _LEAST_EXPLAINED):
             return name
     return None
 

@@ -9,13 +9,14 @@ from typing import NamedTuple
 from neurocohort.jobs.cli.init.columns import guess_covariates, guess_groups
 from neurocohort.jobs.validation.scans.bids import IMAGE
 from neurocohort.jobs.validation.scans.join import parts_of
-from neurocohort.storage.errors import InputError
+from neurocohort.storage.errors import InputError, Problems
 from neurocohort.storage.places import names_in
 from neurocohort.storage.readers.cells import is_number
 from neurocohort.storage.readers.ids import bare_ids, find_id_column, id_candidates
 from neurocohort.storage.readers.tables import Table, open_table
 
-TABLE = re.compile(r"\.((tsv|csv|txt|stats|table)(\.gz)?|xlsx)$", re.IGNORECASE)
+_TABLE = re.compile(r"\.([tc]sv(\.gz)?|xlsx?|ods|sav|dta|sas7bdat|rds)$", re.IGNORECASE)
+_MAYBE_TABLE = re.compile(r"\.(txt|stats|table)(\.gz)?$", re.IGNORECASE)
 
 _MOST_TRIED = 5
 
@@ -29,19 +30,24 @@ class People(NamedTuple):
         return self.table.column(self.id)
 
 
-def tables_in(folder: Path, id_column: str | None) -> Iterator[Table]:
-    """Give those in a folder, or one below it, that are no results."""
+def tables_in(folder: Path, id_column: str | None, faults: Problems) -> Iterator[Table]:
+    """Give those in a folder, or one below it, that are no results. Add those that cannot be read to ``faults``."""
     below = [each for each in folder.iterdir() if not each.name.startswith((".", "sub-")) and each.is_dir()]
     for place in (folder, *sorted(below)):
         names = names_in(place)
         for name in names if not {"cohort.zarr", "runs"} & set(names) else ():
-            if TABLE.search(name) and name[0] not in ".~":
-                with suppress(InputError):
+            if (_TABLE.search(name) or _MAYBE_TABLE.search(name)) and name[0] not in ".~":
+                with faults.gather() if _TABLE.search(name) else suppress(InputError):
                     yield open_table(place / name, [id_column] if id_column else [])
 
 
-def find_people(tables: Sequence[Table], others: Sequence[Table], names: Sequence[str]) -> People | None:
-    """Give the first of the ``tables`` whose ids match the ``names`` of files or one of the ``others``."""
+def find_people(
+    tables: Sequence[Table], others: Sequence[Table], names: Sequence[str], stated: str | None
+) -> People | None:
+    """Give the first table with the ``stated`` id column, or whose ids match ``names`` of files or ``others``."""
+    if stated and tables:
+        table = next((table for table in tables if table.has(stated)), tables[0])
+        return People(table, table.header[table.position(stated)])
     words = {word for name in names for word in (*parts_of(name), *re.findall(r"\d+", name))}
     words = bare_ids(words) | {word.lstrip("0") for word in words if word.isdigit()}
     for table in tables[:_MOST_TRIED]:
@@ -66,18 +72,14 @@ def ranked(tables: Sequence[Table]) -> list[Table]:
     return sorted(tables, key=lambda table: (merit(table), -len(table.header)), reverse=True)
 
 
-def own_id(table: Table) -> str | None:
-    """Give the column that tells every row from the others: the first of text, or else numbers at the table's start."""
+def by_own_id(table: Table) -> People:
+    """Take the column that tells every row from the others: the first of text, or else numbers at the table's start."""
     names = id_candidates(table)
-    for name in sorted(names, key=lambda name: is_number(table.cell(0, name))):
-        cell = table.cell(0, name)
-        if (
-            not IMAGE.search(cell)
-            and (name in names[:2] or not is_number(cell))
-            and _count(table, name) == len(table.rows)
-        ):
-            return name
-    return None
+    of_text = [name for name in names if not (is_number(cell := table.cell(0, name)) or IMAGE.search(cell))]
+    for name in (*of_text, *names[:2]):
+        if _count(table, name) == len(table.rows):
+            return People(table, name)
+    raise InputError(f"{table.path} has no column of ids that tells its rows apart. Name it with --id.")
 
 
 def _count(table: Table, name: str) -> int:

@@ -17,7 +17,7 @@ from neurocohort.jobs.cli.init.features import SCALES_WITH_HEAD
 from neurocohort.jobs.cli.init.layouts import Layout, layout_of_scans
 from neurocohort.jobs.cli.init.page import Page
 from neurocohort.jobs.cli.init.plain import files_in, plain_layout
-from neurocohort.jobs.cli.init.tables import People, find_people, own_id, ranked, tables_in
+from neurocohort.jobs.cli.init.tables import People, by_own_id, find_people, ranked, tables_in
 from neurocohort.jobs.config.inputs import PATH_KEYS
 from neurocohort.jobs.config.schema import SCHEMA_NAME, schema_text
 from neurocohort.jobs.outputs.ownership import studies_writing_to
@@ -25,7 +25,7 @@ from neurocohort.jobs.validation.scans.bids import bids_scans
 from neurocohort.jobs.validation.scans.join import with_scans
 from neurocohort.jobs.validation.scans.listing import tbss_scans
 from neurocohort.pipeline.analyses.options.regions import ON_A_SKELETON
-from neurocohort.storage.errors import InputError, listed
+from neurocohort.storage.errors import InputError, Problems, listed
 from neurocohort.storage.places import names_in, write_file
 from neurocohort.storage.readers.ids import both_spellings
 from neurocohort.storage.readers.tables import Table, open_table
@@ -101,26 +101,29 @@ def _look(folder: Path, path: Path | None, id_column: str | None, kind: str | No
     """Find the participants, whom a folder of BIDS or TBSS can do without, and the inputs."""
     scans = [tbss] if (tbss := tbss_scans(folder)) else list(bids_scans(folder).values())
     names = [session.subject for session in scans[0].files] if scans else list(islice(files_in(folder), MOST_FILES))
-    tables = list(tables_in(folder, id_column))
+    unread = Problems()
+    tables = list(tables_in(folder, id_column, unread))
     choice = [open_table(path, [id_column] if id_column else [])] if path else ranked(tables)
-    people = None
-    if id_column and choice:
-        table = next((table for table in choice if table.has(id_column)), choice[0])
-        people = People(table, table.header[table.position(id_column)])
-    people = people or find_people(choice, [] if scans else tables, names)
-    if not people and choice and (path or not scans or guess_groups(choice[0])):
-        if not (name := own_id(choice[0])):
-            raise InputError(f"{choice[0].path} has no column of ids that tells its rows apart. Name it with --id.")
-        people = People(choice[0], name)
+    has_groups = bool(choice and guess_groups(choice[0]))
+    if unread.found and not (path or has_groups):
+        raise InputError(
+            *unread.found[:3], "If that is not the table of participants, name the right one with --table."
+        )
+    people = find_people(choice, [] if scans else tables, names, id_column)
+    if not people and choice and (path or has_groups or not scans):
+        people = by_own_id(choice[0])
+
     if scans:
-        return people, layout_of_scans(folder, scans[0], scans[1:])
-    if not people:
+        layout = layout_of_scans(folder, scans[0], scans[1:])
+    elif people:
+        others = [table for table in tables if not table.path.samefile(people.table.path)]
+        twins = [table.path.name for table in others if table.header == people.table.header]
+        layout = plain_layout(folder, names, people, [table for table in others if table.path.name not in twins], kind)
+        if twins:
+            unread.add(f"{listed(twins)}, with the same columns. Put all rows into one table.")
+    else:
         raise InputError(f"{folder} holds no BIDS, QSIPrep or TBSS study, and no table. Give one with --table.")
-    others = [table for table in tables if not table.path.samefile(people.table.path)]
-    twins = [table.path.name for table in others if table.header == people.table.header]
-    layout = plain_layout(folder, names, people, [table for table in others if table.path.name not in twins], kind)
-    if twins:
-        layout.remarks.append(f"Not used: {listed(twins)}, with the same columns. Put all rows into one table.")
+    layout.remarks += [f"Not used: {fault}" for fault in unread.found[:3]]
     return people, layout
 
 
