@@ -10,4 +10,4 @@ def gaps_in(settings: Any, keys: tuple[str, ...] = ()) -> list[str]:
     if isinstance(settings, dict):
         return [gap for key, value in settings.items() for gap in gaps_in(value, (*keys, str(key)))]
     values = settings if isinstance(settings, list) else [settings]
-    return [".".join(keys)] if any(isinstance(value, str) and value == GAP for value in values) else []
+    return [".".join(keys)] if any(isinstance(value, str) and value.endswith(GAP) for value in values) else []

@@ -46,6 +46,9 @@ class Study(Settings):
         description="A BIDS, QSIPrep or TBSS folder whose scans each run lists, and joins to their persons' rows. That "
         "adds the columns `person` and `session`, and those of the files, such as `path` and `reverse`.",
     )
+    scans_order: Text | None = Field(
+        None, description="Of TBSS: a checksum from `init`, by which a file in `FA/` that was renamed since is noticed"
+    )
     person: Text | None = Field(
         None,
         description="Column that ties repeat scans together, or a pattern of the ids such as `{person}_ses-*`. Naming "

@@ -127,6 +127,15 @@ def codes_by_column(names: Sequence[str], values: np.ndarray, *, are_features: b
     return columns
 
 
+def sure_codes(names: Sequence[str], values: np.ndarray) -> dict[str, list[float]]:
+    """Give the codes in (subject, column) that cannot be values, by the column's name."""
+    by_name: dict[str, list[float]] = {}
+    for code, columns in sorted(codes_by_column(names, values).items()):
+        for column in columns if code.is_sure else ():
+            by_name.setdefault(names[column], []).append(int(code.value) if code.value.is_integer() else code.value)
+    return by_name
+
+
 def codes_in(values: np.ndarray, suspects: Sequence[float] | np.ndarray = USUAL_CODES) -> Iterator[Code]:
     """Find those of the ``suspects`` that stand apart from a column's other values, or repeat far more than any."""
     is_suspect = np.isin(values, suspects)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from difflib import get_close_matches
 
 import numpy as np
@@ -46,6 +47,15 @@ def reject_graded_map(labels: np.ndarray) -> None:
             "gradually, as a probability or an intensity does. Give an image with one number for each region, such as "
             "a probabilistic atlas's `maxprob` image, or threshold this one to a mask."
         )
+
+
+def holds_labels(values: np.ndarray) -> bool:
+    """Tell whether an image (x, y, z) has several regions, and is neither a map of amounts nor a mask."""
+    with suppress(DataError):
+        if not (values % 1).any() and len(np.unique(values)) > 2:
+            reject_graded_map(values)
+            return True
+    return False
 
 
 def _dispersion(inside: tuple[np.ndarray, ...], level_of: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.readers.cells import fold, is_number, same_level
-from neurocohort.storage.readers.ids import INDEX_NAME
+from neurocohort.storage.readers.ids import INDEX_NAME, both_spellings
 from neurocohort.storage.readers.tables import Table
 
 MAX_FEATURE_VALUES = 2**28
@@ -26,7 +26,9 @@ def pivot(
     same: dict[Key, int] = {}
     parts = []
     for table, owners in tables:
-        keys, key_of_value, values = _by_row(table, feature, value or "value") if feature else _by_column(table)
+        keys, key_of_value, values = (
+            _by_row(table, feature, value or "value") if feature else _by_column(table, subjects[owners[0]])
+        )
         for key in set(keys) - numbers.keys():
             numbers[key] = same.setdefault(tuple(map(same_level, key)), len(same))
         if len(subjects) * len(same) > MAX_FEATURE_VALUES:
@@ -72,10 +74,11 @@ def _by_row(table: Table, feature: Sequence[str], value: str) -> tuple[list[Key]
         raise InputError(f"{error} See the input's `feature`, `value` and `missing`.") from None
 
 
-def _by_column(table: Table) -> tuple[list[Key], np.ndarray, np.ndarray]:
+def _by_column(table: Table, subject: str) -> tuple[list[Key], np.ndarray, np.ndarray]:
     if all(map(is_number, table.header)) and not all(name.isdigit() for name in table.header):
         raise InputError(f"{table.path} has no header: it starts with values. Add a row of the tracts' names.")
     names = [name for name in table.header if not INDEX_NAME.fullmatch(fold(name))] or table.header
+    names = [name for name in names if table.cell(0, name) not in both_spellings([subject]) or is_number(subject)]
     keys: list[Key] = [(name, str(node)) for name in names for node in range(len(table.rows))]
     return keys, np.arange(len(keys)), np.concatenate([table.numbers(name) for name in names])
 

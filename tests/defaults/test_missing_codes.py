@@ -14,7 +14,7 @@ from neurocohort.jobs.analyses.registry import load_study
 from neurocohort.jobs.validation.study import validate_study
 from neurocohort.pipeline import DataError
 from neurocohort.storage import InputError
-from studies import save_features, table_study
+from studies import answer, save_features, table_study
 
 
 @pytest.fixture
@@ -169,7 +169,7 @@ def test_init_declares_a_code_by_column_where_it_is_a_value_of_another(study, cl
     study.values[:, 0] += 900
     study.values[5, 1] = 999
     save_features(study, study.values)
-    checked = validate_study(load_study(started(study, cli)))
+    checked = validate_study(load_study(answer(started(study, cli), "")))
     assert checked.participants.ids[0] == "sub-01"
     assert np.argwhere(np.isnan(checked.tables["profile"].values)).tolist() == [[4, 1]]
 

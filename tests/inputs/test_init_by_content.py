@@ -90,8 +90,8 @@ def test_a_pattern_that_fits_no_id_is_rejected(tmp_path, cli):
 
 def test_other_visits_in_the_ids_are_asked_about(tmp_path, cli):
     visits(tmp_path, [f"{person}.tp{visit}" for person in IDS[:20] for visit in (1, 2, 3)])
-    assert 'Is "{person}.tp*" the person?' in cli("init", tmp_path, "-o", tmp_path / "other.yaml")
-    assert_three_scans_each(started(cli, tmp_path, '"{person}.tp*"'))
+    assert 'Is "{person}.*" the person' in cli("init", tmp_path, "-o", tmp_path / "other.yaml")
+    assert_three_scans_each(started(cli, tmp_path, '"{person}.*"'))
 
 
 def test_a_score_that_repeats_is_not_asked_about(tmp_path, cli):
@@ -152,6 +152,64 @@ def test_a_table_that_cannot_be_read_is_not_passed_over(tmp_path, cli, name, cau
     assert cause in cli("init", tmp_path, status=2)
 
 
+def test_a_few_rescans_in_the_ids_are_asked_about(tmp_path, cli):
+    ids = [f"{name}_BL" for name in IDS] + ["P000_FU", "P003_FU"]
+    write(tmp_path / "people.csv", who=ids, group=[*GROUPS, "patient", "control"])
+    write(tmp_path / "fa.csv", noise(42), who=ids)
+    assert started(cli, tmp_path, '"{person}_*"').participants.person[-2:].tolist() == ["P000", "P003"]
+
+
+def test_a_table_of_fa_goes_before_one_of_scores(tmp_path, cli):
+    write(tmp_path / "people.csv", who=IDS, group=GROUPS)
+    write(tmp_path / "cognition.csv", 100 * noise(seed=1), who=IDS)
+    write(tmp_path / "dti.csv", noise(), who=IDS)
+    assert list(started(cli, tmp_path).tables) == ["dti"]
+
+
+def test_which_of_two_tables_is_of_scans_is_asked(tmp_path, cli):
+    write(tmp_path / "people.csv", who=IDS, group=GROUPS)
+    write(tmp_path / "cognition.csv", 100 * noise(seed=1), who=IDS)
+    write(tmp_path / "thickness.csv", 5 * noise(), who=IDS)
+    assert "Which columns of cognition.csv are measured from the scans?" in cli("init", tmp_path)
+    assert "is still FILL_IN" in cli("check", tmp_path / "study.yaml", status=2)
+
+
+def test_columns_unlike_the_other_features_are_asked_about(tmp_path, cli):
+    rng = np.random.default_rng(1)
+    write(tmp_path / "people.csv", who=IDS, group=GROUPS)
+    write(tmp_path / "fa.csv", noise(), who=IDS, BDI=rng.integers(0, 20, 40), ICV=rng.normal(1500, 90, 40))
+    assert "BDI, ICV are unlike the other columns" in cli("init", tmp_path, "-o", tmp_path / "other.yaml")
+    np.testing.assert_array_equal(started(cli, tmp_path, "BDI, ICV").tables["fa"].values, noise())
+
+
+def test_tables_are_not_joined_by_a_count_of_their_rows(tmp_path, cli):
+    write(tmp_path / "people.csv", Nr=range(1, 41), who=IDS, group=GROUPS)
+    write(tmp_path / "fa.csv", noise(), Nr=range(1, 41), scan=[f"fs_{name}" for name in IDS[::-1]])
+    assert "only in `Nr`, which counts their rows" in cli("init", tmp_path, status=2)
+
+
+def test_two_columns_that_match_alike_are_asked_about(tmp_path, cli):
+    write(tmp_path / "people.csv", record=range(101, 141), mri=range(140, 100, -1), group=GROUPS)
+    write(tmp_path / "fa.csv", noise(), scan=range(101, 141))
+    assert "the ids could be in record, mri" in cli("init", tmp_path, status=2)
+
+
+def test_a_diagnosis_goes_before_a_trials_arms(tmp_path, cli):
+    write(tmp_path / "people.csv", who=IDS, group=np.repeat(["control", "therapy"], 20), diagnosis=GROUPS)
+    write(tmp_path / "fa.csv", noise(), who=IDS)
+    assert started(cli, tmp_path).study.group.column == "diagnosis"
+
+
+def test_a_file_for_each_subject_is_joined_by_its_labels(tmp_path, cli):
+    write(tmp_path / "people.csv", who=IDS, group=GROUPS)
+    expected = noise()
+    expected.iloc[5, 2] = np.nan
+    for name, values in zip(IDS, expected.to_numpy(), strict=True):
+        regions = pd.DataFrame({"Label": range(1, 13), "Mean": values, "StdD": values / 7})
+        regions.dropna().to_csv(tmp_path / f"{name}_regions.csv", index=False)
+    np.testing.assert_array_equal(started(cli, tmp_path).tables["mean"].values, expected)
+
+
 def head(number):
     """Give a noisy ball of about 1."""
     ball = np.linalg.norm(np.indices((12, 12, 12)) - 5.5, axis=0) < 5
@@ -180,6 +238,12 @@ def test_intensities_that_could_be_a_map_or_a_scan_are_asked_about(tmp_path, cli
     images(tmp_path, name, lambda number: 255 * head(number) + background)
     assert "Say so with --kind" in cli("init", tmp_path, status=2)
     assert "`t2` is taken to be of kind t2" in cli("init", tmp_path, "--kind", "t2")
+
+
+def test_which_of_several_maps_to_analyse_is_asked(tmp_path, cli):
+    images(tmp_path, "mwp1{}.nii", head)
+    images(tmp_path, "mwp2{}.nii", head)
+    assert started(cli, tmp_path, '"mwp2{id}.nii"').sources["P000"]["image"].paths["path"].name == "mwp2P000.nii"
 
 
 def test_labels_are_told_by_their_values(tmp_path, cli):

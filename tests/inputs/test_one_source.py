@@ -85,3 +85,13 @@ def test_a_folder_without_a_table_gets_one_of_persons_to_fill_in(tmp_path, cli):
     cli("init", tmp_path)
     assert (tmp_path / "study_participants.tsv").read_text() == "participant_id\nsub-a\nsub-b\n"
     assert validated(tmp_path).participants.person.tolist() == ["sub-a", "sub-a", "sub-b"]
+
+
+def test_a_name_that_changes_in_tbss_gives_nobody_anothers_volume(tmp_path, cli):
+    for name in "abc":
+        save(tmp_path / f"FA/{name}_FA.nii.gz", np.ones((3, 3, 3)))
+    save(tmp_path / "stats/all_FA_skeletonised.nii.gz", np.ones((3, 3, 3, 3)))
+    cli("init", tmp_path)
+    assert [sources["fa"].volume for sources in validated(tmp_path).sources.values()] == [0, 1, 2]
+    (tmp_path / "FA/a_FA.nii.gz").rename(tmp_path / "FA/z_FA.nii.gz")
+    assert "would give subjects each other's volumes" in cli("check", tmp_path / "study.yaml", status=2)

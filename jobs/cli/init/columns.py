@@ -41,7 +41,7 @@ class Groups(NamedTuple):
 
 
 def named(table: Table, pattern: str) -> list[str]:
-    return [name for name in table.unique_names if re.fullmatch(pattern, fold(name))]
+    return [name for name in table.header if re.fullmatch(pattern, fold(name))]
 
 
 def levels(table: Table, column: str) -> Counter[str]:
@@ -64,12 +64,15 @@ def guess_groups(table: Table) -> Groups | None:
         is_diagnosis = bool(re.fullmatch(_DIAGNOSIS, fold(column)))
         # No diagnosis is none; but group 0 may be any.
         words = f"{_CONTROL}|0|no|false|n" if is_diagnosis and len(counts) == 2 else _CONTROL
-        control = next((value for value in counts if re.fullmatch(words, fold(value))), None)
+        controls = [value for value in counts if re.fullmatch(words, fold(value))]
+        control = controls[0] if len(controls) == 1 else None
         others = [value for value in counts if value != control]
         others = others if len(others) == 1 else [value for value in others if re.fullmatch(_PATIENT, fold(value))]
         patient = others[0] if control and len(others) == 1 else None
-        is_group = bool(re.fullmatch(_MAYBE_GROUP, fold(column)))
-        merit = is_diagnosis or fold(column) == "group", control is not None, is_group
+        is_group = re.fullmatch(_MAYBE_GROUP, fold(column)) or any(re.fullmatch(_PATIENT, fold(v)) for v in counts)
+        # A diagnosis that only some have is the patients' subtype.
+        is_complete = counts.total() > 0.75 * len(table.rows)
+        merit = is_diagnosis and is_complete, bool(controls), fold(column) == "group", bool(is_group or is_diagnosis)
         if any(merit):
             found.append((merit, Groups(column, counts, control, patient)))
     if not found:
@@ -129,7 +132,7 @@ def guess_ties(table: Table) -> dict[str, str]:
 
 def guess_covariates(table: Table) -> list[str]:
     """Give the most complete column of ages, and that of the sex."""
-    ages = [name for name in table.unique_names if is_age(name) and not re.search(_OTHER_AGE, fold(name))]
+    ages = [name for name in table.header if is_age(name) and not re.search(_OTHER_AGE, fold(name))]
     guesses = []
     for names in (ages, named(table, SEX)):
         varying = [name for name in names if len(levels(table, name)) > 1]
@@ -140,10 +143,3 @@ def guess_covariates(table: Table) -> list[str]:
 def design_columns(table: Table) -> list[str]:
     """Give every column that would be taken for a site, a person, a family or a covariate."""
     return [*guess_sites(table), *guess_ties(table).values(), *guess_covariates(table)]
-
-
-def repeated_design_columns(table: Table) -> list[str]:
-    """Give the names that a site, person or covariate would have, and that several columns share."""
-    pattern = "|".join([_SITE, _PERSON, _FAMILY, SEX])
-    repeated = [name for name, count in Counter(table.header).items() if count > 1]
-    return [name for name in repeated if is_age(name) or re.fullmatch(pattern, fold(name))]

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from neurocohort.jobs.cli.init import columns
-from neurocohort.jobs.cli.init.codes import sure_codes
 from neurocohort.jobs.cli.init.layouts import Layout
-from neurocohort.jobs.cli.init.page import Page
+from neurocohort.jobs.cli.init.page import QUESTION, Page
 from neurocohort.jobs.cli.init.questions import possible_person, possible_site
 from neurocohort.jobs.cli.init.tables import People
 from neurocohort.jobs.config.gaps import GAP
+from neurocohort.pipeline.inference.missing_codes import sure_codes
 from neurocohort.pipeline.settings import as_written
 from neurocohort.storage.errors import InputError, listed
 from neurocohort.storage.readers.cells import as_code, is_number
@@ -34,8 +34,6 @@ _ROLES = {
 
 def write_design(page: Page, people: People, layout: Layout) -> dict[str, Any]:
     """Give the keys that were set; `group` is not among them if there are no groups to compare."""
-    if repeated := columns.repeated_design_columns(people.table):
-        raise InputError(f"{people.table.path} has several columns named `{repeated[0]}`. Rename all but one.")
     table = people.table
     for name, cells in layout.columns.items():
         if not table.has(name):
@@ -77,7 +75,7 @@ def _write_group(page: Page, table: Table) -> dict[str, Any]:
         if groups.scores:
             page.say(f"That is because {listed(groups.scores, 3)} are filled in for {groups.patient} alone.")
     else:
-        page.ask(f"{counts}. Which are the patients, and which the controls? Several go in a list, as [A, B].")
+        page.say(f"{QUESTION}{counts}. Which are the patients, and which the controls? Several go in a list: [A, B].")
     page.set("group", group, used=is_compared)
     return {"group": group} if is_compared else {}
 
@@ -100,18 +98,17 @@ def _write_columns(page: Page, people: People, layout: Layout, group: list[str])
     used = [people.id, *group, *keys.values(), *covariates]
     traits = [*group, *columns.named(table, columns.SEX)]
     if not {"person", "family"} & keys.keys() and (name := possible_person(people, used, traits)):
-        page.ask(
-            f'Is "{name}" the person? Its values repeat as those of repeat scans do. If so, write it here; likewise '
-            f"as `family`. If each scan is of another, unrelated person, write {people.id}."
-        )
+        page.say(f'{QUESTION}Is "{name}" the person, or the `family`? If so, write it. If neither, write {people.id}.')
         page.set("person", keys.setdefault("person", GAP))
     if not sites and (name := possible_site(people, used, group, layout.features)):
-        page.ask(f"Is `{name}` the site or scanner? If so, write it here. If not, delete the line.")
+        page.say(f"{QUESTION}Is `{name}` the site or scanner? If so, write it here. If not, delete the line.")
         page.set("site", keys.setdefault("site", GAP))
 
     for name, why in covariates.items():
         page.say(f"`{name}` is taken as a covariate{why}.")
     page.set("covariates", list(covariates) or ["age", "sex"], used=bool(covariates))
+    if unused := [name for name in table.unique_names if name not in used]:
+        page.say(f"Not used: {listed(unused, 20)}. Add any site or covariate that is among them.")
     return keys | {"covariates": list(covariates)}
 
 
@@ -126,7 +123,7 @@ def _write_missing(page: Page, table: Table, required: list[str], lacking: int) 
     if lacking:
         page.say(f"{lacking} of the table's rows have no data.")
     if lacking and incomplete > _MOST_LOST:
-        page.ask(f"Leave those out, and the {incomplete:.0%} who lack one of {listed(required)}? Write true or false.")
+        page.say(f"{QUESTION}Leave out those, and the {incomplete:.0%} who lack a site or covariate: true or false?")
         page.set("exclude_incomplete", GAP)
     elif lacking or 0 < incomplete <= _MOST_LOST:
         page.say("Subjects who lack an id, data, the site or a covariate are left out, and `check` lists them.")

@@ -7,16 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from neurocohort.jobs.cli.init.codes import sure_codes
 from neurocohort.jobs.cli.init.columns import design_columns, guess_groups
 from neurocohort.jobs.cli.init.layouts import Candidate, Entry, Layout
 from neurocohort.jobs.cli.init.long_layouts import long_layouts
 from neurocohort.jobs.cli.init.page import QUESTION
+from neurocohort.jobs.cli.init.questions import unlike_the_rest
 from neurocohort.jobs.cli.init.tables import People
 from neurocohort.jobs.config.gaps import GAP, gaps_in
 from neurocohort.jobs.validation.feature_leaks import HEAD_SIZE, row_indices
+from neurocohort.pipeline.analyses.design.screening import is_demographic
 from neurocohort.pipeline.inference.magnitudes import never_zero
-from neurocohort.storage.errors import InputError, listed
+from neurocohort.pipeline.inference.missing_codes import sure_codes
+from neurocohort.storage.errors import InputError, Problems, listed
 from neurocohort.storage.readers.cells import fold
 from neurocohort.storage.readers.feature_tables import TableLayout, features_of, holds_text, open_features
 from neurocohort.storage.readers.ids import both_spellings, find_id_column, rows_by_id
@@ -34,9 +36,43 @@ _TOTALS = re.compile(
 # With fewer rows for each id than this, the repeats are slips.
 _FEWEST_REPEATS = 1.05
 _MOST_COLUMNS_WITH_CODES = 8
+_FEWEST_OWN = 8
 
 
-def table_inputs(folder: Path, table: Table, people: People) -> Iterator[Candidate]:
+def table_candidates(
+    folder: Path, people: People, tables: Sequence[Table], faults: Problems, *, may_be_own: bool
+) -> list[Candidate]:
+    """Give the inputs that the ``tables`` could be, or the participants' own, which cannot tell scores from measures.
+
+    Those that are plainly of scans come first. Where none is and there is a choice, the user is asked.
+    """
+    candidates: list[Candidate] = []
+    for table in tables:
+        with faults.gather():
+            candidates += _inputs_of(folder, table, people)
+    candidates.sort(key=lambda candidate: not _is_of_scans(candidate))
+    design = design_columns(people.table)
+    names = [name for name in _numeric(people.table, people.id) if name not in design]
+    values = people.table.plain_numbers(names)[0]
+    count = (values % 1 > 0).any(axis=0).sum() if candidates else len(names)
+    own = {"kind": "table", "path": os.path.relpath(people.table.path, folder)}
+    if may_be_own and not faults.found and count >= (_FEWEST_OWN if tables else 1):
+        candidates.append(Candidate("features", own, people.ids, (), values))
+    if not candidates:
+        return []
+    first, *rest = candidates
+    is_open = not _is_of_scans(first) and any(other.entry["path"] != first.entry["path"] for other in rest)
+    if first.entry is own or is_open:
+        hint = "If none is, use another of the inputs." if rest else f"These hold numbers: {listed(names, 20)}."
+        question = (
+            f"{QUESTION}Which columns of {first.entry['path']} are measured from the scans? List their names, or "
+            f'patterns such as "lh_*" or "*", under `columns`, and no clinical score. {hint}'
+        )
+        first = first._replace(entry=first.entry | {"columns": [GAP]}, remarks=(*first.remarks, question))
+    return [first, *rest]
+
+
+def _inputs_of(folder: Path, table: Table, people: People) -> Iterator[Candidate]:
     """Give the inputs that a table could be: for a long one, one for each measure."""
     entry: Entry = {"kind": "table", "path": table.path.relative_to(folder).as_posix()}
     name = as_name(table.path.name.removesuffix(".gz").rpartition(".")[0])
@@ -71,19 +107,11 @@ def table_inputs(folder: Path, table: Table, people: People) -> Iterator[Candida
     yield from others
 
 
-def as_its_own_features(folder: Path, people: People, fewest: int) -> Iterator[Candidate]:
-    """One table may hold participants and features alike. Nothing in it tells a clinical score from a measure."""
-    table, design = people.table, design_columns(people.table)
-    if len(numbers := [name for name in _numeric(table, people.id) if name not in design]) >= fewest:
-        question = (
-            f"{QUESTION}Which columns of {table.path.name} are measured from the scans? List their names, or patterns "
-            f'such as "lh_*", under `columns`, and no clinical score. These hold numbers: {listed(numbers, 20)}.'
-        )
-        entry = {"kind": "table", "path": os.path.relpath(table.path, folder), "columns": [GAP]}
-        features = table.plain_numbers(numbers)[0]
-        yield Candidate(
-            "features", entry, list(filter(None, people.ids)), (question,), features[np.array(people.ids) != ""]
-        )
+def _is_of_scans(candidate: Candidate) -> bool:
+    """Tell a table that plainly holds measures of scans: a long one, FreeSurfer's, or many fractions, as FA is."""
+    entry, values = candidate.entry, candidate.features
+    is_known = entry["kind"] != "table" or "feature" in entry or _FREESURFER.fullmatch(entry.get("id", ""))
+    return bool(is_known or (values is not None and values.shape[1] >= 10 and not (np.abs(values - 0.5) > 0.5).any()))
 
 
 def _numeric(table: Table, id_column: str) -> list[str]:
@@ -111,9 +139,13 @@ def _tried(candidate: Candidate, path: Path, people: People) -> Candidate:
         numbers = sorted(set().union(*codes.values()))
         is_listed = len(codes) > _MOST_COLUMNS_WITH_CODES and not np.isin(values, numbers).any()
         entry = entry | {"missing": numbers if is_listed else codes}
-        remarks += (
-            f"In {entry['path']}, {listed(numbers)} is taken to stand for a missing value: {listed(codes, 5)}.",
-        )
+        remarks += (f"{listed(numbers)} is taken to stand for a missing value, in {listed(codes, 5)}.",)
+    is_plain = table.names and "feature" not in entry and not _FREESURFER.fullmatch(file.id_column)
+    odd = unlike_the_rest(table.names, values) if is_plain else []
+    if odd := [name for name in odd if not (is_demographic(name) or name in design_columns(file.table))]:
+        entry = entry | {"drop": [GAP]}
+        question = f"{listed(odd, 20)} are unlike the other columns of {path.name}. Which are no measures of the scans?"
+        remarks += (f"{QUESTION}{question} List them under `drop`, or leave it empty.",)
     has_data = ~np.isnan(values).all(axis=1)
     return Candidate(candidate.name, entry, np.array(having)[has_data].tolist(), remarks, values[has_data])
 

@@ -11,6 +11,7 @@ from neurocohort.jobs.cli.init.layouts import Entry
 from neurocohort.jobs.cli.init.page import QUESTION
 from neurocohort.jobs.config.gaps import GAP
 from neurocohort.jobs.validation.dicom_choice import Role, can_be, choose
+from neurocohort.pipeline.spatial.atlas_checks import holds_labels
 from neurocohort.storage.errors import InputError, Problems
 from neurocohort.storage.readers.dicom import convert
 from neurocohort.storage.readers.gradient_files import stem_of
@@ -22,8 +23,6 @@ _MEASURES = "fa", "md", "rd", "ad", "gm", "wm"
 _VENTRICLES = {"left": [4, 5], "right": [43, 44]}
 # Probabilities, FA, diffusivities and Jacobians lie below this, and a scanner's intensities above.
 _LEAST_INTENSITY = 20
-# Of a label map's voxels, more than this proportion equal their neighbour.
-_MOSTLY_FLAT = 0.5
 # Of a masked image's voxels, more than this proportion are 0.
 _MASKED = 0.4
 
@@ -55,7 +54,7 @@ def image_input(files: Sequence[Path], pattern: str, stated: str | None) -> tupl
     is_aligned &= all(image.grid.equals(images[0].grid) for image in images)
 
     values = np.nan_to_num(images[0].read()[..., 0])
-    if not stated and ("aseg" in words or _holds_labels(values)):
+    if not stated and ("aseg" in words or holds_labels(values)):
         if "aseg" in words or np.isin([4, 43], values).all():
             return "ventricle", {"kind": "labels", "path": pattern, **_VENTRICLES}, []
         question = f"{QUESTION}The images at {pattern} hold labels. Which are those of the structure to analyse?"
@@ -70,10 +69,3 @@ def image_input(files: Sequence[Path], pattern: str, stated: str | None) -> tupl
         return kind, {"kind": kind, "path": pattern}, []
     remarks = ["The maps that were looked at share one grid, so they are taken to be aligned already."] * is_aligned
     return measure or "image", {"kind": "map", "path": pattern, "aligned": is_aligned}, remarks
-
-
-def _holds_labels(values: np.ndarray) -> bool:
-    """Tell several whole numbers, each of which fills a region, from a measure or from a lesion's mask."""
-    inside = values[1:] != 0
-    is_flat = (values[1:] == values[:-1])[inside].sum() > _MOSTLY_FLAT * inside.sum()
-    return bool(is_flat and not (values % 1).any() and len(np.unique(values)) > 2)

@@ -46,7 +46,7 @@ def long_layouts(table: Table, id_column: str | None) -> Iterator[tuple[str | No
             question = f"{QUESTION}{table.path.name} has a row for each `{name}`: {listed(levels)}. Which to analyse?"
             remarks += [] if is_clear else [f"{question} If they are parts of one scan, list it under `feature`."]
     feature = [name for name in keys if name not in where and name != metric]
-    values.sort(key=lambda name: (not is_fa(name), fold(name) not in ("value", "mean", "average")))
+    values.sort(key=lambda name: (not is_fa(name), not is_value(name)))
     layout: dict[str, Any] = {"where": where} if where else {}
     if not feature:
         yield None, layout, remarks
@@ -55,6 +55,10 @@ def long_layouts(table: Table, id_column: str | None) -> Iterator[tuple[str | No
             yield level, {"feature": feature, "value": values[0], "where": where | {metric: [level]}}, remarks
     else:
         yield from ((value, {"feature": feature, "value": value, **layout}, remarks) for value in values)
+
+
+def is_value(name: str) -> bool:
+    return is_fa(name) or fold(name) in ("value", "mean", "average")
 
 
 def _row_keys(table: Table, names: Sequence[str], owner: np.ndarray) -> list[str]:

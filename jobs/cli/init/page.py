@@ -16,10 +16,6 @@ class Page:
         self.comments.append(text := " ".join("".join(c if c.isprintable() else " " for c in text).split()))
         self.lines.append(f"# {text}")
 
-    def ask(self, text: str) -> None:
-        """The key that follows is to have a gap, which `check` rejects."""
-        self.say(QUESTION + text)
-
     def set(self, key: str, value: Any, *, used: bool = True, indent: str = "") -> None:
         self.lines.append(f"{indent}{'' if used else '# '}{key}: {_as_yaml(value)}")
 

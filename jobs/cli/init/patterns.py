@@ -11,6 +11,7 @@ from neurocohort.jobs.validation.scans.bids import IMAGE
 from neurocohort.jobs.validation.scans.join import parts_of
 from neurocohort.storage.readers.images import find_image
 
+_DATE = re.compile(r"\d{4}[-_.]?\d\d[-_.]?\d\d")
 _LONGEST_PREFIX = 8  # letters that a program puts before an id, as SPM's smwp1
 
 Files = dict[str, str]  # by subject
@@ -41,7 +42,6 @@ def _by_column(folder: Path, people: People) -> Iterator[tuple[str, Files]]:
 def _by_id(files: Sequence[str], ids: set[str]) -> dict[str, Files]:
     """Give each pattern that an id makes of a path, also with leading zeros that the table has lost."""
     exact = {name.removeprefix("sub-"): name for name in ids} | {name: name for name in ids}
-    exact.pop("", None)
     patterns: dict[str, Files] = {}
     for file in (file for file in files if not set("{}*") & set(file)):
         # The first in the path, as later numbers are those of visits and runs; a whole word before the end of one.
@@ -70,7 +70,7 @@ def _with_wildcards(patterns: dict[str, Files]) -> Iterator[tuple[str, Files]]:
     for pattern, files in patterns.items():
         words = set(re.findall("[A-Za-z0-9]+", re.sub(r"{.*?}|\..*", " ", pattern)))
         wild = [re.sub(rf"(?<![A-Za-z0-9{{:]){word}(?![A-Za-z0-9])", "*", pattern) for word in sorted(words)]
-        for text in dict.fromkeys([*wild, re.sub(r"(?<![^/])[^/{}]+/", "*/", pattern)]):
+        for text in dict.fromkeys([*wild, re.sub(r"(?<![^/])[^/{}]+/", "*/", pattern), _DATE.sub("*", pattern)]):
             alike.setdefault(text, []).append(files)
     for pattern, parts in alike.items():
         if len(parts) > 1 and max(Counter(subject for files in parts for subject in files).values()) == 1:

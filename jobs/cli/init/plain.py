@@ -1,17 +1,20 @@
 """Finding the inputs in a plain folder, by the ids of its table."""
 
+import json
 import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from neurocohort.jobs.cli.init.columns import design_columns
-from neurocohort.jobs.cli.init.features import as_its_own_features, as_name, table_inputs, use_freesurfer
+from neurocohort.jobs.cli.init.features import as_name, table_candidates, use_freesurfer
 from neurocohort.jobs.cli.init.images import dicom_input, image_input
 from neurocohort.jobs.cli.init.layouts import Candidate, Entry, Layout
-from neurocohort.jobs.cli.init.long_layouts import long_layouts
+from neurocohort.jobs.cli.init.long_layouts import is_value, long_layouts
+from neurocohort.jobs.cli.init.page import QUESTION
 from neurocohort.jobs.cli.init.patterns import Files, path_patterns
 from neurocohort.jobs.cli.init.tables import People
+from neurocohort.jobs.config.gaps import GAP
 from neurocohort.jobs.validation.scans.bids import IMAGE
 from neurocohort.storage.errors import InputError, Problems, listed
 from neurocohort.storage.readers.cells import is_number
@@ -20,7 +23,6 @@ from neurocohort.storage.readers.ids import find_id_column, rows_by_id
 from neurocohort.storage.readers.tables import Table, open_table
 
 _MOST_INPUTS = 12
-_FEWEST_OWN_FEATURES = 8
 _OF_ONE_SUBJECT = re.compile(r"\.[ct]sv$", re.IGNORECASE)
 # Other formats are opened too, so that the user hears how to convert them.
 _OTHER_IMAGE = re.compile(r"\.(mif|mif\.gz|mih|mnc|gii|par|head|mha|mhd)$", re.IGNORECASE)
@@ -49,18 +51,18 @@ def plain_layout(folder: Path, files: list[str], people: People, tables: Sequenc
                 name, entry, remarks = _input_of(folder, pattern, own, kind)
                 candidates.append(Candidate(name, entry, list(own), tuple(remarks)))
     candidates.sort(key=_rank)
-    for table in tables:
-        with faults.gather():
-            candidates += table_inputs(folder, table, people)
+    rivals = [each.entry["path"] for each in candidates if each.name == candidates[0].name != "ventricle"]
+    if len(rivals) > 1:
+        question = f"{QUESTION}Which files are to be analysed: {listed(map(json.dumps, rivals))}? Write one as `path`."
+        candidates.insert(0, candidates[0]._replace(entry=candidates[0].entry | {"path": GAP}, remarks=(question,)))
     images = [file for file in files if not _OF_ONE_SUBJECT.search(file)]
+    candidates += table_candidates(folder, people, tables, faults, may_be_own=not (candidates or images))
     if not candidates:
         faults.raise_any()
-        candidates += as_its_own_features(folder, people, _FEWEST_OWN_FEATURES if tables or images else 1)
-    if not candidates:
         others = listed((f"{table.path.name} (starts with {table.cell(0, table.header[0])})" for table in tables), 3)
         raise InputError(
             f"No file in {folder} goes with half of the ids in {people.table.path.name} ({listed(people.ids, 3)}). "
-            f"Its images: {listed(images, 3) or 'none'}. Its other tables: {others or 'none'}. Put each id into its "
+            f"Its images: {listed(images, 3) or 'none'}. Its other tables: {others or 'none'}. Put each id into one "
             "file's path, or the paths into a column. A table of features needs the same ids, leading zeros included."
         )
     first, *rest = candidates
@@ -106,7 +108,8 @@ def _input_of(folder: Path, pattern: str, files: Files, kind: str | None) -> tup
         return image_input(paths, pattern, kind)
     table = open_table(paths[0])
     name, keys, _ = next(long_layouts(table, None), ("profiles", {}, []))
-    # With nothing but the node to tell rows apart, each other column is a tract.
-    if len(table.header) > 2 and all(is_number(table.cell(0, column)) for column in table.unique_names):
+    # With nothing but the node to tell rows apart, each other column is a tract. Rows then go by their places.
+    is_of_numbers = len(table.header) > 2 and all(is_number(table.cell(0, column)) for column in table.unique_names)
+    if is_of_numbers and not is_value(name or "") and len({len(open_table(path).rows) for path in paths}) == 1:
         name, keys = "profiles", {"drop": [f"{node} *" for node in keys.get("feature", ())]}
     return as_name(name or "profiles"), {"kind": "table", "path": pattern, **keys}, []

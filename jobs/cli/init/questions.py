@@ -1,6 +1,5 @@
-"""Columns that behave like a person or a site, whatever their names. Only the user knows what they are."""
+"""Columns that behave like a person, a site or a clinical score. Only the user knows what they are."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 
@@ -8,11 +7,14 @@ import numpy as np
 
 from neurocohort.jobs.cli.init.columns import count_combinations, levels
 from neurocohort.jobs.cli.init.tables import People
-from neurocohort.pipeline.inference.groupings import candidate_groupings
+from neurocohort.jobs.validation.columns import with_persons_from_ids
+from neurocohort.pipeline.inference.dependence import MOST_VISITS
 from neurocohort.storage.readers.cells import fold, is_number
 from neurocohort.storage.readers.ids import id_candidates
 
-_FEWEST_REPEATS = 8
+# Repeats times the signs that agree with them. Each is chance half of the time.
+_FEWEST_REPEATS = 10
+_FEWEST_PERSONS = 6
 _FEWEST_AT_A_SITE, _MOST_SITES = 4, 100
 # Of the features' variance, beyond chance.
 _LEAST_EXPLAINED = 0.1
@@ -20,21 +22,33 @@ _LEAST_EXPLAINED = 0.1
 
 def possible_person(people: People, used: Sequence[str], traits: Sequence[str]) -> str | None:
     """Give a column, or a pattern of the ids, that parts the rows into small sets which agree in the ``traits``."""
-    table, ids = people.table, people.ids
-    columns = {name: np.array(table.column(name)) for name in id_candidates(table) if name not in used}
-    for column, labels, codes in candidate_groupings(ids, columns):
-        if (codes < 0).mean() > 0.1 or len(codes) - len(set(labels)) < _FEWEST_REPEATS:
-            continue
-        tied = table.with_column("{person}", labels.tolist())
-        is_pure = count_combinations(tied, ["{person}", *traits]) <= len(set(labels))
-        if not is_pure or (not traits and column and is_number(labels[0])):
-            continue
-        if column:
-            return column
-        rests = [name.removeprefix(label) for name, label in zip(ids, labels, strict=True)]
-        if joint := os.path.commonprefix(rests).rstrip("0123456789"):  # noqa: RUF071 (these are no paths)
-            return f"{{person}}{joint}*"
+    table = people.table
+    patterns = [f"{{person}}{mark}*" for mark in "_-."]
+    for name in [*(name for name in id_candidates(table) if name not in used), *patterns]:
+        tied = with_persons_from_ids(table, people.id, name)
+        counts = levels(tied, name)
+        repeats = counts.total() - len(counts)
+        is_text = not all(map(is_number, counts))
+        signs = _FEWEST_REPEATS if name in patterns else len(traits) + is_text
+        are_small = len(counts) >= max(_FEWEST_PERSONS, len(table.rows) / MOST_VISITS)
+        is_filled = counts.total() > 0.9 * len(table.rows)
+        if (
+            are_small
+            and is_filled
+            and repeats * signs >= _FEWEST_REPEATS
+            and count_combinations(tied, [name, *traits]) <= len(counts)
+        ):
+            return name
     return None
+
+
+def unlike_the_rest(names: Sequence[str], values: np.ndarray) -> list[str]:
+    """Name the columns of (subject, column) that are whole numbers among decimals, or of another size than most."""
+    is_whole = ~(np.nan_to_num(values) % 1).any(axis=0)
+    sizes = np.ma.median(np.ma.masked_invalid(np.abs(values)), axis=0).filled(0)
+    low, high = np.quantile(sizes, [0.25, 0.75])
+    is_other_size = (high < 3 * low) & ((sizes < low / 5) | (sizes > 5 * high))
+    return np.array(names)[(is_whole & (is_whole.mean() < 0.5)) | is_other_size].tolist()
 
 
 def possible_site(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from neurocohort.jobs.cli.init.columns import guess_covariates, guess_groups
 from neurocohort.jobs.validation.scans.bids import IMAGE
 from neurocohort.jobs.validation.scans.join import parts_of
-from neurocohort.storage.errors import InputError, Problems
+from neurocohort.storage.errors import InputError, Problems, listed
 from neurocohort.storage.places import names_in
 from neurocohort.storage.readers.cells import is_number
 from neurocohort.storage.readers.ids import bare_ids, find_id_column, id_candidates
@@ -53,10 +53,25 @@ def find_people(
     for table in tables[:_MOST_TRIED]:
         rest = [other for other in others if not other.path.samefile(table.path)]
         counts = {name: _count_matches(table, name, rest, words) for name in id_candidates(table)}
-        if any(counts.values()):
-            # Of two that match as well, numbers may do so by chance.
-            return People(table, max(counts, key=lambda name: (counts[name], not is_number(table.cell(0, name)))))
+        if best := [name for name, count in counts.items() if count == max(counts.values()) > 0]:
+            return People(table, _surest(table, best, rest))
     return None
+
+
+def _surest(table: Table, names: list[str], others: Sequence[Table]) -> str:
+    """Choose among columns that match equally well. Numbers can match by chance, and row numbers always do."""
+    if of_text := [name for name in names if not is_number(table.cell(0, name))]:
+        return of_text[0]
+    name, *rivals = [name for name in names if any(other.has(name) for other in others)][:1] or names
+    if any(table.column(rival) != table.column(name) for rival in rivals):
+        raise InputError(f"{table.path}: the ids could be in {listed(names)}. Name their column with --id.")
+    sharing = [each for each in (table, *others) if each.has(name)]
+    if len(sharing) > 1 and _text_ids(table) and all(_counts_up(each.column(name)) for each in sharing):
+        raise InputError(
+            f"{table.path} matches the other tables only in `{name}`, which counts their rows. If that is the id, "
+            "say so with --id. If not, write the ids alike in each table."
+        )
+    return name
 
 
 def ranked(tables: Sequence[Table]) -> list[Table]:
@@ -74,12 +89,22 @@ def ranked(tables: Sequence[Table]) -> list[Table]:
 
 def by_own_id(table: Table) -> People:
     """Take the column that tells every row from the others: the first of text, or else numbers at the table's start."""
-    names = id_candidates(table)
-    of_text = [name for name in names if not (is_number(cell := table.cell(0, name)) or IMAGE.search(cell))]
-    for name in (*of_text, *names[:2]):
-        if _count(table, name) == len(table.rows):
-            return People(table, name)
+    if names := _text_ids(table) or [
+        name for name in id_candidates(table)[:2] if _count(table, name) == len(table.rows)
+    ]:
+        return People(table, names[0])
     raise InputError(f"{table.path} has no column of ids that tells its rows apart. Name it with --id.")
+
+
+def _text_ids(table: Table) -> list[str]:
+    names = [
+        name for name in id_candidates(table) if not (is_number(cell := table.cell(0, name)) or IMAGE.search(cell))
+    ]
+    return [name for name in names if _count(table, name) == len(table.rows)]
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return any(cells == list(map(str, range(first, first + len(cells)))) for first in (0, 1))
 
 
 def _count(table: Table, name: str) -> int:

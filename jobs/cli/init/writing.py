@@ -61,6 +61,8 @@ def write_study(folder: Path, file: Path, table: Path | None, id_column: str | N
     if layout.scans:
         page.say("No pattern finds everyone's files, so each run lists the scans and joins them to the table.")
         page.set("scans", relative(folder.resolve()))
+        if layout.scans.kind == "map":
+            page.set("scans_order", layout.scans.order)
         people = people._replace(table=with_scans(people.table, people.id, folder, layout.scans))
     having = both_spellings(layout.subjects)
     if twice := [name for name, rows in Counter(people.ids).items() if rows > 1 and name in having]:
@@ -106,9 +108,7 @@ def _look(folder: Path, path: Path | None, id_column: str | None, kind: str | No
     choice = [open_table(path, [id_column] if id_column else [])] if path else ranked(tables)
     has_groups = bool(choice and guess_groups(choice[0]))
     if unread.found and not (path or has_groups):
-        raise InputError(
-            *unread.found[:3], "If that is not the table of participants, name the right one with --table."
-        )
+        raise InputError(*unread.found[:3], "If that is not the participants' table, name it with --table.")
     people = find_people(choice, [] if scans else tables, names, id_column)
     if not people and choice and (path or has_groups or not scans):
         people = by_own_id(choice[0])
@@ -145,7 +145,7 @@ def _inputs(page: Page, layout: Layout, placed: Callable[[dict[str, Any]], dict[
     for name, entry in layout.inputs.items():
         where = f", at {listed(np.ravel(entry['path']))}" if "path" in entry else ""
         where += f", with a row for each {' and '.join(entry['feature'])}" if "feature" in entry else ""
-        where += "".join(f", only where {key} is {value}" for key, (value,) in entry.get("where", {}).items())
+        where += "".join(f", only where {key} is {listed(values)}" for key, values in entry.get("where", {}).items())
         page.say(f"`{name}` is taken to be of kind {entry['kind']}{where}.")
     if layout.offered:
         page.say(f"Also found, and left off: {listed(layout.offered)}.")
@@ -162,9 +162,7 @@ def _analyses(page: Page, layout: Layout, keys: dict[str, Any]) -> None:
     kinds = {entry["kind"] for entry in layout.inputs.values()}
     wanted: dict[str, tuple[dict[str, Any], bool]]
     if kinds & {"labels", "ventricles", "landmarks"}:
-        wanted = {"shape": ({"kind": "shape"}, True)} | (
-            {} if "landmarks" in kinds else {"sides": ({"kind": "asymmetry"}, True)}
-        )
+        wanted = {"shape": ({"kind": "shape"}, True), "sides": ({"kind": "asymmetry"}, "ventricle" in layout.inputs)}
     else:
         wanted = {"main": ({"kind": "classify"}, compared), "variation": ({"kind": "pca"}, not compared)}
         if "table" not in kinds:

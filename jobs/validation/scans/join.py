@@ -28,6 +28,12 @@ def with_scans_of_study(table: Table, study: Study, may_name: Callable[[Session]
     scans = tbss_scans(folder) or bids_scans(folder).get(entry.kind if entry else "")
     if not (scans and entry):
         raise InputError(f"{study.file}: `scans`: {folder} holds no BIDS, QSIPrep or TBSS scans for the first input.")
+    stated = study.scans_order or ""
+    if stated != scans.order and stated.startswith(f"{len(scans.files)}-"):
+        raise InputError(
+            f"{study.file}: the names in {folder / 'FA'} have changed, which would give subjects each other's volumes. "
+            f"Put the names back. If the 4-D files have been merged again since, write `scans_order: {scans.order}`."
+        )
     joined = with_scans(table, study.id, folder, scans)
     persons = joined.column(PERSON)
     if len(set(persons)) < len(persons) and not study.person:

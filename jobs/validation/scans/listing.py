@@ -1,5 +1,6 @@
 """A folder's scans, whatever its layout, and those of TBSS."""
 
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -27,6 +28,11 @@ class Scans(NamedTuple):
     kind: str  # of the input that reads them
     files: dict[Session, dict[str, str]]  # from the folder, by an input's keys: path, path2, reverse, mask, volume
     unused: dict[str, dict[Session, str]]  # the files that are left out, by the reason
+
+    @property
+    def order(self) -> str:
+        """Their number, and a checksum of their names in turn."""
+        return f"{len(self.files)}-{zlib.crc32(' '.join(session.id for session in self.files).encode()):08x}"
 
     def remarks(self, may_name: Callable[[Session], bool] = lambda _: True) -> list[str]:
         named = {why: [files[key] for key in filter(may_name, files)] for why, files in self.unused.items()}

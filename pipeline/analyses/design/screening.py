@@ -208,7 +208,8 @@ def _unit_problems(names: Sequence[str], values: np.ndarray, ids: Sequence[str],
         columns = _named(names, cells)
         yield (
             f"{_quoted(columns)} is of another magnitude for {_whose(ids, cells)}: {values[row, column]:.4g} where "
-            f"most have about {usual:.3g}. Give all values in one unit, or exclude those subjects. "
+            f"most have about {usual:.3g}. Give all values in one unit and without thousands marks, or exclude "
+            f"those subjects. "
             f"If they are true values, {remedies.as_true(columns)}."
         )
 
