@@ -44,13 +44,13 @@ def pivot(
                 "or choose among them with `where`."
             )
         parts.append((owners, columns, values))
-    wide = np.full((len(subjects), len(same)), np.nan)
-    for owners, columns, values in parts:
-        wide[owners, columns] = values
     order = [same[key] for key in sorted(same, key=_natural)]
+    wide, position = np.full((len(subjects), len(same)), np.nan), np.argsort(order)
+    for owners, columns, values in parts:
+        wide.put(owners * len(same) + position[columns], values)
     spelling = {numbers[key]: key for key in sorted(numbers, key=lambda key: (len("".join(key)), key), reverse=True)}
     names = [" ".join(same_level(part) if is_number(part) else part for part in spelling[number]) for number in order]
-    return names, wide[:, order]
+    return names, wide
 
 
 def _by_row(table: Table, feature: Sequence[str], value: str) -> tuple[list[Key], np.ndarray, np.ndarray]:
