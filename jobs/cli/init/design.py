@@ -4,7 +4,6 @@ A column that is recognised is never left off: without it the study would run, a
 about what is wrong with it.
 """
 
-import re
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from neurocohort.jobs.cli.init.page import QUESTION, Page
 from neurocohort.jobs.cli.init.questions import possible_person, possible_site
 from neurocohort.jobs.cli.init.tables import People
 from neurocohort.jobs.config.gaps import GAP
+from neurocohort.jobs.validation.columns import with_persons_from_ids
 from neurocohort.pipeline.inference.missing_codes import sure_codes
 from neurocohort.pipeline.settings import as_written
 from neurocohort.storage.errors import InputError, listed
@@ -25,6 +25,7 @@ from neurocohort.storage.readers.tables import Table
 # If more subjects than this lack a site or covariate, leaving them out is for the user to decide.
 _MOST_LOST = 0.25
 _FEWEST_IN_A_GROUP = 5
+_BIDS_PERSON = "{person}_ses-*"
 _ROLES = {
     "site": "is taken as the site, whose effect is removed",
     "person": "keeps one person's scans on one side of each split",
@@ -85,9 +86,9 @@ def _write_columns(page: Page, people: People, layout: Layout, group: list[str])
     table = people.table
     sites = columns.guess_sites(table)
     keys: dict[str, Any] = ({"site": sites[0]} if sites else {}) | columns.guess_ties(table)
-    persons = [re.sub("_ses-.+", "", name) for name in people.ids]
+    persons = with_persons_from_ids(table, people.id, _BIDS_PERSON).column(_BIDS_PERSON)
     if len(set(persons)) < len(set(people.ids)):
-        keys.setdefault("person", "{person}_ses-*")
+        keys.setdefault("person", _BIDS_PERSON)
     for key, name in keys.items():
         page.say(f"`{name}` {_ROLES[key]}.")
         page.set(key, name)

@@ -52,11 +52,11 @@ def table_candidates(
             candidates += _inputs_of(folder, table, people)
     candidates.sort(key=lambda candidate: not _is_of_scans(candidate))
     design = design_columns(people.table)
-    names = [name for name in _numeric(people.table, people.id) if name not in design]
+    names = [name for name in _numeric(people.table, people.id) if name not in design] if may_be_own else []
     values = people.table.plain_numbers(names)[0]
     count = (values % 1 > 0).any(axis=0).sum() if candidates else len(names)
     own = {"kind": "table", "path": os.path.relpath(people.table.path, folder)}
-    if may_be_own and not faults.found and count >= (_FEWEST_OWN if tables else 1):
+    if not faults.found and count >= (_FEWEST_OWN if tables else 1):
         candidates.append(Candidate("features", own, people.ids, (), values))
     if not candidates:
         return []

@@ -13,7 +13,7 @@ from neurocohort.jobs.validation.scans.bids import bids_scans
 from neurocohort.jobs.validation.scans.listing import Scans, Session, tbss_scans
 from neurocohort.storage.errors import InputError, Note, listed
 from neurocohort.storage.readers.cells import fold, is_missing
-from neurocohort.storage.readers.ids import other_spelling
+from neurocohort.storage.readers.ids import other_spelling, rows_by_id
 from neurocohort.storage.readers.tables import Table, read_table
 
 PERSON = "person"
@@ -53,9 +53,7 @@ def with_scans(table: Table, id_column: str, folder: Path, scans: Scans) -> Tabl
 
     Someone who has no scan keeps a row, in which those are empty.
     """
-    rows_of: dict[str, list[int]] = {}
-    for row, name in enumerate(table.column(id_column)):
-        rows_of.setdefault(name, []).append(row)
+    rows_of = {name: rows.tolist() for name, rows in rows_by_id(table, id_column, ()).items()}
     id_column = table.header[table.position(id_column)]
     added: list[tuple[int, dict[str, str]]] = []
     for session, files in scans.files.items():
